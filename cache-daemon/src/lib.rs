@@ -1,0 +1,9 @@
+//! The internals of the `ringcache` binary. This library is not a stable interface.
+
+pub mod cli;
+
+pub mod policy;
+
+pub mod model;
+
+pub mod units;

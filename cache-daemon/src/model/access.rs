@@ -1,0 +1,43 @@
+//! The one record that feeds every model, whatever its source.
+
+use std::ops::Range;
+
+use super::category::Category;
+use crate::units::BLOCK_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Read,
+    Write,
+    /// Discard or write-zeroes: the old bytes are gone, and no new ones are worth caching.
+    Discard,
+}
+
+/// One request to one disk. Each disk has its own models, so the record does not name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Access {
+    /// From any fixed origin.
+    pub time_ns: u64,
+    pub offset_bytes: u64,
+    pub length_bytes: u64,
+    pub op: Op,
+    pub category: Category,
+    /// The RAM tier served this read whole. Only the engine knows; other sources leave it false.
+    pub ram_hit: bool,
+}
+
+impl Access {
+    /// The cache blocks that the request touches.
+    pub fn blocks(&self) -> Range<u64> {
+        blocks_touched(self.offset_bytes, self.length_bytes)
+    }
+}
+
+/// The cache blocks that a byte range touches, in whole or in part.
+pub fn blocks_touched(offset_bytes: u64, length_bytes: u64) -> Range<u64> {
+    let first = offset_bytes / BLOCK_BYTES;
+    if length_bytes == 0 {
+        return first..first;
+    }
+    first..offset_bytes.saturating_add(length_bytes).div_ceil(BLOCK_BYTES)
+}

@@ -1,0 +1,7 @@
+//! What a workload is like, learnt from its accesses. No I/O, no clock.
+
+#![forbid(unsafe_code)]
+
+pub mod access;
+pub mod category;
+pub mod cost;

@@ -1,0 +1,5 @@
+//! What to cache. No I/O, no clock.
+
+#![forbid(unsafe_code)]
+
+pub mod plan;
