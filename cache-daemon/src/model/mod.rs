@@ -5,3 +5,4 @@
 pub mod access;
 pub mod category;
 pub mod cost;
+pub mod hash;

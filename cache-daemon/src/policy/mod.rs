@@ -2,4 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod admission;
+mod ghost;
 pub mod plan;
+pub mod tuner;
