@@ -1,5 +1,6 @@
 //! Applies a plan to each block, on the disk's worker.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::ghost::Ghost;
@@ -31,14 +32,16 @@ impl Admission {
     }
 
     /// Call once for each block of a read that is not on flash, even if RAM served it.
-    pub fn admit_read(&mut self, access: &Access, block: u64) -> bool {
+    /// Returns the blocks that are to go to flash on its account.
+    pub fn admit_read(&mut self, access: &Access, block: u64) -> Option<Range<u64>> {
         // Noted under every policy, so that the history is ready when the plan changes.
         let missed_again = self.ghost.missed_again(block);
-        match self.plan.policy_for(access.category, block) {
+        let admitted = match self.plan.policy_for(access.category, block) {
             Policy::Never => false,
             Policy::OnSecondMiss => missed_again,
             Policy::OnMiss | Policy::OnWrite => true,
-        }
+        };
+        admitted.then(|| block..block + 1)
     }
 
     /// Call once for each written block.
@@ -66,8 +69,8 @@ mod tests {
             let mut admission = Admission::new(Arc::new(Plan::fixed(policy)), 1000);
             [
                 admission.admit_write(&access(Op::Write), 0),
-                admission.admit_read(&access(Op::Read), 0),
-                admission.admit_read(&access(Op::Read), 0),
+                admission.admit_read(&access(Op::Read), 0).is_some(),
+                admission.admit_read(&access(Op::Read), 0).is_some(),
             ]
         });
         let expected = [[false; 3], [false, false, true], [false, true, true], [true; 3]];
