@@ -2,6 +2,8 @@
 
 pub mod cli;
 
+pub mod trace;
+
 pub mod policy;
 
 pub mod model;

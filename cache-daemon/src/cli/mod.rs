@@ -1,14 +1,40 @@
 //! The command line: one file a subcommand, parsing and printing only.
 
+pub mod output;
+
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
 #[derive(Parser)]
 #[command(name = "ringcache", version, about)]
-struct Cli {}
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {}
+    }
+}
+
+/// Wrong usage that the argument parser cannot see. It exits with status 2, other errors with 1.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UsageError(pub String);
 
 pub fn main() -> ExitCode {
-    let Cli {} = Cli::parse();
-    ExitCode::SUCCESS
+    output::log_to_stderr();
+    let Err(error) = Cli::try_parse().map_or_else(|usage| usage.exit(), |cli| cli.command.run())
+    else {
+        return ExitCode::SUCCESS;
+    };
+    // With standard error closed, the status is all that can be said.
+    let _ = writeln!(std::io::stderr(), "error: {error:#}");
+    ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
 }

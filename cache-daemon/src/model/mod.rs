@@ -6,3 +6,4 @@ pub mod access;
 pub mod category;
 pub mod cost;
 pub mod hash;
+pub mod owner;
