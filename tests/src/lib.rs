@@ -1,0 +1,55 @@
+//! Support for the black-box tests and for `cargo xtask`. Everything made here cleans up on drop.
+
+mod binary;
+mod loop_device;
+mod process;
+mod scratch;
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, workspace_root};
+pub use loop_device::LoopDevice;
+pub use nix::sys::signal::Signal;
+pub use process::{Finished, Process, Run};
+pub use scratch::Scratch;
+
+/// How long anything may take before it counts as hung. No test measures speed.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
+/// Leaves a test that cannot run without root, and says so. Under CI it fails the test.
+#[macro_export]
+macro_rules! needs_root {
+    () => {
+        if !$crate::is_root() {
+            return $crate::skip("it needs root");
+        }
+    };
+}
+
+/// Says that the current test is skipped. Under CI it fails the test.
+pub fn skip(reason: &str) {
+    let thread = std::thread::current();
+    let test = thread.name().unwrap_or("a test");
+    let under_ci = std::env::var("CI").is_ok_and(|ci| !matches!(&*ci, "" | "0" | "false"));
+    assert!(!under_ci, "{test} cannot be skipped under CI: {reason}");
+    // The test harness would hide `eprintln!`.
+    let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {reason}");
+}
+
+/// Polls until `done`, and returns false if that takes longer than [`PATIENCE`].
+#[must_use]
+pub fn eventually(mut done: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !done() {
+        if start.elapsed() > PATIENCE {
+            return false;
+        }
+        std::thread::sleep((start.elapsed() / 8).min(Duration::from_millis(20)));
+    }
+    true
+}

@@ -1,0 +1,3 @@
+//! Black-box tests of the built binary, with real clients. One module a topic.
+
+mod usage;

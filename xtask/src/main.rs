@@ -1,0 +1,30 @@
+//! `cargo xtask`: set-up, tests and benchmarks.
+
+mod packages;
+mod shell;
+mod test;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about)]
+enum Task {
+    /// Install the test tools, then run rustfmt, clippy and every test
+    Test {
+        /// Run only the tests whose names contain this, and no lints
+        filter: Option<String>,
+    },
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Test { filter } => test::run(filter.as_deref()),
+    };
+    if let Err(error) = result {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,51 @@
+//! `cargo xtask test`: everything that CI checks.
+
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use support::{BINARY_VARIABLE, build_ringcache};
+
+use crate::packages::{self, Package, package};
+use crate::shell::{self, announce, cargo, output_of};
+
+/// The real clients and tools that the tests drive.
+const TOOLS: &[Package] = &[
+    package("e2fsprogs", "e2fsck"),
+    package("fio", "fio"),
+    package("fuse3", "fusermount3"),
+    package("libnbd-bin", "nbdfuse"),
+    package("mount", "losetup"),
+    package("nbdkit", "nbdkit"),
+    package("prometheus", "prometheus"),
+    package("qemu-utils", "qemu-io"),
+    package("util-linux", "addpart"),
+];
+
+pub fn run(filter: Option<&str>) -> Result<()> {
+    packages::install_missing(TOOLS)?;
+    // Newer releases have split it from `prometheus`.
+    packages::install_missing(&[package("promtool", "promtool")])?;
+    if filter.is_none() {
+        lint()?;
+    }
+    announce("Building the tests");
+    let binary = build_ringcache(&["--locked", "--workspace", "--all-targets"])?;
+    announce("Running the tests");
+    let mut tests = cargo("test --locked --workspace --no-fail-fast");
+    shell::run(tests.args(filter).env(BINARY_VARIABLE, binary))
+}
+
+fn lint() -> Result<()> {
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if output_of(cargo(subcommand).arg("--version")).is_none() {
+            announce(&format!("Installing with rustup: {component}"));
+            shell::run(Command::new("rustup").args(["component", "add", component]))?;
+        }
+    }
+    announce("Checking the format");
+    shell::run(&mut cargo("fmt --all --check")).context("run `cargo fmt --all`")?;
+    announce("Running clippy");
+    shell::run(&mut cargo(
+        "clippy --locked --workspace --all-targets --all-features -- -D warnings",
+    ))
+}
