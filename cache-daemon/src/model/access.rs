@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::category::Category;
+use super::category::{Category, Pattern};
 use crate::units::BLOCK_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +24,22 @@ pub struct Access {
     pub category: Category,
     /// The RAM tier served this read whole. Only the engine knows; other sources leave it false.
     pub ram_hit: bool,
+    /// Neither tier held all of this read, so it needed the disk. Only the engine knows this too.
+    pub missed: bool,
 }
 
 impl Access {
     /// The cache blocks that the request touches.
     pub fn blocks(&self) -> Range<u64> {
         blocks_touched(self.offset_bytes, self.length_bytes)
+    }
+
+    /// The block in which a stream's previous request ended, if this one carries on inside it.
+    /// Touching it again is no sign of reuse.
+    pub fn resumed_block(&self) -> Option<u64> {
+        let inside = !self.offset_bytes.is_multiple_of(BLOCK_BYTES);
+        (inside && self.category.pattern == Pattern::Sequential)
+            .then_some(self.offset_bytes / BLOCK_BYTES)
     }
 }
 

@@ -7,3 +7,4 @@ pub mod category;
 pub mod cost;
 pub mod hash;
 pub mod owner;
+pub mod policy;

@@ -1,33 +1,12 @@
-//! Admission policies, and the plan that gives one to each category.
+//! The plan that gives an admission policy to each category.
 
 use crate::model::category::Category;
 use crate::model::hash::mix;
+pub use crate::model::policy::Policy;
+use crate::model::policy::Region;
 
-/// When a block is written to flash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Policy {
-    Never,
-    OnSecondMiss,
-    OnMiss,
-    /// On a write, and on a miss.
-    OnWrite,
-}
-
-impl Policy {
-    pub const ALL: [Self; 4] = [Self::Never, Self::OnSecondMiss, Self::OnMiss, Self::OnWrite];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Never => "never",
-            Self::OnSecondMiss => "on-second-miss",
-            Self::OnMiss => "on-miss",
-            Self::OnWrite => "on-write",
-        }
-    }
-}
-
-/// A split category is divided in runs of this many blocks, so that few requests are cut.
-const SPLIT_REGION_BLOCKS: u64 = 256;
+/// A split category is divided in runs of this many blocks, so that no prefetch region is cut.
+const SPLIT_REGION_BLOCKS: u64 = Region::Mib1.blocks();
 
 /// One category's policy, or two policies that divide its blocks.
 #[derive(Clone, Copy, Debug, PartialEq)]

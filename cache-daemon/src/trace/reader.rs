@@ -106,8 +106,15 @@ impl TraceReader {
                 );
             }
             let time_ns = state.latest_ns;
-            let access =
-                Access { time_ns, offset_bytes, length_bytes, op, category, ram_hit: false };
+            let access = Access {
+                time_ns,
+                offset_bytes,
+                length_bytes,
+                op,
+                category,
+                ram_hit: false,
+                missed: false,
+            };
             return Ok(Some(Record { disk, access }));
         }
         Ok(None)
