@@ -2,6 +2,7 @@
 
 pub mod cli;
 
+pub mod report;
 pub mod trace;
 
 pub mod policy;

@@ -1,3 +1,4 @@
 //! Black-box tests of the built binary, with real clients. One module a topic.
 
+mod analyze;
 mod usage;

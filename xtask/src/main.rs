@@ -1,5 +1,6 @@
 //! `cargo xtask`: set-up, tests and benchmarks.
 
+mod bench;
 mod packages;
 mod shell;
 mod test;
@@ -16,11 +17,15 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
+    /// Measure the product
+    #[command(subcommand)]
+    Bench(bench::Bench),
 }
 
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Bench(bench) => bench.run(),
     };
     if let Err(error) = result {
         eprintln!("error: {error:#}");

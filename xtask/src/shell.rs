@@ -1,5 +1,6 @@
 //! Runs other programs in the user's sight.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -25,4 +26,13 @@ pub fn run(command: &mut Command) -> Result<()> {
 pub fn output_of(command: &mut Command) -> Option<String> {
     let output = command.output().ok().filter(|output| output.status.success())?;
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// The optimised `ringcache`, built now, unless the environment names another.
+pub fn release_binary() -> Result<PathBuf> {
+    if let Some(path) = std::env::var_os(support::BINARY_VARIABLE) {
+        return Ok(path.into());
+    }
+    announce("Building ringcache");
+    support::build_ringcache(&["--locked", "--release"])
 }

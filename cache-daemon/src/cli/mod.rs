@@ -1,5 +1,6 @@
 //! The command line: one file a subcommand, parsing and printing only.
 
+mod analyze;
 pub mod output;
 
 use std::io::Write;
@@ -15,11 +16,16 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Report from traces how well a cache of each size would do
+    Analyze(analyze::Args),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            Self::Analyze(args) => analyze::run(args),
+        }
     }
 }
 

@@ -5,6 +5,9 @@
 pub mod access;
 pub mod category;
 pub mod cost;
+pub mod curve;
 pub mod hash;
 pub mod owner;
 pub mod policy;
+pub mod sample;
+pub mod workload;

@@ -1,0 +1,93 @@
+//! What `observe` and `analyze` print. Serialising a [`Report`] gives the JSON form.
+
+mod table;
+mod text;
+
+use serde::Serialize;
+
+pub use self::table::{Table, printable};
+use crate::model::owner::OwnerNames;
+use crate::model::workload::{Traffic, Workload};
+use crate::units::{KIB, SECOND_NS};
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Report {
+    pub disks: Vec<DiskReport>,
+    pub dropped_events: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DiskReport {
+    pub name: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub discards: u64,
+    pub block_accesses: u64,
+    pub duration_seconds: f64,
+    pub footprint_bytes: u64,
+    pub sample_rate: f64,
+    pub curve: Vec<CurvePoint>,
+    pub categories: Vec<CategoryReport>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Counts {
+    pub reads: u64,
+    pub writes: u64,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct CurvePoint {
+    pub cache_bytes: u64,
+    pub miss_ratio: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct CategoryReport {
+    pub name: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+impl From<Traffic> for Counts {
+    fn from(Traffic { reads, writes, read_bytes, write_bytes, .. }: Traffic) -> Self {
+        Self { reads, writes, read_bytes, write_bytes }
+    }
+}
+
+impl DiskReport {
+    /// With no `sizes`, the curve's points lead up to the workload's footprint.
+    pub fn new(name: &str, workload: &Workload, owners: &OwnerNames, sizes: &[u64]) -> Self {
+        let footprint_bytes = workload.footprint_bytes();
+        let sizes = if sizes.is_empty() { &sizes_up_to(footprint_bytes) } else { sizes };
+        let curve = workload.curve();
+        let point = |&cache_bytes: &u64| CurvePoint {
+            cache_bytes,
+            miss_ratio: curve.miss_ratio(cache_bytes),
+        };
+        let categories = workload.categories().into_iter().map(|(category, traffic)| {
+            CategoryReport { name: owners.category_name(category), counts: traffic.into() }
+        });
+        Self {
+            name: name.to_owned(),
+            counts: workload.traffic().into(),
+            discards: workload.traffic().discards,
+            block_accesses: curve.block_accesses() as u64,
+            duration_seconds: workload.duration_ns() as f64 / SECOND_NS as f64,
+            footprint_bytes,
+            sample_rate: workload.sample_rate(),
+            curve: sizes.iter().map(point).collect(),
+            categories: categories.collect(),
+        }
+    }
+}
+
+/// Round sizes, two to a doubling, of which the last is the first to hold the footprint.
+fn sizes_up_to(footprint_bytes: u64) -> Vec<u64> {
+    const POINTS: usize = 14;
+    let all: Vec<u64> = ((8 * KIB).ilog2()..63).flat_map(|bit| [2 << bit, 3 << bit]).collect();
+    let end = (all.partition_point(|&size| size < footprint_bytes) + 1).min(all.len());
+    all[end.saturating_sub(POINTS)..end].to_vec()
+}
