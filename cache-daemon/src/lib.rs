@@ -2,6 +2,7 @@
 
 pub mod cli;
 
+pub mod probe;
 pub mod report;
 pub mod trace;
 

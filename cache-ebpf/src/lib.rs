@@ -19,3 +19,71 @@ pub fn is_sampled(region: u64, threshold: u64) -> bool {
     hash = (hash ^ (hash >> 33)).wrapping_mul(0xc4ce_b9fe_1a85_ec53);
     hash >> 32 < threshold
 }
+
+pub const MAX_DEVICES: u32 = 1024;
+
+pub const OP_READ: u8 = 0;
+pub const OP_WRITE: u8 = 1;
+/// Discard, secure erase or write-zeroes.
+pub const OP_DISCARD: u8 = 2;
+
+pub const KIND_DATA: u8 = 0;
+pub const KIND_METADATA: u8 = 1;
+pub const KIND_READ_AHEAD: u8 = 2;
+
+/// One request to a watched device, as it was queued.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Event {
+    /// On `CLOCK_MONOTONIC`.
+    pub time_ns: u64,
+    /// From the start of the watched device, which may be a partition.
+    pub offset_bytes: u64,
+    /// In the unified hierarchy.
+    pub cgroup_id: u64,
+    /// Ends at its first zero.
+    pub process_name: [u8; 16],
+    pub length_bytes: u32,
+    /// [`Watch::device`].
+    pub device: u16,
+    pub op: u8,
+    pub kind: u8,
+}
+
+/// A watched device's entry on one CPU. It counts the requests that yield no event.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Watch {
+    pub device: u64,
+    /// The ring buffer was full.
+    pub dropped: u64,
+    /// Outside the sample, by operation.
+    pub unsampled_requests: [u64; 3],
+    pub unsampled_bytes: [u64; 3],
+    /// The 4 KiB blocks that those requests touched.
+    pub unsampled_blocks: [u64; 3],
+}
+
+/// What the probe must know of the running kernel, read from its BTF: a probe in Rust gets no
+/// relocations. Fields that are named after a struct's member hold its offset in bytes.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Layout {
+    pub bio_bdev: u32,
+    pub bio_opf: u32,
+    pub bio_sector: u32,
+    pub bio_size: u32,
+    pub bdev_dev: u32,
+    pub bdev_start_sect: u32,
+    pub bdev_disk: u32,
+    pub disk_part0: u32,
+    pub task_group_leader: u32,
+    pub task_comm: u32,
+    pub req_op_read: u32,
+    pub req_op_write: u32,
+    pub req_op_discard: u32,
+    pub req_op_secure_erase: u32,
+    pub req_op_write_zeroes: u32,
+    pub req_meta_bit: u32,
+    pub req_rahead_bit: u32,
+}

@@ -21,6 +21,10 @@ pub fn is_root() -> bool {
     nix::unistd::geteuid().is_root()
 }
 
+pub fn under_ci() -> bool {
+    std::env::var("CI").is_ok_and(|ci| !matches!(&*ci, "" | "0" | "false"))
+}
+
 /// Leaves a test that cannot run without root, and says so. Under CI it fails the test.
 #[macro_export]
 macro_rules! needs_root {
@@ -35,8 +39,7 @@ macro_rules! needs_root {
 pub fn skip(reason: &str) {
     let thread = std::thread::current();
     let test = thread.name().unwrap_or("a test");
-    let under_ci = std::env::var("CI").is_ok_and(|ci| !matches!(&*ci, "" | "0" | "false"));
-    assert!(!under_ci, "{test} cannot be skipped under CI: {reason}");
+    assert!(!under_ci(), "{test} cannot be skipped under CI: {reason}");
     // The test harness would hide `eprintln!`.
     let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {reason}");
 }

@@ -1,4 +1,5 @@
 //! Black-box tests of the built binary, with real clients. One module a topic.
 
 mod analyze;
+mod observe;
 mod usage;

@@ -2,6 +2,7 @@
 
 mod bench;
 mod packages;
+mod probe;
 mod shell;
 mod test;
 
@@ -17,6 +18,8 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
+    /// Rebuild the committed probe, if its source has changed
+    Probe,
     /// Measure the product
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -25,6 +28,7 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Probe => probe::build_if_stale(),
         Task::Bench(bench) => bench.run(),
     };
     if let Err(error) = result {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use support::{BINARY_VARIABLE, build_ringcache};
 
 use crate::packages::{self, Package, package};
+use crate::probe;
 use crate::shell::{self, announce, cargo, output_of};
 
 /// The real clients and tools that the tests drive.
@@ -25,6 +26,11 @@ pub fn run(filter: Option<&str>) -> Result<()> {
     packages::install_missing(TOOLS)?;
     // Newer releases have split it from `prometheus`.
     packages::install_missing(&[package("promtool", "promtool")])?;
+    if support::under_ci() {
+        probe::ensure_fresh()?;
+    } else {
+        probe::build_if_stale()?;
+    }
     if filter.is_none() {
         lint()?;
     }
@@ -44,6 +50,7 @@ fn lint() -> Result<()> {
     }
     announce("Checking the format");
     shell::run(&mut cargo("fmt --all --check")).context("run `cargo fmt --all`")?;
+    // With all features this checks the probe too, for the host, which needs no BPF linker.
     announce("Running clippy");
     shell::run(&mut cargo(
         "clippy --locked --workspace --all-targets --all-features -- -D warnings",

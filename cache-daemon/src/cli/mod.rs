@@ -1,6 +1,7 @@
 //! The command line: one file a subcommand, parsing and printing only.
 
 mod analyze;
+mod observe;
 pub mod output;
 
 use std::io::Write;
@@ -17,6 +18,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Report from live devices how well a cache of each size would do, changing nothing
+    Observe(observe::Args),
     /// Report from traces how well a cache of each size would do
     Analyze(analyze::Args),
 }
@@ -24,6 +27,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Observe(args) => observe::run(args),
             Self::Analyze(args) => analyze::run(args),
         }
     }

@@ -1,0 +1,129 @@
+//! `ringcache observe`: a report from live devices.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use super::analyze::ReportArgs;
+use crate::model::access::Access;
+use crate::model::owner::OwnerNames;
+use crate::model::sample::Sampler;
+use crate::model::workload::Workload;
+use crate::probe::{BlockDevice, DRAIN_INTERVAL, Probe};
+use crate::report::{DiskReport, Report, printable};
+use crate::trace::{TraceColumns, TraceError, TraceWriter};
+use crate::units::parse_duration;
+
+/// A drain this large means that the ring is filling, so the next one follows at once.
+const BUSY_EVENTS: usize = 50_000;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A disk, with all its partitions, or one partition
+    #[arg(required = true, value_name = "DEVICE")]
+    devices: Vec<PathBuf>,
+    /// Stop after this long, such as 90s or 2h; otherwise at Ctrl-C
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration)]
+    duration: Option<Duration>,
+    /// Also write every request to a trace, which is compressed if its name ends in .zst
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    #[command(flatten)]
+    report: ReportArgs,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let devices = args.devices.iter().map(|path| BlockDevice::find(path));
+    let devices = devices.collect::<Result<Vec<BlockDevice>, _>>()?;
+    let stop_signals = stop_signals().context("cannot catch signals")?;
+    // A sampled trace would mislead whatever reads it, so then only the model samples.
+    let mut probe =
+        Probe::load(if args.record.is_some() { Sampler::ALL } else { args.report.sample })?;
+    for device in &devices {
+        probe.watch(device)?;
+    }
+    let names = distinct_names(&devices, &args.devices);
+    let mut recorder = Recorder::create(args.record, &names)?;
+    let config = args.report.curve_config(devices.len());
+    let mut workloads: Vec<Workload> = devices.iter().map(|_| Workload::new(config)).collect();
+    let mut take = |index: usize, access: &Access, owners: &OwnerNames| {
+        workloads[index].observe(access);
+        recorder.write(index, access, owners);
+    };
+
+    let until =
+        args.duration.map(|duration| format!(" for {}", humantime::format_duration(duration)));
+    let list = printable(&names.join(", "));
+    tracing::info!("observing {list}{}; Ctrl-C prints the report", until.unwrap_or_default());
+    let (start, duration) = (Instant::now(), args.duration.unwrap_or(Duration::MAX));
+    while start.elapsed() < duration && stop_signals.read_signal()?.is_none() {
+        if probe.drain(&mut take) < BUSY_EVENTS {
+            std::thread::sleep(DRAIN_INTERVAL.min(duration.saturating_sub(start.elapsed())));
+        }
+    }
+    probe.detach();
+    let duration_seconds = start.elapsed().as_secs_f64();
+    probe.drain(&mut take);
+
+    let mut report = Report::default();
+    for (index, (name, workload)) in names.iter().zip(&mut workloads).enumerate() {
+        let unseen = probe.unseen(index)?;
+        workload.count_unsampled(unseen.unsampled, unseen.unsampled_block_accesses);
+        report.dropped_events += unseen.dropped;
+        let disk = DiskReport::new(name, workload, probe.owners(), &args.report.sizes);
+        report.disks.push(DiskReport { duration_seconds, ..disk });
+    }
+    let recorded = recorder.finish();
+    args.report.print(&report)?;
+    Ok(recorded?)
+}
+
+/// Holds back the signals that end an observation, to be read between drains.
+fn stop_signals() -> nix::Result<SignalFd> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)
+}
+
+/// Short names, but whole paths for such as /dev/vg1/data and /dev/vg2/data.
+fn distinct_names(devices: &[BlockDevice], paths: &[PathBuf]) -> Vec<String> {
+    let name = |(device, path): (&BlockDevice, &PathBuf)| {
+        let is_shared = devices.iter().filter(|other| other.name() == device.name()).count() > 1;
+        if is_shared { path.display().to_string() } else { device.name() }
+    };
+    devices.iter().zip(paths).map(name).collect()
+}
+
+/// Writes the trace, if one is wanted. When that fails, the observation goes on without it.
+struct Recorder<'a> {
+    writer: Result<Option<TraceWriter>, TraceError>,
+    disk_names: &'a [String],
+    origin_ns: Option<u64>,
+}
+
+impl<'a> Recorder<'a> {
+    fn create(path: Option<PathBuf>, disk_names: &'a [String]) -> Result<Self, TraceError> {
+        let columns = TraceColumns { disk: true, category: true };
+        let writer = path.map(|path| TraceWriter::create(&path, columns)).transpose()?;
+        Ok(Self { writer: Ok(writer), disk_names, origin_ns: None })
+    }
+
+    fn write(&mut self, disk: usize, access: &Access, owners: &OwnerNames) {
+        let Ok(Some(writer)) = &mut self.writer else { return };
+        let time_ns = access.time_ns.saturating_sub(*self.origin_ns.get_or_insert(access.time_ns));
+        let category = owners.category_name(access.category);
+        let written =
+            writer.write(&Access { time_ns, ..*access }, &self.disk_names[disk], &category);
+        if let Err(error) = written {
+            tracing::warn!("going on without recording: {error}");
+            self.writer = Err(error);
+        }
+    }
+
+    fn finish(self) -> Result<(), TraceError> {
+        self.writer?.map_or(Ok(()), TraceWriter::finish)
+    }
+}

@@ -1,0 +1,32 @@
+//! Names a block device as the kernel does, without opening it.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use super::ProbeError;
+
+/// A whole disk, which includes its partitions, or one partition.
+#[derive(Clone, Debug)]
+pub struct BlockDevice {
+    pub(super) path: PathBuf,
+    /// The kernel's own `dev_t`, which differs from that of user space.
+    pub(super) number: u32,
+}
+
+impl BlockDevice {
+    pub fn find(path: &Path) -> Result<Self, ProbeError> {
+        let fault = |cause: io::Error| ProbeError::NoDevice { path: path.to_owned(), cause };
+        let metadata = fs::metadata(path).map_err(fault)?;
+        if !metadata.file_type().is_block_device() {
+            return Err(fault(io::Error::other("it is not a block device")));
+        }
+        let number = libc::major(metadata.rdev()) << 20 | libc::minor(metadata.rdev());
+        Ok(Self { path: path.to_owned(), number })
+    }
+
+    /// The last part of its path, such as `sdb`.
+    pub fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+}

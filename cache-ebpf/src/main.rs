@@ -1,0 +1,185 @@
+//! The probe: reports the requests that are queued to watched devices.
+//!
+//! `cargo xtask probe` builds it into `probe.bpf.o`. For other targets it is only linted.
+
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![allow(unsafe_code, reason = "it reads the kernel's structs, under the verifier's eye")]
+
+use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
+use aya_ebpf::helpers::{bpf_get_current_cgroup_id, bpf_get_current_task_btf, bpf_ktime_get_ns};
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::{PerCpuHashMap, RingBuf};
+use aya_ebpf::programs::BtfTracePointContext;
+use cache_ebpf::{
+    Event, KEEP_ALL, KIND_DATA, KIND_METADATA, KIND_READ_AHEAD, Layout, MAX_DEVICES, OP_DISCARD,
+    OP_READ, OP_WRITE, REGION_BYTES, Watch, is_sampled,
+};
+
+const SECTOR_BYTES: u64 = 512;
+const BLOCK_BYTES: u64 = 4096;
+const REQ_OP_MASK: u32 = 0xff;
+/// A request that spans more regions is sent without a look, since loops must be bounded.
+const MAX_REGIONS_TESTED: u64 = 34;
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".rodata")]
+// SAFETY: it holds only integers. The loader fills them in.
+static LAYOUT: Layout = unsafe { core::mem::zeroed() };
+
+#[unsafe(no_mangle)]
+static SAMPLE_THRESHOLD: Global<u64> = Global::new(KEEP_ALL);
+
+/// By the kernel's device number.
+#[map]
+static WATCHED: PerCpuHashMap<u32, Watch> = PerCpuHashMap::with_max_entries(MAX_DEVICES, 0);
+
+/// The loader sets its size.
+#[map]
+static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
+
+macro_rules! layout {
+    ($field:ident) => {
+        // SAFETY: a static is always readable. Volatile, lest the compiler fold the zeroes in.
+        unsafe { (&raw const LAYOUT.$field).read_volatile() }
+    };
+}
+
+/// A pointer to a kernel struct, whose type the verifier knows.
+#[derive(Clone, Copy)]
+struct Object(*const u8);
+
+impl Object {
+    #[inline(always)]
+    fn member<T: Copy>(self, offset: u32) -> T {
+        // SAFETY: the offsets are frozen before loading, so the verifier checks this read against
+        // the struct's type, and the kernel turns a fault into a zero.
+        unsafe { self.0.add(offset as usize).cast::<T>().read_volatile() }
+    }
+}
+
+#[btf_tracepoint(function = "block_bio_queue")]
+fn bio_queue(context: BtfTracePointContext) -> i32 {
+    let bio = Object(context.arg(0));
+    let device: Object = bio.member(layout!(bio_bdev));
+    let number: u32 = device.member(layout!(bdev_dev));
+    // By now a partition's request has been remapped to a sector of the whole disk.
+    let start_sector: u64 = device.member(layout!(bdev_start_sect));
+    report(bio, number, start_sector);
+    let disk: Object = device.member(layout!(bdev_disk));
+    let disk_number: u32 = disk.member::<Object>(layout!(disk_part0)).member(layout!(bdev_dev));
+    if disk_number != number {
+        report(bio, disk_number, 0);
+    }
+    0
+}
+
+#[inline(always)]
+fn report(bio: Object, device_number: u32, start_sector: u64) {
+    let Some(watch) = WATCHED.get_ptr_mut(device_number) else { return };
+    // SAFETY: the entry belongs to this CPU, on which the kernel never nests this program.
+    let watch = unsafe { &mut *watch };
+    let flags: u32 = bio.member(layout!(bio_opf));
+    let length_bytes: u32 = bio.member(layout!(bio_size));
+    // A flush is a write of nothing.
+    let (Some(op), 1..) = (operation(flags), length_bytes) else { return };
+    let offset_bytes = (bio.member::<u64>(layout!(bio_sector)) - start_sector) * SECTOR_BYTES;
+    let end_bytes = offset_bytes + u64::from(length_bytes);
+    if !touches_sample(offset_bytes, end_bytes) {
+        watch.unsampled_requests[usize::from(op)] += 1;
+        watch.unsampled_bytes[usize::from(op)] += u64::from(length_bytes);
+        watch.unsampled_blocks[usize::from(op)] +=
+            end_bytes.div_ceil(BLOCK_BYTES) - offset_bytes / BLOCK_BYTES;
+        return;
+    }
+    let Some(mut entry) = EVENTS.reserve::<Event>(0) else {
+        watch.dropped += 1;
+        return;
+    };
+    // SAFETY: these helpers take no arguments, and are there for every tracing program.
+    let (time_ns, cgroup_id) = unsafe { (bpf_ktime_get_ns(), bpf_get_current_cgroup_id()) };
+    entry.write(Event {
+        time_ns,
+        offset_bytes,
+        cgroup_id,
+        process_name: process_name(),
+        length_bytes,
+        device: watch.device as u16,
+        op,
+        kind: kind(flags),
+    });
+    // Waking the reader would cost ten times as much as the rest. It drains on a timer.
+    entry.submit(BPF_RB_NO_WAKEUP.into());
+}
+
+#[inline(always)]
+fn operation(flags: u32) -> Option<u8> {
+    let op = flags & REQ_OP_MASK;
+    if op == layout!(req_op_read) {
+        Some(OP_READ)
+    } else if op == layout!(req_op_write) {
+        Some(OP_WRITE)
+    } else if op == layout!(req_op_discard)
+        || op == layout!(req_op_secure_erase)
+        || op == layout!(req_op_write_zeroes)
+    {
+        Some(OP_DISCARD)
+    } else {
+        None
+    }
+}
+
+#[inline(always)]
+fn kind(flags: u32) -> u8 {
+    if flags >> layout!(req_meta_bit) & 1 == 1 {
+        KIND_METADATA
+    } else if flags >> layout!(req_rahead_bit) & 1 == 1 {
+        KIND_READ_AHEAD
+    } else {
+        KIND_DATA
+    }
+}
+
+/// The whole request is sent if any part of it is sampled, and the model picks those parts out.
+/// The byte after its end counts too, so that a sampled successor is still seen to be sequential.
+#[inline(always)]
+fn touches_sample(offset_bytes: u64, end_bytes: u64) -> bool {
+    let threshold = SAMPLE_THRESHOLD.load();
+    let (first, last) = (offset_bytes / REGION_BYTES, end_bytes / REGION_BYTES);
+    for step in 0..MAX_REGIONS_TESTED {
+        if is_sampled(first + step, threshold) {
+            return true;
+        }
+        if first + step == last {
+            return false;
+        }
+    }
+    true
+}
+
+/// The name of the process. Its threads' names would split one owner into many.
+#[inline(always)]
+fn process_name() -> [u8; 16] {
+    // SAFETY: as for the other helpers.
+    let task = Object(unsafe { bpf_get_current_task_btf() }.cast());
+    let leader: Object = task.member(layout!(task_group_leader));
+    let offset = layout!(task_comm);
+    let halves: [u64; 2] = [leader.member(offset), leader.member(offset + 8)];
+    (u128::from(halves[0]) | u128::from(halves[1]) << 64).to_le_bytes()
+}
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "license")]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses a program that can get here.
+    loop {}
+}
+
+#[cfg(not(target_arch = "bpf"))]
+fn main() {
+    eprintln!("The probe runs in the kernel; build it with `cargo xtask probe`.");
+}
