@@ -35,12 +35,14 @@ pub fn build_if_stale() -> Result<()> {
     let mut build = toolchain()?;
     build.args(["--target", TARGET, "--target-dir"]).arg(&target_dir);
     // Without the paths, two checkouts give the same bytes.
-    let flags = [
+    let mut flags = vec![
         "-Clink-arg=--btf".to_owned(),
         format!("-Clinker={}", linker(&target_dir)?.display()),
         format!("--remap-path-prefix={}=ringcache", root.display()),
-        format!("--remap-path-prefix={}=cargo", cargo_home().display()),
     ];
+    for registry in fs::read_dir(cargo_home().join("registry/src")).into_iter().flatten() {
+        flags.push(format!("--remap-path-prefix={}=crates", registry?.path().display()));
+    }
     run(build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))?;
     let built = fs::read(target_dir.join(TARGET).join("probe/probe"))?;
     fs::write(root.join(OBJECT), built)?;

@@ -25,6 +25,8 @@ pub(super) struct Columns {
     /// For each column, its index in `NAMES`. Other columns are ignored.
     roles: Vec<Option<usize>>,
     has_disk: bool,
+    /// Just the required columns, in order, with commas.
+    is_plain: bool,
 }
 
 impl Columns {
@@ -42,7 +44,8 @@ impl Columns {
             let fault = match (missing, repeated) {
                 (None, None) => {
                     let has_disk = count(REQUIRED) == 1;
-                    return Ok(Some(Self { delimiter, roles, has_disk }));
+                    let is_plain = delimiter == b',' && roles == [0, 1, 2, 3].map(Some);
+                    return Ok(Some(Self { delimiter, roles, has_disk, is_plain }));
                 }
                 (None, Some(role)) => format!("has two columns named {}", NAMES[role]),
                 (Some(role), _) => format!("has no column named {}", NAMES[role]),
@@ -60,7 +63,13 @@ impl Columns {
     }
 
     /// `None` for a line that holds no request: a blank row, a comment or the header again.
+    #[inline]
     pub(super) fn row<'a>(&self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
+        if self.is_plain
+            && let Some(row) = plain_row(line)
+        {
+            return Ok(Some(row));
+        }
         self.request(line).map(Some).or_else(|problem| {
             let repeats_header = Self::from_header(line).ok().flatten().as_ref() == Some(self);
             if is_filler(line) || repeats_header { Ok(None) } else { Err(problem) }
@@ -95,6 +104,27 @@ impl Columns {
     }
 }
 
+/// A short cut for a row such as `0,R,4096,512`.
+#[inline]
+fn plain_row(line: &[u8]) -> Option<Row<'static>> {
+    let (time_us, [b',', op @ (b'R' | b'W'), b',', rest @ ..]) = digits(line)? else { return None };
+    let (offset_bytes, [b',', rest @ ..]) = digits(rest)? else { return None };
+    let (length_bytes, []) = digits(rest)? else { return None };
+    let op = if *op == b'R' { Op::Read } else { Op::Write };
+    Some(Row { time_us, op, offset_bytes, length_bytes, disk: None, category: Cow::Borrowed(b"") })
+}
+
+/// The number that the text starts with, if it surely fits, and the rest of the text.
+#[inline]
+fn digits(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (mut value, mut rest) = (0u64, text);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        value = value.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
+        rest = after;
+    }
+    (1..20).contains(&(text.len() - rest.len())).then_some((value, rest))
+}
+
 fn without_byte_order_mark(line: &[u8]) -> &[u8] {
     line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)
 }
@@ -127,8 +157,8 @@ fn operation(cell: &[u8]) -> Result<Op, String> {
 }
 
 fn number(cell: &[u8], column: &str, unit: &str) -> Result<u64, String> {
-    if (1..20).contains(&cell.len()) && cell.iter().all(u8::is_ascii_digit) {
-        return Ok(cell.iter().fold(0, |value, digit| value * 10 + u64::from(digit - b'0')));
+    if let Some((value, [])) = digits(cell) {
+        return Ok(value);
     }
     let text = String::from_utf8_lossy(cell);
     let text = text.trim();
@@ -136,7 +166,9 @@ fn number(cell: &[u8], column: &str, unit: &str) -> Result<u64, String> {
     let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeroes| text.strip_suffix(zeroes));
     whole.unwrap_or(text).parse().map_err(|_| {
         let found = if text.is_empty() { "missing".to_owned() } else { quoted(cell) };
-        format!("{column} is {found}; write a whole number of {unit}, in digits alone")
+        let is_rounded = text.contains(['e', 'E']) && text.parse::<f64>().is_ok();
+        let cause = if is_rounded { ", which a spreadsheet may have rounded" } else { "" };
+        format!("{column} is {found}{cause}; write a whole number of {unit}, in digits alone")
     })
 }
 

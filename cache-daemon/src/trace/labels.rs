@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use super::names::Spellings;
 use crate::model::category::{Category, Kind, OwnerId, Pattern, SizeClass};
-use crate::model::owner::{MAX_OWNERS, OwnerNames, name_from_bytes};
+use crate::model::owner::{MAX_OWNERS, OwnerNames};
 
 /// A category's full name, as `observe --record` writes it, fixes the whole category.
 /// Any other text names the owner, and leaves pattern and size to the request.
@@ -16,11 +17,13 @@ enum Label {
 #[derive(Default)]
 pub(super) struct Labels {
     pub owners: OwnerNames,
+    pub spellings: Spellings,
     known: HashMap<Vec<u8>, Label>,
 }
 
 impl Labels {
     /// `classified` is what the request's own size and position say.
+    #[inline]
     pub(super) fn category(
         &mut self,
         text: &[u8],
@@ -40,7 +43,7 @@ impl Labels {
     }
 
     fn learn(&mut self, text: &[u8]) -> Result<Label, String> {
-        let name = name_from_bytes(text);
+        let name = self.spellings.admit(text);
         let whole = split_full_name(&name);
         let (owner_name, category) = whole.unwrap_or((&name, Category::default()));
         let owner = self.owners.intern(owner_name).ok_or_else(|| {

@@ -29,6 +29,7 @@ impl Lines {
         self.number
     }
 
+    #[inline]
     pub(super) fn next(&mut self) -> Result<Option<&[u8]>, String> {
         self.number += 1;
         loop {

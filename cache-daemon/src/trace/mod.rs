@@ -4,6 +4,7 @@ mod columns;
 mod input;
 mod labels;
 mod lines;
+mod names;
 mod reader;
 #[cfg(test)]
 mod tests;

@@ -9,6 +9,7 @@ use super::columns::{Columns, Row, is_filler};
 use super::input::{self, Input};
 use super::labels::Labels;
 use super::lines::Lines;
+use super::names::Spellings;
 use super::{HEADER, MAX_DISCARD_BYTES, MAX_DISKS, MAX_END_BYTES, MAX_TRANSFER_BYTES, TraceError};
 use crate::model::access::{Access, Op};
 use crate::model::category::Classifier;
@@ -19,6 +20,8 @@ use crate::units::{SECOND_NS, format_size};
 const MAX_TITLE_LINES: usize = 20;
 /// Tracers merge the records of several CPUs, so small steps back in time are normal.
 const TOLERATED_DISORDER_NS: u64 = 60 * SECOND_NS;
+const DISORDER: &str = "time goes back by over a minute, and requests are taken in the file's \
+                        order; sort it by time_us if that is not the order in which they ran";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -34,7 +37,8 @@ pub struct TraceReader {
     columns: Columns,
     disks: Disks,
     labels: Labels,
-    warned_of_disorder: bool,
+    /// Of a disk's name, a category's name and the order of times: each is said once.
+    warned: [bool; 3],
 }
 
 impl TraceReader {
@@ -65,7 +69,7 @@ impl TraceReader {
             disks.add(disk_name.as_bytes());
         }
         let labels = Labels::default();
-        Ok(Self { file, lines, columns, disks, labels, warned_of_disorder: false })
+        Ok(Self { file, lines, columns, disks, labels, warned: [false; 3] })
     }
 
     /// The disks seen so far. Without a `disk` column there is one, named after the file.
@@ -78,6 +82,7 @@ impl TraceReader {
     }
 
     /// The next request, or `None` at the end.
+    #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record>, TraceError> {
         self.read_record().map_err(|problem| TraceError {
             file: self.file.clone(),
@@ -86,6 +91,7 @@ impl TraceReader {
         })
     }
 
+    #[inline]
     fn read_record(&mut self) -> Result<Option<Record>, String> {
         while let Some(line) = self.lines.next()? {
             let Some(row) = self.columns.row(line)? else { continue };
@@ -96,16 +102,14 @@ impl TraceReader {
             let classified = state.classifier.classify(op, offset_bytes, length_bytes);
             let category = self.labels.category(&row.category, classified)?;
             state.latest_ns = state.latest_ns.max(time_ns);
-            if state.latest_ns - time_ns > TOLERATED_DISORDER_NS && !self.warned_of_disorder {
-                self.warned_of_disorder = true;
-                tracing::warn!(
-                    "{}, line {}: time goes back by over a minute, and requests are taken in the \
-                     file's order; sort it by time_us if that is not the order in which they ran",
-                    self.file,
-                    self.lines.number()
-                );
-            }
+            let went_back_ns = state.latest_ns - time_ns;
             let time_ns = state.latest_ns;
+            if went_back_ns > TOLERATED_DISORDER_NS
+                || self.disks.spellings.doubt.is_some()
+                || self.labels.spellings.doubt.is_some()
+            {
+                self.warn_of_doubts(went_back_ns);
+            }
             let access = Access {
                 time_ns,
                 offset_bytes,
@@ -118,6 +122,20 @@ impl TraceReader {
             return Ok(Some(Record { disk, access }));
         }
         Ok(None)
+    }
+
+    fn warn_of_doubts(&mut self, went_back_ns: u64) {
+        let disorder = (went_back_ns > TOLERATED_DISORDER_NS).then(|| DISORDER.to_owned());
+        let names = [&mut self.disks.spellings.doubt, &mut self.labels.spellings.doubt];
+        for (doubt, warned) in
+            names.map(Option::take).into_iter().chain([disorder]).zip(&mut self.warned)
+        {
+            if let Some(doubt) = doubt
+                && !std::mem::replace(warned, true)
+            {
+                tracing::warn!("{}, line {}: {doubt}", self.file, self.lines.number());
+            }
+        }
     }
 }
 
@@ -179,6 +197,7 @@ struct DiskState {
 struct Disks {
     names: Vec<String>,
     states: Vec<DiskState>,
+    spellings: Spellings,
     indexes: HashMap<Vec<u8>, usize>,
 }
 
@@ -196,7 +215,7 @@ impl Disks {
 
     fn add(&mut self, name: &[u8]) -> usize {
         self.indexes.insert(name.to_vec(), self.names.len());
-        self.names.push(name_from_bytes(name));
+        self.names.push(self.spellings.admit(name));
         self.states.push(DiskState::default());
         self.names.len() - 1
     }

@@ -70,7 +70,7 @@ fn a_broken_row_is_named_with_its_cause() {
         ("1,R,-5,512", "offset is '-5'"),
         ("1,R,4.096,512", "offset is '4.096'"),
         ("1,R,1.000,512", "offset is '1.000'"),
-        ("1,R,1.6E+10,512", "offset is '1.6E+10'"),
+        ("1,R,1.6E+10,512", "offset is '1.6E+10', which a spreadsheet may have rounded"),
         ("#N/A,R,0,512", "time_us is '#N/A'"),
         ("1,R,4,096,512", "more cells"),
         ("1,R,0", "length is missing"),

@@ -15,18 +15,33 @@ const SHARE_OF_NEWER: u32 = 64;
 /// ...and at most this share of all blocks. Together they leave under 3,500 checkpoints.
 const SHARE_OF_ALL: u32 = 1024;
 
+/// The tree of sums is wide, so that each level takes a few vector instructions and no branch.
+const FAN_OUT: usize = 16;
+type Node = [u32; FAN_OUT];
+
+/// For each place in a node, a mask of the places after it.
+const LATER: [Node; FAN_OUT] = {
+    let mut masks = [[0; FAN_OUT]; FAN_OUT];
+    let mut index = 0;
+    while index < FAN_OUT * FAN_OUT {
+        let (place, other) = (index / FAN_OUT, index % FAN_OUT);
+        masks[place][other] = if other > place { u32::MAX } else { 0 };
+        index += 1;
+    }
+    masks
+};
+
 #[derive(Clone, Debug)]
 pub(super) struct Checkpoints {
-    /// By stamp. The last one is open.
-    counts: Vec<u32>,
-    /// A Fenwick tree over the counts of the closed checkpoints.
-    sums: Vec<u32>,
+    /// The first level has a count for each stamp, the others one for each node below.
+    levels: Vec<Vec<Node>>,
+    open: Stamp,
     blocks: u32,
 }
 
 impl Default for Checkpoints {
     fn default() -> Self {
-        Self { counts: vec![0; 2], sums: vec![0; 1], blocks: 0 }
+        Self { levels: vec![vec![Node::default()]], open: NEVER + 1, blocks: 0 }
     }
 }
 
@@ -36,56 +51,64 @@ impl Checkpoints {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.counts.len()
+        self.open as usize + 1
+    }
+
+    fn counts(&self) -> &[u32] {
+        self.levels[0].as_flattened()
     }
 
     /// Takes `count` blocks out of a checkpoint, and returns how many other blocks each of them
     /// has waited behind, supposing that they come back in the order in which they left.
+    #[inline]
     pub(super) fn take(&mut self, stamp: Stamp, count: u32) -> u32 {
-        let index = stamp as usize;
-        let newer = if index < self.sums.len() { self.blocks - self.sum_through(index) } else { 0 };
-        self.forget(stamp, count);
-        newer + (count - 1) + self.counts[index] / 2
-    }
-
-    fn forget(&mut self, stamp: Stamp, count: u32) {
         let mut index = stamp as usize;
-        self.counts[index] -= count;
-        self.blocks -= count;
-        while let Some(sum) = self.sums.get_mut(index) {
-            *sum -= count;
-            index += lowest_bit(index);
+        let mut newer = Node::default();
+        for level in &mut self.levels {
+            let (node, place) = (&mut level[index / FAN_OUT], index % FAN_OUT);
+            newer = std::array::from_fn(|other| newer[other] + (node[other] & LATER[place][other]));
+            node[place] -= count;
+            index /= FAN_OUT;
         }
+        self.blocks -= count;
+        newer.iter().sum::<u32>() + (count - 1) + self.counts()[stamp as usize] / 2
     }
 
     /// Takes out blocks that left the sample.
-    pub(super) fn forget_all(&mut self, stamps: &[Stamp]) {
-        stamps.iter().filter(|&&stamp| stamp != NEVER).for_each(|&stamp| self.forget(stamp, 1));
+    pub(super) fn forget(&mut self, stamps: &[Stamp]) {
+        for &stamp in stamps.iter().filter(|&&stamp| stamp != NEVER) {
+            self.take(stamp, 1);
+        }
     }
 
     /// Adds blocks to the open checkpoint, and closes it once it holds `interval_blocks`.
+    #[inline]
     pub(super) fn put(&mut self, count: u32, interval_blocks: u32) -> Stamp {
-        let open = self.sums.len();
-        self.counts[open] += count;
-        self.blocks += count;
-        if self.counts[open] >= interval_blocks {
-            let mut sum = self.counts[open];
-            for level in 0..open.trailing_zeros() {
-                sum += self.sums[open - (1 << level)];
-            }
-            self.sums.push(sum);
-            self.counts.push(0);
+        let stamp = self.open;
+        let mut index = stamp as usize;
+        for level in &mut self.levels {
+            level.as_flattened_mut()[index] += count;
+            index /= FAN_OUT;
         }
-        open as Stamp
+        self.blocks += count;
+        self.open += Stamp::from(self.counts()[stamp as usize] >= interval_blocks);
+        if self.len() > self.counts().len() {
+            self.double();
+        }
+        stamp
     }
 
-    fn sum_through(&self, mut index: usize) -> u32 {
-        let mut sum = 0;
-        while index > 0 {
-            sum += self.sums[index];
-            index -= lowest_bit(index);
+    #[cold]
+    fn double(&mut self) {
+        let mut nodes = 2 * self.levels[0].len();
+        for level in &mut self.levels {
+            level.resize(nodes, Node::default());
+            nodes = nodes.div_ceil(FAN_OUT);
         }
-        sum
+        if self.levels.last().is_some_and(|top| top.len() > 1) {
+            self.levels
+                .push(vec![std::array::from_fn(|place| if place == 0 { self.blocks } else { 0 })]);
+        }
     }
 
     /// Drops empty checkpoints and those behind `horizon_blocks`. Unless `exact`, merges light
@@ -93,9 +116,9 @@ impl Checkpoints {
     pub(super) fn merge(&mut self, exact: bool, horizon_blocks: u32) -> Vec<Stamp> {
         let largest = if exact { 1 } else { self.blocks.min(horizon_blocks) / SHARE_OF_ALL };
         let mut newest_first: Vec<u32> = Vec::new();
-        let mut renamed = vec![NEVER; self.counts.len()];
+        let mut renamed = vec![NEVER; self.counts().len()];
         let mut newer = 0;
-        for (stamp, &count) in self.counts.iter().enumerate().rev().filter(|(_, n)| **n > 0) {
+        for (stamp, &count) in self.counts().iter().enumerate().rev().filter(|(_, n)| **n > 0) {
             if newer >= horizon_blocks {
                 break;
             }
@@ -117,8 +140,4 @@ impl Checkpoints {
         }
         renamed
     }
-}
-
-fn lowest_bit(index: usize) -> usize {
-    index & index.wrapping_neg()
 }

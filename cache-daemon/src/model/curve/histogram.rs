@@ -34,6 +34,7 @@ impl Histogram {
         Self { bins, reuses: Vec::new(), first_accesses: 0.0, all_accesses: 0.0 }
     }
 
+    #[inline]
     pub(super) fn add_reuse(&mut self, distance_blocks: u64, weight: f64) {
         let (bin, _) = self.bins.locate(distance_blocks);
         if bin >= self.reuses.len() {

@@ -187,7 +187,7 @@ impl CurveModel {
             groups.retain(|(key, group)| {
                 let keep = !is_stuck && narrowed.keeps_block(key * GROUP_BLOCKS);
                 if !keep {
-                    self.checkpoints.forget_all(group);
+                    self.checkpoints.forget(group);
                 }
                 keep
             });
