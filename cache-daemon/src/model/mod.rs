@@ -9,5 +9,6 @@ pub mod curve;
 pub mod hash;
 pub mod owner;
 pub mod policy;
+pub mod retention;
 pub mod sample;
 pub mod workload;

@@ -48,7 +48,7 @@ impl Admission {
         }
     }
 
-    /// Call once for each block of a read that is not on flash, in order, even if RAM served it.
+    /// Call once for each block of a read that comes from the disk, in order.
     /// Returns the blocks that are to go to flash on its account.
     pub fn admit_read(&mut self, access: &Access, block: u64) -> Option<Range<u64>> {
         // Noted under every policy, so that the history is ready when the plan changes.
@@ -61,9 +61,7 @@ impl Admission {
             Policy::PrefetchOnSecondMiss(region) => self.region_missed_again[region as usize],
             _ => policy.admits_first_miss(),
         };
-        // A prefetch rides on the miss's own disk read, and a RAM hit has none.
-        let region = policy.region().filter(|_| !access.ram_hit);
-        admitted.then(|| region.map_or(block..block + 1, |region| region.around(block)))
+        admitted.then(|| policy.region().map_or(block..block + 1, |region| region.around(block)))
     }
 
     /// Call once for each written block.
@@ -78,8 +76,7 @@ impl Admission {
         for (index, region) in Region::ALL.into_iter().enumerate() {
             let number = block / region.blocks();
             if earlier.is_none_or(|(_, earlier)| earlier / region.blocks() != number) {
-                self.region_missed_again[index] =
-                    !access.ram_hit && self.regions[index].missed_again(number);
+                self.region_missed_again[index] = self.regions[index].missed_again(number);
             }
         }
     }
@@ -140,12 +137,6 @@ mod tests {
         let mut admission = fixed("prefetch-on-second-miss");
         assert_eq!(admitted(&mut admission, access(Op::Read, 0, 32768)), []);
         assert_eq!(admitted(&mut admission, access(Op::Read, 61440, 12288)), [(0, 16)]);
-    }
-
-    #[test]
-    fn a_ram_hit_prefetches_nothing() {
-        let read = Access { ram_hit: true, ..access(Op::Read, 4096, 4096) };
-        assert_eq!(admitted(&mut fixed("prefetch-on-miss"), read), [(1, 2)]);
     }
 
     #[test]

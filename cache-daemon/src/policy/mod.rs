@@ -3,6 +3,10 @@
 #![forbid(unsafe_code)]
 
 pub mod admission;
+mod experience;
+pub mod explanation;
 mod ghost;
+mod knapsack;
 pub mod plan;
+pub mod solver;
 pub mod tuner;

@@ -90,6 +90,11 @@ impl Plan {
         found.map_or(self.catch_all, |index| self.choices[index].1)
     }
 
+    /// `None` names the catch-all.
+    pub fn choice_or_catch_all(&self, category: Option<Category>) -> Choice {
+        category.map_or(self.catch_all, |category| self.choice_for(category))
+    }
+
     pub fn policy_for(&self, category: Category, block: u64) -> Policy {
         self.choice_for(category).policy_for(block)
     }

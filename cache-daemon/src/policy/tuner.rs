@@ -2,9 +2,33 @@
 
 use std::sync::Arc;
 
+use super::experience::{Experience, RARE_SHARE, Stretch};
+use super::explanation::Explanation;
 use super::plan::Plan;
-use crate::model::access::Access;
+use super::solver::{Problem, Solution};
+use crate::model::access::{Access, Op};
+use crate::model::category::Category;
 use crate::model::cost::CostModel;
+use crate::model::policy::Region;
+use crate::model::retention::{CategoryStats, Grid, LANES, RetentionModel, Window};
+use crate::units::{BLOCK_BYTES, MIB, SECOND_NS};
+
+/// The model's history takes this, and a byte for every two blocks of flash.
+const FIXED_HISTORY_BYTES: u64 = 6 * MIB;
+/// A training period ends after this time, or after traffic of this share of the cache's size.
+/// There are two trainings in a period, so that a scan is soon noticed.
+const PERIOD_NS: u64 = 300 * SECOND_NS;
+const PERIOD_TRAFFIC: f64 = 1.0 / 8.0;
+/// A training needs this many new requests, or as many blocks as that many 64 KiB reads.
+const LEAST_REQUESTS: f64 = 64.0;
+const LEAST_TRAFFIC_BLOCKS: f64 = LEAST_REQUESTS * 16.0;
+/// The share of the flash that plans may count on. The model renews a stay at each hit, but the
+/// log grants a whole further lap, which takes more room.
+const USABLE_SHARE: f64 = 0.85;
+/// An empty cache cannot have seen reuse yet, and assumes this much. It fades as the cache fills.
+const UNSEEN_REUSE: f64 = 0.2;
+const LONGEST_LANE: f64 = (LANES - 1) as f64;
+const DAY_SECONDS: f64 = 86_400.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TunerConfig {
@@ -15,27 +39,197 @@ pub struct TunerConfig {
     pub cost: CostModel,
 }
 
-/// Keeps the initial plan: there is no solver yet.
 #[derive(Debug)]
 pub struct Tuner {
+    config: TunerConfig,
+    drive_writes_per_day: Option<f64>,
+    model: RetentionModel,
+    /// Since the last training.
+    fresh: Stretch,
+    experience: Experience,
+    total_requests: u64,
+    total_missed_blocks: u64,
+    trained_at_ns: Option<u64>,
+    /// The retention time of the plan, as a place on the model's grid.
+    lane: f64,
     plan: Arc<Plan>,
+    explanation: Explanation,
 }
 
 impl Tuner {
-    pub fn new(_config: TunerConfig) -> Self {
-        Self { plan: Arc::new(Plan::initial()) }
+    pub fn new(config: TunerConfig) -> Self {
+        Self {
+            config,
+            drive_writes_per_day: None,
+            model: new_model(config.flash_bytes),
+            fresh: Stretch::default(),
+            experience: Experience::default(),
+            total_requests: 0,
+            total_missed_blocks: 0,
+            trained_at_ns: None,
+            lane: LONGEST_LANE,
+            plan: Arc::new(Plan::initial()),
+            explanation: Explanation::default(),
+        }
     }
 
-    /// Takes each of the disk's requests, hit or miss, in order.
-    pub fn observe(&mut self, _access: &Access) {}
+    /// About what a tuner takes at most, with a few dozen categories. Each takes another 20 KiB.
+    pub fn memory_bytes(flash_bytes: u64) -> u64 {
+        history_bytes(flash_bytes) as u64 + 2 * MIB
+    }
+
+    /// Takes effect at the next training. The model starts afresh if its grid no longer fits.
+    pub fn set_flash_bytes(&mut self, flash_bytes: u64) {
+        self.config.flash_bytes = flash_bytes;
+        self.model.set_budget(history_bytes(flash_bytes));
+        let drift = grid(flash_bytes).shortest_blocks / self.model.grid().shortest_blocks;
+        if !(0.25..=4.0).contains(&drift) {
+            self.model = new_model(flash_bytes);
+            self.lane = LONGEST_LANE;
+            self.experience.fade(0.0);
+        }
+    }
+
+    /// The statistics count what RAM did not serve, so they fade as far as its size changes.
+    pub fn set_ram_bytes(&mut self, ram_bytes: u64) {
+        let before = std::mem::replace(&mut self.config.ram_bytes, ram_bytes);
+        if before != ram_bytes {
+            self.experience.fade(before.min(ram_bytes) as f64 / before.max(ram_bytes) as f64);
+        }
+    }
+
+    pub fn set_cost(&mut self, cost: CostModel) {
+        self.config.cost = cost;
+    }
+
+    /// Limits the flash writes that a plan may be expected to cause, in quotas a day.
+    pub fn set_drive_writes_per_day(&mut self, limit: Option<f64>) {
+        self.drive_writes_per_day = limit;
+    }
+
+    /// Takes each of the disk's requests, hit or miss, in order. RAM hits may be left out.
+    pub fn observe(&mut self, access: &Access) {
+        if access.ram_hit {
+            return;
+        }
+        self.trained_at_ns.get_or_insert(access.time_ns);
+        self.model.observe(access);
+        self.total_requests += 1;
+        self.fresh.requests += 1.0;
+        let blocks = access.blocks();
+        let blocks = blocks.end - blocks.start;
+        if access.op == Op::Read {
+            self.fresh.traffic_blocks += blocks as f64;
+        }
+        if access.missed {
+            self.fresh.missed_reads += 1.0;
+            self.fresh.missed_blocks += blocks as f64;
+            self.total_missed_blocks = self.total_missed_blocks.saturating_add(blocks);
+        }
+    }
 
     /// Cheap when nothing is due. `now_ns` has the origin of the accesses' times.
-    pub fn retrain_if_due(&mut self, _now_ns: u64) -> Option<Arc<Plan>> {
-        None
+    pub fn retrain_if_due(&mut self, now_ns: u64) -> Option<Arc<Plan>> {
+        let elapsed_ns = now_ns.saturating_sub(self.trained_at_ns?);
+        let periods = f64::max(
+            elapsed_ns as f64 / PERIOD_NS as f64,
+            self.fresh.traffic_blocks / (self.flash_blocks() * PERIOD_TRAFFIC),
+        );
+        // A young cache also trains whenever its experience has grown by a quarter.
+        let due = periods >= 0.5 || self.fresh.requests >= self.total_requests as f64 / 5.0;
+        let enough = self.fresh.requests >= LEAST_REQUESTS
+            || self.fresh.traffic_blocks >= LEAST_TRAFFIC_BLOCKS;
+        if !(due && enough) {
+            return None;
+        }
+        self.trained_at_ns = Some(now_ns);
+        self.fresh.seconds = elapsed_ns as f64 / SECOND_NS as f64;
+        self.retrain(periods);
+        Some(Arc::clone(&self.plan))
     }
 
     /// The latest plan.
     pub fn plan(&self) -> &Arc<Plan> {
         &self.plan
     }
+
+    pub fn explanation(&self) -> &Explanation {
+        &self.explanation
+    }
+
+    fn flash_blocks(&self) -> f64 {
+        (self.config.flash_bytes / BLOCK_BYTES).max(1) as f64
+    }
+
+    fn retrain(&mut self, periods: f64) {
+        let mut fresh = Stretch {
+            window: self.model.take_window(),
+            sample_rate: self.model.sample_rate(),
+            ..std::mem::take(&mut self.fresh)
+        };
+        self.predict(&mut fresh.window);
+        let flash_blocks = self.flash_blocks();
+        self.experience.learn(&fresh, periods, flash_blocks, self.lane.ceil() as usize);
+
+        let past = self.experience.relevant();
+        let mut window = past.window.by_asker();
+        window.merge_rare(RARE_SHARE);
+        let youth = (1.0 - self.total_missed_blocks as f64 / flash_blocks).max(0.0);
+        let endurance_blocks = |limit: f64| limit * flash_blocks * past.seconds / DAY_SECONDS;
+        let problem = Problem {
+            window: &window,
+            grid: self.model.grid(),
+            cost: self.config.cost,
+            flash_blocks: flash_blocks * USABLE_SHARE,
+            endurance_blocks: self.drive_writes_per_day.map_or(f64::INFINITY, endurance_blocks),
+            unseen_reuse: youth * UNSEEN_REUSE,
+        };
+        let Solution { plan, lane } = problem.solve();
+        (self.plan, self.lane) = (Arc::new(plan), lane);
+
+        // Each of `Admission`'s histories holds as many misses as the cache does blocks or regions.
+        let remembered = |misses: f64| flash_blocks * past.traffic_blocks / misses.max(1.0);
+        let [small, medium, large] =
+            Region::ALL.map(|region| remembered(past.missed_reads) / region.blocks() as f64);
+        let retention_blocks = self.model.grid().retention_blocks(lane);
+        self.model.set_ghost_blocks([remembered(past.missed_blocks), small, medium, large]);
+
+        self.explanation = Explanation {
+            trainings: self.explanation.trainings + 1,
+            retention_seconds: retention_blocks * past.seconds / past.traffic_blocks.max(1.0),
+            sample_rate: self.model.sample_rate(),
+            ..Explanation::of(&self.plan, &window, past.missed_reads)
+        };
+    }
+
+    /// Notes the disk reads that the model expects of the plan that was in force.
+    fn predict(&self, window: &mut Window) {
+        let predict = |(&opener, stats): (&Option<Category>, &CategoryStats)| {
+            let mut disk_reads = 0.0;
+            for (asker, asker_share) in window.askers_of(opener) {
+                for (policy, share) in self.plan.choice_or_catch_all(asker).shares() {
+                    let under_policy = stats.outcomes[policy.index()].disk_reads.at(self.lane);
+                    disk_reads += f64::from(asker_share) * share * under_policy;
+                }
+            }
+            disk_reads
+        };
+        let predictions: Vec<f64> = window.categories.iter().map(predict).collect();
+        for (stats, predicted) in window.categories.values_mut().zip(predictions) {
+            stats.predicted_disk_reads = predicted as f32;
+        }
+    }
+}
+
+/// From a sixteenth of the cache's size, for wide prefetch, to nearly 300 times it.
+fn grid(flash_bytes: u64) -> Grid {
+    Grid { shortest_blocks: (flash_bytes.max(MIB) / BLOCK_BYTES) as f64 / 16.0, ratio: 1.75 }
+}
+
+fn history_bytes(flash_bytes: u64) -> usize {
+    (FIXED_HISTORY_BYTES + flash_bytes / BLOCK_BYTES / 2) as usize
+}
+
+fn new_model(flash_bytes: u64) -> RetentionModel {
+    RetentionModel::new(grid(flash_bytes), history_bytes(flash_bytes))
 }

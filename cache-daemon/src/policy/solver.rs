@@ -1,0 +1,89 @@
+//! Finds the retention time, and with it the plan, of least cost.
+
+use super::knapsack::{Offer, Packing, pack};
+use super::plan::{Choice, Plan, Policy};
+use crate::model::cost::CostModel;
+use crate::model::retention::{CategoryStats, Grid, LANES, Lanes, Window};
+
+/// Retention times tried from one modelled lane to the next, by interpolation.
+const STEPS_PER_LANE: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Problem<'a> {
+    pub window: &'a Window,
+    pub grid: Grid,
+    pub cost: CostModel,
+    pub flash_blocks: f64,
+    /// The most that the window's traffic may write to flash.
+    pub endurance_blocks: f64,
+    /// The share of first reads that are expected to recur, beyond those that the window shows.
+    pub unseen_reuse: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Solution {
+    pub plan: Plan,
+    /// The retention time, as a place on the grid.
+    pub lane: f64,
+}
+
+/// The order of preference among equals. Where nothing is read twice, `on-second-miss` writes
+/// no more than `never`, and is ready for the day when something is.
+const PREFERENCE: [Policy; Policy::COUNT] = {
+    let mut policies = Policy::ALL;
+    policies.swap(Policy::Never.index(), Policy::OnSecondMiss.index());
+    policies
+};
+
+impl Problem<'_> {
+    pub fn solve(&self) -> Solution {
+        let priced: Vec<[(Lanes, Lanes); Policy::COUNT]> =
+            self.window.categories.values().map(|stats| self.price(stats)).collect();
+        let mut offers = Vec::with_capacity(priced.len());
+        let mut pack_at = |lane: f64| -> (f64, Packing) {
+            let offer = |&(written, cost): &(Lanes, Lanes)| Offer {
+                usage: written.at(lane),
+                cost: cost.at(lane),
+            };
+            offers.clear();
+            offers.extend(priced.iter().map(|policies| policies.each_ref().map(offer)));
+            // The log may go round once in each retention time.
+            let laps = self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane);
+            (lane, pack(&offers, (laps * self.flash_blocks).min(self.endurance_blocks)))
+        };
+
+        let mut best = pack_at(0.0);
+        for step in 1..=(LANES - 1) * STEPS_PER_LANE {
+            let next = pack_at(step as f64 / STEPS_PER_LANE as f64);
+            if next.1.cost <= best.1.cost {
+                best = next;
+            }
+        }
+        let (lane, packing) = best;
+        Solution { plan: self.plan(&packing), lane }
+    }
+
+    /// The blocks written and the cost of each policy, in order of preference.
+    fn price(&self, stats: &CategoryStats) -> [(Lanes, Lanes); Policy::COUNT] {
+        let first_reads = stats.outcomes[Policy::OnMiss.index()].disk_seconds(&self.cost);
+        let credit = Lanes::all(first_reads.0[LANES - 1] * self.unseen_reuse as f32);
+        PREFERENCE.map(|policy| {
+            let outcome = &stats.outcomes[policy.index()];
+            let credit = credit * f32::from(policy.admits_first_miss());
+            (outcome.written_blocks, outcome.cost_seconds(&self.cost) - credit)
+        })
+    }
+
+    fn plan(&self, packing: &Packing) -> Plan {
+        let (mut choices, mut catch_all) = (Vec::new(), Choice::whole(PREFERENCE[0]));
+        for (category, pick) in self.window.categories.keys().zip(&packing.picks) {
+            let (base, upgrade) = (PREFERENCE[pick.base], PREFERENCE[pick.upgrade]);
+            let choice = Choice { base, upgrade, upgrade_share: pick.upgrade_share };
+            match category {
+                Some(category) => choices.push((*category, choice)),
+                None => catch_all = choice,
+            }
+        }
+        Plan::new(choices, catch_all)
+    }
+}
