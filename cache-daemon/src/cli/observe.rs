@@ -12,7 +12,7 @@ use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
-use crate::probe::{BlockDevice, DRAIN_INTERVAL, Probe};
+use crate::probe::{BlockDevice, DRAIN_INTERVAL, Watcher};
 use crate::report::{DiskReport, Report, printable};
 use crate::trace::{TraceColumns, TraceError, TraceWriter};
 use crate::units::parse_duration;
@@ -40,42 +40,34 @@ pub fn run(args: Args) -> Result<()> {
     let devices = devices.collect::<Result<Vec<BlockDevice>, _>>()?;
     let stop_signals = stop_signals().context("cannot catch signals")?;
     // A sampled trace would mislead whatever reads it, so then only the model samples.
-    let mut probe =
-        Probe::load(if args.record.is_some() { Sampler::ALL } else { args.report.sample })?;
-    for device in &devices {
-        probe.watch(device)?;
-    }
-    let names = distinct_names(&devices, &args.devices);
-    let mut recorder = Recorder::create(args.record, &names)?;
+    let sampler = if args.record.is_some() { Sampler::ALL } else { args.report.sample };
     let config = args.report.curve_config(devices.len());
-    let mut workloads: Vec<Workload> = devices.iter().map(|_| Workload::new(config)).collect();
-    let mut take = |index: usize, access: &Access, owners: &OwnerNames| {
-        workloads[index].observe(access);
-        recorder.write(index, access, owners);
-    };
+    let mut watcher = Watcher::start(&devices, sampler, || Workload::new(config))?;
+    let mut recorder = Recorder::create(args.record)?;
+    let mut record =
+        |disk: &str, access: &Access, owners: &OwnerNames| recorder.write(disk, access, owners);
 
+    let names: Vec<&str> = watcher.disks().iter().map(|disk| &*disk.name).collect();
     let until =
         args.duration.map(|duration| format!(" for {}", humantime::format_duration(duration)));
     let list = printable(&names.join(", "));
     tracing::info!("observing {list}{}; Ctrl-C prints the report", until.unwrap_or_default());
     let (start, duration) = (Instant::now(), args.duration.unwrap_or(Duration::MAX));
     while start.elapsed() < duration && stop_signals.read_signal()?.is_none() {
-        if probe.drain(&mut take) < BUSY_EVENTS {
+        if watcher.drain(&mut record) < BUSY_EVENTS {
             std::thread::sleep(DRAIN_INTERVAL.min(duration.saturating_sub(start.elapsed())));
         }
     }
-    probe.detach();
+    watcher.detach();
     let duration_seconds = start.elapsed().as_secs_f64();
-    probe.drain(&mut take);
+    watcher.drain(&mut record);
+    watcher.update_counts()?;
 
-    let mut report = Report::default();
-    for (index, (name, workload)) in names.iter().zip(&mut workloads).enumerate() {
-        let unseen = probe.unseen(index)?;
-        workload.count_unsampled(unseen.unsampled, unseen.unsampled_block_accesses);
-        report.dropped_events += unseen.dropped;
-        let disk = DiskReport::new(name, workload, probe.owners(), &args.report.sizes);
-        report.disks.push(DiskReport { duration_seconds, ..disk });
-    }
+    let disks = watcher.disks().iter().map(|disk| DiskReport {
+        duration_seconds,
+        ..DiskReport::new(&disk.name, &disk.workload, watcher.owners(), &args.report.sizes)
+    });
+    let report = Report { disks: disks.collect(), dropped_events: watcher.dropped_events() };
     let recorded = recorder.finish();
     args.report.print(&report)?;
     Ok(recorded?)
@@ -88,35 +80,24 @@ fn stop_signals() -> nix::Result<SignalFd> {
     SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)
 }
 
-/// Short names, but whole paths for such as /dev/vg1/data and /dev/vg2/data.
-fn distinct_names(devices: &[BlockDevice], paths: &[PathBuf]) -> Vec<String> {
-    let name = |(device, path): (&BlockDevice, &PathBuf)| {
-        let is_shared = devices.iter().filter(|other| other.name() == device.name()).count() > 1;
-        if is_shared { path.display().to_string() } else { device.name() }
-    };
-    devices.iter().zip(paths).map(name).collect()
-}
-
 /// Writes the trace, if one is wanted. When that fails, the observation goes on without it.
-struct Recorder<'a> {
+struct Recorder {
     writer: Result<Option<TraceWriter>, TraceError>,
-    disk_names: &'a [String],
     origin_ns: Option<u64>,
 }
 
-impl<'a> Recorder<'a> {
-    fn create(path: Option<PathBuf>, disk_names: &'a [String]) -> Result<Self, TraceError> {
+impl Recorder {
+    fn create(path: Option<PathBuf>) -> Result<Self, TraceError> {
         let columns = TraceColumns { disk: true, category: true };
         let writer = path.map(|path| TraceWriter::create(&path, columns)).transpose()?;
-        Ok(Self { writer: Ok(writer), disk_names, origin_ns: None })
+        Ok(Self { writer: Ok(writer), origin_ns: None })
     }
 
-    fn write(&mut self, disk: usize, access: &Access, owners: &OwnerNames) {
+    fn write(&mut self, disk: &str, access: &Access, owners: &OwnerNames) {
         let Ok(Some(writer)) = &mut self.writer else { return };
         let time_ns = access.time_ns.saturating_sub(*self.origin_ns.get_or_insert(access.time_ns));
         let category = owners.category_name(access.category);
-        let written =
-            writer.write(&Access { time_ns, ..*access }, &self.disk_names[disk], &category);
+        let written = writer.write(&Access { time_ns, ..*access }, disk, &category);
         if let Err(error) = written {
             tracing::warn!("going on without recording: {error}");
             self.writer = Err(error);

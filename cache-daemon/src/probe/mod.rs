@@ -7,6 +7,7 @@ mod device;
 mod error;
 mod loader;
 mod owners;
+mod watcher;
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ pub use self::device::BlockDevice;
 pub use self::error::ProbeError;
 use self::loader::{Loaded, Plain};
 use self::owners::Owners;
+pub use self::watcher::{WatchedDisk, Watcher};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind};
 use crate::model::owner::OwnerNames;
