@@ -79,7 +79,7 @@ fn analyze(path: &Path, args: &Args) -> Result<Vec<DiskReport>> {
         if workloads.len() < disks {
             let config = CurveConfig { exact: args.exact, ..args.report.curve_config(disks) };
             workloads.iter_mut().for_each(|workload| workload.limit_memory(config.memory_bytes));
-            workloads.push(Workload::new(config));
+            workloads.push(Workload::with_outlook(config));
         }
         let Some(record) = record else { break };
         workloads[record.disk].observe(&record.access);

@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<()> {
     // A sampled trace would mislead whatever reads it, so then only the model samples.
     let sampler = if args.record.is_some() { Sampler::ALL } else { args.report.sample };
     let config = args.report.curve_config(devices.len());
-    let mut watcher = Watcher::start(&devices, sampler, || Workload::new(config))?;
+    let mut watcher = Watcher::start(&devices, sampler, || Workload::with_outlook(config))?;
     let mut recorder = Recorder::create(args.record)?;
     let mut record =
         |disk: &str, access: &Access, owners: &OwnerNames| recorder.write(disk, access, owners);

@@ -7,6 +7,7 @@ pub mod category;
 pub mod cost;
 pub mod curve;
 pub mod hash;
+pub mod outlook;
 pub mod owner;
 pub mod policy;
 pub mod retention;

@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 use super::access::{Access, Op};
 use super::category::{Category, OwnerId};
 use super::curve::{Curve, CurveConfig, CurveModel};
+use super::outlook::Outlook;
 use super::sample::Sampler;
 
 /// Beyond this many, new categories lose their owner, which leaves at most 18 more.
@@ -56,6 +57,7 @@ pub struct Workload {
     curve: CurveModel,
     /// Of the requests that start in `sampler`'s regions.
     categories: FxHashMap<Category, Traffic>,
+    outlook: Option<Outlook>,
 }
 
 impl Workload {
@@ -66,7 +68,14 @@ impl Workload {
             span_ns: None,
             curve: CurveModel::new(config),
             categories: FxHashMap::default(),
+            outlook: None,
         }
+    }
+
+    /// Also keeps CacheSack's statistics, in a further quarter of the memory at most.
+    /// A cached disk has no need: its tuner keeps them.
+    pub fn with_outlook(config: CurveConfig) -> Self {
+        Self { outlook: Some(Outlook::new(config.memory_bytes / 4)), ..Self::new(config) }
     }
 
     /// Takes the disk's requests in order. Now and then it rebuilds a table, so keep it off workers.
@@ -74,6 +83,9 @@ impl Workload {
         self.traffic.count(access);
         let (_, latest_ns) = self.span_ns.get_or_insert((access.time_ns, access.time_ns));
         *latest_ns = access.time_ns.max(*latest_ns);
+        if let Some(outlook) = &mut self.outlook {
+            outlook.observe(access);
+        }
         if access.op == Op::Discard {
             return;
         }
@@ -92,11 +104,20 @@ impl Workload {
     pub fn count_unsampled(&mut self, traffic: Traffic, block_accesses: u64) {
         self.traffic = self.traffic.zip(traffic, u64::saturating_add);
         self.curve.count_unsampled(block_accesses);
+        // Seeks and prefetches cannot be judged from scraps of the traffic.
+        self.outlook.take_if(|_| block_accesses > 0);
     }
 
     /// See [`CurveModel::limit_memory`].
     pub fn limit_memory(&mut self, memory_bytes: u64) {
         self.curve.limit_memory(memory_bytes);
+        if let Some(outlook) = &mut self.outlook {
+            outlook.limit_memory(memory_bytes / 4);
+        }
+    }
+
+    pub fn outlook(&self) -> Option<&Outlook> {
+        self.outlook.as_ref()
     }
 
     /// Exact, whatever the sample.

@@ -14,8 +14,6 @@ const HALF_LIFE_SECONDS: f64 = 7.0 * 86_400.0;
 const RECENT_REQUESTS: f64 = 256.0;
 /// The workload has changed when the past misjudges this share of the recent reads.
 const CHANGE_SHARE: f32 = 2.0 / 3.0;
-/// Categories with a smaller share of the requests go to the catch-all, as in the paper.
-pub const RARE_SHARE: f32 = 0.001;
 
 /// A stretch of traffic: the model's statistics, and exact counts beside them.
 #[derive(Clone, Debug, Default)]
@@ -35,7 +33,7 @@ impl Stretch {
     fn extend(&mut self, kept: f64, newer: &Self) {
         let older = std::mem::replace(self, newer.clone());
         self.window.add(&older.window, kept);
-        self.window.merge_rare(RARE_SHARE);
+        self.window.trim();
         self.requests += older.requests * kept;
         self.traffic_blocks += older.traffic_blocks * kept;
         self.missed_reads += older.missed_reads * kept;

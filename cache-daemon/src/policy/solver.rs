@@ -7,6 +7,9 @@ use crate::model::retention::{CategoryStats, Grid, LANES, Lanes, Window};
 
 /// Retention times tried from one modelled lane to the next, by interpolation.
 const STEPS_PER_LANE: usize = 4;
+/// The share of the flash that plans may count on. The model renews a stay at each hit, but the
+/// log grants a whole further lap, which takes more room.
+const USABLE_SHARE: f64 = 0.85;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Problem<'a> {
@@ -35,7 +38,19 @@ const PREFERENCE: [Policy; Policy::COUNT] = {
     policies
 };
 
-impl Problem<'_> {
+impl<'a> Problem<'a> {
+    /// With no limit on writes, and no reuse assumed.
+    pub fn new(window: &'a Window, grid: Grid, cost: CostModel, flash_blocks: f64) -> Self {
+        Self {
+            window,
+            grid,
+            cost,
+            flash_blocks,
+            endurance_blocks: f64::INFINITY,
+            unseen_reuse: 0.0,
+        }
+    }
+
     pub fn solve(&self) -> Solution {
         let priced: Vec<[(Lanes, Lanes); Policy::COUNT]> =
             self.window.categories.values().map(|stats| self.price(stats)).collect();
@@ -49,7 +64,10 @@ impl Problem<'_> {
             offers.extend(priced.iter().map(|policies| policies.each_ref().map(offer)));
             // The log may go round once in each retention time.
             let laps = self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane);
-            (lane, pack(&offers, (laps * self.flash_blocks).min(self.endurance_blocks)))
+            (
+                lane,
+                pack(&offers, (laps * self.flash_blocks * USABLE_SHARE).min(self.endurance_blocks)),
+            )
         };
 
         let mut best = pack_at(0.0);

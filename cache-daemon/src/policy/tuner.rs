@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::experience::{Experience, RARE_SHARE, Stretch};
+use super::experience::{Experience, Stretch};
 use super::explanation::Explanation;
 use super::plan::Plan;
 use super::solver::{Problem, Solution};
@@ -22,9 +22,6 @@ const PERIOD_TRAFFIC: f64 = 1.0 / 8.0;
 /// A training needs this many new requests, or as many blocks as that many 64 KiB reads.
 const LEAST_REQUESTS: f64 = 64.0;
 const LEAST_TRAFFIC_BLOCKS: f64 = LEAST_REQUESTS * 16.0;
-/// The share of the flash that plans may count on. The model renews a stay at each hit, but the
-/// log grants a whole further lap, which takes more room.
-const USABLE_SHARE: f64 = 0.85;
 /// An empty cache cannot have seen reuse yet, and assumes this much. It fades as the cache fills.
 const UNSEEN_REUSE: f64 = 0.2;
 const LONGEST_LANE: f64 = (LANES - 1) as f64;
@@ -173,16 +170,13 @@ impl Tuner {
 
         let past = self.experience.relevant();
         let mut window = past.window.by_asker();
-        window.merge_rare(RARE_SHARE);
+        window.merge_rare();
         let youth = (1.0 - self.total_missed_blocks as f64 / flash_blocks).max(0.0);
         let endurance_blocks = |limit: f64| limit * flash_blocks * past.seconds / DAY_SECONDS;
         let problem = Problem {
-            window: &window,
-            grid: self.model.grid(),
-            cost: self.config.cost,
-            flash_blocks: flash_blocks * USABLE_SHARE,
             endurance_blocks: self.drive_writes_per_day.map_or(f64::INFINITY, endurance_blocks),
             unseen_reuse: youth * UNSEEN_REUSE,
+            ..Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
         };
         let Solution { plan, lane } = problem.solve();
         (self.plan, self.lane) = (Arc::new(plan), lane);
@@ -192,6 +186,7 @@ impl Tuner {
         let [small, medium, large] =
             Region::ALL.map(|region| remembered(past.missed_reads) / region.blocks() as f64);
         let retention_blocks = self.model.grid().retention_blocks(lane);
+        self.model.set_tenure_blocks(retention_blocks.min(remembered(past.missed_blocks)));
         self.model.set_ghost_blocks([remembered(past.missed_blocks), small, medium, large]);
 
         self.explanation = Explanation {

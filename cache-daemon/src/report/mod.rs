@@ -1,10 +1,12 @@
 //! What `observe` and `analyze` print. Serialising a [`Report`] gives the JSON form.
 
+mod admission;
 mod table;
 mod text;
 
 use serde::Serialize;
 
+use self::admission::AdmissionReport;
 pub use self::table::{Table, printable};
 use crate::model::owner::OwnerNames;
 use crate::model::workload::{Traffic, Workload};
@@ -28,6 +30,8 @@ pub struct DiskReport {
     pub sample_rate: f64,
     pub curve: Vec<CurvePoint>,
     pub categories: Vec<CategoryReport>,
+    /// Absent without reads, and when the probe samples.
+    pub admission: Option<AdmissionReport>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -80,6 +84,7 @@ impl DiskReport {
             sample_rate: workload.sample_rate(),
             curve: sizes.iter().map(point).collect(),
             categories: categories.collect(),
+            admission: workload.outlook().and_then(|it| AdmissionReport::new(it, owners, sizes)),
         }
     }
 }

@@ -50,10 +50,10 @@ impl Display for DiskReport {
             write!(out, ", judging by 1 region in {:.1}", self.sample_rate.recip())?;
         }
         write!(out, ".\n\n{}\n{}", self.curve_table(), self.category_table())?;
-        match self.categories.len().saturating_sub(SHOWN_CATEGORIES) {
-            0 => Ok(()),
-            hidden => writeln!(out, "  and {hidden} more, which --json lists"),
+        if let hidden @ 1.. = self.categories.len().saturating_sub(SHOWN_CATEGORIES) {
+            writeln!(out, "  and {hidden} more, which --json lists")?;
         }
+        self.admission.as_ref().map_or(Ok(()), |admission| write!(out, "\n{admission}"))
     }
 }
 

@@ -33,6 +33,8 @@ pub struct History {
     pub budget_bytes: usize,
     /// The traffic in which as many blocks miss as the cache holds.
     pub turnover_blocks: f32,
+    /// After this much traffic, a zone passes to the next category that misses in it.
+    pub tenure_blocks: f32,
     /// The share of the zones in the sample.
     rate: f64,
     reviewed_at: f32,
@@ -40,8 +42,15 @@ pub struct History {
 
 impl History {
     pub fn new(budget_bytes: usize, turnover_blocks: f32) -> Self {
-        let zones = FxHashMap::default();
-        Self { zones, memory_bytes: 0, budget_bytes, turnover_blocks, rate: 1.0, reviewed_at: 0.0 }
+        Self {
+            zones: FxHashMap::default(),
+            memory_bytes: 0,
+            budget_bytes,
+            turnover_blocks,
+            tenure_blocks: turnover_blocks,
+            rate: 1.0,
+            reviewed_at: 0.0,
+        }
     }
 
     pub fn rate(&self) -> f64 {
@@ -69,7 +78,7 @@ impl History {
             Entry { zone: Box::default(), category, opened_at: now, touched_at: now }
         });
         let since = if access.missed { entry.opened_at } else { entry.touched_at };
-        if now - since > HORIZON_TURNOVERS * self.turnover_blocks {
+        if now - since > self.tenure_blocks {
             (entry.category, entry.opened_at) = (category, now);
         }
         entry.touched_at = now;

@@ -107,6 +107,11 @@ impl RetentionModel {
         self.history.turnover_blocks = self.ghost_blocks[0].max(shortest as f32);
     }
 
+    /// Sets for how much traffic a zone stays with the category that opened it.
+    pub fn set_tenure_blocks(&mut self, tenure_blocks: f64) {
+        self.history.tenure_blocks = tenure_blocks as f32;
+    }
+
     /// The statistics since the last [`Self::take_window`].
     pub fn window(&self) -> Window {
         self.slots.window(self.window_blocks)

@@ -13,6 +13,8 @@ use crate::units::{BLOCK_BYTES, GIB};
 
 /// Categories beyond this many share the catch-all until a slot falls idle.
 const MAX_SLOTS: usize = 256;
+/// Categories with a smaller share of the requests go to the catch-all, as in the paper.
+const RARE_SHARE: f32 = 0.001;
 const CATCH_ALL_SLOT: usize = 0;
 /// The categories told apart in one category's zones, within one window.
 const MAX_ASKERS: usize = 32;
@@ -122,9 +124,23 @@ impl Window {
             .chain(alone)
     }
 
-    /// Moves the categories with at most `share` of the requests into the catch-all.
-    pub fn merge_rare(&mut self, share: f32) {
-        let least_requests = self.requests() * share;
+    /// Moves the categories with too few requests to learn from into the catch-all.
+    pub fn merge_rare(&mut self) {
+        self.merge_up_to(self.requests() * RARE_SHARE);
+    }
+
+    /// Bounds the memory. It spares rare categories while it can, since new ones start out rare.
+    pub fn trim(&mut self) {
+        self.merge_up_to(negligible(
+            self.categories.values().map(|stats| stats.requests),
+            MAX_SLOTS,
+        ));
+        let least_sway = negligible(self.askers.values().copied(), MAX_SLOTS * 8);
+        self.askers
+            .retain(|(opener, _), sway| *sway > least_sway && self.categories.contains_key(opener));
+    }
+
+    fn merge_up_to(&mut self, least_requests: f32) {
         let mut catch_all = self.categories.remove(&None).unwrap_or_default();
         self.categories.retain(|_, stats| {
             let rare = stats.requests <= least_requests;
@@ -134,10 +150,14 @@ impl Window {
             !rare
         });
         self.categories.insert(None, catch_all);
-        let least_sway = self.askers.values().sum::<f32>() * share / 4.0;
-        self.askers
-            .retain(|(opener, _), sway| *sway > least_sway && self.categories.contains_key(opener));
     }
+}
+
+/// A weight that at most `kept` of these exceed, and that at least has faded to nothing.
+fn negligible(weights: impl Iterator<Item = f32>, kept: usize) -> f32 {
+    let mut weights: Vec<f32> = weights.collect();
+    weights.sort_by(|left, right| right.total_cmp(left));
+    weights.get(kept).copied().unwrap_or(0.0).max(weights.iter().sum::<f32>() * 1e-7)
 }
 
 #[derive(Clone, Debug, Default)]
