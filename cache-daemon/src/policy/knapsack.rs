@@ -30,7 +30,7 @@ struct Step {
     saving_per_usage: f64,
 }
 
-/// Each category needs an offer that uses nothing. Of equal offers, the first is taken.
+/// Of equal offers, the first is taken. If even the smallest do not fit, they are the result.
 pub fn pack<const N: usize>(categories: &[[Offer; N]], capacity: f64) -> Packing {
     let mut packing =
         Packing { picks: Vec::with_capacity(categories.len()), cost: 0.0, usage: 0.0 };
@@ -39,6 +39,7 @@ pub fn pack<const N: usize>(categories: &[[Offer; N]], capacity: f64) -> Packing
         falling_hull(offers, &mut hull);
         packing.picks.push(Pick { base: hull[0], upgrade: hull[0], upgrade_share: 0.0 });
         packing.cost += offers[hull[0]].cost;
+        packing.usage += offers[hull[0]].usage;
         steps.extend(hull.windows(2).map(|edge| {
             let (from, to) = (offers[edge[0]], offers[edge[1]]);
             let saving_per_usage = saving_per_usage(from, to);

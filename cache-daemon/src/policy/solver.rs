@@ -55,7 +55,7 @@ impl<'a> Problem<'a> {
         let priced: Vec<[(Lanes, Lanes); Policy::COUNT]> =
             self.window.categories.values().map(|stats| self.price(stats)).collect();
         let mut offers = Vec::with_capacity(priced.len());
-        let mut pack_at = |lane: f64| -> (f64, Packing) {
+        let mut pack_at = |lane: f64| -> (Packing, bool) {
             let offer = |&(written, cost): &(Lanes, Lanes)| Offer {
                 usage: written.at(lane),
                 cost: cost.at(lane),
@@ -64,21 +64,22 @@ impl<'a> Problem<'a> {
             offers.extend(priced.iter().map(|policies| policies.each_ref().map(offer)));
             // The log may go round once in each retention time.
             let laps = self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane);
-            (
-                lane,
-                pack(&offers, (laps * self.flash_blocks * USABLE_SHARE).min(self.endurance_blocks)),
-            )
+            let room_blocks = laps * self.flash_blocks * USABLE_SHARE;
+            let packing = pack(&offers, room_blocks.min(self.endurance_blocks));
+            // Writes in write-back mode take room under every policy. The margin is for rounding.
+            let fits = packing.usage <= room_blocks * 1.001;
+            (packing, fits)
         };
 
-        let mut best = pack_at(0.0);
+        let (mut best, mut lane) = (pack_at(0.0).0, 0.0);
         for step in 1..=(LANES - 1) * STEPS_PER_LANE {
-            let next = pack_at(step as f64 / STEPS_PER_LANE as f64);
-            if next.1.cost <= best.1.cost {
-                best = next;
+            let next_lane = step as f64 / STEPS_PER_LANE as f64;
+            let (packing, fits) = pack_at(next_lane);
+            if fits && packing.cost <= best.cost {
+                (best, lane) = (packing, next_lane);
             }
         }
-        let (lane, packing) = best;
-        Solution { plan: self.plan(&packing), lane }
+        Solution { plan: self.plan(&best), lane }
     }
 
     /// The blocks written and the cost of each policy, in order of preference.

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use super::Writes;
 use super::zone::{ZONE_BLOCKS, Zone};
 use crate::model::access::Access;
 use crate::model::category::Category;
@@ -92,7 +93,7 @@ impl History {
             let part = part_in_zone(&blocks, number);
             if !part.is_empty() {
                 self.memory_bytes += entry.zone.reserve(&within_zone(&part));
-                entry.zone.change(within_zone(&part), now, false);
+                entry.zone.change(within_zone(&part), now, Writes::Uncached);
             }
         };
         if (blocks.end - blocks.start) / ZONE_BLOCKS as u64 > self.zones.len() as u64 {

@@ -49,8 +49,27 @@ impl Grid {
     }
 }
 
+/// Which writes go to flash. It follows from the disk's mode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Writes {
+    /// Write-through.
+    #[default]
+    ByPolicy,
+    /// Write-around.
+    Uncached,
+    /// Write-back.
+    Cached,
+}
+
+impl Writes {
+    fn are_cached_under(self, policy: Policy) -> bool {
+        self == Self::Cached || (self == Self::ByPolicy && policy.admits_writes())
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct RetentionModel {
+    pub writes: Writes,
     grid: Grid,
     laps_per_block: Lanes,
     ghost_blocks: [f32; 4],
@@ -68,6 +87,7 @@ impl RetentionModel {
     pub fn new(grid: Grid, budget_bytes: usize) -> Self {
         let longest_blocks = grid.longest_blocks() as f32;
         Self {
+            writes: Writes::default(),
             grid,
             laps_per_block: Lanes::from_fn(|lane| 1.0 / grid.retention_blocks(lane as f64) as f32),
             ghost_blocks: [longest_blocks; 4],
@@ -160,10 +180,10 @@ impl RetentionModel {
 
         if access.op == Op::Write {
             let written = Lanes::all((part.end - part.start) as f32 * weight);
-            for policy in Policy::ALL.into_iter().filter(|policy| policy.admits_writes()) {
+            for policy in Policy::ALL.into_iter().filter(|&it| self.writes.are_cached_under(it)) {
                 slot.stats.outcomes[policy.index()].written_blocks += written;
             }
-            entry.zone.change(within_zone(part), now, true);
+            entry.zone.change(within_zone(part), now, self.writes);
             return Some(index);
         }
 
@@ -192,8 +212,11 @@ impl RetentionModel {
             if !missed.any() {
                 continue;
             }
-            let end = policy.region().map_or(part.end, |region| region.around(part.end - 1).end);
-            let seeks = slot.heads.by_policy[policy.index()].read(&(part.start..end), missed);
+            let extent = match policy.region().filter(|_| effect.prefetches) {
+                Some(region) => region.around(part.start).start..region.around(part.end - 1).end,
+                None => part.clone(),
+            };
+            let seeks = slot.heads.by_policy[policy.index()].read(&extent, missed);
             outcome.seeks += seeks * weight;
             outcome.disk_blocks += effect.fetched_blocks * weight;
         }

@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use super::Writes;
 use super::lanes::{LANES, Lanes};
 use crate::model::hash::mix;
 use crate::model::policy::{Policy, Region};
@@ -48,6 +49,8 @@ pub struct Effect {
     /// The blocks that flash cannot serve, and those prefetched with them.
     pub fetched_blocks: Lanes,
     pub written_blocks: Lanes,
+    /// Where it misses, it reads whole regions.
+    pub prefetches: bool,
 }
 
 pub type Effects = [Effect; Policy::COUNT];
@@ -135,8 +138,11 @@ impl Zone {
 
     /// A write or a discard ends the stay of the old copy. That copy takes room in the log until
     /// its lap ends, so no space comes back.
-    pub fn change(&mut self, blocks: Range<usize>, now: f32, written: bool) {
-        self.fill(blocks, Block { changed_at: now, written, ..Block::UNSEEN });
+    pub fn change(&mut self, blocks: Range<usize>, now: f32, writes: Writes) {
+        let changed =
+            Block { changed_at: now, written: writes != Writes::Uncached, ..Block::UNSEEN };
+        let held = Block { read_at: now, held_from_lane: 0, ..changed };
+        self.fill(blocks, if writes == Writes::Cached { held } else { changed });
     }
 
     pub fn read(&mut self, blocks: Range<usize>, moment: &Moment, effects: &mut Effects) {
@@ -205,6 +211,7 @@ impl Zone {
                 ages = ages - absent;
                 *fetched_at = missed.select(Lanes::all(NEVER), *fetched_at);
             } else if missed.any() {
+                effects[policy.index()].prefetches = true;
                 let rest = self.mean_age_beside(&part, size, policy, *fetched_at, moment);
                 let others = missed * (size - part.len()) as f32;
                 // While the last prefetch lasts, only overwritten blocks are read again.

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::experience::{Experience, Stretch};
-use super::explanation::Explanation;
-use super::plan::Plan;
-use super::solver::{Problem, Solution};
 use crate::model::access::{Access, Op};
 use crate::model::category::Category;
 use crate::model::cost::CostModel;
 use crate::model::policy::Region;
-use crate::model::retention::{CategoryStats, Grid, LANES, RetentionModel, Window};
+use crate::model::retention::{CategoryStats, Grid, LANES, RetentionModel, Window, Writes};
+use crate::policy::experience::{Experience, Stretch};
+use crate::policy::explanation::Explanation;
+use crate::policy::plan::Plan;
+use crate::policy::solver::{Problem, Solution};
 use crate::units::{BLOCK_BYTES, MIB, SECOND_NS};
 
 /// The model's history takes this, and a byte for every two blocks of flash.
@@ -81,7 +81,9 @@ impl Tuner {
         self.model.set_budget(history_bytes(flash_bytes));
         let drift = grid(flash_bytes).shortest_blocks / self.model.grid().shortest_blocks;
         if !(0.25..=4.0).contains(&drift) {
+            let writes = self.model.writes;
             self.model = new_model(flash_bytes);
+            self.model.writes = writes;
             self.lane = LONGEST_LANE;
             self.experience.fade(0.0);
         }
@@ -93,6 +95,10 @@ impl Tuner {
         if before != ram_bytes {
             self.experience.fade(before.min(ram_bytes) as f64 / before.max(ram_bytes) as f64);
         }
+    }
+
+    pub fn set_writes(&mut self, writes: Writes) {
+        self.model.writes = writes;
     }
 
     pub fn set_cost(&mut self, cost: CostModel) {
@@ -228,3 +234,6 @@ fn history_bytes(flash_bytes: u64) -> usize {
 fn new_model(flash_bytes: u64) -> RetentionModel {
     RetentionModel::new(grid(flash_bytes), history_bytes(flash_bytes))
 }
+
+#[cfg(test)]
+mod tests;
