@@ -7,6 +7,7 @@ use crate::model::retention::{CategoryStats, Grid, LANES, Lanes, Window};
 
 /// Retention times tried from one modelled lane to the next, by interpolation.
 const STEPS_PER_LANE: usize = 4;
+const FINE_STEPS: usize = 16;
 /// The share of the flash that plans may count on. The model renews a stay at each hit, but the
 /// log grants a whole further lap, which takes more room.
 const USABLE_SHARE: f64 = 0.85;
@@ -62,9 +63,7 @@ impl<'a> Problem<'a> {
             };
             offers.clear();
             offers.extend(priced.iter().map(|policies| policies.each_ref().map(offer)));
-            // The log may go round once in each retention time.
-            let laps = self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane);
-            let room_blocks = laps * self.flash_blocks * USABLE_SHARE;
+            let room_blocks = self.room_blocks(lane) * USABLE_SHARE;
             let packing = pack(&offers, room_blocks.min(self.endurance_blocks));
             // Writes in write-back mode take room under every policy. The margin is for rounding.
             let fits = packing.usage <= room_blocks * 1.001;
@@ -80,6 +79,24 @@ impl<'a> Problem<'a> {
             }
         }
         Solution { plan: self.plan(&best), lane }
+    }
+
+    /// The retention time at which a plan fills the whole cache, as a place on the grid.
+    /// It is a little longer than the solution's, which leaves a margin.
+    pub fn filling_lane(&self, plan: &Plan) -> f64 {
+        let mut written = Lanes::ZERO;
+        for (&category, stats) in &self.window.categories {
+            for (policy, share) in plan.choice_or_catch_all(category).shares() {
+                written += stats.outcomes[policy.index()].written_blocks * share as f32;
+            }
+        }
+        let lanes = (0..=(LANES - 1) * FINE_STEPS).map(|step| step as f64 / FINE_STEPS as f64);
+        lanes.take_while(|&lane| written.at(lane) <= self.room_blocks(lane)).last().unwrap_or(0.0)
+    }
+
+    /// What the window may write, as the log goes round once in each retention time.
+    fn room_blocks(&self, lane: f64) -> f64 {
+        self.flash_blocks * self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane)
     }
 
     /// The blocks written and the cost of each policy, in order of preference.

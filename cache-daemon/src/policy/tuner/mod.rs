@@ -184,7 +184,8 @@ impl Tuner {
             unseen_reuse: youth * UNSEEN_REUSE,
             ..Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
         };
-        let Solution { plan, lane } = problem.solve();
+        let Solution { plan, lane: planned_lane } = problem.solve();
+        let lane = problem.filling_lane(&plan);
         (self.plan, self.lane) = (Arc::new(plan), lane);
 
         // Each of `Admission`'s histories holds as many misses as the cache does blocks or regions.
@@ -192,7 +193,8 @@ impl Tuner {
         let [small, medium, large] =
             Region::ALL.map(|region| remembered(past.missed_reads) / region.blocks() as f64);
         let retention_blocks = self.model.grid().retention_blocks(lane);
-        self.model.set_tenure_blocks(retention_blocks.min(remembered(past.missed_blocks)));
+        let planned_blocks = self.model.grid().retention_blocks(planned_lane);
+        self.model.set_tenure_blocks(planned_blocks.min(remembered(past.missed_blocks)));
         self.model.set_ghost_blocks([remembered(past.missed_blocks), small, medium, large]);
 
         self.explanation = Explanation {
