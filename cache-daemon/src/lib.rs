@@ -4,6 +4,15 @@ pub mod cli;
 
 pub mod probe;
 pub mod report;
+
+pub mod replay;
+
+pub mod daemon;
+
+pub mod engine;
+
+pub mod device;
+
 pub mod trace;
 
 pub mod policy;

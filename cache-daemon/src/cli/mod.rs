@@ -3,6 +3,7 @@
 mod analyze;
 mod observe;
 pub mod output;
+mod replay;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -22,6 +23,8 @@ enum Command {
     Observe(observe::Args),
     /// Report from traces how well a cache of each size would do
     Analyze(analyze::Args),
+    /// Run traces through the cache engine, and price what reaches the disk and the flash
+    Replay(replay::Args),
 }
 
 impl Command {
@@ -29,6 +32,7 @@ impl Command {
         match self {
             Self::Observe(args) => observe::run(args),
             Self::Analyze(args) => analyze::run(args),
+            Self::Replay(args) => replay::run(args),
         }
     }
 }

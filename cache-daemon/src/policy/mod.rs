@@ -8,5 +8,7 @@ pub mod explanation;
 mod ghost;
 mod knapsack;
 pub mod plan;
+pub mod planner;
+pub mod ram;
 pub mod solver;
 pub mod tuner;

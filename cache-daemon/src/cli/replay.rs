@@ -1,0 +1,83 @@
+//! `ringcache replay`: what the cache would do with traces.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::{UsageError, output};
+use crate::daemon::options::CacheOptions;
+use crate::engine::settings::Mode;
+use crate::replay::{Figures, Outcome, replay};
+use crate::report::Table;
+use crate::trace::{TraceColumns, TraceReader, TraceWriter};
+use crate::units::format_size;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// One trace for each disk, plain or zstd; - is standard input
+    #[arg(required = true, value_name = "TRACE")]
+    traces: Vec<PathBuf>,
+    /// Write what reached the disks to this file, as a trace
+    #[arg(long, value_name = "FILE")]
+    disk_log: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    cache: CacheOptions,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let usage = |message: &str| Err(UsageError(message.to_owned()).into());
+    if args.traces.iter().filter(|path| *path == Path::new("-")).count() > 1 {
+        return usage("standard input can be read only once; name - once");
+    }
+    if args.cache.mode == Some(Mode::WriteBack) && args.cache.cache_bytes().unwrap_or(0) == 0 {
+        return usage("write-back needs flash; give --cache-size");
+    }
+    let log_path = args.disk_log.as_ref().and_then(|path| path.canonicalize().ok());
+    if log_path.is_some() && args.traces.iter().any(|path| path.canonicalize().ok() == log_path) {
+        return usage("--disk-log names one of the traces; choose another file");
+    }
+    let traces = args.traces.iter().map(|path| TraceReader::open(path));
+    let traces: Vec<TraceReader> = traces.collect::<Result<_, _>>()?;
+    // A trace that names its disks has none until its first row.
+    let disk = traces.len() > 1 || traces.iter().any(|trace| trace.disk_names().len() != 1);
+    let create = |path: &PathBuf| TraceWriter::create(path, TraceColumns { disk, category: false });
+    let outcome = replay(traces, args.cache, args.disk_log.as_ref().map(create).transpose()?)?;
+    if args.json {
+        output::print_json(&outcome)
+    } else {
+        output::print(&table(&outcome).to_string())
+    }
+}
+
+fn table(outcome: &Outcome) -> Table {
+    let mut table = Table::new(&[
+        "<disk",
+        "disk reads",
+        "read time",
+        "disk writes",
+        "write time",
+        "flash written",
+        "cost",
+        "without a cache",
+    ]);
+    let mut row = |name: &str, figures: &Figures| {
+        table.row([
+            name.to_owned(),
+            figures.disk_read_ops.to_string(),
+            format!("{:.1} s", figures.disk_read_seconds),
+            figures.disk_write_ops.to_string(),
+            format!("{:.1} s", figures.disk_write_seconds),
+            format_size(figures.flash_written_bytes),
+            format!("{:.1} s", figures.cost_seconds),
+            format!("{:.1} s", figures.uncached_cost_seconds),
+        ]);
+    };
+    outcome.disks.iter().for_each(|disk| row(&disk.name, &disk.figures));
+    if outcome.disks.len() != 1 {
+        row("total", &outcome.total);
+    }
+    table
+}

@@ -1,0 +1,3 @@
+//! The daemon: configuration, workers, the control socket and metrics.
+
+pub mod options;

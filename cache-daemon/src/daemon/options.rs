@@ -1,0 +1,219 @@
+//! The settings that `serve` and `replay` share, as flags and as keys of the configuration file.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
+use crate::engine::store::layout::Layout;
+use crate::model::cost::CostModel;
+use crate::policy::planner::{AdmissionRule, PlannerConfig};
+use crate::units::{GIB, MIB, parse_duration, parse_size};
+
+/// A value with one spelling, on the command line, in the file and on the control socket.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spelt<T>(pub T);
+
+impl<T: FromStr<Err = String>> FromStr for Spelt<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse().map(Self)
+    }
+}
+
+impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Spelt<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(text) => text.parse().map_err(D::Error::custom),
+            other => other.to_string().parse().map_err(D::Error::custom),
+        }
+    }
+}
+
+impl<T: Display> Serialize for Spelt<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bytes(pub u64);
+
+impl FromStr for Bytes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        parse_size(text).map(Self)
+    }
+}
+
+impl Display for Bytes {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+/// Bytes a second. Zero is no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate(u64);
+
+impl Rate {
+    pub fn limit(self) -> Option<u64> {
+        Some(self.0).filter(|&bytes| bytes > 0)
+    }
+}
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let size = if text == "off" { "0" } else { text.trim_end_matches("/s") };
+        let invalid = |_| format!("'{text}' is not a rate; write bytes a second, like 50M, or off");
+        parse_size(size).map(Self).map_err(invalid)
+    }
+}
+
+impl Display for Rate {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Percent(pub u8);
+
+impl FromStr for Percent {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let percent = text.trim_end_matches('%').parse().ok().filter(|it| (1..=90).contains(it));
+        percent.map(Self).ok_or_else(|| format!("'{text}' is not a share; write 1% to 90%"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Amount(pub f64);
+
+impl FromStr for Amount {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let amount = text.parse().ok().filter(|it| (0.0..1e12).contains(it));
+        amount
+            .map(Self)
+            .ok_or_else(|| format!("'{text}' is not an amount; write it like 30 or 0.5"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Seconds(pub f64);
+
+impl FromStr for Seconds {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        parse_duration(text).map(|duration| Self(duration.as_secs_f64()))
+    }
+}
+
+#[derive(Clone, Debug, Default, clap::Args, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct CacheOptions {
+    /// Size of the flash cache [default: all of --cache]
+    #[arg(long, value_name = "SIZE")]
+    pub cache_size: Option<Spelt<Bytes>>,
+    /// Size of the RAM tier; 0 turns it off [default: 1/16 of the flash, at most 1G; 256M without]
+    #[arg(long, value_name = "SIZE")]
+    pub ram: Option<Spelt<Bytes>>,
+    /// Where writes go [default: write-through]
+    #[arg(long)]
+    pub mode: Option<Mode>,
+    /// What is written to flash: auto, never, on-second-miss, on-miss, on-write,
+    /// prefetch-on-second-miss, prefetch-on-miss or prefetch-on-write [default: auto]
+    #[arg(long, value_name = "POLICY")]
+    pub admission: Option<Spelt<AdmissionRule>>,
+    /// The share of a disk's flash that may be dirty [default: 50%]
+    #[arg(long, value_name = "PERCENT")]
+    pub dirty_limit: Option<Spelt<Percent>>,
+    /// The most dirty data written to each disk a second [default: off]
+    #[arg(long, value_name = "SIZE")]
+    pub drain_rate: Option<Spelt<Rate>>,
+    /// Keep automatic admission within this endurance of the SSD
+    #[arg(long, value_name = "NUMBER", help_heading = "Costs")]
+    pub drive_writes_per_day: Option<Spelt<Amount>>,
+    /// What a disk takes to position its head [default: 10ms]
+    #[arg(long, value_name = "DURATION", help_heading = "Costs")]
+    pub positioning_time: Option<Spelt<Seconds>>,
+    /// What a disk transfers a second [default: 200MB]
+    #[arg(long, value_name = "SIZE", help_heading = "Costs")]
+    pub disk_bandwidth: Option<Spelt<Rate>>,
+    /// The seconds of disk time that a GiB of flash wear is worth [default: 30]
+    #[arg(long, value_name = "NUMBER", help_heading = "Costs")]
+    pub flash_cost: Option<Spelt<Amount>>,
+}
+
+impl CacheOptions {
+    /// Takes from `file` what the flags left open.
+    pub fn or(self, file: Self) -> Self {
+        Self {
+            cache_size: self.cache_size.or(file.cache_size),
+            ram: self.ram.or(file.ram),
+            mode: self.mode.or(file.mode),
+            admission: self.admission.or(file.admission),
+            dirty_limit: self.dirty_limit.or(file.dirty_limit),
+            drain_rate: self.drain_rate.or(file.drain_rate),
+            drive_writes_per_day: self.drive_writes_per_day.or(file.drive_writes_per_day),
+            positioning_time: self.positioning_time.or(file.positioning_time),
+            disk_bandwidth: self.disk_bandwidth.or(file.disk_bandwidth),
+            flash_cost: self.flash_cost.or(file.flash_cost),
+        }
+    }
+
+    pub fn cache_bytes(&self) -> Option<u64> {
+        self.cache_size.map(|size| size.0.0)
+    }
+
+    pub fn admission_rule(&self) -> AdmissionRule {
+        self.admission.map_or(AdmissionRule::Auto, |rule| rule.0)
+    }
+
+    pub fn cost(&self) -> CostModel {
+        let default = CostModel::default();
+        let bandwidth = self.disk_bandwidth.and_then(|rate| rate.0.limit());
+        CostModel {
+            positioning_seconds: self
+                .positioning_time
+                .map_or(default.positioning_seconds, |it| it.0.0),
+            disk_bytes_per_second: bandwidth.map_or(default.disk_bytes_per_second, |it| it as f64),
+            flash_seconds_per_gib: self
+                .flash_cost
+                .map_or(default.flash_seconds_per_gib, |it| it.0.0),
+        }
+    }
+
+    pub fn planner_config(&self, layout: Option<&Layout>, reports_curves: bool) -> PlannerConfig {
+        let default_ram_bytes = layout.map_or(256 * MIB, |it| (it.size_bytes / 16).min(GIB));
+        PlannerConfig {
+            segments: layout.map_or(0, |layout| layout.segments),
+            segment_bytes: layout.map_or(0, Layout::segment_bytes),
+            ram_bytes: self.ram.map_or(default_ram_bytes, |size| size.0.0),
+            cost: self.cost(),
+            drive_writes_per_day: self.drive_writes_per_day.map(|amount| amount.0.0),
+            reports_curves,
+        }
+    }
+
+    /// A disk's settings, before the planner has given it a share.
+    pub fn settings(&self) -> Settings {
+        Settings {
+            mode: self.mode.unwrap_or_default(),
+            ram_bytes: 0,
+            quota_segments: 0,
+            dirty_percent: self.dirty_limit.map_or(DEFAULT_DIRTY_PERCENT, |share| share.0.0),
+            drain_bytes_per_second: self.drain_rate.and_then(|rate| rate.0.limit()),
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Memory that is aligned for direct I/O.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::units::{BLOCK_BYTES, MIB};
+
+pub const BLOCK: usize = BLOCK_BYTES as usize;
+/// Buffers of up to 2 MiB are kept for reuse, by powers of two.
+const POOLED_CLASSES: usize = 10;
+const POOLED_BYTES_PER_THREAD: usize = 16 * MIB as usize;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C, align(4096))]
+struct Page([u8; BLOCK]);
+
+#[derive(Default)]
+struct Pool {
+    classes: [Vec<Vec<Page>>; POOLED_CLASSES],
+    held_bytes: usize,
+}
+
+thread_local! {
+    static POOL: RefCell<Pool> = RefCell::default();
+}
+
+/// Whole blocks of memory, of which the first `len` bytes are in use.
+///
+/// A hollow buffer has a length and no memory. Its parts are empty and copies to or from it do
+/// nothing, which lets a replay run the engine without moving data.
+#[derive(Default)]
+pub struct Buffer {
+    pages: Vec<Page>,
+    length_bytes: usize,
+}
+
+impl Buffer {
+    /// The contents are whatever an earlier user left.
+    pub fn new(length_bytes: usize) -> Self {
+        let count = length_bytes.div_ceil(BLOCK).max(1);
+        let class = count.next_power_of_two().ilog2() as usize;
+        let fresh = |count: usize| (0..count).map(|_| Page::new_zeroed()).collect::<Vec<Page>>();
+        if class >= POOLED_CLASSES {
+            return Self { pages: fresh(count), length_bytes };
+        }
+        let reused = POOL.with_borrow_mut(|pool| {
+            pool.classes[class].pop().inspect(|pages| pool.held_bytes -= pages.len() * BLOCK)
+        });
+        Self { pages: reused.unwrap_or_else(|| fresh(1 << class)), length_bytes }
+    }
+
+    pub fn zeroed(length_bytes: usize) -> Self {
+        let mut buffer = Self::new(length_bytes);
+        buffer.bytes_mut().fill(0);
+        buffer
+    }
+
+    pub fn hollow(length_bytes: usize) -> Self {
+        Self { pages: Vec::new(), length_bytes }
+    }
+
+    pub fn length_bytes(&self) -> usize {
+        self.length_bytes
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.part(0..self.length_bytes)
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        self.part_mut(0..self.length_bytes)
+    }
+
+    pub fn part(&self, range: Range<usize>) -> &[u8] {
+        if self.pages.is_empty() { &[] } else { &self.pages.as_bytes()[range] }
+    }
+
+    pub fn part_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+        if self.pages.is_empty() { &mut [] } else { &mut self.pages.as_mut_bytes()[range] }
+    }
+
+    /// A whole block, even where the length ends within it.
+    pub fn block(&self, index: usize) -> &[u8] {
+        self.part(index * BLOCK..(index + 1) * BLOCK)
+    }
+
+    pub fn block_mut(&mut self, index: usize) -> &mut [u8] {
+        self.part_mut(index * BLOCK..(index + 1) * BLOCK)
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let count = self.pages.len();
+        if !count.is_power_of_two() || count >= 1 << POOLED_CLASSES {
+            return;
+        }
+        // Fails only while the thread ends, and then the memory is simply freed.
+        let _ = POOL.try_with(|pool| {
+            let mut pool = pool.borrow_mut();
+            if pool.held_bytes + count * BLOCK <= POOLED_BYTES_PER_THREAD {
+                pool.held_bytes += count * BLOCK;
+                pool.classes[count.ilog2() as usize].push(std::mem::take(&mut self.pages));
+            }
+        });
+    }
+}

@@ -1,0 +1,73 @@
+//! What the engine needs from the outside world: devices, a clock and somewhere to run tasks.
+
+pub mod buffer;
+pub mod counting;
+pub mod event;
+pub mod file;
+pub mod identity;
+pub mod ring;
+pub mod ring_device;
+pub mod ring_socket;
+pub mod runtime;
+pub mod virtual_time;
+
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use futures_util::future::LocalBoxFuture;
+
+use buffer::Buffer;
+
+/// An operation on a device. It starts when first polled, and owns its buffer until it ends.
+pub type Io<T> = LocalBoxFuture<'static, io::Result<T>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zeroing {
+    /// Frees the range, which then reads as zeroes, or fails with `ErrorKind::Unsupported`.
+    Discard,
+    MayFree,
+    KeepAllocated,
+}
+
+/// Offsets and lengths are multiples of the sector size. Transfers are whole or fail.
+pub trait Device {
+    fn size_bytes(&self) -> u64;
+
+    fn sector_bytes(&self) -> u64;
+
+    /// A buffer for this device's data, with any contents.
+    fn buffer(&self, length_bytes: usize) -> Buffer {
+        Buffer::new(length_bytes)
+    }
+
+    fn read(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer>;
+
+    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()>;
+
+    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()>;
+
+    /// Puts every write that has completed on stable storage.
+    fn flush(&self) -> Io<()>;
+
+    fn stamp(&self) -> Stamp {
+        Stamp::default()
+    }
+}
+
+/// Nanoseconds from any fixed origin. Never goes back.
+pub trait Clock {
+    fn now_ns(&self) -> u64;
+}
+
+/// What the host knows about writes to a device. A field that it cannot tell is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    pub boot: u64,
+    /// The times of a file, or of the file behind a loop device.
+    pub modified_ns: u64,
+    pub inode_changed_ns: u64,
+    /// Names one life of the kernel's counters for a block device.
+    pub counter_life: u64,
+    pub written_sectors: u64,
+}

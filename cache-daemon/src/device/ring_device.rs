@@ -1,0 +1,135 @@
+//! A block device or file, driven through a ring.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use io_uring::types::{Fd, FsyncFlags};
+use io_uring::{opcode, squeue};
+
+use super::buffer::Buffer;
+use super::file::DeviceFile;
+use super::ring::Ring;
+use super::{Device, Io, Stamp, Zeroing};
+use crate::units::MIB;
+
+#[derive(Clone)]
+pub struct RingDevice(Rc<Shared>);
+
+struct Shared {
+    ring: Rc<Ring>,
+    file: Arc<DeviceFile>,
+}
+
+impl RingDevice {
+    pub fn open(ring: &Rc<Ring>, file: &Arc<DeviceFile>) -> Rc<dyn Device> {
+        Rc::new(Self(Rc::new(Shared { ring: ring.clone(), file: file.clone() })))
+    }
+
+    fn fd(&self) -> Fd {
+        Fd(self.0.file.file.as_raw_fd())
+    }
+
+    /// For operations that name this file and no memory.
+    async fn control(&self, entry: squeue::Entry) -> io::Result<()> {
+        // SAFETY: the clone keeps the descriptor open.
+        unsafe { self.0.ring.run(entry, self.clone()) }.await.0.map(drop)
+    }
+
+    async fn fallocate(&self, bytes: &Range<u64>, mode: i32) -> io::Result<()> {
+        let entry = opcode::Fallocate::new(self.fd(), bytes.end - bytes.start).offset(bytes.start);
+        self.control(entry.mode(mode | libc::FALLOC_FL_KEEP_SIZE).build()).await
+    }
+}
+
+/// How far a transfer got. A device that ends early has shrunk or gone.
+fn progress(result: io::Result<u32>) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the device ends early")),
+        Ok(bytes) => Ok(bytes as usize),
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
+        Err(error) => Err(error),
+    }
+}
+
+impl Device for RingDevice {
+    fn size_bytes(&self) -> u64 {
+        self.0.file.size_bytes
+    }
+
+    fn sector_bytes(&self) -> u64 {
+        self.0.file.sector_bytes
+    }
+
+    fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
+        let this = self.clone();
+        Box::pin(async move {
+            let mut done: usize = 0;
+            while done < into.length_bytes() {
+                let rest = &mut into.bytes_mut()[done..];
+                let entry = opcode::Read::new(this.fd(), rest.as_mut_ptr(), rest.len() as u32);
+                let entry = entry.offset(offset_bytes + done as u64).build();
+                // SAFETY: the buffer's pages are on the heap, and the clone keeps the descriptor.
+                let (result, owned) = unsafe { this.0.ring.run(entry, (into, this.clone())) }.await;
+                into = owned.0;
+                done += progress(result)?;
+            }
+            Ok(into)
+        })
+    }
+
+    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let mut done: usize = 0;
+            while done < part.len() {
+                let rest = data.part(part.start + done..part.end);
+                let entry = opcode::Write::new(this.fd(), rest.as_ptr(), rest.len() as u32);
+                let entry = entry.offset(offset_bytes + done as u64).build();
+                // SAFETY: the clones keep the buffer and the descriptor.
+                let run = unsafe { this.0.ring.run(entry, (data.clone(), this.clone())) };
+                done += progress(run.await.0)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let modes: &[i32] = match how {
+                Zeroing::Discard => &[libc::FALLOC_FL_PUNCH_HOLE],
+                Zeroing::MayFree => &[libc::FALLOC_FL_PUNCH_HOLE, libc::FALLOC_FL_ZERO_RANGE],
+                Zeroing::KeepAllocated => &[libc::FALLOC_FL_ZERO_RANGE],
+            };
+            for &mode in modes {
+                match this.fallocate(&bytes, mode).await {
+                    Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
+                    result => return result,
+                }
+            }
+            if how == Zeroing::Discard {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
+            let zeroes = Rc::new(Buffer::zeroed(MIB as usize));
+            for start in bytes.clone().step_by(MIB as usize) {
+                this.write(start, zeroes.clone(), 0..MIB.min(bytes.end - start) as usize).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn flush(&self) -> Io<()> {
+        let this = self.clone();
+        let entry = opcode::Fsync::new(self.fd()).flags(FsyncFlags::DATASYNC).build();
+        Box::pin(async move { this.control(entry).await })
+    }
+
+    fn stamp(&self) -> Stamp {
+        super::identity::stamp(&self.0.file)
+    }
+}

@@ -1,0 +1,115 @@
+//! Tasks and timers for one thread, on any clock.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use futures_executor::{LocalPool, LocalSpawner};
+use futures_util::future::{Either, select};
+use futures_util::task::LocalSpawnExt;
+
+use super::Clock;
+
+/// The handle that tasks hold.
+pub struct Runtime {
+    clock: Rc<dyn Clock>,
+    spawner: LocalSpawner,
+    /// By deadline, then by order of creation.
+    timers: RefCell<BTreeMap<(u64, u64), Waker>>,
+    timers_made: Cell<u64>,
+}
+
+impl Runtime {
+    pub fn now_ns(&self) -> u64 {
+        self.clock.now_ns()
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        // Fails only once the executor is gone, when nothing is to run any more.
+        let _ = self.spawner.spawn_local(task);
+    }
+
+    pub fn sleep_until(&self, deadline_ns: u64) -> Sleep<'_> {
+        let number = self.timers_made.replace(self.timers_made.get() + 1);
+        Sleep { runtime: self, key: (deadline_ns, number) }
+    }
+
+    pub fn sleep(&self, duration_ns: u64) -> Sleep<'_> {
+        self.sleep_until(self.now_ns().saturating_add(duration_ns))
+    }
+
+    /// Gives up on `future` at the deadline.
+    pub async fn until<T>(&self, deadline_ns: u64, future: impl Future<Output = T>) -> Option<T> {
+        match select(pin!(future), self.sleep_until(deadline_ns)).await {
+            Either::Left((value, _)) => Some(value),
+            Either::Right(_) => None,
+        }
+    }
+}
+
+pub struct Sleep<'a> {
+    runtime: &'a Runtime,
+    key: (u64, u64),
+}
+
+impl Future for Sleep<'_> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
+        if self.runtime.now_ns() >= self.key.0 {
+            return Poll::Ready(());
+        }
+        self.runtime.timers.borrow_mut().entry(self.key).or_insert_with(|| context.waker().clone());
+        Poll::Pending
+    }
+}
+
+impl Drop for Sleep<'_> {
+    fn drop(&mut self) {
+        self.runtime.timers.borrow_mut().remove(&self.key);
+    }
+}
+
+/// Owns the tasks. Dropping it ends them where they stand.
+pub struct Executor {
+    pool: LocalPool,
+    pub runtime: Rc<Runtime>,
+}
+
+impl Executor {
+    pub fn new(clock: Rc<dyn Clock>) -> Self {
+        let pool = LocalPool::new();
+        let (timers, timers_made) = Default::default();
+        let runtime = Rc::new(Runtime { clock, spawner: pool.spawner(), timers, timers_made });
+        Self { pool, runtime }
+    }
+
+    /// Runs all tasks until `main` ends. Whenever none can go on, `wait` gets the next timer's
+    /// deadline. It returns false to stop early.
+    pub fn run<T: 'static>(
+        &mut self,
+        main: impl Future<Output = T> + 'static,
+        mut wait: impl FnMut(Option<u64>) -> bool,
+    ) -> Option<T> {
+        let result: Rc<Cell<Option<T>>> = Rc::default();
+        let slot = result.clone();
+        self.runtime.spawn(async move { slot.set(Some(main.await)) });
+        loop {
+            self.pool.run_until_stalled();
+            if let Some(value) = result.take() {
+                return Some(value);
+            }
+            let deadline_ns = self.runtime.timers.borrow().keys().next().map(|key| key.0);
+            if !wait(deadline_ns) {
+                return None;
+            }
+            let now_ns = self.runtime.now_ns();
+            let mut timers = self.runtime.timers.borrow_mut();
+            while let Some(timer) = timers.first_entry().filter(|timer| timer.key().0 <= now_ns) {
+                timer.remove().wake();
+            }
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! The backing disk: its counters, its health, and what a flush of it is worth.
+
+use std::cell::Cell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
+
+use super::sectors::Sectors;
+use super::stats::Stats;
+use crate::device::buffer::Buffer;
+use crate::device::runtime::Runtime;
+use crate::device::{Device, Zeroing};
+use crate::units::{BLOCK_BYTES, SECOND_NS};
+
+const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;
+
+/// A change to the disk's bytes.
+#[derive(Clone)]
+pub enum Change {
+    Write(Rc<Buffer>, Range<usize>),
+    Zero(Zeroing),
+}
+
+/// Whether the disk is about to hold the only copy of a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    Cleaner,
+}
+
+pub struct Disk {
+    pub name: String,
+    pub device: Rc<dyn Device>,
+    pub runtime: Rc<Runtime>,
+    pub stats: Arc<Stats>,
+    /// Of clients' changes: how many have begun, ended, and been flushed.
+    begun: Cell<u64>,
+    ended: Cell<u64>,
+    flushed: Cell<u64>,
+    /// The number of the latest flush to end, and whether it succeeded.
+    last_flush: Mutex<(u64, bool)>,
+    flushes_begun: Cell<u64>,
+    pub flush_failures: Cell<u64>,
+    /// When a client last needed the disk.
+    pub last_used_ns: Cell<u64>,
+    next_error_log_ns: Cell<u64>,
+}
+
+impl Disk {
+    pub fn new(
+        name: String,
+        device: Rc<dyn Device>,
+        runtime: Rc<Runtime>,
+        stats: Arc<Stats>,
+    ) -> Self {
+        Self {
+            name,
+            device,
+            last_used_ns: Cell::new(runtime.now_ns()),
+            runtime,
+            stats,
+            begun: Cell::new(0),
+            ended: Cell::new(0),
+            flushed: Cell::new(0),
+            last_flush: Mutex::new((0, true)),
+            flushes_begun: Cell::new(0),
+            flush_failures: Cell::new(0),
+            next_error_log_ns: Cell::new(0),
+        }
+    }
+
+    /// The bytes of some blocks, up to the disk's end.
+    pub fn bytes_of(&self, blocks: &Range<u64>) -> Range<u64> {
+        blocks.start * BLOCK_BYTES..self.device.size_bytes().min(blocks.end * BLOCK_BYTES)
+    }
+
+    /// All sectors, except in a last block that is short.
+    pub fn whole(&self, block: u64) -> Sectors {
+        Sectors::of(block, &(0..self.device.size_bytes()))
+    }
+
+    pub fn has_unflushed_changes(&self) -> bool {
+        self.ended.get() > self.flushed.get()
+    }
+
+    pub async fn read(&self, blocks: Range<u64>) -> io::Result<Buffer> {
+        let bytes = self.bytes_of(&blocks);
+        self.stats.disk_reads.add(1);
+        self.stats.disk_read_bytes.add(bytes.end - bytes.start);
+        self.last_used_ns.set(self.runtime.now_ns());
+        let into = self.device.buffer((bytes.end - bytes.start) as usize);
+        let result = self.device.read(bytes.start, into).await;
+        self.last_used_ns.set(self.runtime.now_ns());
+        self.note("read", bytes.start, result)
+    }
+
+    pub async fn change(
+        &self,
+        bytes: Range<u64>,
+        change: Change,
+        origin: Origin,
+    ) -> io::Result<()> {
+        let by_client = u64::from(origin == Origin::Client);
+        self.begun.set(self.begun.get() + by_client);
+        let result = match change {
+            Change::Write(data, part) => {
+                self.stats.disk_writes.add(1);
+                self.stats.disk_written_bytes.add(part.len() as u64);
+                self.device.write(bytes.start, data, part).await
+            }
+            Change::Zero(how) => self.device.zero(bytes.clone(), how).await,
+        };
+        self.ended.set(self.ended.get() + by_client);
+        if origin == Origin::Client {
+            self.last_used_ns.set(self.runtime.now_ns());
+        }
+        match result.as_ref().map_err(io::Error::kind) {
+            Err(io::ErrorKind::Unsupported) => return result,
+            Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+                self.stats.disk_full.set(1)
+            }
+            _ => self.stats.disk_full.set(0),
+        }
+        self.note("write", bytes.start, result)
+    }
+
+    /// Callers that wait together share a flush. Once a failure may have cost a client's write,
+    /// every later flush fails too, since the device may report success without that write.
+    pub async fn flush(&self) -> io::Result<()> {
+        let earliest_useful = self.flushes_begun.get() + 1;
+        let mut last = self.last_flush.lock().await;
+        if last.0 < earliest_useful {
+            let (number, ended) = (self.flushes_begun.get() + 1, self.ended.get());
+            self.flushes_begun.set(number);
+            let result = self.note("flush", 0, self.device.flush().await);
+            *last = (number, result.is_ok());
+            if result.is_ok() {
+                self.flushed.set(ended);
+            } else {
+                self.flush_failures.set(self.flush_failures.get() + 1);
+                if self.begun.get() > self.flushed.get() {
+                    self.fail_flushes();
+                }
+            }
+        }
+        if last.1 { Ok(()) } else { Err(io::Error::other("the disk's flush failed")) }
+    }
+
+    /// Like `flush`, and also fails if an earlier flush lost a client's write.
+    pub async fn flush_client_changes(&self) -> io::Result<()> {
+        self.flush().await?;
+        self.check_flushes()
+    }
+
+    pub fn check_flushes(&self) -> io::Result<()> {
+        if self.stats.flush_failed.is_set() {
+            return Err(io::Error::other("an earlier flush failed"));
+        }
+        Ok(())
+    }
+
+    pub fn fail_flushes(&self) {
+        if !self.stats.flush_failed.is_set() {
+            self.stats.flush_failed.set(1);
+            tracing::error!(
+                "{}: a flush failed, so recent writes may be lost, and all flushes now fail; \
+                 repair the device, then detach and attach the disk and check its filesystem",
+                self.name
+            );
+        }
+    }
+
+    fn note<T>(&self, operation: &str, offset_bytes: u64, result: io::Result<T>) -> io::Result<T> {
+        self.stats.disk_failing.set(u64::from(result.is_err()));
+        if let Err(error) = &result {
+            self.stats.disk_errors.add(1);
+            let now_ns = self.runtime.now_ns();
+            if now_ns >= self.next_error_log_ns.get() {
+                self.next_error_log_ns.set(now_ns + ERROR_LOG_INTERVAL_NS);
+                tracing::error!(
+                    "{}: a {operation} of the disk at byte {offset_bytes} failed: {error}",
+                    self.name
+                );
+            }
+        }
+        result
+    }
+}

@@ -1,0 +1,127 @@
+//! Adds blocks to the log. Dirty data waits for room; admissions give way.
+
+use std::io;
+use std::rc::Rc;
+
+use super::Flash;
+use super::index::State;
+use super::log::Purpose;
+use crate::engine::payload::SharedBlocks;
+use crate::engine::sectors::Sectors;
+use crate::engine::store::layout::MIN_LOG_SEGMENTS;
+use crate::units::BLOCK_BYTES;
+
+/// Admissions are dropped while this much waits for the flash.
+const MAX_FILLING_BLOCKS: u64 = 8192;
+/// Writes of up to 256 KiB that may be queued or in flight.
+const MAX_RUNS: usize = 32;
+
+impl Flash {
+    /// False for a failed cache, and for a new disk until others have given up some segments.
+    pub fn has_log(&self) -> bool {
+        let log = self.log.borrow();
+        !self.has_failed() && (!log.chain.is_empty() || log.held_segments() >= MIN_LOG_SEGMENTS / 2)
+    }
+
+    pub(super) fn has_room(&self, purpose: Purpose) -> bool {
+        let log = self.log.borrow();
+        log.runs.len() < MAX_RUNS && log.has_room(purpose)
+    }
+
+    /// Room that only the disk can make, by taking dirty data.
+    fn room_depends_on_disk(&self) -> bool {
+        let log = self.log.borrow();
+        !log.has_room(Purpose::Request) && !log.tail_is_clean()
+    }
+
+    pub fn can_fill(&self) -> bool {
+        self.has_log()
+            && self.filling_blocks.get() < MAX_FILLING_BLOCKS
+            && !self.room_depends_on_disk()
+    }
+
+    pub(super) fn append(&self, block: u64, sectors: Sectors, state: State, data: &[u8]) {
+        self.log.borrow_mut().append(&*self.device, block, sectors, state, data);
+    }
+
+    /// Starts the work that new entries cause. Call it before any wait.
+    pub(super) fn appended(&self) {
+        self.publish();
+        self.writer.work.notify();
+        self.changed.notify();
+    }
+
+    /// Admits copies of the disk's data, in a task of its own. `held` is dropped at its end.
+    pub fn fill(
+        self: &Rc<Self>,
+        blocks: Vec<(u64, Sectors, State)>,
+        data: SharedBlocks,
+        held: impl Sized + 'static,
+    ) {
+        if blocks.is_empty() {
+            return;
+        }
+        let (flash, count) = (self.clone(), blocks.len() as u64);
+        self.filling_blocks.set(self.filling_blocks.get() + count);
+        self.disk.runtime.spawn(async move {
+            let hopeless = || flash.has_failed() || flash.room_depends_on_disk();
+            for (done, &(block, sectors, state)) in blocks.iter().enumerate() {
+                if !flash.has_room(Purpose::Request) {
+                    flash.appended();
+                    flash
+                        .progressed
+                        .wait_until(|| flash.has_room(Purpose::Request) || hopeless())
+                        .await;
+                }
+                if hopeless() {
+                    flash.disk.stats.skipped_bytes.add((count - done as u64) * BLOCK_BYTES);
+                    break;
+                }
+                if flash.lacks(block) {
+                    flash.append(block, sectors, state, data.block(block));
+                }
+            }
+            drop(held);
+            flash.filling_blocks.set(flash.filling_blocks.get() - count);
+            flash.appended();
+        });
+    }
+
+    /// Waits until `ready`, on behalf of a client's write. Returns false if the cache has failed,
+    /// and an error if the wait depends on a disk that does not work.
+    pub(super) async fn wait_for_room(&self, ready: impl Fn() -> bool) -> io::Result<bool> {
+        if !ready() && !self.has_failed() {
+            let failures = self.cleaner.failures.get();
+            self.starved_writes.set(self.starved_writes.get() + 1);
+            self.appended();
+            let needs_disk = || self.room_depends_on_disk() || self.is_over_dirty_allowance();
+            let stuck = || self.cleaner.failures.get() > failures && needs_disk();
+            self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
+            self.starved_writes.set(self.starved_writes.get() - 1);
+            if !ready() && !self.has_failed() {
+                return Err(self.cleaner.last_error.get().into());
+            }
+        }
+        Ok(!self.has_failed())
+    }
+
+    /// Returns false if the cache has failed. The block is safe from a crash only after `commit`.
+    pub async fn add_dirty(&self, block: u64, sectors: Sectors, data: &[u8]) -> io::Result<bool> {
+        let ready = || {
+            self.has_room(Purpose::Request)
+                && (!self.is_over_dirty_allowance() || self.is_dirty(block))
+        };
+        loop {
+            if !self.wait_for_room(ready).await? {
+                return Ok(false);
+            }
+            if self.may_be_dirty.get() {
+                self.append(block, sectors, State::Dirty, data);
+                self.cleaner.last_dirtied_ns.set(self.now_ns());
+                return Ok(true);
+            }
+            let marked = self.update_record(|record| record.may_be_dirty = true).await;
+            self.may_be_dirty.set(marked.is_ok());
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! Starts and stops a disk's flash tier.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use super::index::State;
+use super::log::Log;
+use super::recovery::{Recovered, read_block};
+use super::tamper::{self, Verdict};
+use super::{Flash, Testimony, Witness};
+use crate::device::Device;
+use crate::engine::disk::Disk;
+use crate::engine::settings::Settings;
+use crate::engine::store::catalog::Place;
+use crate::engine::store::layout::Layout;
+use crate::engine::store::pool::Pool;
+use crate::engine::store::record::{Closed, Record};
+use crate::units::{BLOCK_BYTES, format_size};
+
+/// The operator's word on dirty data that may not belong on the disk as it is now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DirtyChoice {
+    Discard,
+    /// Write it to the disk.
+    Keep,
+}
+
+pub struct FlashSetup {
+    pub device: Rc<dyn Device>,
+    pub layout: Layout,
+    pub pool: Arc<Pool>,
+    pub witness: Rc<dyn Witness>,
+    /// The disk's place, or a free one.
+    pub place: Place,
+    pub identity: String,
+    pub testimony: Option<Testimony>,
+    pub choice: Option<DirtyChoice>,
+    /// Random, for the case that the log starts afresh.
+    pub new_log_id: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AttachError {
+    /// Nothing has been written.
+    #[error("the cache holds {} of dirty data for it, but {reason}", format_size(*.dirty_bytes))]
+    Doubtful { reason: String, dirty_bytes: u64 },
+    #[error("the cache device fails: {0}")]
+    Cache(io::Error),
+    #[error("the disk fails: {0}")]
+    Disk(io::Error),
+}
+
+/// Why the log cannot be taken as it is, and whether that puts its dirty data in doubt.
+async fn find_fault(
+    disk: &Disk,
+    setup: &FlashSetup,
+    recovered: &Recovered,
+) -> Result<Option<(String, bool)>, AttachError> {
+    let record = &setup.place.record;
+    let has_dirty = recovered.dirty_bytes() > 0;
+    let meanwhile = |how: &str| format!("the disk was changed while ringcache was down: {how}");
+    Ok(if setup.testimony == Some(Testimony::Obsolete) {
+        Some(("the disk carried on without the failed cache".to_owned(), false))
+    } else if recovered.damaged {
+        Some(("part of its log is damaged, and may have held more".to_owned(), record.may_be_dirty))
+    } else if record.outdated || setup.testimony.is_some() {
+        Some(("the disk was written after the cache had failed".to_owned(), has_dirty))
+    } else if record.identity != setup.identity {
+        Some(("that was for another device of this name".to_owned(), has_dirty))
+    } else {
+        match tamper::examine(disk, record, recovered).await.map_err(AttachError::Disk)? {
+            Verdict::Unchanged => None,
+            // The sample agreed, and a change of owner or mode is no reason to hold up dirty data.
+            Verdict::Suspect(_) if has_dirty => None,
+            Verdict::Suspect(how) => Some((meanwhile(how), false)),
+            Verdict::Changed(how) => Some((meanwhile(how), has_dirty)),
+        }
+    })
+}
+
+/// Writes whatever dirty data can be read to the disk. Returns how much could not.
+async fn salvage(
+    disk: &Disk,
+    cache: &dyn Device,
+    recovered: &Recovered,
+) -> Result<u64, AttachError> {
+    let mut lost_bytes: u64 = 0;
+    for cached in recovered.blocks().filter(|cached| cached.is_dirty()) {
+        let data = match cached.state {
+            State::Lost => None,
+            _ => read_block(cache, &recovered.log, &cached).await.map_err(AttachError::Cache)?,
+        };
+        let Some(data) = data.filter(|_| disk.whole(cached.block).contains(cached.sectors)) else {
+            lost_bytes += BLOCK_BYTES;
+            continue;
+        };
+        let data = Rc::new(data);
+        for part in cached.sectors.runs() {
+            let offset_bytes = cached.block * BLOCK_BYTES + part.start as u64;
+            disk.device.write(offset_bytes, data.clone(), part).await.map_err(AttachError::Disk)?;
+        }
+    }
+    disk.device.flush().await.map_err(AttachError::Disk)?;
+    Ok(lost_bytes)
+}
+
+/// The log to go on with, if any, and the segments that are no longer part of it.
+async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u32>), AttachError> {
+    let (cache, name) = (&*setup.device, &disk.name);
+    let mut recovered =
+        Recovered::read(cache, setup.layout, &setup.place).await.map_err(AttachError::Cache)?;
+    let (cached, dirty) =
+        (format_size(recovered.cached_bytes()), format_size(recovered.dirty_bytes()));
+    let dirty_bytes = recovered.dirty_bytes();
+    match (find_fault(disk, setup, &recovered).await?, setup.choice) {
+        (Some((reason, true)), None) => return Err(AttachError::Doubtful { reason, dirty_bytes }),
+        (Some((reason, true)), Some(DirtyChoice::Discard)) => {
+            tracing::warn!("{name}: {reason}; discarding {dirty} of dirty data, as asked");
+        }
+        (Some((reason, true)), Some(DirtyChoice::Keep)) => {
+            let lost = format_size(salvage(disk, cache, &recovered).await?);
+            tracing::warn!(
+                "{name}: {reason}; wrote {dirty} of dirty data as asked, but for {lost} that was unusable"
+            );
+        }
+        (Some((reason, false)), _) => {
+            tracing::warn!("{name}: {reason}; dropping {cached} of cached data")
+        }
+        (None, _) if recovered.log.chain.is_empty() => {}
+        (None, _) => {
+            recovered.repair(cache).await.map_err(AttachError::Cache)?;
+            tracing::info!("{name}: the cache is warm, with {cached}, of which {dirty} is dirty");
+            return Ok((Some(recovered.log), recovered.orphans));
+        }
+    }
+    Ok((None, setup.place.segment_numbers()))
+}
+
+impl Flash {
+    pub async fn attach(
+        disk: Rc<Disk>,
+        setup: FlashSetup,
+        settings: Settings,
+    ) -> Result<Rc<Self>, AttachError> {
+        // A killed daemon leaves writes in the disk's cache, and what is read now may be trusted.
+        disk.device.flush().await.map_err(AttachError::Disk)?;
+        let old = &setup.place.record;
+        let (log, freed) =
+            if old.is_free() { (None, Vec::new()) } else { recover(&disk, &setup).await? };
+        let mut record = Record {
+            generation: old.generation,
+            log_id: log.as_ref().map_or(setup.new_log_id.max(1), |log| log.id),
+            session: log.as_ref().map_or(1, |_| old.session + 1),
+            name: disk.name.clone(),
+            identity: setup.identity,
+            disk_bytes: disk.device.size_bytes(),
+            may_be_dirty: log.is_some() && old.may_be_dirty,
+            stamp: Some(disk.device.stamp()),
+            ..Record::default()
+        };
+        let FlashSetup { device, layout, pool, witness, place, .. } = setup;
+        record.write(&*device, &layout, place.number).await.map_err(AttachError::Cache)?;
+        pool.give(freed);
+        let mut log = log.unwrap_or_else(|| Log::new(layout, record.log_id));
+        log.session = record.session;
+        // The device has the entries, but not yet the marks that recovery raised.
+        let on_device = super::log::Progress {
+            durable_slot: place.marks.durable_slot.min(log.end_slot),
+            ..log.progress()
+        };
+        let flash = Rc::new(Self {
+            disk,
+            device,
+            layout,
+            pool,
+            witness,
+            place: place.number,
+            may_be_dirty: Cell::new(record.may_be_dirty),
+            record: Mutex::new(record),
+            disowned: Cell::new(false),
+            log: RefCell::new(log),
+            settings: Cell::new(settings),
+            writer: Default::default(),
+            cleaner: Default::default(),
+            activity: Default::default(),
+            filling_blocks: Cell::new(0),
+            starved_writes: Cell::new(0),
+            read_errors_in_a_row: Cell::new(0),
+            stopping: Cell::new(false),
+            background_tasks: Cell::new(0),
+            progressed: Default::default(),
+            changed: Default::default(),
+        });
+        flash.writer.committed.set(on_device);
+        flash.writer.durable.set(on_device);
+        flash.activity.stamped.set(true);
+        flash.start();
+        Ok(flash)
+    }
+
+    fn start(self: &Rc<Self>) {
+        while self.log.borrow().spares.len() < 2 && self.take_spare() {}
+        self.publish();
+        self.disk.runtime.spawn(self.clone().run_writer());
+        self.spawn_background(self.clone().run_reclaimer());
+        self.spawn_background(self.clone().run_cleaner());
+        self.spawn_background(self.clone().run_trust_checkpoints());
+        self.spawn_background(self.clone().run_dirty_checkpoints());
+        self.spawn_background(self.clone().run_stamps());
+    }
+
+    fn spawn_background(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
+        let flash = self.clone();
+        flash.background_tasks.set(flash.background_tasks.get() + 1);
+        self.disk.runtime.spawn(async move {
+            task.await;
+            flash.background_tasks.set(flash.background_tasks.get() - 1);
+            flash.changed.notify();
+        });
+    }
+
+    async fn stop_background_tasks(&self) {
+        self.changed.wait_until(|| self.filling_blocks.get() == 0).await;
+        self.stopping.set(true);
+        self.notify_all();
+        self.changed.wait_until(|| self.background_tasks.get() == 0).await;
+    }
+
+    fn stop_writer(&self) {
+        self.writer.closed.set(true);
+        self.writer.work.notify();
+    }
+
+    /// Fails if an acknowledged write may not be on stable storage.
+    pub async fn close(&self) -> io::Result<()> {
+        let on_flash = self.secure_dirty_data().await;
+        self.stop_background_tasks().await;
+        let on_disk = self.disk.flush_client_changes().await;
+        if on_disk.is_ok() {
+            // Failure here only makes the next start like one after a crash.
+            let _ = self.record_clean_stop().await;
+        }
+        self.stop_writer();
+        on_flash.and(on_disk)
+    }
+
+    async fn record_clean_stop(&self) -> io::Result<()> {
+        self.trust_clean_data().await?;
+        self.sync().await?;
+        self.clear_dirty_flag().await?;
+        let fingerprint = tamper::fingerprint(&*self.disk.device).await?;
+        let closed = Closed { end_entry: self.log.borrow().progress().end_entry, fingerprint };
+        let stamp = self.disk.device.stamp();
+        self.update_record(|record| (record.closed, record.stamp) = (Some(closed), Some(stamp)))
+            .await
+    }
+
+    /// Frees the disk's place and segments, and returns the place's generation.
+    pub async fn forget(&self) -> io::Result<u64> {
+        self.stop_background_tasks().await;
+        // Nothing may still be on its way to a segment that another disk is about to get.
+        let _ = self.commit().await;
+        self.stop_writer();
+        let freed = self
+            .update_record(|it| *it = Record { generation: it.generation, ..Record::default() });
+        if freed.await.is_err() {
+            let log_id = self.log.borrow().id;
+            self.witness.record(log_id, Testimony::Obsolete).await?;
+        } else if !self.has_failed() {
+            let log = self.log.borrow();
+            self.pool
+                .give(log.chain.iter().map(|segment| segment.number).chain(log.spares.clone()));
+        }
+        Ok(self.record.lock().await.generation)
+    }
+}

@@ -1,0 +1,149 @@
+//! Background tasks that keep a restart warm, short, and able to tell whether the disk was changed.
+
+use std::cell::Cell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::Flash;
+use crate::engine::disk::{Change, Origin};
+use crate::engine::settings::Mode;
+use crate::units::{MILLISECOND_NS, SECOND_NS};
+
+/// A crash forgets clean blocks that are not trusted yet: at most one in this many, or the last
+/// half minute's.
+const UNTRUSTED_SHARE: u64 = 25;
+const MAX_UNTRUSTED_NS: u64 = 30 * SECOND_NS;
+/// The least time between two disk flushes that no client asked for.
+const FLUSH_INTERVAL_NS: u64 = 250 * MILLISECOND_NS;
+/// Recovery reads dirty data that is not known to be durable: at most this share of the quota.
+const UNSECURED_SHARE: u64 = 1024;
+const MIN_UNSECURED_BLOCKS: u64 = 2048;
+const MAX_UNSECURED_NS: u64 = 5 * SECOND_NS;
+/// The disk's stamp goes on record once it has not been written for this long.
+const QUIET_NS: u64 = 5 * SECOND_NS;
+
+/// Writes to the disk, by clients and by the cleaner.
+#[derive(Default)]
+pub struct DiskActivity {
+    in_flight: Cell<u32>,
+    last_ended_ns: Cell<u64>,
+    /// The record has a stamp, or is about to.
+    pub stamped: Cell<bool>,
+}
+
+impl Flash {
+    pub(super) async fn run_trust_checkpoints(self: Rc<Self>) {
+        let mut next_flush_ns: u64 = 0;
+        let untrusted = || self.log.borrow().untrusted_blocks;
+        while self.wait_for(|| untrusted() > 0).await {
+            let is_many = || untrusted() * UNTRUSTED_SHARE > self.log.borrow().index.blocks;
+            self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, is_many).await;
+            if self.disk.has_unflushed_changes() {
+                self.wait_until(next_flush_ns, || false).await;
+                next_flush_ns = self.now_ns() + FLUSH_INTERVAL_NS;
+            }
+            if self.stopping.get() || self.trust_clean_data().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// A clean copy may be newer than the disk's stable storage, so the disk is flushed first.
+    pub(super) async fn trust_clean_data(&self) -> io::Result<()> {
+        let goal_slot = {
+            let mut log = self.log.borrow_mut();
+            (log.trusting_slot, log.untrusted_blocks) = (log.end_slot, 0);
+            log.end_slot
+        };
+        if self.disk.has_unflushed_changes() {
+            self.disk.flush().await?;
+        }
+        self.disk.check_flushes()?;
+        self.sync().await?;
+        self.log.borrow_mut().marks.trusted_slot = goal_slot;
+        self.touch_marks();
+        self.commit().await
+    }
+
+    pub(super) async fn run_dirty_checkpoints(self: Rc<Self>) {
+        let unsecured = || {
+            let secured_slot = self.writer.durable.get().durable_slot;
+            self.log.borrow().dirty_end_slot.saturating_sub(secured_slot)
+        };
+        let flag_is_stale = || {
+            let writes_back = self.settings.get().mode == Mode::WriteBack;
+            self.may_be_dirty.get() && !writes_back && !self.log.borrow().needs_cleaning()
+        };
+        while self.wait_for(|| unsecured() > 0 || flag_is_stale()).await {
+            let limit = (self.quota_blocks() / UNSECURED_SHARE).max(MIN_UNSECURED_BLOCKS);
+            let is_due = || unsecured() >= limit || flag_is_stale();
+            if !self.wait_until(self.now_ns() + MAX_UNSECURED_NS, is_due).await || self.has_failed()
+            {
+                return;
+            }
+            let _ = self.secure_dirty_data().await;
+            if flag_is_stale() {
+                let _ = self.clear_dirty_flag().await;
+            }
+        }
+    }
+
+    /// With the flag off, damage to the log costs a cold start and no question to the operator.
+    pub(super) async fn clear_dirty_flag(&self) -> io::Result<()> {
+        let dirty_end_slot = self.log.borrow().dirty_end_slot;
+        self.sync().await?;
+        self.update_record(|record| {
+            let log = self.log.borrow();
+            if log.dirty_end_slot == dirty_end_slot && !log.needs_cleaning() {
+                record.may_be_dirty = false;
+                self.may_be_dirty.set(false);
+            }
+        })
+        .await
+    }
+
+    pub(super) async fn run_stamps(self: Rc<Self>) {
+        let activity = &self.activity;
+        while self.wait_for(|| !activity.stamped.get() && activity.in_flight.get() == 0).await {
+            let last_ended_ns = activity.last_ended_ns.get();
+            let is_quiet =
+                || activity.in_flight.get() == 0 && activity.last_ended_ns.get() == last_ended_ns;
+            if !self.wait_until(last_ended_ns + QUIET_NS, || false).await || self.has_failed() {
+                return;
+            }
+            if !is_quiet() {
+                continue;
+            }
+            // Writes in the page cache reach the kernel's counters only later.
+            if self.disk.flush().await.is_err() {
+                self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await;
+            } else if is_quiet() {
+                activity.stamped.set(true);
+                let stamp = self.disk.device.stamp();
+                let _ = self.update_record(|record| record.stamp = Some(stamp)).await;
+            }
+        }
+    }
+
+    /// Every write to the disk goes through here, so that it cannot be taken for a stranger's.
+    pub(super) async fn write_disk(
+        &self,
+        bytes: Range<u64>,
+        change: Change,
+        origin: Origin,
+    ) -> io::Result<()> {
+        let activity = &self.activity;
+        activity.in_flight.set(activity.in_flight.get() + 1);
+        if activity.stamped.get() {
+            // On a failed cache the stamp stays, and the next start reports a changed disk.
+            let _ = self.update_record(|record| record.stamp = None).await;
+            activity.stamped.set(false);
+        }
+        let result = self.disk.change(bytes, change, origin).await;
+        activity.in_flight.set(activity.in_flight.get() - 1);
+        activity.last_ended_ns.set(self.now_ns());
+        self.changed.notify();
+        result
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads blocks from the log and verifies them.
+
+use std::io;
+
+use futures_util::future::join_all;
+
+use super::Flash;
+use super::index::{Cached, State};
+use super::log::{Purpose, block_checksum};
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::store::mirror::ATTEMPTS;
+
+/// A device that fails this many reads in a row is taken for dead.
+const MAX_READ_ERRORS: u32 = 32;
+
+impl Flash {
+    /// Passes each block that is intact to `deliver`, and returns the others.
+    pub async fn fetch(
+        &self,
+        wanted: &[Cached],
+        mut deliver: impl FnMut(&Cached, &[u8]),
+    ) -> Vec<Cached> {
+        let mut unreadable: Vec<Cached> = Vec::new();
+        let mut on_device: Vec<Cached> = Vec::with_capacity(wanted.len());
+        for cached in wanted {
+            match self.log.borrow().staged(cached.position) {
+                _ if cached.state == State::Lost => unreadable.push(*cached),
+                Some(data) => deliver(cached, data),
+                None => on_device.push(*cached),
+            }
+        }
+        let runs = on_device.chunk_by(|one, next| one.slot + 1 == next.slot);
+        let results =
+            join_all(runs.clone().map(|run| self.read_slots(run[0].slot, run.len()))).await;
+        for (run, result) in runs.zip(results) {
+            for (nth, cached) in run.iter().enumerate() {
+                match result.as_ref().map(|buffer| buffer.block(nth)) {
+                    Ok(data) if self.is_intact(cached, data) => deliver(cached, data),
+                    first => match Box::pin(self.refetch(cached, first.is_ok())).await {
+                        Some(buffer) => deliver(cached, buffer.block(0)),
+                        None => unreadable.push(*cached),
+                    },
+                }
+            }
+        }
+        unreadable
+    }
+
+    async fn read_slots(&self, first_slot: u32, count: usize) -> io::Result<Buffer> {
+        let into = self.device.buffer(count * BLOCK);
+        let result = self.device.read(self.layout.slot_offset(first_slot), into).await;
+        let errors = &self.read_errors_in_a_row;
+        errors.set(if result.is_ok() { 0 } else { errors.get().saturating_add(1) });
+        if let Err(error) = &result {
+            self.disk.stats.cache_errors.add(1);
+            if errors.get() >= MAX_READ_ERRORS {
+                self.fail(error);
+            }
+        }
+        result
+    }
+
+    /// An evicted slot may have been reused while it was read.
+    fn is_evicted(&self, cached: &Cached) -> bool {
+        cached.position < self.layout.slot_position(self.log.borrow().marks.tail_sequence)
+    }
+
+    fn is_intact(&self, cached: &Cached, data: &[u8]) -> bool {
+        let log_id = self.log.borrow().id;
+        !self.is_evicted(cached) && block_checksum(log_id, cached.block, data) == cached.checksum
+    }
+
+    /// After a bad read: tries again for the only copy of a block, and gives up a clean one.
+    async fn refetch(&self, cached: &Cached, was_mismatch: bool) -> Option<Buffer> {
+        if self.is_evicted(cached) {
+            return None;
+        }
+        let errors = &self.disk.stats.checksum_errors;
+        errors.add(u64::from(was_mismatch));
+        if was_mismatch && errors.get().is_power_of_two() {
+            let (name, count) = (&self.disk.name, errors.get());
+            tracing::warn!(
+                "{name}: {count} blocks on the cache device have failed their checksums"
+            );
+        }
+        for _ in (1..ATTEMPTS).filter(|_| cached.is_dirty()) {
+            match self.read_slots(cached.slot, 1).await {
+                Ok(buffer) if self.is_intact(cached, buffer.block(0)) => return Some(buffer),
+                _ => {}
+            }
+        }
+        let mut log = self.log.borrow_mut();
+        let still_clean = log.index.is_current(cached) && !cached.is_dirty();
+        if still_clean && !self.has_failed() && log.has_room(Purpose::Request) {
+            log.drop_blocks(cached.block..cached.block + 1);
+            drop(log);
+            self.appended();
+        }
+        None
+    }
+}

@@ -1,0 +1,205 @@
+//! The flash tier of one disk: a log of segments, and the tasks that keep it.
+
+mod append;
+pub mod attach;
+mod checkpoint;
+mod cleaner;
+mod fetch;
+pub mod index;
+mod log;
+mod overwrite;
+mod reclaim;
+pub mod recovery;
+mod tamper;
+mod writer;
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::Mutex;
+
+use self::checkpoint::DiskActivity;
+use self::cleaner::Cleaner;
+use self::index::{Cached, State};
+use self::log::Log;
+use self::writer::Writer;
+use super::disk::Disk;
+use super::settings::Settings;
+use super::store::layout::{Layout, MIN_LOG_SEGMENTS};
+use super::store::pool::Pool;
+use super::store::record::Record;
+use crate::device::Device;
+use crate::device::event::Event;
+use crate::units::BLOCK_BYTES;
+
+/// What must be known about a log whose cache device could not record it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Testimony {
+    /// The disk has been written since.
+    Outdated,
+    /// That, and the disk needs none of its dirty data.
+    Obsolete,
+}
+
+/// Stable storage apart from the cache device.
+pub trait Witness {
+    fn record(&self, log_id: u64, testimony: Testimony) -> LocalBoxFuture<'static, io::Result<()>>;
+}
+
+pub fn lost_data() -> io::Error {
+    io::Error::other("dirty data could not be read back from the cache")
+}
+
+pub struct Flash {
+    disk: Rc<Disk>,
+    device: Rc<dyn Device>,
+    layout: Layout,
+    pool: Arc<Pool>,
+    witness: Rc<dyn Witness>,
+    place: u32,
+    record: Mutex<Record>,
+    /// Mirrors the record, so that a write can look without waiting.
+    may_be_dirty: Cell<bool>,
+    disowned: Cell<bool>,
+    log: RefCell<Log>,
+    settings: Cell<Settings>,
+    writer: Writer,
+    cleaner: Cleaner,
+    activity: DiskActivity,
+    /// Blocks that wait to be admitted, and writes that wait for room.
+    filling_blocks: Cell<u64>,
+    starved_writes: Cell<u32>,
+    read_errors_in_a_row: Cell<u32>,
+    stopping: Cell<bool>,
+    background_tasks: Cell<u32>,
+    /// For requests: there is more room, or more has been written.
+    progressed: Event,
+    /// For background tasks: there may be work.
+    changed: Event,
+}
+
+impl Flash {
+    pub fn apply(&self, settings: Settings) {
+        self.settings.set(settings);
+        self.notify_all();
+    }
+
+    fn quota_segments(&self) -> u32 {
+        self.settings.get().quota_segments.max(MIN_LOG_SEGMENTS)
+    }
+
+    pub fn quota_blocks(&self) -> u64 {
+        self.layout.slot_position(self.quota_segments().into())
+    }
+
+    fn has_failed(&self) -> bool {
+        self.disk.stats.cache_failed.is_set()
+    }
+
+    /// From here on nothing is written to the log, and only dirty data is read from it.
+    fn fail(&self, error: &io::Error) {
+        if !self.has_failed() {
+            self.disk.stats.cache_failed.set(1);
+            tracing::error!(
+                "{}: the cache device has failed: {error}; the disk carries on without it, \
+                 so replace the device and restart",
+                self.disk.name
+            );
+            self.notify_all();
+        }
+    }
+
+    fn notify_all(&self) {
+        self.publish();
+        self.progressed.notify();
+        self.changed.notify();
+        self.writer.work.notify();
+    }
+
+    fn publish(&self) {
+        let (log, stats) = (self.log.borrow(), &self.disk.stats);
+        stats.cached_bytes.set(log.index.blocks * BLOCK_BYTES);
+        stats.dirty_bytes.set(log.index.dirty_blocks * BLOCK_BYTES);
+        stats.lost_bytes.set(log.index.lost_blocks * BLOCK_BYTES);
+        stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
+        stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
+    }
+
+    /// A dirty copy always counts. A clean one counts if it is wanted and the device works.
+    pub fn find(&self, block: u64, clean_too: bool) -> Option<Cached> {
+        let cached = self.log.borrow().index.find(block)?;
+        (cached.is_dirty() || clean_too && !self.has_failed()).then_some(cached)
+    }
+
+    pub fn is_dirty(&self, block: u64) -> bool {
+        self.find(block, false).is_some()
+    }
+
+    pub fn dirty_in(&self, blocks: Range<u64>) -> impl Iterator<Item = u64> {
+        let any = self.log.borrow().index.dirty_blocks > 0;
+        blocks.take_while(move |_| any).filter(|&block| self.is_dirty(block))
+    }
+
+    pub fn has_dirty_in(&self, blocks: Range<u64>) -> bool {
+        self.dirty_in(blocks).next().is_some()
+    }
+
+    /// Whether the disk's copy of the block would add to what flash has.
+    pub fn lacks(&self, block: u64) -> bool {
+        let cached = self.log.borrow().index.find(block);
+        cached.is_none_or(|it| !it.is_dirty() && it.sectors != self.disk.whole(block))
+    }
+
+    /// `hits` must be current.
+    pub fn note_hits(&self, hits: &[Cached]) {
+        let mut log = self.log.borrow_mut();
+        for cached in hits {
+            match cached.state {
+                State::Prefetched => log.index.set_state(cached, State::Clean),
+                State::Clean => log.index.set_state(cached, State::CleanHit),
+                State::Dirty => log.index.set_state(cached, State::DirtyHit),
+                State::CleanHit | State::DirtyHit | State::Lost => {}
+            }
+        }
+    }
+
+    /// Changes the disk's record on stable storage.
+    async fn update_record(&self, change: impl FnOnce(&mut Record)) -> io::Result<()> {
+        let mut record = self.record.lock().await;
+        let mut changed = record.clone();
+        change(&mut changed);
+        if changed == *record {
+            return Ok(());
+        }
+        self.disk.stats.flash_written_bytes.add(2 * BLOCK_BYTES);
+        let result = changed.write(&*self.device, &self.layout, self.place).await;
+        record.generation = changed.generation;
+        match &result {
+            Ok(()) => *record = changed,
+            Err(error) => {
+                self.disk.stats.cache_errors.add(1);
+                self.fail(error);
+            }
+        }
+        result
+    }
+
+    /// Waits for work. Returns false if the task is to end instead.
+    async fn wait_for(&self, mut condition: impl FnMut() -> bool) -> bool {
+        self.changed.wait_until(|| self.stopping.get() || condition()).await;
+        !self.stopping.get()
+    }
+
+    /// Like `wait_for`, but only until the deadline.
+    async fn wait_until(&self, deadline_ns: u64, condition: impl FnMut() -> bool) -> bool {
+        self.disk.runtime.until(deadline_ns, self.wait_for(condition)).await.unwrap_or(true)
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.disk.runtime.now_ns()
+    }
+}

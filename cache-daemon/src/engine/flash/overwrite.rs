@@ -1,0 +1,71 @@
+//! Changes the disk beneath the cache, so that no crash can leave the two in disagreement.
+
+use std::io;
+use std::ops::Range;
+
+use super::log::Purpose;
+use super::{Flash, lost_data};
+use crate::engine::disk::{Change, Origin};
+use crate::engine::locks::Hold;
+use crate::engine::payload::blocks_of;
+use crate::engine::sectors::Sectors;
+
+impl Flash {
+    /// The caller holds the blocks. Those in `dirty` have their new contents in the log already,
+    /// unless the cache has failed.
+    pub async fn change_disk(
+        &self,
+        bytes: Range<u64>,
+        change: Change,
+        dirty: &[u64],
+    ) -> io::Result<()> {
+        let blocks = blocks_of(&bytes);
+        let mut start = blocks.start;
+        for &end in dirty.iter().chain([&blocks.end]) {
+            self.drop_if_cached(start..end).await?;
+            start = end + 1;
+        }
+        if dirty.is_empty() {
+            self.lift_guard().await?;
+            return self.write_disk(bytes, change, Origin::Client).await;
+        }
+        if self.sync().await.is_err() || self.has_failed() {
+            self.disown().await?;
+        }
+        let cleaner_waits = self.cleaner.locks.lock(blocks.clone(), Hold::Exclusive).await;
+        // The change covers these only in part, and their other sectors must reach the disk too.
+        for edge in [blocks.start, blocks.end - 1] {
+            let covered = Sectors::of(edge, &bytes);
+            let Some(cached) = self.find(edge, false) else { continue };
+            if !covered.contains(cached.sectors)
+                && !self.copy_to_disk(&[cached], Origin::Client).await?.is_empty()
+                && self.is_dirty(edge)
+            {
+                return Err(lost_data());
+            }
+        }
+        self.write_disk(bytes, change, Origin::Client).await?;
+        self.disk.flush_client_changes().await?;
+        if self.has_failed() {
+            self.log.borrow_mut().drop_blocks(blocks.clone());
+            self.notify_all();
+        }
+        // Room may depend on the cleaner.
+        drop(cleaner_waits);
+        self.drop_if_cached(blocks).await
+    }
+
+    async fn drop_if_cached(&self, blocks: Range<u64>) -> io::Result<()> {
+        let is_cached = |block: &u64| self.log.borrow().index.find(*block).is_some();
+        let (Some(first), Some(last)) =
+            (blocks.clone().find(is_cached), blocks.rev().find(is_cached))
+        else {
+            return Ok(());
+        };
+        self.wait_for_room(|| self.log.borrow().has_room(Purpose::Request)).await?;
+        self.log.borrow_mut().drop_blocks(first..last + 1);
+        self.appended();
+        self.progressed.notify();
+        Ok(())
+    }
+}

@@ -1,0 +1,232 @@
+//! Rebuilds a disk's index from its summaries.
+
+use std::io;
+
+use futures_util::{StreamExt, stream};
+
+use super::index::{Cached, State};
+use super::log::{Log, OpenSummary, block_checksum};
+use crate::device::Device;
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::sectors::Sectors;
+use crate::engine::store::catalog::Place;
+use crate::engine::store::layout::Layout;
+use crate::engine::store::mirror::{self, ATTEMPTS};
+use crate::engine::store::summary::{self, Kind, Loaded, Segment, Summary};
+use crate::units::BLOCK_BYTES;
+
+const READS_IN_FLIGHT: usize = 16;
+
+pub struct Recovered {
+    pub(super) log: Log,
+    /// Part of the log is missing, so what remains may be outdated.
+    pub damaged: bool,
+    /// Summaries to write again before the log goes on. The last is the head.
+    repairs: Vec<Summary>,
+    /// Segments that a crash left beyond the log's end.
+    pub(super) orphans: Vec<u32>,
+}
+
+/// What verifying a log's data found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verified {
+    pub bad_clean_blocks: u64,
+    pub bad_dirty_blocks: u64,
+}
+
+impl Recovered {
+    /// Writes nothing. Reads data only for dirty entries past the durable mark.
+    pub async fn read(device: &dyn Device, layout: Layout, place: &Place) -> io::Result<Self> {
+        let mut log = Log::new(layout, place.record.log_id);
+        log.marks = place.marks;
+        let mut this = Self { log, damaged: false, repairs: Vec::new(), orphans: Vec::new() };
+        let load = |&segment: &Segment| summary::load(device, &layout, segment);
+        let mut summaries = stream::iter(&place.segments).map(load).buffered(READS_IN_FLIGHT);
+        // The sequence and, but for the tail, the session that the next segment must have.
+        let mut next: Option<(u64, Option<u32>)> = Some((place.marks.tail_sequence, None));
+        let mut head: Option<Summary> = None;
+        let mut end_entry = layout.entry_position(place.marks.tail_sequence);
+        while let Some(loaded) = summaries.next().await {
+            let Loaded { mut summary, damaged, whole, .. } = loaded?;
+            let Segment { sequence, session, number, .. } = summary.segment;
+            let is_newest_of_its_sequence =
+                || !place.segments.iter().any(|it| it.sequence == sequence && it.session > session);
+            let follows = match next {
+                Some((expected, Some(expected_session))) => {
+                    (sequence, session) == (expected, expected_session)
+                }
+                Some((expected, None)) => sequence == expected && is_newest_of_its_sequence(),
+                None => false,
+            };
+            // What lies beyond a gap is of use only to salvage dirty data.
+            let is_beyond_gap = layout.entry_position(sequence) < place.marks.durable_entry
+                && this.log.chain.back().is_none_or(|last| last.sequence < sequence)
+                && next.is_none_or(|(expected, _)| sequence > expected)
+                && is_newest_of_its_sequence();
+            if !(follows || is_beyond_gap) || this.log.index.has_segment(number) {
+                this.orphans.push(number);
+                continue;
+            }
+            this.damaged |= damaged || !follows;
+            let has_rejects = this.replay(device, &mut summary, place.record.disk_bytes).await;
+            end_entry = layout.entry_position(sequence) + summary.entries.len() as u64;
+            next = summary.next_session.map(|session| (sequence + 1, Some(session)));
+            // Past the durable mark, a power cut may have left only one copy.
+            let is_recent = layout.entry_position(sequence + 1) >= place.marks.durable_entry;
+            if has_rejects || is_recent || !whole {
+                this.repairs.push(summary.clone());
+            }
+            head = Some(summary);
+        }
+        this.orphans.sort_unstable();
+        this.orphans.dedup();
+        this.orphans.retain(|&number| !this.log.index.has_segment(number));
+        let marks = place.marks;
+        this.damaged |= place.record.damaged
+            || end_entry < marks.durable_entry
+            || this.log.end_slot
+                < marks.durable_slot.max(marks.trusted_slot).max(marks.cleaned_slot)
+            || head.is_none() && marks.tail_sequence > 0
+            || place.record.closed.is_some_and(|closed| closed.end_entry != end_entry);
+        if let Some(mut summary) = head {
+            summary.next_session = None;
+            this.repairs.retain(|repair| repair.segment != summary.segment);
+            this.repairs.push(summary.clone());
+            this.log
+                .open
+                .push_back(OpenSummary { written_entries: summary.entries.len(), summary });
+        }
+        Ok(this)
+    }
+
+    /// Applies a summary to the index. Returns whether it had to void any entry.
+    async fn replay(
+        &mut self,
+        device: &dyn Device,
+        summary: &mut Summary,
+        disk_bytes: u64,
+    ) -> bool {
+        let log = &mut self.log;
+        log.add_segment(summary.segment);
+        let (marks, mut slot) = (log.marks, log.index.slots_of(summary.segment.number).start);
+        let mut has_rejects = false;
+        for entry in &mut summary.entries {
+            let (block, position) = (entry.block, log.end_slot);
+            if entry.kind == Kind::Drop {
+                for block in block..block + u64::from(entry.value) {
+                    log.index.remove(block);
+                }
+                continue;
+            }
+            let state = match entry.kind {
+                Kind::Dirty if position >= marks.cleaned_slot => State::Dirty,
+                Kind::Lost if position >= marks.cleaned_slot => State::Lost,
+                _ => State::Clean,
+            };
+            let (sectors, checksum) = (entry.sectors, entry.value);
+            let cached = Cached { block, sectors, checksum, state, slot, position };
+            (slot, log.end_slot) = (slot + 1, position + 1);
+            let is_rejected = match entry.kind {
+                _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
+                Kind::Clean => position >= marks.trusted_slot,
+                Kind::Dirty if position >= marks.durable_slot => {
+                    is_intact(device, log, &cached).await == Some(false)
+                }
+                _ => false,
+            };
+            if is_rejected {
+                (entry.kind, has_rejects) = (Kind::Void, true);
+            }
+            if entry.kind == Kind::Void {
+                if log.index.find(block).is_some_and(|older| !older.is_dirty()) {
+                    log.index.remove(block);
+                }
+            } else if entry.kind == Kind::Lost && !cached.is_dirty() {
+                log.index.remove(block);
+            } else {
+                log.index.insert(&cached);
+                if cached.is_dirty() {
+                    log.dirty_end_slot = log.end_slot;
+                }
+            }
+        }
+        has_rejects
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.log.index.blocks * BLOCK_BYTES
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        self.log.index.dirty_blocks * BLOCK_BYTES
+    }
+
+    /// Every block, in the log's order.
+    pub(super) fn blocks(&self) -> impl Iterator<Item = Cached> {
+        let slots =
+            self.log.chain.iter().flat_map(|segment| self.log.index.slots_of(segment.number));
+        slots.filter_map(|slot| self.log.index.get(slot))
+    }
+
+    /// Reads every block and tests its checksum. `advance` gets the bytes done.
+    pub async fn verify(&self, device: &dyn Device, mut advance: impl FnMut(u64)) -> Verified {
+        let mut verified = Verified::default();
+        let check = |cached: Cached| async move {
+            (
+                cached,
+                cached.state != State::Lost
+                    && is_intact(device, &self.log, &cached).await == Some(true),
+            )
+        };
+        let mut checks = stream::iter(self.blocks()).map(check).buffered(4 * READS_IN_FLIGHT);
+        while let Some((cached, is_good)) = checks.next().await {
+            verified.bad_dirty_blocks += u64::from(!is_good && cached.is_dirty());
+            verified.bad_clean_blocks += u64::from(!is_good && !cached.is_dirty());
+            advance(BLOCK_BYTES);
+        }
+        verified
+    }
+
+    /// Makes the device hold exactly the log that was read, so that what this recovery rejected
+    /// cannot come back in a later one.
+    pub(super) async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
+        let layout = self.log.layout;
+        let pages = 0..layout.summary_bytes() as usize / BLOCK;
+        for summary in std::mem::take(&mut self.repairs) {
+            let (offsets, buffer) = summary.encode(&layout, self.log.marks, pages.clone());
+            mirror::write_both_and_verify(device, offsets, buffer).await?;
+        }
+        // An orphan may hold the only copy of the newest marks until now.
+        device.flush().await?;
+        for &number in &self.orphans {
+            let offsets = layout.summary_offsets(number);
+            mirror::write_both_and_verify(device, offsets, Buffer::zeroed(BLOCK)).await?;
+        }
+        device.flush().await?;
+        let end = self.log.progress();
+        let marks = &mut self.log.marks;
+        (marks.durable_entry, marks.durable_slot) = (end.end_entry, end.end_slot);
+        (marks.trusted_slot, self.log.trusting_slot) = (end.end_slot, end.end_slot);
+        Ok(())
+    }
+}
+
+/// A block's verified data, `Ok(None)` if its checksum fails.
+pub(super) async fn read_block(
+    device: &dyn Device,
+    log: &Log,
+    cached: &Cached,
+) -> io::Result<Option<Buffer>> {
+    for _ in 0..ATTEMPTS {
+        let data = mirror::read(device, log.layout.slot_offset(cached.slot), BLOCK_BYTES).await?;
+        if block_checksum(log.id, cached.block, data.bytes()) == cached.checksum {
+            return Ok(Some(data));
+        }
+    }
+    Ok(None)
+}
+
+/// `None` if the block cannot be read, which says nothing about whether it was written.
+async fn is_intact(device: &dyn Device, log: &Log, cached: &Cached) -> Option<bool> {
+    read_block(device, log, cached).await.ok().map(|data| data.is_some())
+}

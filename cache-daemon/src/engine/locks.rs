@@ -1,0 +1,85 @@
+//! Fair locks on ranges of blocks. Their number is bounded by the requests in flight.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::ops::Range;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hold {
+    Shared,
+    Exclusive,
+}
+
+struct Claim {
+    id: u64,
+    blocks: Range<u64>,
+    hold: Hold,
+    /// How many earlier claims stand in its way.
+    blockers: u32,
+    waker: Option<Waker>,
+}
+
+impl Claim {
+    fn conflicts(&self, blocks: &Range<u64>, hold: Hold) -> bool {
+        (self.hold == Hold::Exclusive || hold == Hold::Exclusive)
+            && self.blocks.start < blocks.end
+            && blocks.start < self.blocks.end
+    }
+}
+
+#[derive(Default)]
+pub struct RangeLocks {
+    /// In order of arrival, and so of id.
+    claims: RefCell<Vec<Claim>>,
+    claims_made: Cell<u64>,
+}
+
+pub struct RangeGuard {
+    locks: Rc<RangeLocks>,
+    id: u64,
+}
+
+impl RangeLocks {
+    fn claim(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> (RangeGuard, bool) {
+        let id = self.claims_made.replace(self.claims_made.get() + 1);
+        let mut claims = self.claims.borrow_mut();
+        let blockers = claims.iter().filter(|claim| claim.conflicts(&blocks, hold)).count() as u32;
+        claims.push(Claim { id, blocks, hold, blockers, waker: None });
+        (RangeGuard { locks: self.clone(), id }, blockers == 0)
+    }
+
+    pub fn try_lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> Option<RangeGuard> {
+        let (guard, granted) = self.claim(blocks, hold);
+        granted.then_some(guard)
+    }
+
+    pub async fn lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> RangeGuard {
+        let (guard, granted) = self.claim(blocks, hold);
+        if !granted {
+            poll_fn(|context| {
+                let mut claims = self.claims.borrow_mut();
+                let index = claims.partition_point(|claim| claim.id < guard.id);
+                claims[index].waker = Some(context.waker().clone());
+                if claims[index].blockers == 0 { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
+        }
+        guard
+    }
+}
+
+impl Drop for RangeGuard {
+    fn drop(&mut self) {
+        let mut claims = self.locks.claims.borrow_mut();
+        let index = claims.partition_point(|claim| claim.id < self.id);
+        let gone = claims.remove(index);
+        for later in claims[index..].iter_mut().filter(|it| it.conflicts(&gone.blocks, gone.hold)) {
+            later.blockers -= 1;
+            if let Some(waker) = later.waker.take_if(|_| later.blockers == 0) {
+                waker.wake();
+            }
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! One cached disk, on one thread: the read and write paths, the RAM tier and the flash log.
+
+#![forbid(unsafe_code)]
+
+mod disk;
+pub mod flash;
+mod locks;
+mod miss;
+pub mod payload;
+mod ram;
+mod read;
+mod sectors;
+pub mod settings;
+pub mod stats;
+pub mod store;
+pub mod volume;
+mod write;

@@ -1,0 +1,187 @@
+//! The RAM tier: copies of whole blocks, admitted and evicted by extent.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+use slab::Slab;
+
+use super::sectors::Sectors;
+use crate::device::Device;
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::policy::ram::{ExtentId, Lru, Replacement};
+use crate::units::BLOCK_BYTES;
+
+/// Memory is taken in chunks of this many pages, as the tier fills.
+const CHUNK_PAGES: usize = 64;
+const NO_PAGE: u32 = u32::MAX;
+/// Pages are numbered in 32 bits.
+const MAX_PAGES: u64 = 1 << 31;
+
+#[derive(Clone, Copy)]
+struct Page {
+    block: u64,
+    extent: u32,
+    /// The next page of the extent, or the next free one.
+    next: u32,
+}
+
+pub struct RamTier {
+    page_of_block: FxHashMap<u64, u32>,
+    pages: Vec<Page>,
+    chunks: Vec<Buffer>,
+    first_free: u32,
+    /// The first page of each extent.
+    extents: Slab<u32>,
+    replacement: Box<dyn Replacement>,
+    capacity_blocks: u64,
+    victims: Vec<ExtentId>,
+}
+
+impl RamTier {
+    pub fn new(capacity_bytes: u64) -> Self {
+        let mut tier = Self {
+            page_of_block: FxHashMap::default(),
+            pages: Vec::new(),
+            chunks: Vec::new(),
+            first_free: NO_PAGE,
+            extents: Slab::new(),
+            replacement: Box::new(Lru::default()),
+            capacity_blocks: 0,
+            victims: Vec::new(),
+        };
+        tier.set_capacity(capacity_bytes);
+        tier
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.capacity_blocks == 0
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.page_of_block.len() as u64 * BLOCK_BYTES
+    }
+
+    /// Shrinking gives the memory back, at the price of the extents that lay in it.
+    pub fn set_capacity(&mut self, capacity_bytes: u64) {
+        self.capacity_blocks = (capacity_bytes / BLOCK_BYTES).min(MAX_PAGES);
+        let kept_pages = self.capacity_blocks as usize;
+        if self.pages.len() > kept_pages {
+            for page in kept_pages..self.pages.len() {
+                if self.page_of_block.get(&self.pages[page].block) == Some(&(page as u32)) {
+                    self.remove_block(self.pages[page].block);
+                }
+            }
+            self.pages.truncate(kept_pages);
+            self.chunks.truncate(kept_pages.div_ceil(CHUNK_PAGES));
+            self.first_free = NO_PAGE;
+            for page in 0..kept_pages as u32 {
+                if self.page_of_block.get(&self.pages[page as usize].block) != Some(&page) {
+                    self.pages[page as usize].next = std::mem::replace(&mut self.first_free, page);
+                }
+            }
+        }
+        self.replacement.set_capacity(self.capacity_blocks, &mut self.victims);
+        self.evict_victims();
+    }
+
+    pub fn contains(&self, block: u64) -> bool {
+        self.page_of_block.contains_key(&block)
+    }
+
+    /// Looks without counting as a use.
+    pub fn peek(&self, block: u64) -> Option<&[u8]> {
+        self.page_of_block.get(&block).map(|&page| self.data(page))
+    }
+
+    /// Calls `found` for each of the blocks that is here. Each extent counts one use.
+    pub fn read(&mut self, blocks: Range<u64>, mut found: impl FnMut(u64, &[u8])) {
+        let mut last_extent: u32 = NO_PAGE;
+        for block in blocks.take_while(|_| self.capacity_blocks > 0) {
+            let Some(&page) = self.page_of_block.get(&block) else { continue };
+            let extent = self.pages[page as usize].extent;
+            if std::mem::replace(&mut last_extent, extent) != extent {
+                self.replacement.hit(extent as usize);
+            }
+            found(block, self.data(page));
+        }
+    }
+
+    /// Offers blocks that are not here yet, as one extent.
+    pub fn insert<'a>(
+        &mut self,
+        device: &dyn Device,
+        blocks: &[u64],
+        data: impl Fn(u64) -> &'a [u8],
+    ) {
+        let Some(&first_block) = blocks.first() else { return };
+        let id = self.extents.insert(NO_PAGE);
+        self.replacement.insert(id, first_block, blocks.len() as u32, &mut self.victims);
+        self.evict_victims();
+        if !self.extents.contains(id) {
+            return;
+        }
+        for &block in blocks {
+            let page = self.take_page(device);
+            let next = std::mem::replace(&mut self.extents[id], page);
+            self.pages[page as usize] = Page { block, extent: id as u32, next };
+            self.page_of_block.insert(block, page);
+            Sectors::ALL.copy(data(block), self.data_mut(page));
+        }
+    }
+
+    /// Brings a block up to date, if it is here.
+    pub fn update(&mut self, block: u64, sectors: Sectors, data: &[u8]) {
+        if let Some(&page) = self.page_of_block.get(&block) {
+            sectors.copy(data, self.data_mut(page));
+        }
+    }
+
+    pub fn remove(&mut self, blocks: Range<u64>) {
+        if !self.page_of_block.is_empty() {
+            blocks.for_each(|block| self.remove_block(block));
+        }
+    }
+
+    fn remove_block(&mut self, block: u64) {
+        if let Some(&page) = self.page_of_block.get(&block) {
+            let id = self.pages[page as usize].extent as usize;
+            self.replacement.remove(id);
+            self.free_extent(id);
+        }
+    }
+
+    fn evict_victims(&mut self) {
+        while let Some(id) = self.victims.pop() {
+            self.free_extent(id);
+        }
+    }
+
+    fn free_extent(&mut self, id: ExtentId) {
+        let mut page = self.extents.remove(id);
+        while page != NO_PAGE {
+            let freed = &mut self.pages[page as usize];
+            self.page_of_block.remove(&freed.block);
+            let next_free = std::mem::replace(&mut self.first_free, page);
+            page = std::mem::replace(&mut freed.next, next_free);
+        }
+    }
+
+    fn take_page(&mut self, device: &dyn Device) -> u32 {
+        if let Some(free) = self.pages.get(self.first_free as usize) {
+            return std::mem::replace(&mut self.first_free, free.next);
+        }
+        if self.pages.len() == self.chunks.len() * CHUNK_PAGES {
+            self.chunks.push(device.buffer(CHUNK_PAGES * BLOCK));
+        }
+        self.pages.push(Page { block: 0, extent: 0, next: NO_PAGE });
+        self.pages.len() as u32 - 1
+    }
+
+    fn data(&self, page: u32) -> &[u8] {
+        self.chunks[page as usize / CHUNK_PAGES].block(page as usize % CHUNK_PAGES)
+    }
+
+    fn data_mut(&mut self, page: u32) -> &mut [u8] {
+        self.chunks[page as usize / CHUNK_PAGES].block_mut(page as usize % CHUNK_PAGES)
+    }
+}

@@ -1,0 +1,134 @@
+//! The read path: RAM, then flash, then one read of the disk for the rest.
+
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::flash::index::Cached;
+use super::flash::{Flash, lost_data};
+use super::locks::Hold;
+use super::payload::{Payload, blocks_of};
+use super::sectors::Sectors;
+use super::settings::Mode;
+use super::stats::Value;
+use super::volume::Volume;
+use crate::model::access::Op;
+use crate::units::BLOCK_BYTES;
+
+/// A read's result so far.
+pub(super) struct Gathered {
+    pub payload: Payload,
+    /// For each block, the sectors that the payload holds.
+    held: Vec<Sectors>,
+}
+
+impl Gathered {
+    fn held(&mut self, block: u64) -> &mut Sectors {
+        &mut self.held[(block - self.payload.bytes.start / BLOCK_BYTES) as usize]
+    }
+
+    fn wanted(&self, block: u64) -> Sectors {
+        Sectors::of(block, &self.payload.bytes)
+    }
+
+    /// What came earlier is newer, and stays.
+    pub fn add(&mut self, block: u64, sectors: Sectors, data: &[u8], source_bytes: &Value) {
+        let new = sectors - *self.held(block);
+        new.copy(data, self.payload.block_mut(block));
+        source_bytes.add(Sectors(new.0 & self.wanted(block).0).bytes());
+        *self.held(block) = *self.held(block) | sectors;
+    }
+
+    fn missing(&self) -> impl Iterator<Item = u64> {
+        let blocks = self.payload.blocks().zip(&self.held);
+        blocks.filter(|&(block, held)| !held.contains(self.wanted(block))).map(|(block, _)| block)
+    }
+}
+
+impl Volume {
+    /// If RAM holds all of a read, passes its bytes to `deliver` in order and returns true.
+    ///
+    /// This takes no lock: a write changes RAM in one step, just before it is acknowledged.
+    pub fn read_from_ram(&self, bytes: &Range<u64>, mut deliver: impl FnMut(&[u8])) -> bool {
+        let mut ram = self.ram.borrow_mut();
+        let usable = !ram.is_off() && self.mode() != Mode::PassThrough;
+        if !usable || bytes.is_empty() || !blocks_of(bytes).all(|block| ram.contains(block)) {
+            return false;
+        }
+        ram.read(blocks_of(bytes), |block, data| {
+            let runs = Sectors::of(block, bytes).runs();
+            runs.for_each(|run| deliver(data.get(run).unwrap_or_default()));
+        });
+        drop(ram);
+        self.stats().from_ram_bytes.add(bytes.end - bytes.start);
+        let mut access = self.classify(Op::Read, bytes);
+        access.ram_hit = true;
+        (self.sink)(&access);
+        true
+    }
+
+    pub async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
+        if bytes.is_empty() {
+            return Ok(self.payload(bytes));
+        }
+        let mut access = self.classify(Op::Read, &bytes);
+        let blocks = blocks_of(&bytes);
+        let guard = self.locks.lock(blocks.clone(), Hold::Shared).await;
+        let held: Vec<Sectors> = vec![Sectors::NONE; (blocks.end - blocks.start) as usize];
+        let mut gathered = Gathered { payload: self.payload(bytes), held };
+        let caching = self.mode() != Mode::PassThrough;
+        if caching {
+            self.ram.borrow_mut().read(blocks, |block, data| {
+                gathered.add(block, Sectors::ALL, data, &self.stats().from_ram_bytes);
+            });
+        }
+        access.ram_hit = gathered.missing().next().is_none();
+        // Flash comes first. A dirty block may be cleaned and evicted at any time, and then only a
+        // disk read that starts afterwards has it.
+        if let Some(flash) = &self.flash {
+            self.gather_from_flash(flash, &mut gathered, caching).await?;
+        }
+        let missing: Vec<u64> = gathered.missing().collect();
+        access.missed = !missing.is_empty();
+        (self.sink)(&access);
+        if !missing.is_empty() {
+            let miss = self.gather_from_disk(&access, missing, &mut gathered).await?;
+            self.keep_in_ram(&gathered);
+            self.fill_after_miss(miss, guard);
+        } else {
+            self.keep_in_ram(&gathered);
+        }
+        Ok(gathered.payload)
+    }
+
+    async fn gather_from_flash(
+        &self,
+        flash: &Flash,
+        gathered: &mut Gathered,
+        caching: bool,
+    ) -> io::Result<()> {
+        let found = gathered.missing().filter_map(|block| flash.find(block, caching));
+        let hits: Vec<Cached> = found
+            .filter(|it| it.is_dirty() || it.sectors.contains(gathered.wanted(it.block)))
+            .collect();
+        flash.note_hits(&hits);
+        let source_bytes = &self.stats().from_flash_bytes;
+        let deliver =
+            |it: &Cached, data: &[u8]| gathered.add(it.block, it.sectors, data, source_bytes);
+        let unreadable = flash.fetch(&hits, deliver).await;
+        if unreadable.iter().any(|it| flash.is_dirty(it.block)) { Err(lost_data()) } else { Ok(()) }
+    }
+
+    fn keep_in_ram(&self, gathered: &Gathered) {
+        let mut ram = self.ram.borrow_mut();
+        if ram.is_off() || self.mode() == Mode::PassThrough {
+            return;
+        }
+        let new: Vec<u64> = (gathered.payload.blocks().zip(&gathered.held))
+            .filter(|&(block, held)| held.contains(self.disk.whole(block)) && !ram.contains(block))
+            .map(|(block, _)| block)
+            .collect();
+        ram.insert(&*self.disk.device, &new, |block| gathered.payload.block(block));
+        self.stats().ram_bytes.set(ram.used_bytes());
+    }
+}

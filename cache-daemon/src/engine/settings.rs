@@ -1,0 +1,49 @@
+//! What an operator or the tuner can change about a disk while it is served.
+
+use serde::{Deserialize, Serialize};
+
+use crate::policy::planner::Assignment;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// Writes go to the disk, and to flash if the admission policy wants them
+    #[default]
+    WriteThrough,
+    /// Writes go to flash, and to the disk later
+    WriteBack,
+    /// Writes go to the disk alone
+    WriteAround,
+    /// Reads and writes go to the disk alone
+    PassThrough,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::WriteThrough => "write-through",
+            Self::WriteBack => "write-back",
+            Self::WriteAround => "write-around",
+            Self::PassThrough => "pass-through",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub mode: Mode,
+    pub ram_bytes: u64,
+    pub quota_segments: u32,
+    /// The share of the quota that may be dirty.
+    pub dirty_percent: u8,
+    pub drain_bytes_per_second: Option<u64>,
+}
+
+pub const DEFAULT_DIRTY_PERCENT: u8 = 50;
+
+impl Settings {
+    /// With the share of the cache that the planner has assigned.
+    pub fn with_share(self, assignment: &Assignment) -> Self {
+        Self { ram_bytes: assignment.ram_bytes, quota_segments: assignment.quota_segments, ..self }
+    }
+}

@@ -1,0 +1,115 @@
+//! One disk's counters. Its worker writes them, and any thread may read them.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// There is one writer, so adding needs no locked instruction.
+#[derive(Debug, Default)]
+pub struct Value(AtomicU64);
+
+impl Value {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.get() != 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    Read,
+    Write,
+    Flush,
+    Discard,
+    WriteZeroes,
+}
+
+impl Request {
+    pub const ALL: [Self; 5] =
+        [Self::Read, Self::Write, Self::Flush, Self::Discard, Self::WriteZeroes];
+
+    pub fn name(self) -> &'static str {
+        ["read", "write", "flush", "discard", "write_zeroes"][self as usize]
+    }
+}
+
+/// From 16 µs to 4 s, each four times the last.
+pub const LATENCY_BOUNDS_NS: [u64; 10] = {
+    let mut bounds: [u64; 10] = [16_000; 10];
+    let mut index: usize = 1;
+    while index < bounds.len() {
+        bounds[index] = bounds[index - 1] * 4;
+        index += 1;
+    }
+    bounds
+};
+
+#[derive(Debug, Default)]
+pub struct Requests {
+    /// By latency. The last holds those beyond every bound.
+    pub buckets: [Value; LATENCY_BOUNDS_NS.len() + 1],
+    pub total_ns: Value,
+    pub errors: Value,
+}
+
+impl Requests {
+    pub fn record(&self, latency_ns: u64, succeeded: bool) {
+        self.buckets[LATENCY_BOUNDS_NS.iter().take_while(|&&ns| ns < latency_ns).count()].add(1);
+        self.total_ns.add(latency_ns);
+        self.errors.add(u64::from(!succeeded));
+    }
+
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().map(Value::get).sum()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Stats {
+    pub requests: [Requests; Request::ALL.len()],
+    pub connections: Value,
+
+    /// Bytes returned to clients, by where they came from.
+    pub from_ram_bytes: Value,
+    pub from_flash_bytes: Value,
+    pub from_disk_bytes: Value,
+    pub written_bytes: Value,
+
+    pub disk_reads: Value,
+    pub disk_read_bytes: Value,
+    pub disk_writes: Value,
+    pub disk_written_bytes: Value,
+    pub flash_written_bytes: Value,
+    pub reinserted_bytes: Value,
+    /// Admitted by the policy, but dropped because the flash could not keep up.
+    pub skipped_bytes: Value,
+    pub cleaned_bytes: Value,
+
+    pub ram_bytes: Value,
+    pub cached_bytes: Value,
+    pub held_bytes: Value,
+    pub quota_bytes: Value,
+    /// Lost data included.
+    pub dirty_bytes: Value,
+    pub lost_bytes: Value,
+
+    pub checksum_errors: Value,
+    pub cache_errors: Value,
+    pub disk_errors: Value,
+
+    pub cache_failed: Value,
+    /// The disk's latest operation failed.
+    pub disk_failing: Value,
+    /// Its latest write failed for lack of space.
+    pub disk_full: Value,
+    pub flush_failed: Value,
+}

@@ -1,0 +1,154 @@
+//! Where things are on the cache device.
+//!
+//! All metadata has two copies, one at each end, so that no single bad region or stray write can
+//! take both. The segments between them hold nothing but data.
+
+use crate::units::{BLOCK_BYTES, MIB, SECTOR_BYTES, TIB, format_size};
+
+pub const MIN_CACHE_BYTES: u64 = MIB;
+/// Slots are numbered in 32 bits.
+pub const MAX_CACHE_BYTES: u64 = 16 * TIB;
+/// Blocks are numbered in 37 bits.
+pub const MAX_DISK_BYTES: u64 = 512 * TIB;
+pub const MAX_DISKS: u32 = 256;
+/// A log needs a head, an older segment to evict, and two spares.
+pub const MIN_LOG_SEGMENTS: u32 = 4;
+
+pub const ENTRIES_PER_SECTOR: usize = 36;
+pub const SECTORS_PER_PAGE: usize = (BLOCK_BYTES / SECTOR_BYTES) as usize;
+pub const ENTRIES_PER_PAGE: usize = ENTRIES_PER_SECTOR * SECTORS_PER_PAGE;
+
+const MAX_SEGMENT_SLOTS: u32 = 1 << 14;
+const MAX_SEGMENTS: u32 = 1 << 19;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    /// Random, and part of every checksum, so that nothing from an earlier format is valid.
+    pub cache_id: u64,
+    pub size_bytes: u64,
+    pub segments: u32,
+    /// The blocks that a segment holds. A power of two.
+    pub segment_slots: u32,
+    /// The room in a segment's summary. It has more than its slots need, for drops.
+    pub segment_entries: u32,
+    pub records: u32,
+}
+
+impl Layout {
+    pub fn new(cache_id: u64, size_bytes: u64) -> Result<Self, String> {
+        if !(MIN_CACHE_BYTES..=MAX_CACHE_BYTES).contains(&size_bytes) {
+            let size = format_size(size_bytes);
+            return Err(format!("a cache cannot have {size}; set --cache-size from 1M to 16T"));
+        }
+        // Over 128 segments keep the spares cheap. Small ones keep each eviction short.
+        let blocks = size_bytes / BLOCK_BYTES;
+        let slots = (blocks / 128).clamp(16, 2048).max(blocks / u64::from(MAX_SEGMENTS / 2));
+        let slots: u32 = 1 << slots.ilog2();
+        let entries = (2 * slots).next_multiple_of(ENTRIES_PER_PAGE as u32);
+        Ok(Self::with_segments(cache_id, size_bytes, slots, entries))
+    }
+
+    pub fn with_segments(cache_id: u64, size_bytes: u64, slots: u32, entries: u32) -> Self {
+        let size_bytes = size_bytes / BLOCK_BYTES * BLOCK_BYTES;
+        let (segment_slots, segment_entries) = (slots, entries);
+        let mut layout =
+            Self { cache_id, size_bytes, segments: 0, segment_slots, segment_entries, records: 0 };
+        let each_bytes = layout.segment_bytes() + 2 * layout.summary_bytes();
+        layout.segments = (size_bytes / each_bytes) as u32;
+        layout.records = (layout.segments / (MIN_LOG_SEGMENTS + 1)).clamp(1, MAX_DISKS);
+        while !layout.fits() {
+            layout.segments -= 1;
+        }
+        layout
+    }
+
+    /// Whether a layout that was read from a device is safe to compute with.
+    pub fn is_sound(&self) -> bool {
+        self.size_bytes <= MAX_CACHE_BYTES
+            && self.size_bytes.is_multiple_of(BLOCK_BYTES)
+            && self.segment_slots.is_power_of_two()
+            && self.segment_slots <= MAX_SEGMENT_SLOTS
+            && (self.segment_slots..=4 * MAX_SEGMENT_SLOTS).contains(&self.segment_entries)
+            && (self.segment_entries as usize).is_multiple_of(ENTRIES_PER_SECTOR)
+            && (MIN_LOG_SEGMENTS..=MAX_SEGMENTS).contains(&self.segments)
+            && (1..=MAX_DISKS).contains(&self.records)
+            && self.fits()
+    }
+
+    fn fits(&self) -> bool {
+        self.data_offset() + self.data_bytes() + self.metadata_bytes() <= self.size_bytes
+    }
+
+    pub fn segment_bytes(&self) -> u64 {
+        u64::from(self.segment_slots) * BLOCK_BYTES
+    }
+
+    pub fn data_bytes(&self) -> u64 {
+        u64::from(self.segments) * self.segment_bytes()
+    }
+
+    pub fn summary_bytes(&self) -> u64 {
+        u64::from(self.segment_entries).div_ceil(ENTRIES_PER_PAGE as u64) * BLOCK_BYTES
+    }
+
+    /// One copy of the superblock, the records and the summaries.
+    pub fn metadata_bytes(&self) -> u64 {
+        u64::from(1 + self.records) * BLOCK_BYTES + u64::from(self.segments) * self.summary_bytes()
+    }
+
+    fn data_offset(&self) -> u64 {
+        self.metadata_bytes().next_multiple_of(self.segment_bytes().min(MIB))
+    }
+
+    pub fn slot_offset(&self, slot: u32) -> u64 {
+        self.data_offset() + u64::from(slot) * BLOCK_BYTES
+    }
+
+    /// Both copies of an item, given where the first lies. The second counts back from the end.
+    fn mirrored(&self, offset_bytes: u64, length_bytes: u64) -> [u64; 2] {
+        [offset_bytes, self.size_bytes - offset_bytes - length_bytes]
+    }
+
+    pub fn superblock_offsets(&self) -> [u64; 2] {
+        self.mirrored(0, BLOCK_BYTES)
+    }
+
+    pub fn record_offsets(&self, record: u32) -> [u64; 2] {
+        self.mirrored(u64::from(1 + record) * BLOCK_BYTES, BLOCK_BYTES)
+    }
+
+    pub fn summary_offsets(&self, segment: u32) -> [u64; 2] {
+        let first = u64::from(1 + self.records) * BLOCK_BYTES;
+        self.mirrored(first + u64::from(segment) * self.summary_bytes(), self.summary_bytes())
+    }
+
+    /// The position in its log of a segment's first slot.
+    pub fn slot_position(&self, sequence: u64) -> u64 {
+        sequence * u64::from(self.segment_slots)
+    }
+
+    pub fn entry_position(&self, sequence: u64) -> u64 {
+        sequence * u64::from(self.segment_entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::GIB;
+
+    #[test]
+    fn every_size_gives_a_sound_layout_that_is_mostly_data() {
+        for size in [MIB, 16 * MIB, 112 * MIB + 512, GIB, 16 * GIB, 3 * TIB, 16 * TIB] {
+            let layout = Layout::new(1, size).unwrap();
+            assert!(layout.is_sound(), "{layout:?}");
+            let share = layout.data_bytes() as f64 / size as f64;
+            assert!(share > if size > 100 * MIB { 0.97 } else { 0.8 }, "{size}: {share}");
+            let last_slot = layout.segments * layout.segment_slots - 1;
+            let [first_copy, second_copy] = layout.summary_offsets(layout.segments - 1);
+            assert!(first_copy + layout.summary_bytes() <= layout.slot_offset(0));
+            assert!(layout.slot_offset(last_slot) + BLOCK_BYTES <= second_copy);
+        }
+        assert!(Layout::new(1, MIB - 1).is_err() && Layout::new(1, 17 * TIB).is_err());
+    }
+}

@@ -1,0 +1,194 @@
+//! A cached disk, as its exports and its owner see it.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::disk::Disk;
+use super::flash::Flash;
+use super::flash::attach::{AttachError, FlashSetup};
+use super::locks::RangeLocks;
+use super::miss::Miss;
+use super::payload::Payload;
+use super::ram::RamTier;
+use super::settings::{Mode, Settings};
+use super::stats::Stats;
+use super::write::WriteStreams;
+use crate::device::Device;
+use crate::device::runtime::Runtime;
+use crate::model::access::{Access, Op};
+use crate::model::category::{Category, Classifier, Kind, OwnerId};
+use crate::policy::admission::Admission;
+use crate::policy::plan::Plan;
+use crate::units::MIB;
+
+/// The longest read or write.
+pub const MAX_TRANSFER_BYTES: u64 = 32 * MIB;
+
+/// Takes every read, write and discard, hit or miss, for the models.
+pub type AccessSink = Box<dyn Fn(&Access)>;
+
+pub struct VolumeSetup {
+    pub name: String,
+    pub runtime: Rc<Runtime>,
+    pub disk: Rc<dyn Device>,
+    pub flash: Option<FlashSetup>,
+    pub settings: Settings,
+    pub plan: Arc<Plan>,
+    pub stats: Arc<Stats>,
+    pub sink: AccessSink,
+}
+
+pub struct Volume {
+    pub(super) disk: Rc<Disk>,
+    pub(super) flash: Option<Rc<Flash>>,
+    pub(super) ram: RefCell<RamTier>,
+    /// Reads and fills share a block. A write has it alone.
+    pub(super) locks: Rc<RangeLocks>,
+    pub(super) misses: RefCell<Vec<Rc<Miss>>>,
+    pub(super) admission: RefCell<Admission>,
+    pub(super) write_streams: RefCell<WriteStreams>,
+    pub(super) discards_work: Cell<bool>,
+    pub(super) sink: AccessSink,
+    classifier: RefCell<Classifier>,
+    issuer: Cell<(OwnerId, Kind)>,
+    settings: Cell<Settings>,
+}
+
+impl Volume {
+    /// Recovers the disk's log, if it has one, and starts its background tasks.
+    pub async fn attach(setup: VolumeSetup) -> Result<Rc<Self>, AttachError> {
+        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink } = setup;
+        let disk = Rc::new(Disk::new(name, disk, runtime, stats));
+        let flash = match flash {
+            Some(setup) => Some(Flash::attach(disk.clone(), setup, settings).await?),
+            None => None,
+        };
+        let quota_blocks = flash.as_ref().map_or(0, |flash| flash.quota_blocks());
+        Ok(Rc::new(Self {
+            disk,
+            flash,
+            ram: RefCell::new(RamTier::new(settings.ram_bytes)),
+            locks: Rc::default(),
+            misses: RefCell::default(),
+            admission: RefCell::new(Admission::new(plan, quota_blocks)),
+            write_streams: RefCell::default(),
+            discards_work: Cell::new(true),
+            sink,
+            classifier: RefCell::default(),
+            issuer: Cell::default(),
+            settings: Cell::new(settings),
+        }))
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.disk.device.size_bytes()
+    }
+
+    pub fn sector_bytes(&self) -> u64 {
+        self.disk.device.sector_bytes()
+    }
+
+    pub fn runtime(&self) -> &Rc<Runtime> {
+        &self.disk.runtime
+    }
+
+    pub fn stats(&self) -> &Arc<Stats> {
+        &self.disk.stats
+    }
+
+    pub(super) fn mode(&self) -> Mode {
+        self.settings.get().mode
+    }
+
+    /// The bytes of a request, if they are whole sectors of this disk. The other methods rely on it.
+    pub fn check_range(&self, offset_bytes: u64, length_bytes: u64) -> Option<Range<u64>> {
+        let end = offset_bytes.checked_add(length_bytes).filter(|&end| end <= self.size_bytes())?;
+        ((offset_bytes | length_bytes) & (self.sector_bytes() - 1) == 0)
+            .then_some(offset_bytes..end)
+    }
+
+    /// Room for a write's data.
+    pub fn payload(&self, bytes: Range<u64>) -> Payload {
+        Payload::new(&*self.disk.device, bytes)
+    }
+
+    pub fn set_plan(&self, plan: Arc<Plan>) {
+        self.admission.borrow_mut().set_plan(plan);
+    }
+
+    pub fn apply(&self, settings: Settings) {
+        self.settings.set(settings);
+        let mut ram = self.ram.borrow_mut();
+        ram.set_capacity(settings.ram_bytes);
+        self.stats().ram_bytes.set(ram.used_bytes());
+        if let Some(flash) = &self.flash {
+            flash.apply(settings);
+            self.admission.borrow_mut().set_capacity(flash.quota_blocks());
+        }
+    }
+
+    /// Labels the requests that start from now on, where their source knows who issued them.
+    pub fn set_issuer(&self, owner: OwnerId, kind: Kind) {
+        self.issuer.set((owner, kind));
+    }
+
+    pub(super) fn classify(&self, op: Op, bytes: &Range<u64>) -> Access {
+        let (offset_bytes, length_bytes) = (bytes.start, bytes.end - bytes.start);
+        let category = self.classifier.borrow_mut().classify(op, offset_bytes, length_bytes);
+        let (owner, kind) = self.issuer.get();
+        let category = Category { owner, kind, ..category };
+        let time_ns = self.runtime().now_ns();
+        Access { time_ns, offset_bytes, length_bytes, op, category, ram_hit: false, missed: false }
+    }
+
+    /// Puts every acknowledged write on stable storage.
+    pub async fn flush(&self) -> io::Result<()> {
+        let disk = &self.disk;
+        // Write-back exists to keep flushes away from the disk.
+        let needs_disk = self.mode() != Mode::WriteBack
+            || disk.has_unflushed_changes()
+            || disk.stats.disk_failing.is_set();
+        let on_disk = async { if needs_disk { disk.flush().await } else { Ok(()) } };
+        let (on_disk, on_flash) =
+            futures_util::future::join(on_disk, self.secure_dirty_data()).await;
+        if on_disk.and(on_flash).is_err() {
+            disk.fail_flushes();
+        }
+        disk.check_flushes()
+    }
+
+    pub(super) async fn secure_dirty_data(&self) -> io::Result<()> {
+        match &self.flash {
+            Some(flash) => flash.secure_dirty_data().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns once the disk holds everything that was dirty at the call.
+    pub async fn drain(&self) -> io::Result<()> {
+        match &self.flash {
+            Some(flash) => flash.drain().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Stops, leaving the cache ready for a warm start. No request may be in flight.
+    pub async fn close(&self) -> io::Result<()> {
+        match &self.flash {
+            Some(flash) => flash.close().await,
+            None => self.disk.flush_client_changes().await,
+        }
+    }
+
+    /// Stops, and gives up the disk's place in the cache with whatever it holds.
+    /// Returns the place's generation. No request may be in flight.
+    pub async fn forget(&self) -> io::Result<u64> {
+        match &self.flash {
+            Some(flash) => flash.forget().await,
+            None => Ok(0),
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! The write path: to the log in write-back mode, else to the disk once no old copy can outlive it.
+
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::disk::{Change, Origin};
+use super::flash::index::State;
+use super::flash::{Flash, lost_data};
+use super::locks::Hold;
+use super::payload::{Payload, SharedBlocks, blocks_of};
+use super::sectors::Sectors;
+use super::settings::Mode;
+use super::store::summary::MAX_DROP_BLOCKS;
+use super::volume::Volume;
+use crate::device::Zeroing;
+use crate::model::access::{Access, Op};
+use crate::units::{BLOCK_BYTES, MIB};
+
+/// In write-back mode, a stream that has covered this much goes on straight to the disk.
+const SEQUENTIAL_BYTES: u64 = MIB;
+/// So does a single request that is longer than this.
+const LONG_WRITE_BYTES: u64 = 4 * MIB;
+
+/// Where the latest streams of writes ended and how long they were, most recent first.
+#[derive(Default)]
+pub(super) struct WriteStreams([(u64, u64); 8]);
+
+impl WriteStreams {
+    fn is_long(&mut self, bytes: &Range<u64>) -> bool {
+        let stream = self.0.iter().position(|&(end, _)| end == bytes.start);
+        let before_bytes = stream.map_or(0, |index| self.0[index].1);
+        let length_bytes = bytes.end - bytes.start;
+        self.0.copy_within(..stream.unwrap_or(7), 1);
+        self.0[0] = (bytes.end, before_bytes + length_bytes);
+        before_bytes >= SEQUENTIAL_BYTES || length_bytes > LONG_WRITE_BYTES
+    }
+}
+
+/// New data whose first and last block also hold what the cache had of their other sectors.
+struct Merged {
+    bytes: Range<u64>,
+    data: SharedBlocks,
+    /// The valid sectors of the first and the last block.
+    edges: [Sectors; 2],
+    /// An edge's dirty sectors could not be read.
+    lost_an_edge: bool,
+}
+
+impl Merged {
+    fn sectors(&self, block: u64) -> Sectors {
+        match block {
+            _ if block == self.data.first_block => self.edges[0],
+            _ if block + 1 == blocks_of(&self.bytes).end => self.edges[1],
+            _ => Sectors::ALL,
+        }
+    }
+}
+
+impl Volume {
+    pub async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
+        let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let access = self.classify(Op::Write, &bytes);
+        (self.sink)(&access);
+        let is_long = self.write_streams.borrow_mut().is_long(&bytes);
+        let guard = self.locks.lock(blocks.clone(), Hold::Exclusive).await;
+        let has_dirty = self.flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
+        let log = (self.flash.as_ref())
+            .filter(|flash| self.mode() == Mode::WriteBack && flash.has_log())
+            .filter(|_| has_dirty || !is_long);
+        let admitted: Vec<u64> = self.admit_write(&access, log.is_none());
+        let part = payload.part();
+        let merged =
+            self.merge_edges(payload, log.is_some() || has_dirty || !admitted.is_empty()).await;
+        if merged.lost_an_edge {
+            return Err(lost_data());
+        }
+
+        let logged = match log {
+            Some(flash) => self.write_to_log(flash, &merged, blocks.clone(), true).await,
+            None => Ok(false),
+        };
+        let result = match logged {
+            Ok(false) => {
+                let change = Change::Write(merged.data.buffer.clone(), part);
+                self.write_to_disk(bytes.clone(), change, Some(&merged)).await
+            }
+            _ => logged.as_ref().map(|_| ()).map_err(|error| io::Error::from(error.kind())),
+        };
+        if result.is_err() {
+            self.ram.borrow_mut().remove(blocks);
+            return result;
+        }
+        for block in blocks.filter(|_| !self.ram.borrow().is_off()) {
+            let sectors = Sectors::of(block, &bytes);
+            self.ram.borrow_mut().update(block, sectors, merged.data.block(block));
+        }
+        self.stats().written_bytes.add(bytes.end - bytes.start);
+        match &self.flash {
+            Some(flash) if !admitted.is_empty() => {
+                let blocks = admitted.iter().map(|&it| (it, merged.sectors(it), State::Clean));
+                flash.fill(blocks.collect(), merged.data.clone(), guard);
+            }
+            _ => drop(guard),
+        }
+        match logged {
+            _ if !fua => Ok(()),
+            Ok(true) => self.secure_dirty_data().await,
+            _ => self.flush().await,
+        }
+    }
+
+    fn admit_write(&self, access: &Access, goes_to_disk: bool) -> Vec<u64> {
+        let wanted = goes_to_disk && matches!(self.mode(), Mode::WriteThrough | Mode::WriteBack);
+        if !wanted || !self.flash.as_ref().is_some_and(|flash| flash.can_fill()) {
+            return Vec::new();
+        }
+        let mut admission = self.admission.borrow_mut();
+        access.blocks().filter(|&block| admission.admit_write(access, block)).collect()
+    }
+
+    /// Discards or writes zeroes. A discard leaves each sector either zero or unchanged.
+    pub async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> io::Result<()> {
+        if !bytes.is_empty() {
+            (self.sink)(&self.classify(Op::Discard, &bytes));
+        }
+        let mut start = bytes.start;
+        while start < bytes.end && (how != Zeroing::Discard || self.discards_work.get()) {
+            let end = (start + 1).next_multiple_of(MAX_DROP_BLOCKS * BLOCK_BYTES).min(bytes.end);
+            let blocks = blocks_of(&(start..end));
+            let _guard = self.locks.lock(blocks.clone(), Hold::Exclusive).await;
+            let result = self.write_to_disk(start..end, Change::Zero(how), None).await;
+            self.ram.borrow_mut().remove(blocks);
+            match result {
+                Err(error)
+                    if error.kind() == io::ErrorKind::Unsupported && how == Zeroing::Discard =>
+                {
+                    self.discards_work.set(false);
+                }
+                result => result?,
+            }
+            start = end;
+        }
+        if fua { self.flush().await } else { Ok(()) }
+    }
+
+    async fn merge_edges(&self, mut payload: Payload, wanted: bool) -> Merged {
+        let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
+        let mut edges: [Sectors; 2] =
+            [blocks.start, blocks.end - 1].map(|it| Sectors::of(it, &bytes));
+        let mut lost_an_edge = false;
+        let count = if wanted { (blocks.end - blocks.start).min(2) as usize } else { 0 };
+        for (edge, block) in edges.iter_mut().zip([blocks.start, blocks.end - 1]).take(count) {
+            let (whole, own) = (self.disk.whole(block), *edge);
+            let Some(flash) = self.flash.as_ref().filter(|_| own != whole) else { continue };
+            let mut merge = |sectors: Sectors, data: &[u8]| {
+                (sectors - own).copy(data, payload.block_mut(block));
+                *edge = own | sectors;
+            };
+            if self.ram.borrow().peek(block).map(|data| merge(whole, data)).is_some() {
+                continue;
+            }
+            if let Some(old) = flash.find(block, true).filter(|old| !own.contains(old.sectors)) {
+                let unreadable = flash.fetch(&[old], |old, data| merge(old.sectors, data)).await;
+                lost_an_edge |= !unreadable.is_empty() && flash.is_dirty(block);
+            }
+        }
+        let data = SharedBlocks { first_block: blocks.start, buffer: Rc::new(payload.buffer) };
+        Merged { bytes, data, edges, lost_an_edge }
+    }
+
+    /// Returns false if the cache has failed, so that the disk must take the write.
+    async fn write_to_log(
+        &self,
+        flash: &Flash,
+        merged: &Merged,
+        blocks: impl Iterator<Item = u64>,
+        commit: bool,
+    ) -> io::Result<bool> {
+        for block in blocks {
+            if !flash.add_dirty(block, merged.sectors(block), merged.data.block(block)).await? {
+                return Ok(false);
+            }
+        }
+        Ok(!commit || flash.commit().await.is_ok())
+    }
+
+    /// The caller holds the blocks, and updates RAM.
+    async fn write_to_disk(
+        &self,
+        bytes: Range<u64>,
+        change: Change,
+        data: Option<&Merged>,
+    ) -> io::Result<()> {
+        let Some(flash) = &self.flash else {
+            return self.disk.change(bytes, change, Origin::Client).await;
+        };
+        // Dirty blocks get their new contents in the log first. Log and disk then agree, whenever
+        // the cleaner passes and wherever a crash falls.
+        let dirty: Vec<u64> = flash.dirty_in(blocks_of(&bytes)).collect();
+        if let Some(merged) = data {
+            self.write_to_log(flash, merged, dirty.iter().copied(), false).await?;
+        }
+        for &block in dirty.iter().filter(|_| data.is_none()) {
+            let (start, end) = (block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
+            let mut zeroes = self.payload(start.max(bytes.start)..end.min(bytes.end));
+            Sectors::ALL.clear(zeroes.block_mut(block));
+            let merged = self.merge_edges(zeroes, true).await;
+            if merged.lost_an_edge {
+                return Err(lost_data());
+            }
+            self.write_to_log(flash, &merged, block..block + 1, false).await?;
+        }
+        flash.change_disk(bytes, change, &dirty).await
+    }
+}
