@@ -9,6 +9,8 @@ pub mod replay;
 
 pub mod daemon;
 
+pub mod export;
+
 pub mod engine;
 
 pub mod device;

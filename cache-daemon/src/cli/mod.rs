@@ -1,9 +1,18 @@
 //! The command line: one file a subcommand, parsing and printing only.
 
 mod analyze;
+mod attach;
+mod check;
+mod detach;
+mod drain;
+mod format;
 mod observe;
 pub mod output;
+mod remote;
 mod replay;
+mod serve;
+mod set;
+mod status;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -25,6 +34,22 @@ enum Command {
     Analyze(analyze::Args),
     /// Run traces through the cache engine, and price what reaches the disk and the flash
     Replay(replay::Args),
+    /// Cache disks and serve them, until SIGTERM or SIGINT
+    Serve(Box<serve::Args>),
+    /// Show the state of each disk
+    Status(status::Args),
+    /// Add a disk to the running daemon
+    Attach(attach::Args),
+    /// Drain a disk, and take it out of the daemon and the cache
+    Detach(detach::Args),
+    /// Change settings of the running daemon
+    Set(set::Args),
+    /// Write a disk's dirty data to it
+    Drain(drain::Args),
+    /// Prepare an empty cache
+    Format(format::Args),
+    /// Verify a cache that is not in use, and report its dirty data
+    Check(check::Args),
 }
 
 impl Command {
@@ -33,6 +58,14 @@ impl Command {
             Self::Observe(args) => observe::run(args),
             Self::Analyze(args) => analyze::run(args),
             Self::Replay(args) => replay::run(args),
+            Self::Serve(args) => serve::run(*args),
+            Self::Status(args) => status::run(args),
+            Self::Attach(args) => attach::run(args),
+            Self::Detach(args) => detach::run(args),
+            Self::Set(args) => set::run(args),
+            Self::Drain(args) => drain::run(args),
+            Self::Format(args) => format::run(args),
+            Self::Check(args) => check::run(args),
         }
     }
 }

@@ -1,3 +1,97 @@
-//! The daemon: configuration, workers, the control socket and metrics.
+//! The daemon: start-up, workers, the control socket and metrics.
 
+#![forbid(unsafe_code)]
+
+mod admin;
+pub mod cache;
+pub mod check;
+pub mod config;
+pub mod control;
+pub mod dirs;
+mod listen;
+pub mod memory;
+mod metrics;
 pub mod options;
+mod places;
+pub mod start;
+pub mod status;
+mod tuning;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+
+use self::dirs::StateDir;
+use self::options::CacheOptions;
+use self::places::Places;
+use self::status::CacheStatus;
+use self::tuning::Tuning;
+use self::worker::Mailbox;
+use crate::engine::stats::Stats;
+use crate::export::nbd::handshake::ExportInfo;
+use crate::policy::planner::{AdmissionRule, DiskId};
+
+/// A panic elsewhere is no reason to stop serving.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A disk that has a worker.
+struct Served {
+    id: DiskId,
+    export: ExportInfo,
+    path: PathBuf,
+    identity: String,
+    place: Option<u32>,
+    admission: Mutex<AdmissionRule>,
+    detaching: AtomicBool,
+    stats: Arc<Stats>,
+    mailbox: Arc<Mailbox>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Served {
+    fn is_exported(&self) -> bool {
+        !self.detaching.load(Relaxed)
+    }
+}
+
+/// A disk that the cache or the configuration names, and that is not served.
+#[derive(Clone)]
+struct Absent {
+    is_refused: bool,
+    problem: String,
+    /// `None` if it surely has none.
+    dirty_bytes: Option<u64>,
+}
+
+struct Daemon {
+    /// For disks that do not bring their own.
+    defaults: Mutex<CacheOptions>,
+    state_dir: StateDir,
+    cache: Option<CacheStatus>,
+    /// Held while a disk comes or goes, so that one does at a time.
+    places: tokio::sync::Mutex<Option<Places>>,
+    served: Mutex<BTreeMap<String, Arc<Served>>>,
+    absent: Mutex<BTreeMap<String, Absent>>,
+    disks_attached: AtomicU64,
+    tuning: Tuning,
+}
+
+impl Daemon {
+    fn served(&self, name: &str) -> Option<Arc<Served>> {
+        locked(&self.served).get(name).cloned()
+    }
+
+    fn all_served(&self) -> Vec<Arc<Served>> {
+        locked(&self.served).values().cloned().collect()
+    }
+
+    fn exports(&self) -> Vec<ExportInfo> {
+        let served = locked(&self.served);
+        served.values().filter(|disk| disk.is_exported()).map(|disk| disk.export.clone()).collect()
+    }
+}

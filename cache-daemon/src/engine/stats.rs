@@ -77,6 +77,7 @@ impl Requests {
 pub struct Stats {
     pub requests: [Requests; Request::ALL.len()],
     pub connections: Value,
+    pub unmodelled_requests: Value,
 
     /// Bytes returned to clients, by where they came from.
     pub from_ram_bytes: Value,

@@ -186,6 +186,8 @@ impl Volume {
     /// Stops, and gives up the disk's place in the cache with whatever it holds.
     /// Returns the place's generation. No request may be in flight.
     pub async fn forget(&self) -> io::Result<u64> {
+        // A disk that has gone must still be detachable. The log has the error.
+        let _ = self.disk.flush().await;
         match &self.flash {
             Some(flash) => flash.forget().await,
             None => Ok(0),

@@ -171,6 +171,11 @@ pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
     let offsets = layout.superblock_offsets();
     mirror::write_both(device, offsets, encode(layout, false)).await?;
     device.flush().await?;
+    // A larger cache of before must not be found again from the device's end.
+    let last_page = (device.size_bytes() / BLOCK_BYTES - 1) * BLOCK_BYTES;
+    if last_page > offsets[1] {
+        device.zero(last_page..last_page + BLOCK_BYTES, Zeroing::KeepAllocated).await?;
+    }
     let rest_bytes = layout.metadata_bytes() - BLOCK_BYTES;
     device.zero(BLOCK_BYTES..BLOCK_BYTES + rest_bytes, Zeroing::KeepAllocated).await?;
     device.zero(offsets[1] - rest_bytes..offsets[1], Zeroing::KeepAllocated).await?;

@@ -1,0 +1,49 @@
+//! `ringcache attach`: adds a disk to a running daemon.
+
+use anyhow::Result;
+
+use super::remote::Remote;
+use crate::daemon::config::DiskSpec;
+use crate::daemon::control::Request;
+use crate::daemon::options::Spelt;
+use crate::engine::flash::attach::DirtyChoice;
+use crate::engine::settings::Mode;
+use crate::policy::planner::AdmissionRule;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A block device or file to cache, exported as NAME
+    #[arg(value_name = "NAME=PATH")]
+    disk: DiskSpec,
+    /// Where writes go [default: the daemon's]
+    #[arg(long)]
+    mode: Option<Mode>,
+    /// What is written to flash, as for serve [default: the daemon's]
+    #[arg(long, value_name = "POLICY")]
+    admission: Option<Spelt<AdmissionRule>>,
+    /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
+    #[arg(long, value_name = "NAME", conflicts_with = "keep_dirty")]
+    discard_dirty: Option<String>,
+    /// If this disk's dirty data is in doubt, write it over the disk
+    #[arg(long, value_name = "NAME")]
+    keep_dirty: Option<String>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let Args { disk, mode, admission, discard_dirty, keep_dirty, remote } = args;
+    let choice = discard_dirty
+        .map(|it| (it, DirtyChoice::Discard))
+        .or(keep_dirty.map(|it| (it, DirtyChoice::Keep)));
+    if let Some((name, _)) = choice.as_ref().filter(|(name, _)| *name != disk.name) {
+        return Err(super::UsageError(format!(
+            "the disk is named {}, not {name:?}; check the name",
+            disk.name
+        ))
+        .into());
+    }
+    // The daemon has another working directory.
+    let disk = DiskSpec { path: std::path::absolute(&disk.path)?, mode, admission, ..disk };
+    remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) }).map(drop)
+}

@@ -1,0 +1,69 @@
+//! What the commands that talk to a running daemon share.
+
+use std::path::PathBuf;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::daemon::control::{Request, call};
+use crate::daemon::dirs::RunDir;
+use crate::daemon::status::Status;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Remote {
+    /// Where the daemon's control socket lives [default: /run/ringcache]
+    #[arg(long, value_name = "DIR")]
+    run_dir: Option<PathBuf>,
+}
+
+/// A bar of bytes on standard error, which shows only on a terminal.
+pub fn progress_bar(message: &'static str, total_bytes: u64) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {bytes} of {total_bytes}, {eta} left");
+    ProgressBar::new(total_bytes)
+        .with_style(style.unwrap_or(ProgressStyle::default_bar()))
+        .with_message(message)
+}
+
+impl Remote {
+    pub fn call(&self, request: &Request) -> Result<serde_json::Value> {
+        call(&RunDir::or_default(self.run_dir.clone()), request)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        Ok(serde_json::from_value(self.call(&Request::Status)?)?)
+    }
+
+    /// Makes a request that may drain one disk or all, and shows how far that has come.
+    pub fn call_draining(&self, request: &Request, name: Option<&str>) -> Result<()> {
+        let dirty_bytes = || -> Option<u64> {
+            let disks = self.status().ok()?.disks.into_iter();
+            Some(
+                disks
+                    .filter(|it| name.is_none_or(|name| it.name == name))
+                    .map(|it| it.dirty_bytes)
+                    .sum(),
+            )
+        };
+        let (done, waiting) = channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                let bar = progress_bar("draining", 0);
+                while waiting.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                    let Some(left) = dirty_bytes() else { continue };
+                    let total = bar.length().unwrap_or(0).max(left);
+                    bar.set_length(total);
+                    bar.set_position(total - left);
+                }
+                bar.finish_and_clear();
+            });
+            let result = self.call(request).map(drop);
+            drop(done);
+            result
+        })
+    }
+}

@@ -1,0 +1,48 @@
+//! `ringcache serve`: runs the daemon.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::UsageError;
+use crate::daemon::config::Config;
+use crate::engine::flash::attach::DirtyChoice;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A TOML file with a key for each flag. A flag wins over the file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
+    #[arg(long, value_name = "NAME", help_heading = "Recovery")]
+    discard_dirty: Vec<String>,
+    /// If this disk's dirty data is in doubt, write it over the disk
+    #[arg(long, value_name = "NAME", help_heading = "Recovery")]
+    keep_dirty: Vec<String>,
+    #[command(flatten)]
+    settings: Config,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = match &args.config {
+        Some(path) => args.settings.or_file(path)?,
+        None => args.settings,
+    };
+    config.check().map_err(UsageError)?;
+    let discarded = args.discard_dirty.into_iter().map(|name| (name, DirtyChoice::Discard));
+    let kept = args.keep_dirty.into_iter().map(|name| (name, DirtyChoice::Keep));
+    let mut choices: BTreeMap<String, DirtyChoice> = BTreeMap::new();
+    for (name, choice) in discarded.chain(kept) {
+        if !config.disk.iter().any(|disk| disk.name == name) {
+            return Err(UsageError(format!("no --disk is named {name:?}; check the name")).into());
+        }
+        if choices.insert(name.clone(), choice).is_some_and(|other| other != choice) {
+            return Err(UsageError(format!(
+                "{name}'s dirty data cannot be both kept and discarded; choose one"
+            ))
+            .into());
+        }
+    }
+    crate::daemon::start::serve(config, choices)
+}

@@ -1,0 +1,101 @@
+//! `ringcache status`: the state of each disk.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+
+use super::output;
+use super::remote::Remote;
+use crate::daemon::control::Request;
+use crate::daemon::status::{DiskStatus, Status, TuningStatus, spelling};
+use crate::report::{Table, printable};
+use crate::units::format_size;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if args.json {
+        return output::print_json(&args.remote.call(&Request::Status)?);
+    }
+    output::print(&describe(&args.remote.status()?)?)
+}
+
+fn describe(status: &Status) -> Result<String> {
+    let flash = status.cache.as_ref().map_or("no flash".to_owned(), |cache| {
+        let failed = if cache.failed { " (FAILED)" } else { "" };
+        format!("{} of flash on {}{failed}", format_size(cache.size_bytes), printable(&cache.path))
+    });
+    let mut text = format!("{} of RAM, {flash}\n\n", format_size(status.ram_bytes));
+    let mut table = Table::new(&[
+        "<disk",
+        "<state",
+        "<mode",
+        "<admission",
+        "size",
+        "quota",
+        "cached",
+        "dirty",
+        "read",
+        "RAM hits",
+        "flash hits",
+        "clients",
+    ]);
+    status.disks.iter().for_each(|disk| table.row(row(disk)));
+    write!(text, "{table}")?;
+    for disk in &status.disks {
+        if let Some(tuning) = disk.tuning.as_ref().filter(|it| !it.categories.is_empty()) {
+            let retention = humantime::format_duration(std::time::Duration::from_secs(
+                tuning.retention_seconds as u64,
+            ));
+            write!(
+                text,
+                "\n{}: an unread block stays on flash for {retention}\n{}",
+                disk.name,
+                policies(tuning)
+            )?;
+        }
+    }
+    for disk in &status.disks {
+        for problem in &disk.problems {
+            write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
+        }
+    }
+    Ok(text)
+}
+
+fn row(disk: &DiskStatus) -> [String; 12] {
+    let read_bytes = disk.ram_read_bytes + disk.flash_read_bytes + disk.disk_read_bytes;
+    let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / read_bytes.max(1) as f64);
+    [
+        disk.name.clone(),
+        spelling(disk.state),
+        spelling(disk.mode),
+        disk.admission.clone().unwrap_or_default(),
+        format_size(disk.size_bytes),
+        format_size(disk.quota_bytes),
+        format_size(disk.cached_bytes),
+        format_size(disk.dirty_bytes),
+        format_size(read_bytes),
+        share(disk.ram_read_bytes),
+        share(disk.flash_read_bytes),
+        disk.connections.to_string(),
+    ]
+}
+
+fn policies(tuning: &TuningStatus) -> Table {
+    let mut table =
+        Table::new(&["<category", "<policy", "recent reads", "disk reads predicted", "measured"]);
+    for it in &tuning.categories {
+        let counts = [it.reads, it.predicted_disk_reads, it.measured_disk_reads]
+            .map(|count| format!("{count:.0}"));
+        table.row([it.name.clone(), it.policy.clone()].into_iter().chain(counts));
+    }
+    table
+}

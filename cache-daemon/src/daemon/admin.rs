@@ -1,0 +1,322 @@
+//! Changes to a running daemon: disks come and go, and settings change.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use tokio::task::block_in_place;
+
+use super::config::{DiskSpec, check_name};
+use super::control::Changes;
+use super::places::{OpenDisk, Places};
+use super::tuning::Subscriber;
+use super::worker::{self, CacheShare, Command, Mailbox, WorkerSetup};
+use super::{Absent, Daemon, Served, locked, memory};
+use crate::engine::flash::attach::{AttachError, DirtyChoice};
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::store::catalog::Place;
+use crate::engine::store::layout::MAX_DISKS;
+use crate::engine::store::record::Record;
+use crate::export::nbd::handshake::ExportInfo;
+use crate::policy::planner::PlannerConfig;
+use crate::units::format_size;
+
+/// A client that has just hung up may not have been noticed yet.
+const HANG_UP_PATIENCE: Duration = Duration::from_secs(1);
+
+impl Daemon {
+    pub(super) async fn attach(&self, spec: DiskSpec, choice: Option<DirtyChoice>) -> Result<()> {
+        check_name(&spec.name).map_err(|error| anyhow!(error))?;
+        let disk = block_in_place(|| OpenDisk::open(&spec.path))?;
+        self.attach_open(spec, disk, choice).await
+    }
+
+    pub(super) async fn attach_open(
+        &self,
+        spec: DiskSpec,
+        disk: OpenDisk,
+        choice: Option<DirtyChoice>,
+    ) -> Result<()> {
+        let mut places = self.places.lock().await;
+        let (name, defaults) = (spec.name, locked(&self.defaults).clone());
+        let count = locked(&self.served).len();
+        ensure!(self.served(&name).is_none(), "{name} is served already; choose another name");
+        ensure!(
+            count < MAX_DISKS as usize,
+            "one daemon serves at most {MAX_DISKS} disks; start another"
+        );
+        let settings = Settings {
+            mode: spec.mode.or(defaults.mode).unwrap_or_default(),
+            ..defaults.settings()
+        };
+        self.check_mode(settings.mode)?;
+        let mailbox = Mailbox::new()?;
+        let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
+        let place: Option<Place> = place.with_context(|| name.clone())?;
+
+        let id = self.disks_attached.fetch_add(1, Relaxed);
+        let admission = spec.admission.map_or(defaults.admission_rule(), |rule| rule.0);
+        self.share_out(&places);
+        let assignment = self.tuning.with(|models| {
+            let assignment = models.planner.add_disk(id, admission);
+            let subscriber =
+                Subscriber { mailbox: mailbox.clone(), settings, assignment: assignment.clone() };
+            models.subscribers.insert(id, subscriber);
+            assignment
+        });
+        let (size_bytes, sector_bytes) = (disk.file.size_bytes, disk.file.sector_bytes);
+        let served = Served {
+            id,
+            export: ExportInfo { name: name.clone(), size_bytes, sector_bytes },
+            path: disk.file.path.clone(),
+            identity: disk.identity.clone(),
+            place: place.as_ref().map(|place| place.number),
+            admission: Mutex::new(admission),
+            detaching: AtomicBool::new(false),
+            stats: Arc::default(),
+            mailbox: mailbox.clone(),
+            thread: Mutex::new(None),
+        };
+        let cache = places.as_ref().zip(place.clone()).map(|(places, place)| CacheShare {
+            file: places.file.clone(),
+            layout: places.layout,
+            pool: places.pool.clone(),
+            place,
+            state_dir: self.state_dir.clone(),
+            identity: disk.identity,
+            choice,
+        });
+        let setup = WorkerSetup {
+            name: name.clone(),
+            disk: disk.file,
+            cache,
+            settings: settings.with_share(&assignment),
+            plan: assignment.plan,
+            stats: served.stats.clone(),
+            mailbox,
+            feed: self.tuning.feed(id),
+        };
+        match worker::spawn(setup).await {
+            Ok(thread) => *locked(&served.thread) = Some(thread),
+            Err(error) => {
+                places
+                    .as_mut()
+                    .zip(place)
+                    .into_iter()
+                    .for_each(|(places, place)| places.put_back(place));
+                self.forget_model(id, &places);
+                return Err(explain_attach(&name, error));
+            }
+        }
+        tracing::info!(
+            "{name}: serving {} ({}) in {} mode",
+            served.path.display(),
+            format_size(size_bytes),
+            settings.mode.name()
+        );
+        let known_as = place.map(|place| place.record.name);
+        locked(&self.absent)
+            .retain(|absent, _| *absent != name && Some(absent) != known_as.as_ref());
+        locked(&self.served).insert(name, Arc::new(served));
+        Ok(())
+    }
+
+    fn check_mode(&self, mode: Mode) -> Result<()> {
+        ensure!(
+            mode != Mode::WriteBack || self.cache.is_some(),
+            "write-back needs flash; restart with --cache"
+        );
+        Ok(())
+    }
+
+    /// Tells the planner how many segments the absent disks leave.
+    fn share_out(&self, places: &Option<Places>) {
+        let segments = places.as_ref().map_or(0, Places::available_segments);
+        self.tuning
+            .with(|it| it.planner.reconfigure(PlannerConfig { segments, ..it.planner.config() }));
+    }
+
+    fn forget_model(&self, id: u64, places: &Option<Places>) {
+        self.tuning.with(|models| {
+            models.subscribers.remove(&id);
+            models.planner.remove_disk(id);
+        });
+        self.share_out(places);
+    }
+
+    fn named(&self, name: &str) -> Result<Arc<Served>> {
+        self.served(name).ok_or_else(|| match locked(&self.absent).get(name) {
+            Some(Absent { problem, .. }) => anyhow!("{name} is not served: {problem}"),
+            None => anyhow!("there is no disk named {name:?}; see ringcache status"),
+        })
+    }
+
+    pub(super) async fn drain(&self, name: &str) -> Result<()> {
+        let disk = self.named(name)?;
+        disk.mailbox.ask(Command::Drain).await.map_err(|error| match disk.stats.lost_bytes.get() {
+            0 => anyhow!("{name}: cannot drain: {error}; its dirty data is kept, so repair the disk and try again"),
+            bytes => anyhow!(
+                "{name}: {} of dirty data is lost; overwrite it, or give it up with: ringcache detach --discard-dirty {name}",
+                format_size(bytes)
+            ),
+        })
+    }
+
+    pub(super) async fn detach(
+        &self,
+        name: &str,
+        disconnect: bool,
+        discard_dirty: bool,
+    ) -> Result<()> {
+        let absent = locked(&self.absent).get(name).cloned();
+        if let Some(Absent { dirty_bytes, .. }) = absent {
+            if let Some(bytes) = dirty_bytes.filter(|_| !discard_dirty) {
+                let amount = format_size(bytes);
+                bail!(
+                    "{name} has {amount} of dirty data in the cache; attach and drain it, or lose that with --discard-dirty"
+                );
+            }
+            let mut places = self.places.lock().await;
+            places
+                .as_mut()
+                .map(|places| block_in_place(|| places.release(name, false)))
+                .transpose()?;
+            locked(&self.absent).remove(name);
+            self.share_out(&places);
+            return Ok(());
+        }
+        let disk = self.named(name)?;
+        ensure!(
+            !disk.detaching.swap(true, Relaxed),
+            "{name} is being detached already; wait for that"
+        );
+        if let Err(error) = self.prepare_detach(&disk, disconnect, discard_dirty).await {
+            disk.detaching.store(false, Relaxed);
+            return Err(error);
+        }
+        let mut places = self.places.lock().await;
+        let forgotten = disk.mailbox.ask(Command::Forget).await;
+        locked(&self.served).remove(name);
+        // The disk is free for others only once its worker has closed it.
+        block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
+        if let (Some(places), Some(number), Ok(&generation)) =
+            (places.as_mut(), disk.place, forgotten.as_ref())
+        {
+            let record = Record { generation, ..Record::default() };
+            places.put_back(Place { number, record, ..Place::default() });
+        }
+        self.forget_model(disk.id, &places);
+        tracing::info!("{name}: detached");
+        forgotten.map(drop).map_err(|error| {
+            anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
+        })
+    }
+
+    async fn prepare_detach(
+        &self,
+        disk: &Served,
+        disconnect: bool,
+        discard_dirty: bool,
+    ) -> Result<()> {
+        let (name, connections) = (&disk.export.name, &disk.stats.connections);
+        let deadline = tokio::time::Instant::now() + HANG_UP_PATIENCE;
+        disk.mailbox.ask(Command::Ping).await?;
+        while !disconnect && connections.is_set() {
+            ensure!(
+                tokio::time::Instant::now() < deadline,
+                "{name} has {} open connections; stop its clients, or cut them off with --disconnect",
+                connections.get()
+            );
+            tokio::time::sleep(HANG_UP_PATIENCE / 100).await;
+        }
+        disk.mailbox.ask(Command::Disconnect).await?;
+        // Even with leave to discard, whatever can be saved is.
+        match self.drain(name).await {
+            Err(_) if discard_dirty => {
+                let amount = format_size(disk.stats.dirty_bytes.get());
+                tracing::warn!("{name}: discarding {amount} of dirty data, as asked");
+                Ok(())
+            }
+            drained => drained,
+        }
+    }
+
+    pub(super) async fn set(&self, name: Option<String>, changes: Changes) -> Result<()> {
+        let disks = name
+            .as_deref()
+            .map_or(Ok(self.all_served()), |name| self.named(name).map(|it| vec![it]))?;
+        changes.mode.map_or(Ok(()), |mode| self.check_mode(mode))?;
+        if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
+            memory::check(
+                self.places.lock().await.as_ref().map(|places| &places.layout),
+                ram_bytes,
+            )?;
+            self.tuning.with(|it| {
+                it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
+            });
+        }
+        if name.is_none() {
+            let mut defaults = locked(&self.defaults);
+            defaults.mode = changes.mode.or(defaults.mode);
+            defaults.admission = changes.admission.or(defaults.admission);
+            defaults.drain_rate = changes.drain_rate.or(defaults.drain_rate);
+        }
+        self.tuning.with(|models| {
+            for disk in &disks {
+                if let Some(rule) = changes.admission {
+                    *locked(&disk.admission) = rule.0;
+                    models.planner.set_rule(disk.id, rule.0);
+                }
+                let Some(subscriber) = models.subscribers.get_mut(&disk.id) else { continue };
+                let settings = &mut subscriber.settings;
+                settings.mode = changes.mode.unwrap_or(settings.mode);
+                if let Some(rate) = changes.drain_rate {
+                    settings.drain_bytes_per_second = rate.0.limit();
+                }
+                subscriber.send();
+            }
+        });
+        for disk in self.all_served() {
+            let _ = disk.mailbox.ask(Command::Ping).await;
+        }
+        // The other modes promise that the disk alone is complete.
+        for disk in
+            disks.iter().filter(|_| changes.mode.is_some_and(|mode| mode != Mode::WriteBack))
+        {
+            self.drain(&disk.export.name).await?;
+        }
+        Ok(())
+    }
+
+    /// Fails if any disk's acknowledged writes may not be on stable storage.
+    pub(super) async fn close(&self) -> Result<()> {
+        let _no_more_changes = self.places.lock().await;
+        let close = async |disk: Arc<Served>| {
+            let (closed, name) = (disk.mailbox.ask(Command::Close).await, &disk.export.name);
+            block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
+            if disk.stats.dirty_bytes.is_set() {
+                let amount = format_size(disk.stats.dirty_bytes.get());
+                tracing::warn!(
+                    "{name}: {amount} of dirty data stays in the cache; use the disk only through ringcache until it is drained"
+                );
+            }
+            closed.map_err(|error| anyhow!("{name}: recent writes may be lost: {error}; check the devices and the filesystem"))
+        };
+        futures_util::future::join_all(self.all_served().into_iter().map(close))
+            .await
+            .into_iter()
+            .collect()
+    }
+}
+
+fn explain_attach(name: &str, error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(AttachError::Doubtful { .. }) => anyhow!(
+            "{name}: {error}; check the path, or choose --discard-dirty {name} to keep the disk as \
+             it is, or --keep-dirty {name} to write that data over it"
+        ),
+        Some(_) => anyhow!("{name}: {error}; check the device"),
+        None => error,
+    }
+}

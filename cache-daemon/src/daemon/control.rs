@@ -1,0 +1,114 @@
+//! The control socket: one line of JSON each way, for the daemon's owner alone.
+
+use std::io::{BufRead, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+
+use super::Daemon;
+use super::config::DiskSpec;
+use super::dirs::RunDir;
+use super::listen::accept;
+use super::options::{Bytes, Rate, Spelt};
+use crate::engine::flash::attach::DirtyChoice;
+use crate::engine::settings::Mode;
+use crate::policy::planner::AdmissionRule;
+
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const MAX_CLIENTS: usize = 256;
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, clap::Args, Serialize, Deserialize)]
+#[group(required = true, multiple = true)]
+pub struct Changes {
+    /// Where writes go. Leaving write-back returns once the disk has all dirty data
+    #[arg(long)]
+    pub mode: Option<Mode>,
+    /// What is written to flash, as for serve
+    #[arg(long, value_name = "POLICY")]
+    pub admission: Option<Spelt<AdmissionRule>>,
+    /// Size of the RAM tier, which all disks share
+    #[arg(long, value_name = "SIZE")]
+    pub ram: Option<Spelt<Bytes>>,
+    /// The most dirty data written to a disk a second, or off
+    #[arg(long, value_name = "SIZE")]
+    pub drain_rate: Option<Spelt<Rate>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    Attach { disk: DiskSpec, choice: Option<DirtyChoice> },
+    Detach { name: String, disconnect: bool, discard_dirty: bool },
+    Set { name: Option<String>, changes: Changes },
+    Drain { name: String },
+}
+
+type Response = Result<Value, String>;
+
+/// Sends a request to the daemon, and waits for as long as it takes.
+pub fn call(run_dir: &RunDir, request: &Request) -> Result<Value> {
+    let path = run_dir.control_socket();
+    let mut stream = std::os::unix::net::UnixStream::connect(&path).map_err(|error| {
+        let next = match error.kind() {
+            std::io::ErrorKind::PermissionDenied => "run this as the daemon's user",
+            _ => "start it with ringcache serve, or give its --run-dir",
+        };
+        anyhow!("cannot reach the daemon at {}: {error}; {next}", path.display())
+    })?;
+    let (request, mut line) = (serde_json::to_string(request)?, String::new());
+    let answered = writeln!(stream, "{request}")
+        .and_then(|()| std::io::BufReader::new(stream).read_line(&mut line));
+    let response: Option<Response> = answered.ok().and_then(|_| serde_json::from_str(&line).ok());
+    response
+        .context("the daemon hung up before it answered; see its log")?
+        .map_err(|error| anyhow!(error))
+}
+
+pub(super) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
+    let slots = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let (stream, _) = accept(|| listener.accept()).await;
+        let own_user = nix::unistd::geteuid().as_raw();
+        let is_owner = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
+        if let (true, Ok(permit)) = (is_owner, slots.clone().try_acquire_owned()) {
+            let daemon = daemon.clone();
+            tokio::spawn(async move { drop((answer(&daemon, stream).await, permit)) });
+        }
+    }
+}
+
+async fn answer(daemon: &Daemon, mut stream: UnixStream) -> Result<()> {
+    let mut line = String::new();
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    tokio::time::timeout(IO_TIMEOUT, reader.read_line(&mut line)).await??;
+    let result = match serde_json::from_str(&line) {
+        Ok(request) => obey(daemon, request).await,
+        Err(error) => Err(anyhow!(
+            "the daemon does not know this request ({error}); use its version of ringcache"
+        )),
+    };
+    let response: Response = result.map_err(|error| format!("{error:#}"));
+    let text = serde_json::to_string(&response)? + "\n";
+    Ok(tokio::time::timeout(IO_TIMEOUT, stream.write_all(text.as_bytes())).await??)
+}
+
+async fn obey(daemon: &Daemon, request: Request) -> Result<Value> {
+    match request {
+        Request::Status => return Ok(serde_json::to_value(daemon.status())?),
+        Request::Attach { disk, choice } => daemon.attach(disk, choice).await?,
+        Request::Detach { name, disconnect, discard_dirty } => {
+            daemon.detach(&name, disconnect, discard_dirty).await?;
+        }
+        Request::Set { name, changes } => daemon.set(name, changes).await?,
+        Request::Drain { name } => daemon.drain(&name).await?,
+    }
+    Ok(Value::Null)
+}

@@ -1,0 +1,265 @@
+//! The Prometheus page. It is built from the workers' counters at each scrape, so that a request
+//! never looks up a label.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::get;
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
+use tokio::net::TcpListener;
+
+use super::Daemon;
+use super::status::{CurvePoint, DiskStatus, Fault, TuningStatus, spelling};
+use crate::engine::stats::{LATENCY_BOUNDS_NS, Request, Requests, Stats, Value};
+
+pub(super) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
+    let scrape = async move || ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], page(&daemon));
+    if let Err(error) = axum::serve(listener, Router::new().route("/metrics", get(scrape))).await {
+        tracing::error!("metrics are no longer served: {error}");
+    }
+}
+
+type Labels<'a> = &'a [(&'a str, &'a str)];
+
+#[derive(Default)]
+pub(super) struct Page(BTreeMap<&'static str, MetricFamily>);
+
+impl Page {
+    fn push(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        kind: MetricType,
+        labels: Labels,
+        fill: impl FnOnce(&mut Metric),
+    ) {
+        let family = self.0.entry(name).or_insert_with(|| {
+            let mut family = MetricFamily::default();
+            family.set_name(format!("ringcache_{name}"));
+            family.set_help(help.to_owned());
+            family.set_field_type(kind);
+            family
+        });
+        let pair = |&(name, value): &(&str, &str)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.to_owned());
+            pair.set_value(value.to_owned());
+            pair
+        };
+        let mut metric = Metric::from_label(labels.iter().map(pair).collect());
+        fill(&mut metric);
+        family.mut_metric().push(metric);
+    }
+
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    pub(super) fn add(&mut self, name: &'static str, help: &str, labels: Labels, value: f64) {
+        if name.ends_with("_total") {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            self.push(name, help, MetricType::COUNTER, labels, |metric| {
+                metric.set_counter(counter)
+            });
+        } else {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            self.push(name, help, MetricType::GAUGE, labels, |metric| metric.set_gauge(gauge));
+        }
+    }
+
+    fn add_requests(&mut self, labels: Labels, requests: &Requests) {
+        let counts: Vec<u64> = requests.buckets.iter().map(Value::get).collect();
+        let bucket = |(index, &bound_ns): (usize, &u64)| {
+            let mut bucket = Bucket::default();
+            bucket.set_upper_bound(bound_ns as f64 / 1e9);
+            bucket.set_cumulative_count(counts[..=index].iter().sum());
+            bucket
+        };
+        let (mut histogram, count) = (Histogram::default(), counts.iter().sum::<u64>());
+        histogram.set_bucket(LATENCY_BOUNDS_NS.iter().enumerate().map(bucket).collect());
+        histogram.set_sample_count(count);
+        histogram.set_sample_sum(requests.total_ns.get() as f64 / 1e9);
+        let help = "Time from a request's arrival to its reply.";
+        self.push("request_duration_seconds", help, MetricType::HISTOGRAM, labels, |it| {
+            it.set_histogram(histogram)
+        });
+        self.add("requests_total", "Requests from clients.", labels, count as f64);
+        self.add(
+            "request_errors_total",
+            "Requests that got an error.",
+            labels,
+            requests.errors.get() as f64,
+        );
+    }
+
+    fn add_counters(&mut self, disk: &str, stats: &Stats) {
+        for request in Request::ALL {
+            self.add_requests(
+                &[("disk", disk), ("op", request.name())],
+                &stats.requests[request as usize],
+            );
+        }
+        let sources = [
+            ("ram", &stats.from_ram_bytes),
+            ("flash", &stats.from_flash_bytes),
+            ("disk", &stats.from_disk_bytes),
+        ];
+        for (source, bytes) in sources {
+            let help = "Bytes returned to clients, by where they came from.";
+            self.add(
+                "read_bytes_total",
+                help,
+                &[("disk", disk), ("source", source)],
+                bytes.get() as f64,
+            );
+        }
+        for (op, count, bytes) in [
+            ("read", &stats.disk_reads, &stats.disk_read_bytes),
+            ("write", &stats.disk_writes, &stats.disk_written_bytes),
+        ] {
+            let labels = [("disk", disk), ("op", op)];
+            self.add(
+                "disk_operations_total",
+                "Operations that reached the disk.",
+                &labels,
+                count.get() as f64,
+            );
+            self.add(
+                "disk_bytes_total",
+                "Bytes to or from the disk, prefetch included.",
+                &labels,
+                bytes.get() as f64,
+            );
+        }
+        for (device, errors) in [("disk", &stats.disk_errors), ("cache", &stats.cache_errors)] {
+            let labels = [("disk", disk), ("device", device)];
+            self.add(
+                "device_errors_total",
+                "Operations that a device failed.",
+                &labels,
+                errors.get() as f64,
+            );
+        }
+        for (name, help, value) in [
+            ("written_bytes_total", "Bytes written by clients.", &stats.written_bytes),
+            (
+                "flash_written_bytes_total",
+                "Bytes written to flash, with the log's own.",
+                &stats.flash_written_bytes,
+            ),
+            (
+                "reinserted_bytes_total",
+                "Bytes given a second chance on flash.",
+                &stats.reinserted_bytes,
+            ),
+            (
+                "skipped_admission_bytes_total",
+                "Bytes not admitted because flash was busy.",
+                &stats.skipped_bytes,
+            ),
+            ("cleaned_bytes_total", "Dirty bytes written to the disk.", &stats.cleaned_bytes),
+            (
+                "checksum_errors_total",
+                "Blocks on flash that failed their checksum.",
+                &stats.checksum_errors,
+            ),
+            (
+                "unmodelled_requests_total",
+                "Requests that the models had no time for.",
+                &stats.unmodelled_requests,
+            ),
+            ("ram_bytes", "Data in the RAM tier.", &stats.ram_bytes),
+            ("cached_bytes", "Data on flash.", &stats.cached_bytes),
+            ("quota_bytes", "The disk's share of the flash.", &stats.quota_bytes),
+            ("lost_bytes", "Dirty data that cannot be read back.", &stats.lost_bytes),
+            ("connections", "Open connections from clients.", &stats.connections),
+        ] {
+            self.add(name, help, &[("disk", disk)], value.get() as f64);
+        }
+    }
+
+    pub(super) fn add_curve(&mut self, disk: &str, curve: &[CurvePoint]) {
+        for point in curve {
+            let labels = [("disk", disk), ("cache_bytes", &point.cache_bytes.to_string())];
+            self.add(
+                "miss_ratio",
+                "The miss ratio that an LRU cache of this size would have.",
+                &labels,
+                point.miss_ratio,
+            );
+        }
+    }
+
+    fn add_status(&mut self, status: &DiskStatus) {
+        let disk = status.name.as_str();
+        self.add(
+            "dirty_bytes",
+            "Data on flash that the disk lacks.",
+            &[("disk", disk)],
+            status.dirty_bytes as f64,
+        );
+        for fault in Fault::ALL {
+            let labels = [("disk", disk), ("fault", &spelling(fault))];
+            self.add(
+                "fault",
+                "1 while the disk has this fault.",
+                &labels,
+                status.faults.contains(&fault).into(),
+            );
+        }
+        self.add_curve(disk, &status.curve);
+        status.tuning.iter().for_each(|tuning| self.add_tuning(disk, tuning));
+    }
+
+    fn add_tuning(&mut self, disk: &str, tuning: &TuningStatus) {
+        self.add(
+            "trainings_total",
+            "Admission plans computed.",
+            &[("disk", disk)],
+            tuning.trainings as f64,
+        );
+        self.add(
+            "retention_seconds",
+            "How long an unread block stays on flash.",
+            &[("disk", disk)],
+            tuning.retention_seconds,
+        );
+        for category in &tuning.categories {
+            let labels = [("disk", disk), ("category", &category.name)];
+            self.add(
+                "predicted_disk_reads",
+                "Recent disk reads that the model expected.",
+                &labels,
+                category.predicted_disk_reads,
+            );
+            self.add(
+                "measured_disk_reads",
+                "Recent reads that did need the disk.",
+                &labels,
+                category.measured_disk_reads,
+            );
+            for (policy, &share) in &category.shares {
+                let labels = [labels[0], labels[1], ("policy", policy)];
+                self.add(
+                    "policy_ratio",
+                    "The share of a category that this policy governs.",
+                    &labels,
+                    share,
+                );
+            }
+        }
+    }
+}
+
+fn page(daemon: &Daemon) -> String {
+    let (mut page, status) = (Page::default(), daemon.status());
+    page.add("build_info", "The daemon's version.", &[("version", &status.version)], 1.0);
+    daemon.all_served().iter().for_each(|disk| page.add_counters(&disk.export.name, &disk.stats));
+    status.disks.iter().for_each(|disk| page.add_status(disk));
+    let families: Vec<MetricFamily> = page.0.into_values().collect();
+    TextEncoder::new().encode_to_string(&families).unwrap_or_default()
+}

@@ -1,0 +1,157 @@
+//! Matches disks to their places on the cache, by identity and never by the kernel's names.
+
+use std::io::{Seek, SeekFrom};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use twox_hash::XxHash3_64;
+
+use super::cache::{dirty_bytes, on_cache, random_id};
+use crate::device::file::DeviceFile;
+use crate::device::identity;
+use crate::engine::store::catalog::{Catalog, Place};
+use crate::engine::store::layout::{Layout, MAX_DISK_BYTES, MIN_LOG_SEGMENTS};
+use crate::engine::store::pool::Pool;
+use crate::engine::store::record::{MAX_IDENTITY_BYTES, Record};
+use crate::units::{SECTOR_BYTES, format_size};
+
+pub struct OpenDisk {
+    pub file: Arc<DeviceFile>,
+    pub identity: String,
+}
+
+impl OpenDisk {
+    pub fn open(path: &std::path::Path) -> Result<Self> {
+        let file = DeviceFile::open(path, SECTOR_BYTES)?;
+        let (shown, size_bytes) = (path.display(), file.size_bytes);
+        if size_bytes == 0 || !size_bytes.is_multiple_of(file.sector_bytes) {
+            bail!("{shown} has {size_bytes} bytes; a disk needs one or more whole sectors of 512");
+        }
+        if size_bytes > MAX_DISK_BYTES {
+            bail!(
+                "{shown} has {}; split it into disks of at most 512 TiB",
+                format_size(size_bytes)
+            );
+        }
+        let mut identity = identity::identity(&file).unwrap_or_else(|| {
+            tracing::warn!("{shown} has no serial number or UUID, so its path is its identity");
+            format!("path:{shown}")
+        });
+        if identity.len() > MAX_IDENTITY_BYTES || identity.contains(char::is_control) {
+            identity = format!("hash:{:016x}", XxHash3_64::oneshot(identity.as_bytes()));
+        }
+        Ok(Self { file: Arc::new(file), identity })
+    }
+
+    /// A loop device or a drive bay without its disk exists, but cannot be opened or is empty.
+    pub fn is_missing(path: &std::path::Path) -> bool {
+        match std::fs::File::open(path).and_then(|mut file| file.seek(SeekFrom::End(0))) {
+            Ok(size_bytes) => size_bytes == 0,
+            Err(error) => error.kind() != std::io::ErrorKind::PermissionDenied,
+        }
+    }
+}
+
+/// The cache of a running daemon.
+pub struct Places {
+    pub file: Arc<DeviceFile>,
+    pub layout: Layout,
+    pub pool: Arc<Pool>,
+    /// The places that no worker has: free ones, and those of absent disks.
+    idle: Vec<Place>,
+}
+
+impl Places {
+    pub fn new(file: Arc<DeviceFile>, mut catalog: Catalog) -> Result<Self> {
+        if catalog.unreadable_records > 0 {
+            let shown = file.path.display();
+            bail!(
+                "{shown} has a damaged record, and dirty data may belong to it; if no disk was in \
+                 write-back mode, run: ringcache format --discard-dirty {shown}"
+            );
+        }
+        let catalog = on_cache(&file, async move |device| {
+            catalog.record_damage(&*device).await.map(|()| catalog)
+        })?;
+        let pool = Arc::new(Pool::new(catalog.free_segments()));
+        Ok(Self { file, layout: catalog.layout, pool, idle: catalog.places })
+    }
+
+    pub fn absent(&self) -> impl Iterator<Item = &Place> {
+        self.idle.iter().filter(|place| !place.record.is_free())
+    }
+
+    /// The segments that attached disks share.
+    pub fn available_segments(&self) -> u32 {
+        self.layout.segments
+            - self.absent().map(|it| it.segment_numbers().len() as u32).sum::<u32>()
+    }
+
+    pub fn dirty_bytes(&self, place: &Place) -> Result<Option<u64>> {
+        Ok(dirty_bytes(&self.file, self.layout, place)?.map(|(bytes, _)| bytes))
+    }
+
+    /// The place with this identity, else the one with this name, else a free one.
+    pub fn take(&mut self, name: &str, identity: &str, attached_disks: usize) -> Result<Place> {
+        let find =
+            |test: &dyn Fn(&Record) -> bool| self.idle.iter().position(|it| test(&it.record));
+        let by_identity = find(&|record| !record.is_free() && record.identity == identity);
+        let by_name = find(&|record| !record.is_free() && record.name == name);
+        if let (Some(one), Some(other)) = (by_identity, by_name)
+            && one != other
+        {
+            let known_as = &self.idle[one].record.name;
+            bail!(
+                "the cache knows this disk as {known_as}, and another as {name}; use the name {known_as}, or detach {name} first"
+            );
+        }
+        let has_room = self.available_segments() >= (attached_disks as u32 + 1) * MIN_LOG_SEGMENTS;
+        let index = by_identity.or(by_name).or_else(|| find(&Record::is_free).filter(|_| has_room));
+        let index = index
+            .context("the cache has no room for another disk; use a larger cache, or detach one")?;
+        Ok(self.idle.remove(index))
+    }
+
+    pub fn put_back(&mut self, place: Place) {
+        self.idle.push(place);
+    }
+
+    /// Drops what the cache holds for an absent disk. It can stay known, so that it can be missed.
+    pub fn release(&mut self, name: &str, stays_known: bool) -> Result<()> {
+        let is_it = |place: &&mut Place| !place.record.is_free() && place.record.name == name;
+        let Some(place) = self.idle.iter_mut().find(is_it) else { return Ok(()) };
+        let old = place.record.clone();
+        let mut record = Record { generation: old.generation, ..Record::default() };
+        if stays_known {
+            let Record { name, identity, disk_bytes, .. } = old;
+            record = Record { log_id: random_id(), name, identity, disk_bytes, ..record };
+        }
+        let (layout, number) = (self.layout, place.number);
+        let record = on_cache(&self.file, async move |device| {
+            record.write(&*device, &layout, number).await.map(|()| record)
+        })?;
+        self.pool.give(place.segment_numbers());
+        *place = Place { number, record, ..Place::default() };
+        Ok(())
+    }
+}
+
+/// Gives each name the device that the cache knows by that name, whichever path led to it.
+/// `disks` and `names` are in the same order, and a name whose device is missing has `None`.
+pub fn match_by_identity(catalog: &Catalog, names: &[&str], disks: &mut [Option<OpenDisk>]) {
+    for (index, &name) in names.iter().enumerate() {
+        let known =
+            catalog.places.iter().map(|it| &it.record).find(|it| !it.is_free() && it.name == name);
+        let is_it = |disk: &Option<OpenDisk>| {
+            disk.as_ref().zip(known).is_some_and(|(disk, record)| disk.identity == record.identity)
+        };
+        if let Some(found) = disks.iter().position(is_it).filter(|&found| found != index) {
+            disks.swap(index, found);
+            let path = disks[index].as_ref().map(|disk| disk.file.path.display().to_string());
+            tracing::warn!(
+                "{name}: the disk of this name is now at {}, and is served from there",
+                path.unwrap_or_default()
+            );
+        }
+    }
+}

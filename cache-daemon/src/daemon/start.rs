@@ -1,0 +1,307 @@
+//! Start-up and shutdown. Everything that can be refused is, before anything is written.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Result, anyhow, bail, ensure};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
+use tokio::net::TcpSocket;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Semaphore;
+
+use super::cache::{self, Consent, Survey};
+use super::config::{Config, NbdAddress};
+use super::dirs::{RunDir, StateDir};
+use super::listen::{self, MAX_NBD_CONNECTIONS, SocketFile};
+use super::places::{OpenDisk, Places, match_by_identity};
+use super::status::CacheStatus;
+use super::tuning::Tuning;
+use super::{Absent, Daemon, control, locked, memory, metrics};
+use crate::device::identity::is_same_file;
+use crate::engine::flash::attach::DirtyChoice;
+use crate::engine::store::catalog::Catalog;
+use crate::engine::store::layout::Layout;
+use crate::engine::store::superblock::Contents;
+use crate::units::{BLOCK_BYTES, format_size};
+
+const BACKLOG: u32 = 1024;
+
+/// Serves until SIGTERM or SIGINT.
+pub fn serve(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<()> {
+    // Sockets and the cache give access to the disks' data.
+    umask(Mode::from_bits_truncate(0o077));
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let result = runtime.block_on(run(config, choices));
+    runtime.shutdown_background();
+    result
+}
+
+async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    // A closed terminal or a limit on file sizes must not take the disks away.
+    let _ignored = [SignalKind::hangup(), SignalKind::from_raw(libc::SIGXFSZ)].map(signal);
+
+    let mut devices = Devices::open(&config)?;
+    let run_dir = RunDir::or_default(config.run_dir.clone());
+    let _claim = run_dir.claim()?;
+    let sockets = Sockets::reserve(&config, &run_dir)?;
+    let places = devices.prepare_cache(&config)?;
+    let layout = places.as_ref().map(|places| places.layout);
+    let daemon = Arc::new(Daemon {
+        defaults: Mutex::new(config.options.clone()),
+        state_dir: StateDir::or_default(config.state_dir.clone()),
+        cache: places.as_ref().map(CacheStatus::of),
+        places: tokio::sync::Mutex::new(places),
+        served: Mutex::default(),
+        absent: Mutex::default(),
+        disks_attached: Default::default(),
+        tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
+    });
+    let served: Result<()> = async {
+        attach_all(&daemon, &config, devices.disks, &choices).await?;
+        let _socket_files = sockets.listen(&daemon, &run_dir)?;
+        tracing::info!("ready");
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        tracing::info!("stopping");
+        Ok(())
+    }
+    .await;
+    served.and(daemon.close().await)
+}
+
+/// The configured devices, opened and not yet written.
+struct Devices {
+    /// In the configuration's order. `None` is a disk that the cache knows and that is missing.
+    disks: Vec<Option<OpenDisk>>,
+    survey: Option<Survey>,
+    catalog: Option<Catalog>,
+    /// Set if the cache is to be formatted.
+    new_layout: Option<Layout>,
+}
+
+fn refuse_repeats(config: &Config) -> Result<()> {
+    let disks = config.disk.iter().map(|disk| (format!("disk {}", disk.name), disk.path.as_path()));
+    let cache = config.cache.as_deref().map(|path| ("the cache".to_owned(), path));
+    let roles: Vec<(String, &Path)> = disks.chain(cache).collect();
+    for (index, (role, path)) in roles.iter().enumerate() {
+        for (earlier, other) in &roles[..index] {
+            let same = path.metadata().and_then(|one| Ok(is_same_file(&one, &other.metadata()?)));
+            ensure!(
+                !same.unwrap_or(path == other),
+                "{} is given twice, as {earlier} and as {role}; give each its own device",
+                path.display()
+            );
+        }
+    }
+    Ok(())
+}
+
+impl Devices {
+    fn open(config: &Config) -> Result<Self> {
+        refuse_repeats(config)?;
+        let survey = config.cache.as_deref().map(cache::survey_if_present).transpose()?.flatten();
+        let wanted_bytes = config.options.cache_bytes();
+        let usable = survey.as_ref().filter(|survey| match survey.contents {
+            Contents::Cache(layout) => {
+                wanted_bytes.is_none_or(|it| it / BLOCK_BYTES == layout.size_bytes / BLOCK_BYTES)
+            }
+            _ => false,
+        });
+        let catalog = usable.map(Survey::catalog).transpose()?;
+        let mut new_layout: Option<Layout> = None;
+        if let Some(path) = config.cache.as_deref().filter(|_| catalog.is_none()) {
+            survey.as_ref().map(|survey| survey.check_format(Consent::default())).transpose()?;
+            new_layout = Some(cache::plan_layout(path, survey.as_ref(), wanted_bytes)?);
+        }
+        if let Some(layout) =
+            new_layout.filter(|layout| config.disk.len() > layout.records as usize)
+        {
+            let (size, most) = (format_size(layout.size_bytes), layout.records);
+            bail!("a cache of {size} has room for {most} disks; use a larger one");
+        }
+        let layout = new_layout.or(catalog.as_ref().map(|catalog| catalog.layout));
+        memory::check(
+            layout.as_ref(),
+            config.options.planner_config(layout.as_ref(), true).ram_bytes,
+        )?;
+
+        let places = catalog.iter().flat_map(|catalog| &catalog.places);
+        let known: Vec<&str> =
+            places.filter(|it| !it.record.is_free()).map(|it| it.record.name.as_str()).collect();
+        let mut disks: Vec<Option<OpenDisk>> = Vec::new();
+        for (index, spec) in config.disk.iter().enumerate() {
+            let is_last_hope = index + 1 == config.disk.len() && disks.iter().all(Option::is_none);
+            let may_be_missed = known.contains(&spec.name.as_str()) && !is_last_hope;
+            disks.push(match OpenDisk::open(&spec.path) {
+                Ok(disk) => Some(disk),
+                Err(_) if may_be_missed && OpenDisk::is_missing(&spec.path) => None,
+                Err(error) => return Err(error.context(format!("disk {}", spec.name))),
+            });
+        }
+        if let Some(catalog) = &catalog {
+            let names: Vec<&str> = config.disk.iter().map(|spec| spec.name.as_str()).collect();
+            match_by_identity(catalog, &names, &mut disks);
+        }
+        Ok(Self { disks, survey, catalog, new_layout })
+    }
+
+    fn prepare_cache(&mut self, config: &Config) -> Result<Option<Places>> {
+        if let (Some(path), Some(layout)) = (&config.cache, self.new_layout) {
+            let survey = cache::make(path, self.survey.take(), layout)?;
+            self.catalog = Some(survey.catalog()?);
+            self.survey = Some(survey);
+        }
+        let opened = self.survey.take().zip(self.catalog.take());
+        opened.map(|(survey, catalog)| Places::new(survey.file, catalog)).transpose()
+    }
+}
+
+/// One disk's trouble does not keep the others from starting.
+async fn attach_all(
+    daemon: &Daemon,
+    config: &Config,
+    disks: Vec<Option<OpenDisk>>,
+    choices: &BTreeMap<String, DirtyChoice>,
+) -> Result<()> {
+    let mut problems: BTreeMap<String, anyhow::Error> = BTreeMap::new();
+    if let Some(places) = daemon.places.lock().await.as_mut() {
+        release_absent_clean_disks(places, config, &disks)?;
+    }
+    for (spec, disk) in config.disk.iter().zip(disks) {
+        let Some(disk) = disk else { continue };
+        if let Err(error) =
+            daemon.attach_open(spec.clone(), disk, choices.get(&spec.name).copied()).await
+        {
+            problems.insert(spec.name.clone(), error);
+        }
+    }
+    if daemon.all_served().is_empty() && !problems.is_empty() {
+        let messages: Vec<String> = problems.values().map(|error| format!("{error:#}")).collect();
+        bail!("{}", messages.join("\n"));
+    }
+    let places = daemon.places.lock().await;
+    let mut absent: BTreeMap<String, Absent> = BTreeMap::new();
+    for (name, error) in problems {
+        absent.insert(
+            name,
+            Absent { is_refused: true, problem: format!("{error:#}"), dirty_bytes: None },
+        );
+    }
+    for (places, place) in
+        places.iter().flat_map(|places| places.absent().map(move |it| (places, it)))
+    {
+        let name = &place.record.name;
+        let problem = format!(
+            "{name}: the disk is missing; once it is back, run: ringcache attach {name}=PATH"
+        );
+        let entry = absent.entry(name.clone()).or_insert(Absent {
+            is_refused: false,
+            problem,
+            dirty_bytes: None,
+        });
+        entry.dirty_bytes = places.dirty_bytes(place)?;
+    }
+    for Absent { problem, dirty_bytes, .. } in absent.values() {
+        let kept =
+            dirty_bytes.map(|bytes| format!(" ({} of dirty data is kept)", format_size(bytes)));
+        tracing::error!("{problem}{}", kept.unwrap_or_default());
+    }
+    *locked(&daemon.absent) = absent;
+    Ok(())
+}
+
+fn release_absent_clean_disks(
+    places: &mut Places,
+    config: &Config,
+    disks: &[Option<OpenDisk>],
+) -> Result<()> {
+    let present =
+        || config.disk.iter().zip(disks).filter_map(|(spec, disk)| Some((spec, disk.as_ref()?)));
+    let mut released: Vec<String> = Vec::new();
+    for place in places.absent() {
+        let record = &place.record;
+        // A disk that is present under another name keeps its place, and takes that name.
+        let is_present = present().any(|(_, disk)| disk.identity == record.identity);
+        let name_is_taken_over = present().any(|(spec, disk)| {
+            spec.name == record.name
+                && places.absent().all(|it| it.record.identity != disk.identity)
+        });
+        if !is_present && !name_is_taken_over && places.dirty_bytes(place)?.is_none() {
+            released.push(record.name.clone());
+        }
+    }
+    for name in released {
+        let is_missing =
+            config.disk.iter().zip(disks).any(|(spec, disk)| spec.name == name && disk.is_none());
+        places.release(&name, is_missing)?;
+    }
+    Ok(())
+}
+
+struct Sockets {
+    nbd_paths: Vec<std::path::PathBuf>,
+    nbd_ports: Vec<TcpSocket>,
+    metrics: Option<TcpSocket>,
+}
+
+impl Sockets {
+    fn reserve(config: &Config, run_dir: &RunDir) -> Result<Self> {
+        let metrics =
+            config.metrics_address().map(|it| listen::reserve_tcp(it, "--metrics")).transpose()?;
+        let mut sockets = Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics };
+        for address in &config.nbd {
+            match &address.0 {
+                NbdAddress::Unix(path) => sockets.nbd_paths.push(path.clone()),
+                NbdAddress::Tcp(address) => {
+                    sockets.nbd_ports.push(listen::reserve_tcp(*address, "--nbd")?)
+                }
+            }
+        }
+        if config.nbd.is_empty() {
+            sockets.nbd_paths.push(run_dir.0.join("nbd.sock"));
+        }
+        sockets
+            .nbd_paths
+            .iter()
+            .chain([&run_dir.control_socket()])
+            .try_for_each(|it| listen::check_unix(it))?;
+        Ok(sockets)
+    }
+
+    /// NBD comes last, so that a client that sees it can rely on the others.
+    fn listen(self, daemon: &Arc<Daemon>, run_dir: &RunDir) -> Result<Vec<SocketFile>> {
+        let cannot_listen =
+            |error: std::io::Error| anyhow!("cannot listen: {error}; choose another port");
+        if let Some(socket) = self.metrics {
+            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
+            tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
+            tokio::spawn(metrics::serve(daemon.clone(), listener));
+        }
+        let (listener, control_file) = listen::bind_unix(&run_dir.control_socket())?;
+        tokio::spawn(control::serve(daemon.clone(), listener));
+        let mut files: Vec<SocketFile> = vec![control_file];
+        let slots = Arc::new(Semaphore::new(MAX_NBD_CONNECTIONS));
+        for socket in self.nbd_ports {
+            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
+            tracing::info!("NBD at nbd://{}/NAME", listener.local_addr()?);
+            tokio::spawn(listen::serve_nbd_tcp(daemon.clone(), listener, slots.clone()));
+        }
+        for path in self.nbd_paths {
+            let (listener, file) = listen::bind_unix(&path)?;
+            tracing::info!("NBD at nbd+unix:///NAME?socket={}", path.display());
+            tokio::spawn(listen::serve_nbd_unix(daemon.clone(), listener, slots.clone()));
+            files.push(file);
+        }
+        Ok(files)
+    }
+}

@@ -1,0 +1,295 @@
+//! A snapshot of the daemon, for `status` and the metrics.
+
+use serde::{Deserialize, Serialize};
+
+use super::places::Places;
+use super::tuning::Models;
+use super::{Absent, Daemon, Served, locked};
+use crate::engine::settings::Mode;
+use crate::engine::stats::{Request, Stats};
+use crate::policy::explanation::Explanation;
+use crate::units::{GIB, MIB, TIB, format_size};
+
+/// The sizes at which miss ratios are reported.
+const CURVE_SIZES: [u64; 10] =
+    [16 * MIB, 64 * MIB, 256 * MIB, GIB, 4 * GIB, 16 * GIB, 64 * GIB, 256 * GIB, TIB, 4 * TIB];
+/// The busiest are reported, which bounds the metrics' labels.
+const MAX_CATEGORIES: usize = 32;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub cache: Option<CacheStatus>,
+    pub ram_bytes: u64,
+    pub disks: Vec<DiskStatus>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub path: String,
+    pub size_bytes: u64,
+    pub segment_bytes: u64,
+    pub failed: bool,
+}
+
+impl CacheStatus {
+    pub(super) fn of(places: &Places) -> Self {
+        let (size_bytes, segment_bytes) = (places.layout.size_bytes, places.layout.segment_bytes());
+        Self {
+            path: places.file.path.display().to_string(),
+            size_bytes,
+            segment_bytes,
+            failed: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    #[default]
+    Serving,
+    /// Served, with faults.
+    Degraded,
+    Detaching,
+    Missing,
+    Refused,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Fault {
+    CacheFailed,
+    DiskFailing,
+    DiskFull,
+    FlushFailed,
+    DataLost,
+    Missing,
+    Refused,
+}
+
+impl Fault {
+    pub const ALL: [Self; 7] = {
+        use Fault::*;
+        [CacheFailed, DiskFailing, DiskFull, FlushFailed, DataLost, Missing, Refused]
+    };
+}
+
+/// The spelling that JSON has for a state, fault or mode.
+pub fn spelling(value: impl Serialize) -> String {
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|it| it.as_str().map(str::to_owned))
+        .unwrap_or_default()
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DiskStatus {
+    pub name: String,
+    pub state: State,
+    pub faults: Vec<Fault>,
+    /// One sentence for each fault.
+    pub problems: Vec<String>,
+    pub path: Option<String>,
+    pub identity: Option<String>,
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub mode: Option<Mode>,
+    pub admission: Option<String>,
+    pub drain_rate_bytes: Option<u64>,
+    pub connections: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub ram_read_bytes: u64,
+    pub flash_read_bytes: u64,
+    pub disk_read_bytes: u64,
+    pub flash_written_bytes: u64,
+    pub ram_bytes: u64,
+    pub cached_bytes: u64,
+    pub quota_bytes: u64,
+    pub dirty_bytes: u64,
+    pub lost_bytes: u64,
+    pub checksum_errors: u64,
+    pub cache_errors: u64,
+    pub disk_errors: u64,
+    pub curve: Vec<CurvePoint>,
+    pub tuning: Option<TuningStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CurvePoint {
+    pub cache_bytes: u64,
+    pub miss_ratio: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TuningStatus {
+    pub trainings: u64,
+    pub retention_seconds: f64,
+    pub predicted_disk_reads: f64,
+    pub measured_disk_reads: f64,
+    pub categories: Vec<CategoryStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CategoryStatus {
+    pub name: String,
+    pub policy: String,
+    /// Each policy in use, with the share of the category's blocks that it governs.
+    pub shares: std::collections::BTreeMap<String, f64>,
+    pub reads: f64,
+    pub predicted_disk_reads: f64,
+    pub measured_disk_reads: f64,
+}
+
+/// JSON has no infinity.
+fn finite(value: f64) -> f64 {
+    if value.is_nan() { 0.0 } else { value.min(f64::from(f32::MAX)) }
+}
+
+impl TuningStatus {
+    fn of(explanation: &Explanation) -> Self {
+        let mut categories: Vec<CategoryStatus> = (explanation.categories.iter())
+            .map(|it| CategoryStatus {
+                name: it.category.map_or("other".to_owned(), |category| category.name(None)),
+                policy: it.choice.to_string(),
+                shares: it
+                    .choice
+                    .shares()
+                    .map(|(policy, share)| (policy.name().to_owned(), share))
+                    .collect(),
+                reads: finite(it.reads),
+                predicted_disk_reads: finite(it.predicted_disk_reads),
+                measured_disk_reads: finite(it.measured_disk_reads),
+            })
+            .collect();
+        categories.sort_by(|one, other| other.reads.total_cmp(&one.reads));
+        categories.truncate(MAX_CATEGORIES);
+        Self {
+            trainings: explanation.trainings,
+            retention_seconds: finite(explanation.retention_seconds),
+            predicted_disk_reads: finite(explanation.predicted_disk_reads),
+            measured_disk_reads: finite(explanation.measured_disk_reads),
+            categories,
+        }
+    }
+}
+
+pub(super) fn curve_points(curve: &crate::model::curve::Curve) -> Vec<CurvePoint> {
+    let point = |cache_bytes: u64| CurvePoint {
+        cache_bytes,
+        miss_ratio: finite(curve.miss_ratio(cache_bytes)),
+    };
+    CURVE_SIZES.map(point).into()
+}
+
+fn faults(stats: &Stats) -> Vec<(Fault, String)> {
+    let lost = format!(
+        "{} of dirty data is lost; reads of it fail until it is overwritten",
+        format_size(stats.lost_bytes.get())
+    );
+    let all = [
+        (
+            &stats.cache_failed,
+            Fault::CacheFailed,
+            "the cache device has failed; replace it and restart",
+        ),
+        (
+            &stats.disk_failing,
+            Fault::DiskFailing,
+            "the disk's latest operation failed; see the log",
+        ),
+        (
+            &stats.disk_full,
+            Fault::DiskFull,
+            "the filesystem under the disk's file is full; free some space",
+        ),
+        (
+            &stats.flush_failed,
+            Fault::FlushFailed,
+            "a flush failed, so writes may be lost; repair the device, detach and attach",
+        ),
+        (&stats.lost_bytes, Fault::DataLost, &lost),
+    ];
+    all.into_iter()
+        .filter(|it| it.0.is_set())
+        .map(|(_, fault, problem)| (fault, problem.to_owned()))
+        .collect()
+}
+
+impl DiskStatus {
+    fn of_served(disk: &Served, models: &Models) -> Self {
+        let stats = &*disk.stats;
+        let (faults, problems): (Vec<Fault>, Vec<String>) = faults(stats).into_iter().unzip();
+        let settings = models.subscribers.get(&disk.id).map(|subscriber| subscriber.settings);
+        Self {
+            name: disk.export.name.clone(),
+            state: match faults[..] {
+                _ if !disk.is_exported() => State::Detaching,
+                [] => State::Serving,
+                _ => State::Degraded,
+            },
+            faults,
+            problems,
+            path: Some(disk.path.display().to_string()),
+            identity: Some(disk.identity.clone()),
+            size_bytes: disk.export.size_bytes,
+            sector_bytes: disk.export.sector_bytes,
+            mode: settings.map(|settings| settings.mode),
+            admission: Some(locked(&disk.admission).to_string()),
+            drain_rate_bytes: settings.and_then(|settings| settings.drain_bytes_per_second),
+            connections: stats.connections.get(),
+            reads: stats.requests[Request::Read as usize].count(),
+            writes: stats.requests[Request::Write as usize].count(),
+            ram_read_bytes: stats.from_ram_bytes.get(),
+            flash_read_bytes: stats.from_flash_bytes.get(),
+            disk_read_bytes: stats.from_disk_bytes.get(),
+            flash_written_bytes: stats.flash_written_bytes.get(),
+            ram_bytes: stats.ram_bytes.get(),
+            cached_bytes: stats.cached_bytes.get(),
+            quota_bytes: stats.quota_bytes.get(),
+            dirty_bytes: stats.dirty_bytes.get(),
+            lost_bytes: stats.lost_bytes.get(),
+            checksum_errors: stats.checksum_errors.get(),
+            cache_errors: stats.cache_errors.get(),
+            disk_errors: stats.disk_errors.get(),
+            curve: models.planner.curve(disk.id).map_or(Vec::new(), |curve| curve_points(&curve)),
+            tuning: models.planner.explanation(disk.id).map(TuningStatus::of),
+        }
+    }
+
+    fn of_absent(name: &str, absent: &Absent) -> Self {
+        let (state, fault) = if absent.is_refused {
+            (State::Refused, Fault::Refused)
+        } else {
+            (State::Missing, Fault::Missing)
+        };
+        let problem = absent.problem.strip_prefix(&format!("{name}: ")).unwrap_or(&absent.problem);
+        let (name, dirty_bytes) = (name.to_owned(), absent.dirty_bytes.unwrap_or(0));
+        Self {
+            name,
+            state,
+            faults: vec![fault],
+            problems: vec![problem.to_owned()],
+            dirty_bytes,
+            ..Self::default()
+        }
+    }
+}
+
+impl Daemon {
+    pub(super) fn status(&self) -> Status {
+        let served = self.all_served();
+        let (mut disks, ram_bytes): (Vec<DiskStatus>, u64) = self.tuning.with(|models| {
+            let disks = served.iter().map(|disk| DiskStatus::of_served(disk, models)).collect();
+            (disks, models.planner.config().ram_bytes)
+        });
+        disks.extend(
+            locked(&self.absent).iter().map(|(name, absent)| DiskStatus::of_absent(name, absent)),
+        );
+        let failed = disks.iter().any(|disk| disk.faults.contains(&Fault::CacheFailed));
+        let cache = self.cache.clone().map(|cache| CacheStatus { failed, ..cache });
+        Status { version: env!("CARGO_PKG_VERSION").to_owned(), cache, ram_bytes, disks }
+    }
+}

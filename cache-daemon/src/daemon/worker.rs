@@ -1,0 +1,252 @@
+//! One disk's thread: its ring, its engine and its connections.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::socket::Shutdown;
+use slab::Slab;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::dirs::{StateDir, StateWitness};
+use super::locked;
+use super::tuning::Feed;
+use crate::device::event::Event;
+use crate::device::file::DeviceFile;
+use crate::device::ring::{Ring, run_on_ring};
+use crate::device::ring_device::RingDevice;
+use crate::device::ring_socket::{RingSocket, wait_for_bell};
+use crate::device::runtime::Runtime;
+use crate::engine::flash::attach::{AttachError, DirtyChoice, FlashSetup};
+use crate::engine::settings::Settings;
+use crate::engine::stats::Stats;
+use crate::engine::store::catalog::Place;
+use crate::engine::store::layout::Layout;
+use crate::engine::store::pool::Pool;
+use crate::engine::volume::{Volume, VolumeSetup};
+use crate::export::nbd::connection::Connection;
+use crate::policy::plan::Plan;
+use crate::units::SECOND_NS;
+
+/// How long a client that is being disconnected gets to take its last replies.
+const FAREWELL_NS: u64 = 2 * SECOND_NS;
+
+pub type Reply<T> = oneshot::Sender<io::Result<T>>;
+
+/// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
+pub enum Command {
+    Connect(OwnedFd, OwnedSemaphorePermit),
+    Apply(Settings, Arc<Plan>),
+    Drain(Reply<()>),
+    /// Answers once every earlier command has taken effect.
+    Ping(Reply<()>),
+    Disconnect(Reply<()>),
+    /// These two end the worker.
+    Close(Reply<()>),
+    Forget(Reply<u64>),
+}
+
+pub struct Mailbox {
+    /// `None` once the worker has ended, so that senders see their replies dropped.
+    queue: Mutex<Option<VecDeque<Command>>>,
+    bell: Arc<EventFd>,
+}
+
+impl Mailbox {
+    pub fn new() -> io::Result<Arc<Self>> {
+        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
+        Ok(Arc::new(Self { queue: Mutex::new(Some(VecDeque::new())), bell }))
+    }
+
+    pub fn send(&self, command: Command) {
+        let mut queue = locked(&self.queue);
+        let Some(queue) = queue.as_mut() else { return };
+        match queue
+            .iter_mut()
+            .find(|queued| matches!((queued, &command), (Command::Apply(..), Command::Apply(..))))
+        {
+            Some(outdated) => *outdated = command,
+            None => queue.push_back(command),
+        }
+        // The counter cannot overflow, and nothing else can fail.
+        let _ = self.bell.write(1);
+    }
+
+    pub async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> io::Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.send(command(reply));
+        answer.await.unwrap_or_else(|_| Err(io::Error::other("the disk is no longer served")))
+    }
+}
+
+pub struct CacheShare {
+    pub file: Arc<DeviceFile>,
+    pub layout: Layout,
+    pub pool: Arc<Pool>,
+    pub place: Place,
+    pub state_dir: StateDir,
+    pub identity: String,
+    pub choice: Option<DirtyChoice>,
+}
+
+pub struct WorkerSetup {
+    pub name: String,
+    pub disk: Arc<DeviceFile>,
+    pub cache: Option<CacheShare>,
+    pub settings: Settings,
+    pub plan: Arc<Plan>,
+    pub stats: Arc<Stats>,
+    pub mailbox: Arc<Mailbox>,
+    pub feed: Feed,
+}
+
+/// Starts the thread, and returns it once the disk is ready to serve.
+pub async fn spawn(setup: WorkerSetup) -> anyhow::Result<std::thread::JoinHandle<()>> {
+    let (report, started) = oneshot::channel::<anyhow::Result<()>>();
+    let thread =
+        std::thread::Builder::new().name(format!("disk {}", setup.name)).spawn(move || {
+            let mailbox = setup.mailbox.clone();
+            let report = Rc::new(Cell::new(Some(report)));
+            let ready = report.clone();
+            let ended = run_on_ring(|ring, runtime| async move {
+                let worker = Worker::attach(setup, ring, runtime).await?;
+                ready.take().map(|ready| ready.send(Ok(())));
+                worker.obey().await;
+                Ok::<(), AttachError>(())
+            });
+            locked(&mailbox.queue).take();
+            let ended = ended.map_err(anyhow::Error::from).and_then(|attached| Ok(attached?));
+            match (report.take(), ended) {
+                (Some(report), ended) => drop(report.send(ended)),
+                (None, Err(error)) => {
+                    tracing::error!("a disk's worker has stopped: {error}; restart ringcache")
+                }
+                (None, Ok(())) => {}
+            }
+        })?;
+    started.await??;
+    Ok(thread)
+}
+
+struct Worker {
+    ring: Rc<Ring>,
+    volume: Rc<Volume>,
+    mailbox: Arc<Mailbox>,
+    settings: Cell<Settings>,
+    connections: RefCell<Slab<Rc<Connection>>>,
+    connection_ended: Event,
+}
+
+impl Worker {
+    async fn attach(
+        setup: WorkerSetup,
+        ring: Rc<Ring>,
+        runtime: Rc<Runtime>,
+    ) -> Result<Rc<Self>, AttachError> {
+        let WorkerSetup { name, disk, cache, settings, plan, stats, mailbox, feed } = setup;
+        let cleared = cache.as_ref().map(|it| (it.state_dir.clone(), it.place.record.log_id));
+        let flash = cache.map(|share| FlashSetup {
+            device: RingDevice::open(&ring, &share.file),
+            layout: share.layout,
+            pool: share.pool,
+            testimony: share.state_dir.testimony(share.place.record.log_id),
+            witness: Rc::new(StateWitness { folder: share.state_dir, runtime: runtime.clone() }),
+            place: share.place,
+            identity: share.identity,
+            choice: share.choice,
+            new_log_id: super::cache::random_id(),
+        });
+        let (disk, sink) =
+            (RingDevice::open(&ring, &disk), feed.into_sink(&runtime, stats.clone()));
+        let volume =
+            Volume::attach(VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink })
+                .await?;
+        // A log with a testimony has been replaced by now.
+        cleared.into_iter().for_each(|(folder, log_id)| folder.clear(log_id));
+        let (connections, connection_ended) = Default::default();
+        Ok(Rc::new(Self {
+            ring,
+            volume,
+            mailbox,
+            settings: Cell::new(settings),
+            connections,
+            connection_ended,
+        }))
+    }
+
+    async fn next_command(&self) -> Command {
+        loop {
+            if let Some(command) =
+                locked(&self.mailbox.queue).as_mut().and_then(VecDeque::pop_front)
+            {
+                return command;
+            }
+            if wait_for_bell(self.ring.clone(), self.mailbox.bell.clone()).await.is_err() {
+                self.volume.runtime().sleep(SECOND_NS / 10).await;
+            }
+        }
+    }
+
+    async fn obey(self: Rc<Self>) {
+        loop {
+            let (volume, runtime) = (self.volume.clone(), self.volume.runtime());
+            match self.next_command().await {
+                Command::Connect(fd, permit) => runtime.spawn(self.clone().serve(fd, permit)),
+                Command::Apply(settings, plan) => {
+                    self.settings.set(settings);
+                    volume.apply(settings);
+                    volume.set_plan(plan);
+                }
+                Command::Drain(reply) => {
+                    runtime.spawn(async move { drop(reply.send(volume.drain().await)) })
+                }
+                Command::Ping(reply) => drop(reply.send(Ok(()))),
+                Command::Disconnect(reply) => {
+                    self.disconnect().await;
+                    drop(reply.send(Ok(())));
+                }
+                Command::Close(reply) => {
+                    self.disconnect().await;
+                    return drop(reply.send(volume.close().await));
+                }
+                Command::Forget(reply) => {
+                    self.disconnect().await;
+                    return drop(reply.send(volume.forget().await));
+                }
+            }
+        }
+    }
+
+    async fn serve(self: Rc<Self>, fd: OwnedFd, _permit: OwnedSemaphorePermit) {
+        let socket = RingSocket { ring: self.ring.clone(), fd: Rc::new(fd) };
+        let connection = Connection::new(self.volume.clone(), Box::new(socket));
+        let count = || self.volume.stats().connections.set(self.connections.borrow().len() as u64);
+        let key = self.connections.borrow_mut().insert(connection.clone());
+        count();
+        connection.serve().await;
+        self.connections.borrow_mut().remove(key);
+        count();
+        self.connection_ended.notify();
+    }
+
+    /// Lets requests in flight end, and hangs up on every client.
+    async fn disconnect(&self) {
+        let runtime = self.volume.runtime();
+        // Connections that have just been spawned enter the list, and no write waits for a rate cap.
+        runtime.sleep(1000).await;
+        self.volume.apply(Settings { drain_bytes_per_second: None, ..self.settings.get() });
+        let close_all =
+            |how: Shutdown| self.connections.borrow().iter().for_each(|it| it.1.close(how));
+        let all_ended =
+            || self.connection_ended.wait_until(|| self.connections.borrow().is_empty());
+        close_all(Shutdown::Read);
+        runtime.until(runtime.now_ns() + FAREWELL_NS, all_ended()).await;
+        close_all(Shutdown::Both);
+        all_ended().await;
+        self.volume.apply(self.settings.get());
+    }
+}

@@ -1,0 +1,257 @@
+//! The transmission phase of one connection, on its disk's worker.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use futures_util::future::join;
+use nix::sys::socket::Shutdown;
+use zerocopy::FromBytes;
+
+use super::outbox::Outbox;
+use super::request::{EINVAL, ENOSPC, HEADER_BYTES, Header, error_code};
+use crate::device::Zeroing;
+use crate::device::buffer::Buffer;
+use crate::device::event::Event;
+use crate::device::ring_socket::Socket;
+use crate::engine::payload::Payload;
+use crate::engine::stats::Request;
+use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume};
+use crate::units::MIB;
+
+const INBOX_BYTES: usize = 256 << 10;
+/// Beyond either bound, the connection is not read until replies have gone out.
+const MAX_IN_FLIGHT: u32 = 256;
+const MAX_HELD_BYTES: u64 = 16 * MIB;
+
+pub struct Connection {
+    volume: Rc<Volume>,
+    socket: Box<dyn Socket>,
+    outbox: RefCell<Outbox>,
+    in_flight: Cell<u32>,
+    /// Of requests in flight and of replies that are being sent.
+    held_bytes: Cell<u64>,
+    /// No further request is started.
+    closing: Cell<bool>,
+    /// The last reply is in the outbox.
+    finished: Cell<bool>,
+    has_replies: Event,
+    has_room: Event,
+}
+
+/// Bytes that have arrived and are not parsed yet.
+struct Inbox {
+    buffer: Buffer,
+    unread: Range<usize>,
+}
+
+fn hung_up() -> io::Error {
+    io::ErrorKind::UnexpectedEof.into()
+}
+
+impl Connection {
+    pub fn new(volume: Rc<Volume>, socket: Box<dyn Socket>) -> Rc<Self> {
+        Rc::new(Self {
+            volume,
+            socket,
+            outbox: RefCell::default(),
+            in_flight: Cell::new(0),
+            held_bytes: Cell::new(0),
+            closing: Cell::new(false),
+            finished: Cell::new(false),
+            has_replies: Event::default(),
+            has_room: Event::default(),
+        })
+    }
+
+    /// Returns once the client has gone and all of its requests have ended.
+    pub async fn serve(self: &Rc<Self>) {
+        let receive = async {
+            if let Err(error) = self.receive_requests().await {
+                tracing::debug!("an NBD connection has ended: {error}");
+            }
+            self.has_room.wait_until(|| self.in_flight.get() == 0).await;
+            self.finished.set(true);
+            self.has_replies.notify();
+        };
+        join(receive, self.send_replies()).await;
+    }
+
+    /// Takes no more requests. With `Shutdown::Both`, sends no more replies either.
+    pub fn close(&self, how: Shutdown) {
+        self.closing.set(true);
+        self.socket.shut_down(how);
+        self.has_room.notify();
+    }
+
+    async fn send_replies(&self) {
+        let is_empty = || self.outbox.borrow().queued_bytes == 0;
+        loop {
+            self.has_replies.wait_until(|| !is_empty() || self.finished.get()).await;
+            if is_empty() {
+                return;
+            }
+            let (pieces, bytes) = self.outbox.borrow_mut().take();
+            self.held_bytes.set(self.held_bytes.get() + bytes);
+            if self.socket.send(pieces).await.is_err() {
+                self.close(Shutdown::Both);
+            }
+            self.held_bytes.set(self.held_bytes.get() - bytes);
+            self.has_room.notify();
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.in_flight.get() >= MAX_IN_FLIGHT
+            || self.held_bytes.get() + self.outbox.borrow().queued_bytes >= MAX_HELD_BYTES
+    }
+
+    async fn receive_requests(self: &Rc<Self>) -> io::Result<()> {
+        let mut inbox = Inbox { buffer: Buffer::new(INBOX_BYTES), unread: 0..0 };
+        loop {
+            self.has_room.wait_until(|| !self.is_full() || self.closing.get()).await;
+            while inbox.unread.len() < HEADER_BYTES {
+                self.refill(&mut inbox).await?;
+            }
+            let header = Header::read_from_prefix(inbox.buffer.part(inbox.unread.clone()));
+            let header: Header = header.map_err(|_| hung_up())?.0;
+            inbox.unread.start += HEADER_BYTES;
+            if self.closing.get() || !header.continues_stream() {
+                return Ok(());
+            }
+            let checked = self.check(&header);
+            let mut payload: Option<Payload> = None;
+            if header.request() == Some(Request::Write) {
+                let length_bytes = u64::from(header.length_bytes.get());
+                if length_bytes > MAX_TRANSFER_BYTES {
+                    return Err(io::Error::other("a write of over 32 MiB"));
+                }
+                // A refused write's data must be read too, to find the next request.
+                let bytes = checked.clone().map_or(0..length_bytes, |(_, bytes)| bytes);
+                payload = Some(self.receive_data(&mut inbox, bytes).await?);
+            }
+            match checked {
+                Ok((request, bytes)) => self.start(header, request, bytes, payload),
+                Err(code) => self.finish(&header, self.volume.runtime().now_ns(), Err(code)),
+            }
+        }
+    }
+
+    async fn refill(&self, inbox: &mut Inbox) -> io::Result<()> {
+        inbox.buffer.bytes_mut().copy_within(inbox.unread.clone(), 0);
+        let kept = inbox.unread.len();
+        let (buffer, count) =
+            self.socket.receive(std::mem::take(&mut inbox.buffer), kept..INBOX_BYTES).await?;
+        *inbox = Inbox { buffer, unread: 0..kept + count };
+        if count == 0 { Err(hung_up()) } else { Ok(()) }
+    }
+
+    async fn receive_data(&self, inbox: &mut Inbox, bytes: Range<u64>) -> io::Result<Payload> {
+        let mut payload = self.volume.payload(bytes);
+        let mut rest = payload.part();
+        while !rest.is_empty() {
+            let count = inbox.unread.len().min(rest.len());
+            if count > 0 {
+                let arrived = inbox.buffer.part(inbox.unread.start..inbox.unread.start + count);
+                payload.buffer.part_mut(rest.start..rest.start + count).copy_from_slice(arrived);
+                (inbox.unread.start, rest.start) = (inbox.unread.start + count, rest.start + count);
+            } else if rest.len() < INBOX_BYTES / 8 {
+                // The same call brings the requests that follow.
+                self.refill(inbox).await?;
+            } else {
+                let (buffer, count) = self.socket.receive(payload.buffer, rest.clone()).await?;
+                (payload.buffer, rest.start) = (buffer, rest.start + count);
+                if count == 0 {
+                    return Err(hung_up());
+                }
+            }
+        }
+        Ok(payload)
+    }
+
+    fn check(&self, header: &Header) -> Result<(Request, Range<u64>), u32> {
+        let request = header.request().filter(|_| header.has_known_flags()).ok_or(EINVAL)?;
+        let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));
+        let is_beyond_end = offset.saturating_add(length) > self.volume.size_bytes();
+        match request {
+            Request::Flush => Ok((request, 0..0)),
+            Request::Read if length > MAX_TRANSFER_BYTES => Err(EINVAL),
+            Request::Write | Request::WriteZeroes if is_beyond_end => Err(ENOSPC),
+            _ => Ok((request, self.volume.check_range(offset, length).ok_or(EINVAL)?)),
+        }
+    }
+
+    fn start(
+        self: &Rc<Self>,
+        header: Header,
+        request: Request,
+        bytes: Range<u64>,
+        data: Option<Payload>,
+    ) {
+        let started_ns = self.volume.runtime().now_ns();
+        if request == Request::Read && self.reply_from_ram(&header, &bytes) {
+            return self.count(&header, started_ns, true);
+        }
+        let has_data = matches!(request, Request::Read | Request::Write);
+        let held_bytes = if has_data { bytes.end - bytes.start } else { 0 };
+        self.in_flight.set(self.in_flight.get() + 1);
+        self.held_bytes.set(self.held_bytes.get() + held_bytes);
+        let this = self.clone();
+        let done = move |result: io::Result<Option<Payload>>| {
+            this.finish(&header, started_ns, result.map_err(|error| error_code(&error)));
+            this.in_flight.set(this.in_flight.get() - 1);
+            this.held_bytes.set(this.held_bytes.get() - held_bytes);
+            this.has_room.notify();
+        };
+        let (volume, runtime, fua) = (self.volume.clone(), self.volume.runtime(), header.is_fua());
+        let how = match request {
+            Request::Discard => Zeroing::Discard,
+            _ if header.forbids_hole() => Zeroing::KeepAllocated,
+            _ => Zeroing::MayFree,
+        };
+        // A task for each kind keeps a read's task small.
+        match (request, data) {
+            (Request::Read, _) => {
+                runtime.spawn(async move { done(volume.read(bytes).await.map(Some)) })
+            }
+            (Request::Flush, _) => {
+                runtime.spawn(async move { done(volume.flush().await.map(|()| None)) })
+            }
+            (_, Some(data)) => {
+                runtime.spawn(async move { done(volume.write(data, fua).await.map(|()| None)) })
+            }
+            (_, None) => runtime
+                .spawn(async move { done(volume.zero(bytes, how, fua).await.map(|()| None)) }),
+        }
+    }
+
+    fn reply_from_ram(&self, header: &Header, bytes: &Range<u64>) -> bool {
+        let mut outbox = self.outbox.borrow_mut();
+        let mut reply = Some(header.reply(0));
+        self.volume.read_from_ram(bytes, |data| {
+            if let Some(reply) = reply.take() {
+                outbox.copy(&reply);
+            }
+            outbox.copy(data);
+        })
+    }
+
+    fn finish(&self, header: &Header, started_ns: u64, result: Result<Option<Payload>, u32>) {
+        self.count(header, started_ns, result.is_ok());
+        let mut outbox = self.outbox.borrow_mut();
+        outbox.copy(&header.reply(result.as_ref().err().copied().unwrap_or(0)));
+        if let Ok(Some(payload)) = result {
+            let part = payload.part();
+            outbox.lend(payload.buffer, part);
+        }
+    }
+
+    fn count(&self, header: &Header, started_ns: u64, succeeded: bool) {
+        if let Some(request) = header.request() {
+            let latency_ns = self.volume.runtime().now_ns() - started_ns;
+            self.volume.stats().requests[request as usize].record(latency_ns, succeeded);
+        }
+        self.has_replies.notify();
+    }
+}

@@ -1,0 +1,6 @@
+//! An NBD server: fixed newstyle negotiation, then simple replies.
+
+pub mod connection;
+pub mod handshake;
+mod outbox;
+mod request;

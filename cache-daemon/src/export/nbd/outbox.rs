@@ -1,0 +1,55 @@
+//! Gathers replies, so that one system call sends many.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use crate::device::buffer::Buffer;
+use crate::device::ring_socket::Piece;
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Outbox {
+    sealed: Vec<Piece>,
+    /// What follows those. A piece without a buffer lies in `chunk`.
+    open: Vec<(Option<Rc<Buffer>>, Range<usize>)>,
+    chunk: Option<Buffer>,
+    chunk_used_bytes: usize,
+    pub queued_bytes: u64,
+}
+
+impl Outbox {
+    pub fn copy(&mut self, bytes: &[u8]) {
+        if self.chunk_used_bytes + bytes.len() > CHUNK_BYTES {
+            self.seal();
+        }
+        let part = self.chunk_used_bytes..self.chunk_used_bytes + bytes.len();
+        let chunk = self.chunk.get_or_insert_with(|| Buffer::new(CHUNK_BYTES));
+        chunk.part_mut(part.clone()).copy_from_slice(bytes);
+        self.chunk_used_bytes = part.end;
+        self.queued_bytes += bytes.len() as u64;
+        match self.open.last_mut() {
+            Some((None, last)) => last.end = part.end,
+            _ => self.open.push((None, part)),
+        }
+    }
+
+    pub fn lend(&mut self, buffer: Buffer, part: Range<usize>) {
+        self.queued_bytes += part.len() as u64;
+        self.open.push((Some(Rc::new(buffer)), part));
+    }
+
+    fn seal(&mut self) {
+        let chunk = Rc::new(self.chunk.take().unwrap_or_default());
+        let pieces =
+            self.open.drain(..).map(|(own, part)| (own.unwrap_or_else(|| chunk.clone()), part));
+        self.sealed.extend(pieces);
+        self.chunk_used_bytes = 0;
+    }
+
+    /// Everything so far, and its length.
+    pub fn take(&mut self) -> (Vec<Piece>, u64) {
+        self.seal();
+        (std::mem::take(&mut self.sealed), std::mem::take(&mut self.queued_bytes))
+    }
+}
