@@ -3,3 +3,4 @@
 mod analyze;
 mod observe;
 mod usage;
+mod watch;

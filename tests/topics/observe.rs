@@ -1,7 +1,6 @@
 //! `ringcache observe`, with the probe in the kernel, on loop devices.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -12,7 +11,7 @@ use support::{LoopDevice, Process, Run, Scratch, Signal, is_root, needs_root, ri
 const MIB: u64 = 1 << 20;
 const MIXED: &str = "--rw=randrw --bsrange=512-256k --norandommap --number_ios=6000 --io_size=1t";
 
-fn disk(scratch: &Scratch, name: &str) -> LoopDevice {
+pub fn disk(scratch: &Scratch, name: &str) -> LoopDevice {
     LoopDevice::attach(&scratch.sparse_file(name, 128 * MIB)).unwrap()
 }
 
@@ -29,7 +28,7 @@ fn report(observer: Process) -> Value {
 }
 
 /// Returns what fio issued, in the order of [`counts`].
-fn fio(device: &Path, flags: &str) -> [u64; 4] {
+pub fn fio(device: &Path, flags: &str) -> [u64; 4] {
     let mut fio = Command::new("fio");
     fio.args(["--name=job", "--direct=1", "--output-format=json", "--filename"]).arg(device);
     let job = &fio.args(flags.split(' ')).json()["jobs"][0];
@@ -42,6 +41,17 @@ fn keep_udev_away(device: &LoopDevice) -> fs::File {
     let file = fs::File::open(device.path()).unwrap();
     file.lock().unwrap();
     file
+}
+
+/// Runs as nobody, who is given the scratch folder and a copy of the binary within reach.
+pub fn unprivileged_ringcache(scratch: &Scratch) -> Command {
+    const NOBODY: u32 = 65534;
+    let copy = scratch.path("ringcache");
+    Command::new("cp").arg(ringcache().get_program()).arg(&copy).succeeds();
+    Command::new("chown").args(["-R", &NOBODY.to_string()]).arg(scratch.root()).succeeds();
+    let mut command = Command::new(copy);
+    command.uid(NOBODY).gid(NOBODY);
+    command
 }
 
 fn counts(of: &Value) -> [u64; 4] {
@@ -212,11 +222,7 @@ fn it_ends_by_itself_and_refuses_what_it_cannot_do() {
         assert!(observe().arg("--record").arg(victim).fails_with(1).contains("left alone"));
     }
 
-    // Another user may not be able to reach the build folder.
-    let copy = scratch.path("ringcache");
-    Command::new("cp").arg(ringcache().get_program()).arg(&copy).succeeds();
-    fs::set_permissions(scratch.root(), fs::Permissions::from_mode(0o755)).unwrap();
-    let mut unprivileged = Command::new(copy);
-    let message = unprivileged.args(observe().get_args()).uid(65534).gid(65534).fails_with(1);
+    let mut unprivileged = unprivileged_ringcache(&scratch);
+    let message = unprivileged.args(observe().get_args()).fails_with(1);
     assert!(message.contains("needs root") && message.lines().count() == 1, "{message}");
 }

@@ -8,6 +8,7 @@ use super::output;
 use super::remote::Remote;
 use crate::daemon::control::Request;
 use crate::daemon::status::{DiskStatus, Status, TuningStatus, spelling};
+use crate::daemon::watch::WatchedStatus;
 use crate::report::{Table, printable};
 use crate::units::format_size;
 
@@ -62,6 +63,9 @@ fn describe(status: &Status) -> Result<String> {
             )?;
         }
     }
+    for disk in &status.probe.watched {
+        write!(text, "\n{}", watched(disk))?;
+    }
     for disk in &status.disks {
         for problem in &disk.problems {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
@@ -87,6 +91,17 @@ fn row(disk: &DiskStatus) -> [String; 12] {
         share(disk.flash_read_bytes),
         disk.connections.to_string(),
     ]
+}
+
+fn watched(disk: &WatchedStatus) -> String {
+    let mut table = Table::new(&["cache size", "miss ratio"]);
+    // Beyond the first size that holds everything, the curve is flat.
+    let useful = disk.curve.partition_point(|point| point.cache_bytes < disk.footprint_bytes) + 1;
+    for point in disk.curve.iter().take(useful) {
+        table.row([format_size(point.cache_bytes), format!("{:.1}%", 100.0 * point.miss_ratio)]);
+    }
+    let WatchedStatus { name, reads, writes, .. } = disk;
+    format!("{}: the probe saw {reads} reads and {writes} writes\n{table}", printable(name))
 }
 
 fn policies(tuning: &TuningStatus) -> Table {

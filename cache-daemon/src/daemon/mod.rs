@@ -16,6 +16,7 @@ mod places;
 pub mod start;
 pub mod status;
 mod tuning;
+pub mod watch;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -29,6 +30,7 @@ use self::options::CacheOptions;
 use self::places::Places;
 use self::status::CacheStatus;
 use self::tuning::Tuning;
+use self::watch::Watch;
 use self::worker::Mailbox;
 use crate::engine::stats::Stats;
 use crate::export::nbd::handshake::ExportInfo;
@@ -79,6 +81,7 @@ struct Daemon {
     absent: Mutex<BTreeMap<String, Absent>>,
     disks_attached: AtomicU64,
     tuning: Tuning,
+    watch: Watch,
 }
 
 impl Daemon {

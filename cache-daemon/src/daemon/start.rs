@@ -18,6 +18,7 @@ use super::listen::{self, MAX_NBD_CONNECTIONS, SocketFile};
 use super::places::{OpenDisk, Places, match_by_identity};
 use super::status::CacheStatus;
 use super::tuning::Tuning;
+use super::watch::Watch;
 use super::{Absent, Daemon, control, locked, memory, metrics};
 use crate::device::identity::is_same_file;
 use crate::engine::flash::attach::DirtyChoice;
@@ -49,6 +50,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let _ignored = [SignalKind::hangup(), SignalKind::from_raw(libc::SIGXFSZ)].map(signal);
 
     let mut devices = Devices::open(&config)?;
+    let watch = Watch::start(&config)?;
     let run_dir = RunDir::or_default(config.run_dir.clone());
     let _claim = run_dir.claim()?;
     let sockets = Sockets::reserve(&config, &run_dir)?;
@@ -61,6 +63,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         places: tokio::sync::Mutex::new(places),
         served: Mutex::default(),
         absent: Mutex::default(),
+        watch,
         disks_attached: Default::default(),
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
     });

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::places::Places;
 use super::tuning::Models;
+use super::watch::ProbeStatus;
 use super::{Absent, Daemon, Served, locked};
 use crate::engine::settings::Mode;
 use crate::engine::stats::{Request, Stats};
@@ -11,7 +12,7 @@ use crate::policy::explanation::Explanation;
 use crate::units::{GIB, MIB, TIB, format_size};
 
 /// The sizes at which miss ratios are reported.
-const CURVE_SIZES: [u64; 10] =
+pub(super) const CURVE_SIZES: [u64; 10] =
     [16 * MIB, 64 * MIB, 256 * MIB, GIB, 4 * GIB, 16 * GIB, 64 * GIB, 256 * GIB, TIB, 4 * TIB];
 /// The busiest are reported, which bounds the metrics' labels.
 const MAX_CATEGORIES: usize = 32;
@@ -22,6 +23,7 @@ pub struct Status {
     pub cache: Option<CacheStatus>,
     pub ram_bytes: u64,
     pub disks: Vec<DiskStatus>,
+    pub probe: ProbeStatus,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -290,6 +292,7 @@ impl Daemon {
         );
         let failed = disks.iter().any(|disk| disk.faults.contains(&Fault::CacheFailed));
         let cache = self.cache.clone().map(|cache| CacheStatus { failed, ..cache });
-        Status { version: env!("CARGO_PKG_VERSION").to_owned(), cache, ram_bytes, disks }
+        let probe = self.watch.status(&disks);
+        Status { version: env!("CARGO_PKG_VERSION").to_owned(), cache, ram_bytes, disks, probe }
     }
 }

@@ -28,6 +28,11 @@ pub enum ProbeError {
 }
 
 impl ProbeError {
+    /// The user named the wrong devices. Otherwise it is the host that cannot run the probe.
+    pub fn is_about_devices(&self) -> bool {
+        matches!(self, Self::NoDevice { .. } | Self::WatchedTwice(_) | Self::TooManyDevices)
+    }
+
     /// For an error from aya.
     pub(super) fn from_kernel(error: impl Error + 'static) -> Self {
         let causes: Vec<&(dyn Error + 'static)> =

@@ -1,0 +1,128 @@
+//! `serve --watch`: models devices through the probe. Serving never depends on it.
+
+use std::sync::{Arc, Mutex, Weak};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::config::{Config, ProbeUse};
+use super::locked;
+use super::metrics::Page;
+use super::status::{CURVE_SIZES, CurvePoint, DiskStatus, curve_points};
+use crate::engine::stats::Request;
+use crate::model::curve::CurveConfig;
+use crate::model::sample::Sampler;
+use crate::model::workload::Workload;
+use crate::probe::{BlockDevice, DRAIN_INTERVAL, ProbeError, WatchedDisk, Watcher};
+use crate::report::printable;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct ProbeStatus {
+    pub loaded: bool,
+    pub events: u64,
+    pub dropped_events: u64,
+    pub watched: Vec<WatchedStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WatchedStatus {
+    pub name: String,
+    pub reads: u64,
+    pub writes: u64,
+    pub footprint_bytes: u64,
+    pub curve: Vec<CurvePoint>,
+}
+
+/// Dropping it unloads the probe.
+pub(super) struct Watch(Option<Arc<Mutex<Watcher>>>);
+
+impl Watch {
+    /// A wrong device is an error. A probe that cannot load is one only with `--probe on`.
+    pub(super) fn start(config: &Config) -> Result<Self> {
+        let devices = config.watch.iter().map(|path| BlockDevice::find(path));
+        let devices = devices.collect::<Result<Vec<BlockDevice>, ProbeError>>()?;
+        let probe_use = config.probe.unwrap_or_default();
+        if probe_use == ProbeUse::Off && !devices.is_empty() {
+            tracing::warn!("nothing is watched, as the probe is off; use --probe auto");
+        }
+        if probe_use == ProbeUse::Off || (probe_use == ProbeUse::Auto && devices.is_empty()) {
+            return Ok(Self(None));
+        }
+        let horizon_bytes = CURVE_SIZES[CURVE_SIZES.len() - 1];
+        let new_workload = || Workload::new(CurveConfig { horizon_bytes, ..CurveConfig::LIVE });
+        let watcher = match Watcher::start(&devices, Sampler::ALL, new_workload) {
+            Ok(watcher) => watcher,
+            Err(error) if probe_use == ProbeUse::On || error.is_about_devices() => {
+                return Err(error.into());
+            }
+            Err(error) => {
+                tracing::warn!("going on without watching: {error}");
+                return Ok(Self(None));
+            }
+        };
+        for disk in watcher.disks() {
+            tracing::info!("{}: watching through the probe", printable(&disk.name));
+        }
+        let watcher = Arc::new(Mutex::new(watcher));
+        if !devices.is_empty() {
+            // A full ring takes long to model, and the control plane must go on answering.
+            let weak = Arc::downgrade(&watcher);
+            let thread = std::thread::Builder::new().name("probe".to_owned());
+            thread.spawn(move || drain_while_alive(&weak)).context("cannot start a thread")?;
+        }
+        Ok(Self(Some(watcher)))
+    }
+
+    pub(super) fn status(&self, served: &[DiskStatus]) -> ProbeStatus {
+        let Some(watcher) = &self.0 else { return ProbeStatus::default() };
+        let mut watcher = locked(watcher);
+        if let Err(error) = watcher.update_counts() {
+            tracing::warn!("the count of dropped events is out of date: {error}");
+        }
+        let describe = |WatchedDisk { name, workload, .. }: &WatchedDisk| WatchedStatus {
+            // Two disks of one name would make the page of metrics invalid.
+            name: match served.iter().any(|disk| disk.name == *name) {
+                true => format!("{name} (watched)"),
+                false => name.clone(),
+            },
+            reads: workload.traffic().reads,
+            writes: workload.traffic().writes,
+            footprint_bytes: workload.footprint_bytes(),
+            curve: curve_points(&workload.curve()),
+        };
+        ProbeStatus {
+            loaded: true,
+            events: watcher.events(),
+            dropped_events: watcher.dropped_events(),
+            watched: watcher.disks().iter().map(describe).collect(),
+        }
+    }
+}
+
+fn drain_while_alive(watcher: &Weak<Mutex<Watcher>>) {
+    while let Some(watcher) = watcher.upgrade() {
+        locked(&watcher).drain(|_, _, _| ());
+        drop(watcher);
+        std::thread::sleep(DRAIN_INTERVAL);
+    }
+}
+
+impl ProbeStatus {
+    pub(super) fn add_to(&self, page: &mut Page) {
+        page.add(
+            "probe_events_total",
+            "Requests that the probe reported.",
+            &[],
+            self.events as f64,
+        );
+        let help = "Requests that the probe had no room to report.";
+        page.add("probe_dropped_events_total", help, &[], self.dropped_events as f64);
+        for disk in &self.watched {
+            for (request, count) in [(Request::Read, disk.reads), (Request::Write, disk.writes)] {
+                let labels = [("disk", disk.name.as_str()), ("op", request.name())];
+                page.add("requests_total", "Requests from clients.", &labels, count as f64);
+            }
+            page.add_curve(&disk.name, &disk.curve);
+        }
+    }
+}
