@@ -18,7 +18,8 @@ use super::status::{CurvePoint, DiskStatus, Fault, TuningStatus, spelling};
 use crate::engine::stats::{LATENCY_BOUNDS_NS, Request, Requests, Stats, Value};
 
 pub(super) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
-    let scrape = async move || ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], page(&daemon));
+    // An async closure here sends rustc 1.95 into a cycle (E0391) in release builds.
+    let scrape = move || async move { ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], page(&daemon)) };
     if let Err(error) = axum::serve(listener, Router::new().route("/metrics", get(scrape))).await {
         tracing::error!("metrics are no longer served: {error}");
     }
