@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 /// Its methods panic on failure.
@@ -12,9 +13,13 @@ impl Scratch {
     /// In `TMPDIR`, or else in /var/tmp: /tmp is often in RAM, where `O_DIRECT` may not work.
     #[expect(clippy::new_without_default, reason = "it makes a folder")]
     pub fn new() -> Self {
+        Self::try_new().unwrap()
+    }
+
+    pub fn try_new() -> Result<Self> {
         let parent = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
         let folder = TempDir::with_prefix_in("ringcache-", parent);
-        Self(folder.expect("cannot make a scratch folder; set TMPDIR to a writable one"))
+        Ok(Self(folder.context("cannot make a scratch folder; set TMPDIR to a writable one")?))
     }
 
     pub fn root(&self) -> &Path {

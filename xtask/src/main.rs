@@ -1,11 +1,13 @@
 //! `cargo xtask`: set-up, tests and benchmarks.
 
 mod bench;
+mod demo;
 mod packages;
 mod probe;
 mod shell;
 mod test;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -13,6 +15,12 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about)]
 enum Task {
+    /// Build the probe and the daemon, and show them at work on a scratch disk
+    BuildAndLoad {
+        /// Arguments for `ringcache serve`. If they name disks, it serves those and drives no workload
+        #[arg(last = true)]
+        serve: Vec<OsString>,
+    },
     /// Install the test tools, then run rustfmt, clippy and every test
     Test {
         /// Run only the tests whose names contain this, and no lints
@@ -27,6 +35,7 @@ enum Task {
 
 fn main() -> ExitCode {
     let result = match Task::parse() {
+        Task::BuildAndLoad { serve } => demo::run(&serve),
         Task::Test { filter } => test::run(filter.as_deref()),
         Task::Probe => probe::build_if_stale(),
         Task::Bench(bench) => bench.run(),

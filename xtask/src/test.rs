@@ -38,7 +38,13 @@ pub fn run(filter: Option<&str>) -> Result<()> {
     let binary = build_ringcache(&["--locked", "--workspace", "--all-targets"])?;
     announce("Running the tests");
     let mut tests = cargo("test --locked --workspace --no-fail-fast");
-    shell::run(tests.args(filter).env(BINARY_VARIABLE, binary))
+    shell::run(tests.args(filter).env(BINARY_VARIABLE, binary))?;
+    if filter.is_none() {
+        // Some errors appear only when optimising, and this is the build that users install.
+        announce("Checking the release build");
+        build_ringcache(&["--locked", "--release"])?;
+    }
+    Ok(())
 }
 
 fn lint() -> Result<()> {
