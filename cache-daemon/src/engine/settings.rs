@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::retention::Writes;
 use crate::policy::planner::Assignment;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -19,6 +20,14 @@ pub enum Mode {
 }
 
 impl Mode {
+    pub fn writes(self) -> Writes {
+        match self {
+            Self::WriteThrough => Writes::ByPolicy,
+            Self::WriteBack => Writes::Cached,
+            Self::WriteAround | Self::PassThrough => Writes::Uncached,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::WriteThrough => "write-through",

@@ -10,27 +10,33 @@ pub const GRID: Grid = Grid { shortest_blocks: (8 * MIB / BLOCK_BYTES) as f64, r
 const MAX_HISTORY_BYTES: u64 = 6 * MIB;
 /// Totals are gathered this often, while `f32` still counts them well.
 const WINDOW_REQUESTS: u64 = 1 << 16;
-/// For speed, the sample halves whenever the count of requests doubles, within these limits.
-const UNSAMPLED_REQUESTS: u64 = 1 << 18;
-const LEAST_RATE: f64 = 1.0 / 64.0;
-const LEAST_ZONES: usize = 128;
+/// A sampled request takes about a microsecond. So that the curve remains most of the work, the
+/// sample halves while it has had more than these requests, plus one for so many blocks of traffic.
+const FREE_REQUESTS: f64 = 8192.0;
+const BLOCKS_PER_REQUEST: f64 = 64.0;
+const LEAST_ZONES: usize = 48;
+const REVIEW_REQUESTS: u64 = 1 << 11;
 
 #[derive(Clone, Debug)]
 pub struct Outlook {
     model: RetentionModel,
     past: Window,
     requests: u64,
+    /// How many more requests may be sampled.
+    allowance: f64,
     head: Head,
     seeks: u64,
     read_bytes: u64,
 }
 
 impl Outlook {
-    pub fn new(memory_bytes: u64) -> Self {
+    /// A `thorough` outlook samples for the sake of memory only, and never for speed.
+    pub fn new(memory_bytes: u64, thorough: bool) -> Self {
         Self {
             model: RetentionModel::new(GRID, memory_bytes.min(MAX_HISTORY_BYTES) as usize),
             past: Window::default(),
             requests: 0,
+            allowance: if thorough { f64::INFINITY } else { FREE_REQUESTS },
             head: Head::default(),
             seeks: 0,
             read_bytes: 0,
@@ -52,11 +58,17 @@ impl Outlook {
         if self.requests.is_multiple_of(WINDOW_REQUESTS) {
             self.past.add(&self.model.take_window(), 1.0);
             self.past.trim();
-            let doubled = self.requests.is_power_of_two() && self.requests >= UNSAMPLED_REQUESTS;
-            if doubled && self.model.sample_rate() > LEAST_RATE {
-                self.model.halve_sample(LEAST_ZONES);
-            }
         }
+        let blocks = if access.op == Op::Discard { 0 } else { access.length_bytes / BLOCK_BYTES };
+        self.allowance += blocks.max(1) as f64 / BLOCKS_PER_REQUEST - self.model.sample_rate();
+        if self.allowance < 0.0 && self.requests.is_multiple_of(REVIEW_REQUESTS) {
+            self.model.halve_sample(LEAST_ZONES);
+            self.allowance = FREE_REQUESTS / 4.0;
+        }
+    }
+
+    pub fn sample_rate(&self) -> f64 {
+        self.model.sample_rate()
     }
 
     /// What all the reads cost the disk as it is. Exact.

@@ -75,7 +75,10 @@ impl Workload {
     /// Also keeps CacheSack's statistics, in a further quarter of the memory at most.
     /// A cached disk has no need: its tuner keeps them.
     pub fn with_outlook(config: CurveConfig) -> Self {
-        Self { outlook: Some(Outlook::new(config.memory_bytes / 4)), ..Self::new(config) }
+        Self {
+            outlook: Some(Outlook::new(config.memory_bytes / 4, config.exact)),
+            ..Self::new(config)
+        }
     }
 
     /// Takes the disk's requests in order. Now and then it rebuilds a table, so keep it off workers.

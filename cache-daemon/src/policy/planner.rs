@@ -9,6 +9,7 @@ use super::tuner::{Tuner, TunerConfig};
 use crate::model::access::Access;
 use crate::model::cost::CostModel;
 use crate::model::curve::{Curve, CurveConfig};
+use crate::model::retention::Writes;
 use crate::model::workload::Workload;
 
 pub type DiskId = u64;
@@ -71,6 +72,7 @@ struct DiskModel {
     assignment: Assignment,
     /// The worker has yet to get the assignment.
     is_new: bool,
+    writes: Writes,
     tuner: Option<Tuner>,
     workload: Option<Workload>,
 }
@@ -105,6 +107,7 @@ impl Planner {
         let disk = DiskModel {
             assignment: Assignment { plan, quota_segments: 0, ram_bytes: 0 },
             is_new: true,
+            writes: Writes::default(),
             tuner: None,
             workload: self.config.reports_curves.then(workload),
         };
@@ -129,6 +132,7 @@ impl Planner {
                     Tuner::new(TunerConfig { flash_bytes, ram_bytes, cost: config.cost })
                 });
                 tuner.set_drive_writes_per_day(config.drive_writes_per_day);
+                tuner.set_writes(disk.writes);
                 tuner.plan().clone()
             }
             AdmissionRule::Auto => Arc::new(Plan::fixed(Policy::Never)),
@@ -138,6 +142,15 @@ impl Planner {
             }
         };
         (disk.is_new, self.has_news) = (true, true);
+    }
+
+    /// Call when a disk is added, and when its mode changes.
+    pub fn set_writes(&mut self, id: DiskId, writes: Writes) {
+        let Some(disk) = self.disks.get_mut(&id) else { return };
+        disk.writes = writes;
+        if let Some(tuner) = &mut disk.tuner {
+            tuner.set_writes(writes);
+        }
     }
 
     /// Equal shares.

@@ -81,6 +81,7 @@ impl ReplayedDisk {
             }
         };
         let assignment = shared.planner.borrow_mut().add_disk(id, shared.options.admission_rule());
+        shared.planner.borrow_mut().set_writes(id, shared.options.settings().mode.writes());
         let planner: Rc<RefCell<_>> = shared.planner.clone();
         let setup = VolumeSetup {
             name: name.clone(),

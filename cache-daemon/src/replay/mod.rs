@@ -21,6 +21,7 @@ use crate::device::virtual_time::VirtualExecutor;
 use crate::engine::store::layout::Layout;
 use crate::engine::store::pool::Pool;
 use crate::model::access::{Access, Op};
+use crate::policy::explanation::Explanation;
 use crate::policy::planner::{DiskId, Planner};
 use crate::trace::{Record, TraceError, TraceReader, TraceWriter};
 
@@ -37,6 +38,29 @@ pub struct DiskOutcome {
     #[serde(flatten)]
     pub figures: Figures,
     pub quota_bytes: u64,
+    /// At the end of the trace, under `--admission auto`.
+    pub tuning: Option<Tuning>,
+}
+
+#[derive(Serialize)]
+pub struct Tuning {
+    pub trainings: u64,
+    pub retention_seconds: f64,
+    pub predicted_disk_reads: f64,
+    pub measured_disk_reads: f64,
+}
+
+impl Tuning {
+    fn of(explanation: &Explanation) -> Self {
+        let Explanation {
+            trainings,
+            retention_seconds,
+            predicted_disk_reads,
+            measured_disk_reads,
+            ..
+        } = *explanation;
+        Self { trainings, retention_seconds, predicted_disk_reads, measured_disk_reads }
+    }
 }
 
 struct Shared {
@@ -141,11 +165,12 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source>) -> Result<Outcome> {
     }
     shared.runtime.sleep(1).await;
     let mut outcome = Outcome { total: Figures::default(), disks: Vec::new() };
-    for disk in &disks {
+    for (id, disk) in (0..).zip(&disks) {
         disk.volume.drain().await?;
         let (figures, quota_bytes) = (disk.figures(&shared), disk.volume.stats().quota_bytes.get());
         outcome.total = outcome.total.plus(figures);
-        outcome.disks.push(DiskOutcome { name: disk.name.clone(), figures, quota_bytes });
+        let tuning = shared.planner.borrow().explanation(id).map(Tuning::of);
+        outcome.disks.push(DiskOutcome { name: disk.name.clone(), figures, quota_bytes, tuning });
     }
     Ok(outcome)
 }

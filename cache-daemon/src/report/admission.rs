@@ -21,6 +21,8 @@ const SHOWN_CATEGORIES: usize = 12;
 pub struct AdmissionReport {
     /// With no cache.
     pub disk_read_seconds: f64,
+    /// The share of the disk that the estimates followed in the end.
+    pub sample_rate: f64,
     pub forecasts: Vec<Forecast>,
     /// The size for which the categories' figures hold.
     pub cache_bytes: u64,
@@ -123,7 +125,13 @@ impl AdmissionReport {
             right.uncached_disk_read_seconds.total_cmp(&left.uncached_disk_read_seconds)
         });
         let forecasts = sizes.iter().map(|&size| estimator.forecast(size)).collect();
-        Some(Self { disk_read_seconds, forecasts, cache_bytes, categories })
+        Some(Self {
+            disk_read_seconds,
+            sample_rate: outlook.sample_rate(),
+            forecasts,
+            cache_bytes,
+            categories,
+        })
     }
 }
 
@@ -151,9 +159,13 @@ impl Display for AdmissionReport {
                 category.policy.clone(),
             ]);
         }
+        let basis = match self.sample_rate {
+            1.0 => String::new(),
+            rate => format!(", judging by 1 MiB in {:.1}", rate.recip()),
+        };
         write!(
             out,
-            "The reads take a hard disk {:.1}s. Estimates for --admission auto:\n\n{sizes}\n\
+            "The reads take a hard disk {:.1}s. Estimates for --admission auto{basis}:\n\n{sizes}\n\
              With a cache of {}:\n\n{categories}",
             self.disk_read_seconds,
             format_size(self.cache_bytes),
@@ -170,7 +182,7 @@ mod tests {
 
     #[test]
     fn a_hot_set_is_admitted_and_a_scan_is_not() {
-        let (mut outlook, mut classifier) = (Outlook::new(GIB), Classifier::default());
+        let (mut outlook, mut classifier) = (Outlook::new(GIB, true), Classifier::default());
         let mut random = fastrand::Rng::with_seed(1);
         let hot = (0..5000).map(|_| (random.u64(..500) * 3 * MIB, 4096));
         for (offset_bytes, length_bytes) in

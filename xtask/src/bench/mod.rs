@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: one file a benchmark.
 
 mod curves;
+mod policies;
 
 use std::path::PathBuf;
 
@@ -13,12 +14,21 @@ pub enum Bench {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
         dir: PathBuf,
     },
+    /// The cost of automatic admission beside fixed policies, by `replay`
+    Policies {
+        /// Holds traces, *.csv or *.csv.zst, and perhaps reference-cost.tsv
+        dir: PathBuf,
+        /// Multiply each case's flash and RAM by this
+        #[arg(long)]
+        scale: Option<f64>,
+    },
 }
 
 impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Curves { dir } => curves::run(&dir),
+            Self::Policies { dir, scale } => policies::run(&dir, scale),
         }
     }
 }
