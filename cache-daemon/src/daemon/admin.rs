@@ -60,6 +60,7 @@ impl Daemon {
         self.share_out(&places);
         let assignment = self.tuning.with(|models| {
             let assignment = models.planner.add_disk(id, admission);
+            models.planner.set_writes(id, settings.mode.writes());
             let subscriber =
                 Subscriber { mailbox: mailbox.clone(), settings, assignment: assignment.clone() };
             models.subscribers.insert(id, subscriber);
@@ -271,6 +272,7 @@ impl Daemon {
                 let Some(subscriber) = models.subscribers.get_mut(&disk.id) else { continue };
                 let settings = &mut subscriber.settings;
                 settings.mode = changes.mode.unwrap_or(settings.mode);
+                models.planner.set_writes(disk.id, settings.mode.writes());
                 if let Some(rate) = changes.drain_rate {
                     settings.drain_bytes_per_second = rate.0.limit();
                 }

@@ -64,6 +64,8 @@ pub struct Experience {
     lasting: Stretch,
     /// The traffic since the workload changed, while `lasting` does not describe it.
     episode: Option<Stretch>,
+    /// The retention time of the last plan that was made from `lasting`.
+    lasting_lane: usize,
 }
 
 impl Experience {
@@ -80,7 +82,11 @@ impl Experience {
         let half_lives = fresh.traffic_blocks / (flash_blocks * HALF_LIFE_CACHES)
             + fresh.seconds / HALF_LIFE_SECONDS;
         let kept = 0.5f64.powf(half_lives);
-        let changed = self.lasting.is_surprised_by(&self.recent, lane);
+        // At an episode's own retention time, the old workload may well look just like the new.
+        if self.episode.is_none() {
+            self.lasting_lane = lane;
+        }
+        let changed = self.lasting.is_surprised_by(&self.recent, self.lasting_lane);
         self.lasting.extend(kept, fresh);
         match &mut self.episode {
             _ if !changed => self.episode = None,
@@ -91,7 +97,11 @@ impl Experience {
                     self.lasting = self.episode.take().unwrap_or_default();
                 }
             }
-            episode => *episode = Some(self.recent.clone()),
+            episode => {
+                // Even `recent` holds much of the old workload, which would sway the new plan.
+                let start = episode.insert(self.recent.clone());
+                start.extend(0.5f64.powf(16.0 * evidence), fresh);
+            }
         }
     }
 

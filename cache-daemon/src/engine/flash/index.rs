@@ -26,11 +26,26 @@ pub enum State {
     DirtyHit,
     /// Dirty, and not readable.
     Lost,
+    /// Clean, with hits enough for two and for three more laps of the log.
+    CleanHitTwice,
+    CleanHitThrice,
+}
+
+impl State {
+    /// The state in which a clean block is reinserted, if it has earned that.
+    pub fn after_lap(self) -> Option<Self> {
+        match self {
+            Self::CleanHit => Some(Self::Clean),
+            Self::CleanHitTwice => Some(Self::CleanHit),
+            Self::CleanHitThrice => Some(Self::CleanHitTwice),
+            Self::Prefetched | Self::Clean | Self::Dirty | Self::DirtyHit | Self::Lost => None,
+        }
+    }
 }
 
 const STATES: [State; 8] = {
     use State::*;
-    [Prefetched, Clean, CleanHit, Dirty, DirtyHit, Lost, Lost, Lost]
+    [Prefetched, Clean, CleanHit, Dirty, DirtyHit, Lost, CleanHitTwice, CleanHitThrice]
 };
 
 /// A block on flash.

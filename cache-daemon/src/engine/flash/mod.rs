@@ -162,7 +162,9 @@ impl Flash {
                 State::Prefetched => log.index.set_state(cached, State::Clean),
                 State::Clean => log.index.set_state(cached, State::CleanHit),
                 State::Dirty => log.index.set_state(cached, State::DirtyHit),
-                State::CleanHit | State::DirtyHit | State::Lost => {}
+                State::CleanHit => log.index.set_state(cached, State::CleanHitTwice),
+                State::CleanHitTwice => log.index.set_state(cached, State::CleanHitThrice),
+                State::CleanHitThrice | State::DirtyHit | State::Lost => {}
             }
         }
     }

@@ -54,7 +54,7 @@ impl Flash {
         let hit: Vec<Cached> = {
             let log = self.log.borrow();
             let oldest = log.blocks_at(0..log.tail_end_slot());
-            oldest.filter(|it| it.state == State::CleanHit).take(allowed_blocks).collect()
+            oldest.filter(|it| it.state.after_lap().is_some()).take(allowed_blocks).collect()
         };
         let mut moved_blocks: u64 = 0;
         for batch in hit.chunks(REINSERT_BATCH_BLOCKS) {
@@ -64,7 +64,8 @@ impl Flash {
                 // It may have been overwritten while it was read.
                 let is_current = self.log.borrow().index.is_current(cached);
                 if is_current && self.log.borrow().has_room(Purpose::Reclaiming) {
-                    self.append(cached.block, cached.sectors, State::Clean, data);
+                    let state = cached.state.after_lap().unwrap_or(State::Clean);
+                    self.append(cached.block, cached.sectors, state, data);
                     moved_blocks += 1;
                 }
             })

@@ -100,14 +100,17 @@ fn a_loop_is_admitted_as_far_as_the_quota_holds_it() {
         for step in 0..12 * FLASH_BLOCKS {
             driver.request(Op::Read, 0, step % (2 * FLASH_BLOCKS) * SCATTER_BYTES);
         }
-        driver.share(0, Policy::admits_first_miss)
+        (driver.choice(0), driver.tuner.explanation().retention_seconds)
     };
     share_with(FLASH_BYTES);
-    let half = share_with(FLASH_BYTES);
-    assert!((0.3..0.55).contains(&half), "{half}");
-    assert_eq!(share_with(3 * FLASH_BYTES), 1.0);
-    // So large a change starts the model afresh.
-    assert_eq!(share_with(20 * FLASH_BYTES), 1.0);
+    let (half, _) = share_with(FLASH_BYTES);
+    assert!(half.upgrade == Policy::OnMiss && (0.3..0.55).contains(&half.upgrade_share), "{half}");
+    // The second change is large enough to start the model afresh. A pass takes 8.2 s.
+    for factor in [3, 20] {
+        let (choice, retention_seconds) = share_with(factor * FLASH_BYTES);
+        assert!(choice.base != Policy::Never && choice.upgrade_share == 0.0, "{choice}");
+        assert!(retention_seconds > 8.2, "{retention_seconds}");
+    }
 }
 
 #[test]
