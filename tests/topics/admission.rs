@@ -153,3 +153,13 @@ fn a_replay_gives_the_same_result_every_time() {
     assert!(first.number("flash_written_bytes") > 2.0 * CACHE_BYTES as f64, "the log must wrap");
     assert!(first == trace.replay("auto"));
 }
+
+#[test]
+fn a_wide_prefetch_does_not_keep_evicting_a_loop_that_fits() {
+    // On the first pass a 1 MiB prefetch is a little cheaper, but it writes six times the cache.
+    let mut trace = Trace::new();
+    trace.reads.extend((0..12 * 800).map(|step| (step % 800 * 256 * KIB, 4 * KIB)));
+    let cost = |admission| trace.replay(admission).number("cost_seconds");
+    let (auto, best) = (cost("auto"), cost("on-miss"));
+    assert!(auto < 3.0 * best, "{auto} against {best}");
+}

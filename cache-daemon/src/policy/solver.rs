@@ -103,10 +103,18 @@ impl<'a> Problem<'a> {
     fn price(&self, stats: &CategoryStats) -> [(Lanes, Lanes); Policy::COUNT] {
         let first_reads = stats.outcomes[Policy::OnMiss.index()].disk_seconds(&self.cost);
         let credit = Lanes::all(first_reads.0[LANES - 1] * self.unseen_reuse as f32);
+        let unforeseen = (stats.measured_disk_reads - stats.predicted_disk_reads).max(0.0);
         PREFERENCE.map(|policy| {
+            // The model takes every policy's cache for warm. Where the real one misses more, a wide
+            // prefetch can evict what the model counts on, and so keep itself missing.
+            let prefetched =
+                policy.region().map_or(0.0, |region| unforeseen * region.blocks() as f32);
             let outcome = &stats.outcomes[policy.index()];
             let credit = credit * f32::from(policy.admits_first_miss());
-            (outcome.written_blocks, outcome.cost_seconds(&self.cost) - credit)
+            (
+                outcome.written_blocks + Lanes::all(prefetched),
+                outcome.cost_seconds(&self.cost) - credit,
+            )
         })
     }
 

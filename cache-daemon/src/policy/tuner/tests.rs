@@ -108,7 +108,7 @@ fn a_loop_is_admitted_as_far_as_the_quota_holds_it() {
     // The second change is large enough to start the model afresh. A pass takes 8.2 s.
     for factor in [3, 20] {
         let (choice, retention_seconds) = share_with(factor * FLASH_BYTES);
-        assert!(choice.base != Policy::Never && choice.upgrade_share == 0.0, "{choice}");
+        assert!(choice.shares().all(|(policy, _)| policy != Policy::Never), "{choice}");
         assert!(retention_seconds > 8.2, "{retention_seconds}");
     }
 }
