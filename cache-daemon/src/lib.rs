@@ -7,6 +7,8 @@ pub mod report;
 
 pub mod replay;
 
+pub mod simulation;
+
 pub mod daemon;
 
 pub mod export;

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod fuzz;
 mod packages;
 mod probe;
 mod shell;
@@ -26,6 +27,18 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
+    /// Run the engine through simulated power cuts and faults; --help lists its options
+    #[command(disable_help_flag = true)]
+    Simulate {
+        #[arg(allow_hyphen_values = true)]
+        options: Vec<OsString>,
+    },
+    /// Run one of the targets in fuzz/fuzz_targets
+    Fuzz {
+        target: String,
+        #[arg(long, default_value_t = 60)]
+        seconds: u64,
+    },
     /// Rebuild the committed probe, if its source has changed
     Probe,
     /// Measure the product
@@ -37,6 +50,10 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::BuildAndLoad { serve } => demo::run(&serve),
         Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Simulate { options } => {
+            shell::run(shell::cargo("run --locked --release --example simulate --").args(options))
+        }
+        Task::Fuzz { target, seconds } => fuzz::fuzz(&target, seconds),
         Task::Probe => probe::build_if_stale(),
         Task::Bench(bench) => bench.run(),
     };

@@ -9,6 +9,7 @@ pub mod ring;
 pub mod ring_device;
 pub mod ring_socket;
 pub mod runtime;
+pub mod simulated;
 pub mod virtual_time;
 
 use std::io;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
+use super::payload::blocks_of;
 use super::sectors::Sectors;
 use super::stats::Stats;
 use crate::device::buffer::Buffer;
@@ -88,6 +89,7 @@ impl Disk {
 
     pub async fn read(&self, blocks: Range<u64>) -> io::Result<Buffer> {
         let bytes = self.bytes_of(&blocks);
+        tracing::trace!("{}: reading blocks {blocks:?} of the disk", self.name);
         self.stats.disk_reads.add(1);
         self.stats.disk_read_bytes.add(bytes.end - bytes.start);
         self.last_used_ns.set(self.runtime.now_ns());
@@ -104,6 +106,7 @@ impl Disk {
         origin: Origin,
     ) -> io::Result<()> {
         let by_client = u64::from(origin == Origin::Client);
+        tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
         self.begun.set(self.begun.get() + by_client);
         let result = match change {
             Change::Write(data, part) => {

@@ -103,6 +103,10 @@ pub struct Stats {
     pub dirty_bytes: Value,
     pub lost_bytes: Value,
 
+    /// At the start, the disk was found changed, and its cached data was dropped for any reason.
+    pub changed_while_down: Value,
+    pub cold_starts: Value,
+
     pub checksum_errors: Value,
     pub cache_errors: Value,
     pub disk_errors: Value,

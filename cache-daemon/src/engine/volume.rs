@@ -11,7 +11,7 @@ use super::flash::Flash;
 use super::flash::attach::{AttachError, FlashSetup};
 use super::locks::RangeLocks;
 use super::miss::Miss;
-use super::payload::Payload;
+use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::settings::{Mode, Settings};
 use super::stats::Stats;
@@ -53,6 +53,7 @@ pub struct Volume {
     pub(super) discards_work: Cell<bool>,
     pub(super) sink: AccessSink,
     classifier: RefCell<Classifier>,
+    drains: Cell<u32>,
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
 }
@@ -78,6 +79,7 @@ impl Volume {
             discards_work: Cell::new(true),
             sink,
             classifier: RefCell::default(),
+            drains: Cell::new(0),
             issuer: Cell::default(),
             settings: Cell::new(settings),
         }))
@@ -120,6 +122,7 @@ impl Volume {
     }
 
     pub fn apply(&self, settings: Settings) {
+        tracing::trace!("{}: {settings:?}", self.disk.name);
         self.settings.set(settings);
         let mut ram = self.ram.borrow_mut();
         ram.set_capacity(settings.ram_bytes);
@@ -140,6 +143,7 @@ impl Volume {
         let category = self.classifier.borrow_mut().classify(op, offset_bytes, length_bytes);
         let (owner, kind) = self.issuer.get();
         let category = Category { owner, kind, ..category };
+        tracing::trace!("{}: {op:?} of {bytes:?}, blocks {:?}", self.disk.name, blocks_of(bytes));
         let time_ns = self.runtime().now_ns();
         Access { time_ns, offset_bytes, length_bytes, op, category, ram_hit: false, missed: false }
     }
@@ -167,12 +171,17 @@ impl Volume {
         }
     }
 
-    /// Returns once the disk holds everything that was dirty at the call.
+    /// Returns once the disk holds all dirty data. Writes go to the disk until then.
     pub async fn drain(&self) -> io::Result<()> {
-        match &self.flash {
-            Some(flash) => flash.drain().await,
-            None => Ok(()),
-        }
+        let Some(flash) = &self.flash else { return Ok(()) };
+        self.drains.set(self.drains.get() + 1);
+        let drained = flash.drain().await;
+        self.drains.set(self.drains.get() - 1);
+        drained
+    }
+
+    pub(super) fn writes_back(&self) -> bool {
+        self.mode() == Mode::WriteBack && self.drains.get() == 0
     }
 
     /// Stops, leaving the cache ready for a warm start. No request may be in flight.

@@ -69,7 +69,7 @@ impl Volume {
         let guard = self.locks.lock(blocks.clone(), Hold::Exclusive).await;
         let has_dirty = self.flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
         let log = (self.flash.as_ref())
-            .filter(|flash| self.mode() == Mode::WriteBack && flash.has_log())
+            .filter(|flash| self.writes_back() && flash.has_log())
             .filter(|_| has_dirty || !is_long);
         let admitted: Vec<u64> = self.admit_write(&access, log.is_none());
         let part = payload.part();

@@ -41,6 +41,7 @@ impl Flash {
     }
 
     pub(super) fn append(&self, block: u64, sectors: Sectors, state: State, data: &[u8]) {
+        tracing::trace!("{}: block {block} to the log as {state:?}, {sectors:?}", self.disk.name);
         self.log.borrow_mut().append(&*self.device, block, sectors, state, data);
     }
 

@@ -78,7 +78,10 @@ async fn find_fault(
             // The sample agreed, and a change of owner or mode is no reason to hold up dirty data.
             Verdict::Suspect(_) if has_dirty => None,
             Verdict::Suspect(how) => Some((meanwhile(how), false)),
-            Verdict::Changed(how) => Some((meanwhile(how), has_dirty)),
+            Verdict::Changed(how) => {
+                disk.stats.changed_while_down.set(1);
+                Some((meanwhile(how), has_dirty))
+            }
         }
     })
 }
@@ -131,13 +134,16 @@ async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u3
         (Some((reason, false)), _) => {
             tracing::warn!("{name}: {reason}; dropping {cached} of cached data")
         }
-        (None, _) if recovered.log.chain.is_empty() => {}
+        (None, _) if recovered.log.chain.is_empty() => {
+            return Ok((None, setup.place.segment_numbers()));
+        }
         (None, _) => {
             recovered.repair(cache).await.map_err(AttachError::Cache)?;
             tracing::info!("{name}: the cache is warm, with {cached}, of which {dirty} is dirty");
             return Ok((Some(recovered.log), recovered.orphans));
         }
     }
+    disk.stats.cold_starts.set(1);
     Ok((None, setup.place.segment_numbers()))
 }
 
@@ -200,6 +206,8 @@ impl Flash {
         flash.writer.durable.set(on_device);
         flash.activity.stamped.set(true);
         flash.start();
+        // What recovery has accepted must not be taken for an unfinished write by the next one.
+        let _ = flash.secure_dirty_data().await;
         Ok(flash)
     }
 
@@ -241,7 +249,8 @@ impl Flash {
         let on_flash = self.secure_dirty_data().await;
         self.stop_background_tasks().await;
         let on_disk = self.disk.flush_client_changes().await;
-        if on_disk.is_ok() {
+        // After a failed flush, the disk may show bytes that it will not keep.
+        if on_disk.is_ok() && self.disk.flush_failures.get() == 0 {
             // Failure here only makes the next start like one after a crash.
             let _ = self.record_clean_stop().await;
         }

@@ -114,16 +114,19 @@ impl Flash {
         while self.wait_for(|| self.has_cleaning_to_do()).await
             && self.wait_for_quiet(IDLE_NS).await
         {
-            let lost_before = self.log.borrow().index.lost_blocks;
             let result = self.clean_pass().await;
             self.cleaner.pass_blocks.set((0, 0));
-            let stalled = lost_before > 0 && !self.log.borrow().has_room(Purpose::Request);
+            // Lost blocks go round the log for ever, and many of them would leave it no room.
+            let usable_blocks = self.quota_blocks() - self.layout.slot_position(3);
+            if self.log.borrow().index.lost_blocks > usable_blocks / 2 {
+                self.fail(&io::Error::other("it has lost much of its data"));
+            }
             if let Err(error) = &result {
                 self.cleaner.failures.set(self.cleaner.failures.get() + 1);
                 self.cleaner.last_error.set(error.kind());
             }
             self.notify_all();
-            if result.is_err() || stalled {
+            if result.is_err() {
                 self.wait_until(self.now_ns() + RETRY_NS, || false).await;
             }
         }
@@ -146,6 +149,7 @@ impl Flash {
         dirty.sort_unstable_by_key(|cached| cached.block);
         self.cleaner.pass_blocks.set((dirty.len() as u64, dirty.len() as u64));
 
+        tracing::trace!("{}: cleaning {} blocks at {positions:?}", self.disk.name, dirty.len());
         let flush_failures = self.disk.flush_failures.get();
         let failure: Cell<Option<io::Error>> = Cell::new(None);
         let failed = Cell::new(false);
@@ -268,13 +272,15 @@ impl Flash {
         Ok(())
     }
 
-    /// Returns once the disk holds everything that was dirty at the call.
+    /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
     pub async fn drain(&self) -> io::Result<()> {
-        let goal_slot = self.log.borrow().dirty_end_slot;
-        self.clean_up_to(goal_slot, false).await?;
-        // A block that was overwritten meanwhile has been skipped for its newer copy.
-        let goal_slot = self.log.borrow().dirty_end_slot;
-        self.clean_up_to(goal_slot, false).await
+        loop {
+            let goal_slot = self.log.borrow().dirty_end_slot;
+            self.clean_up_to(goal_slot, false).await?;
+            if self.log.borrow().dirty_end_slot == goal_slot {
+                return Ok(());
+            }
+        }
     }
 
     /// Fails if the disk does, or if dirty data is lost. With `only_new`, data counts only if no

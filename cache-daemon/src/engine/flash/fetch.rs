@@ -23,9 +23,11 @@ impl Flash {
         let mut unreadable: Vec<Cached> = Vec::new();
         let mut on_device: Vec<Cached> = Vec::with_capacity(wanted.len());
         for cached in wanted {
-            match self.log.borrow().staged(cached.position) {
+            // `deliver` may append, so the log is not borrowed while it runs.
+            let staged = self.log.borrow().staged(cached.position);
+            match staged {
                 _ if cached.state == State::Lost => unreadable.push(*cached),
-                Some(data) => deliver(cached, data),
+                Some((buffer, nth)) => deliver(cached, buffer.block(nth)),
                 None => on_device.push(*cached),
             }
         }

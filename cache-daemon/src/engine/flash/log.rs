@@ -207,13 +207,13 @@ impl Log {
         Rc::get_mut(&mut run.buffer).map_or(&mut [], |buffer| buffer.block_mut(run.blocks - 1))
     }
 
-    /// A block's data, while it is only in memory.
-    pub fn staged(&self, position: u64) -> Option<&[u8]> {
+    /// A buffer and a block in it, while the data at a position is only in memory.
+    pub fn staged(&self, position: u64) -> Option<(Rc<Buffer>, usize)> {
         let index =
             self.runs.partition_point(|run| run.first_position <= position).checked_sub(1)?;
         let run = &self.runs[index];
         let within = (position - run.first_position) as usize;
-        (within < run.blocks).then(|| run.buffer.block(within))
+        (within < run.blocks).then(|| (run.buffer.clone(), within))
     }
 
     fn push(&mut self, entry: Entry) {

@@ -27,6 +27,8 @@ impl Flash {
         }
         if dirty.is_empty() {
             self.lift_guard().await?;
+            // The cleaner may still be writing a copy that an earlier change has dropped.
+            let _cleaner_waits = self.cleaner.locks.lock(blocks, Hold::Exclusive).await;
             return self.write_disk(bytes, change, Origin::Client).await;
         }
         if self.sync().await.is_err() || self.has_failed() {
@@ -63,6 +65,7 @@ impl Flash {
             return Ok(());
         };
         self.wait_for_room(|| self.log.borrow().has_room(Purpose::Request)).await?;
+        tracing::trace!("{}: dropping blocks {first} to {last}", self.disk.name);
         self.log.borrow_mut().drop_blocks(first..last + 1);
         self.appended();
         self.progressed.notify();

@@ -1,0 +1,238 @@
+//! A seeded device with a volatile write cache, and the faults that real ones have.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::buffer::Buffer;
+use super::runtime::Runtime;
+use super::{Device, Io, Zeroing};
+
+#[derive(Clone, Debug, Default)]
+pub struct Faults {
+    /// The chance that a read or a write fails. A failed write may land in part.
+    pub error_chance: f64,
+    /// A failed flush dooms the writes before it: they can be read, but no later flush saves them.
+    pub flush_error_chance: f64,
+    /// The chance, at each operation, that this and all later ones fail until the next restart.
+    pub death_chance: f64,
+    /// Only writes and flushes die.
+    pub dies_read_only: bool,
+    /// The chances, at each write, of a flipped bit somewhere and of landing elsewhere.
+    pub flip_chance: f64,
+    pub misdirect_chance: f64,
+    /// Bits flip here, and writes go astray from here to here.
+    pub rotting: Range<u64>,
+}
+
+struct Unflushed {
+    number: u64,
+    offset: usize,
+    data: Vec<u8>,
+    is_doomed: bool,
+}
+
+/// What outlives the daemon.
+pub struct Medium {
+    /// What a read sees, and what a power cut leaves for sure.
+    pub visible: Vec<u8>,
+    stable: Vec<u8>,
+    /// In the order in which they landed.
+    unflushed: Vec<Unflushed>,
+    landed: u64,
+    pub sector_bytes: u64,
+    pub discards_work: bool,
+    pub faults: Faults,
+    pub is_dead: bool,
+    pub read_bytes: u64,
+    latency_ns: u64,
+    random: Rng,
+}
+
+impl Medium {
+    pub fn new(contents: Vec<u8>, sector_bytes: u64, latency_ns: u64, seed: u64) -> Self {
+        Self {
+            stable: contents.clone(),
+            visible: contents,
+            unflushed: Vec::new(),
+            landed: 0,
+            sector_bytes,
+            discards_work: true,
+            faults: Faults::default(),
+            is_dead: false,
+            read_bytes: 0,
+            latency_ns,
+            random: Rng::with_seed(seed),
+        }
+    }
+
+    pub fn has_doomed_writes(&self) -> bool {
+        self.unflushed.iter().any(|write| write.is_doomed)
+    }
+
+    /// Keeps none, some or all of the sectors of each unflushed write.
+    pub fn cut_power(&mut self) {
+        let keep_chance = [0.0, 0.5, 0.5, 0.9, 1.0][self.random.usize(..5)];
+        let unflushed = std::mem::take(&mut self.unflushed);
+        for write in &unflushed {
+            let (is_kept, is_torn) = (self.random.f64() < keep_chance, self.random.u8(..4) == 0);
+            for (nth, sector) in write.data.chunks(512).enumerate() {
+                if if is_torn { self.random.bool() } else { is_kept } {
+                    self.stable[write.offset + nth * 512..][..512].copy_from_slice(sector);
+                }
+            }
+        }
+        for write in &unflushed {
+            let bytes = write.offset..write.offset + write.data.len();
+            self.visible[bytes.clone()].copy_from_slice(&self.stable[bytes]);
+        }
+    }
+
+    fn chance(&mut self, chance: f64) -> bool {
+        chance > 0.0 && self.random.f64() < chance
+    }
+
+    fn fails(&mut self, chance: f64, is_read: bool) -> io::Result<()> {
+        self.is_dead |= self.chance(self.faults.death_chance);
+        let is_dead = self.is_dead && !(is_read && self.faults.dies_read_only);
+        if is_dead || self.chance(chance) {
+            Err(io::Error::other("simulated fault"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn land(&mut self, offset: usize, data: &[u8]) {
+        self.visible[offset..][..data.len()].copy_from_slice(data);
+        self.landed += 1;
+        let (number, data) = (self.landed, data.to_vec());
+        self.unflushed.push(Unflushed { number, offset, data, is_doomed: false });
+    }
+
+    fn write(&mut self, mut offset: u64, data: &[u8]) -> io::Result<()> {
+        if let Err(error) = self.fails(self.faults.error_chance, false) {
+            for (nth, sector) in data.chunks(512).enumerate() {
+                if !self.is_dead && self.random.bool() {
+                    self.land(offset as usize + nth * 512, sector);
+                }
+            }
+            return Err(error);
+        }
+        let (rotting, length) = (self.faults.rotting.clone(), data.len() as u64);
+        let may_stray = rotting.start <= offset && offset + length <= rotting.end;
+        if may_stray && self.chance(self.faults.misdirect_chance) {
+            offset = self.random.u64(rotting.start / 512..=(rotting.end - length) / 512) * 512;
+        }
+        self.land(offset as usize, data);
+        if self.chance(self.faults.flip_chance) {
+            let (at, bit) = (self.random.u64(rotting) as usize, 1 << self.random.u8(..8));
+            self.visible[at] ^= bit;
+            self.stable[at] ^= bit;
+            for write in &mut self.unflushed {
+                if let Some(byte) = write.data.get_mut(at.wrapping_sub(write.offset)) {
+                    *byte ^= bit;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, up_to: u64) -> io::Result<()> {
+        let result = self.fails(self.faults.flush_error_chance, false);
+        let mut doomed: Vec<Unflushed> = Vec::new();
+        let count = self.unflushed.partition_point(|write| write.number <= up_to);
+        for write in self.unflushed.drain(..count) {
+            if write.is_doomed || result.is_err() {
+                doomed.push(Unflushed { is_doomed: true, ..write });
+                continue;
+            }
+            self.stable[write.offset..][..write.data.len()].copy_from_slice(&write.data);
+            // A doomed write must not come back over this one.
+            for old in &mut doomed {
+                let end = (old.offset + old.data.len()).min(write.offset + write.data.len());
+                for at in old.offset.max(write.offset)..end {
+                    old.data[at - old.offset] = self.stable[at];
+                }
+            }
+        }
+        self.unflushed.splice(..0, doomed);
+        result
+    }
+}
+
+#[derive(Clone)]
+pub struct SimulatedDevice {
+    pub medium: Rc<RefCell<Medium>>,
+    pub runtime: Rc<Runtime>,
+}
+
+impl SimulatedDevice {
+    /// Takes effect at some time between its start and its completion, which a few stretch far.
+    fn operation<T: 'static>(
+        &self,
+        bytes: Range<u64>,
+        effect: impl FnOnce(&mut Medium) -> io::Result<T> + 'static,
+    ) -> Io<T> {
+        let this = self.clone();
+        let mut medium = self.medium.borrow_mut();
+        assert!(bytes.end <= medium.visible.len() as u64, "{bytes:?} is beyond the device");
+        assert!(
+            (bytes.start | bytes.end).is_multiple_of(medium.sector_bytes),
+            "{bytes:?} is unaligned"
+        );
+        let most_ns = medium.latency_ns * if medium.random.u8(..16) == 0 { 50 } else { 1 };
+        let mut delays_ns: [u64; 2] = [medium.random.u64(1..=most_ns), 0];
+        medium.random.shuffle(&mut delays_ns);
+        Box::pin(async move {
+            this.runtime.sleep(delays_ns[0]).await;
+            let result = effect(&mut this.medium.borrow_mut());
+            this.runtime.sleep(delays_ns[1]).await;
+            result
+        })
+    }
+}
+
+impl Device for SimulatedDevice {
+    fn size_bytes(&self) -> u64 {
+        self.medium.borrow().visible.len() as u64
+    }
+
+    fn sector_bytes(&self) -> u64 {
+        self.medium.borrow().sector_bytes
+    }
+
+    fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
+        let length = into.length_bytes();
+        self.operation(offset_bytes..offset_bytes + length as u64, move |medium| {
+            medium.fails(medium.faults.error_chance, true)?;
+            medium.read_bytes += length as u64;
+            into.bytes_mut().copy_from_slice(&medium.visible[offset_bytes as usize..][..length]);
+            Ok(into)
+        })
+    }
+
+    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
+        let bytes = offset_bytes..offset_bytes + part.len() as u64;
+        self.operation(bytes, move |medium| medium.write(offset_bytes, data.part(part)))
+    }
+
+    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
+        self.operation(bytes.clone(), move |medium| {
+            if how == Zeroing::Discard && !medium.discards_work {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
+            medium.write(bytes.start, &vec![0; (bytes.end - bytes.start) as usize])
+        })
+    }
+
+    fn flush(&self) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let up_to = this.medium.borrow().landed;
+            this.operation(0..0, move |medium| medium.flush(up_to)).await
+        })
+    }
+}

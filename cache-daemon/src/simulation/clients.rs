@@ -1,0 +1,135 @@
+//! Random requests to one disk, each reported to its checker.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::checker::{Checker, SECTOR, fill};
+use crate::device::Zeroing;
+use crate::device::simulated::Medium;
+use crate::engine::volume::Volume;
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
+
+/// A broken promise.
+pub type Checked = Result<(), String>;
+
+#[derive(Clone)]
+pub struct Client {
+    pub volume: Rc<Volume>,
+    pub disk: Rc<RefCell<Medium>>,
+    pub checker: Rc<RefCell<Checker>>,
+    /// Whether a fault has been allowed that justifies an error.
+    pub may_fail: bool,
+}
+
+impl Client {
+    fn judge<T>(&self, what: &str, result: io::Result<T>) -> Result<Option<T>, String> {
+        match result {
+            Err(error) if !self.may_fail => Err(format!("{what} failed without cause: {error}")),
+            result => Ok(result.ok()),
+        }
+    }
+
+    fn some_bytes(&self, random: &mut Rng) -> Range<u64> {
+        let unit = if random.bool() { BLOCK_BYTES } else { self.volume.sector_bytes() };
+        let size_bytes = self.volume.size_bytes();
+        let most_bytes = [4096, 4096, 8192, 16384, 32768, 131_072][random.usize(..6)];
+        // Half of the requests crowd into the disk's last blocks.
+        let lowest = if random.bool() { size_bytes.saturating_sub(12 * BLOCK_BYTES) } else { 0 };
+        let start = random.u64(lowest..size_bytes) / unit * unit;
+        start..size_bytes.min(start + random.u64(1..=most_bytes).next_multiple_of(unit))
+    }
+
+    pub async fn read(&self, bytes: Range<u64>) -> Checked {
+        let started = self.checker.borrow_mut().tick();
+        let check = |data: &[u8]| self.checker.borrow_mut().check_read(bytes.start, data, started);
+        let mut data: Vec<u8> = Vec::new();
+        if self.volume.read_from_ram(&bytes, |part| data.extend_from_slice(part)) {
+            assert_eq!(data.len() as u64, bytes.end - bytes.start);
+            return check(&data);
+        }
+        let payload = self.judge("a read", self.volume.read(bytes.clone()).await)?;
+        payload.map_or(Ok(()), |payload| check(payload.buffer.part(payload.part())))
+    }
+
+    pub async fn read_all(&self) -> Checked {
+        let (size_bytes, step) = (self.volume.size_bytes(), 16 * BLOCK_BYTES);
+        for start in (0..size_bytes).step_by(step as usize) {
+            self.read(start..size_bytes.min(start + step)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn write(&self, bytes: Range<u64>, fua: bool) -> Checked {
+        let started = self.checker.borrow_mut().start_write(&bytes, false);
+        tracing::trace!("the value {started}");
+        let (mut payload, salt) = (self.volume.payload(bytes.clone()), self.checker.borrow().salt);
+        let part = payload.part();
+        for (sector, data) in
+            (bytes.start / SECTOR as u64..).zip(payload.buffer.part_mut(part).chunks_mut(SECTOR))
+        {
+            fill(data, salt, sector, started);
+        }
+        let done = self.judge("a write", self.volume.write(payload, fua).await)?;
+        self.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua);
+        Ok(())
+    }
+
+    pub async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> Checked {
+        let started = self.checker.borrow_mut().start_write(&bytes, true);
+        let done = self.judge("zeroing", self.volume.zero(bytes.clone(), how, fua).await)?;
+        let is_binding = how != Zeroing::Discard || self.disk.borrow().discards_work;
+        self.checker.borrow_mut().end_write(&bytes, started, done.is_some() && is_binding, fua);
+        Ok(())
+    }
+
+    async fn make_durable(
+        &self,
+        what: &str,
+        work: impl Future<Output = io::Result<()>>,
+    ) -> Checked {
+        let started = self.checker.borrow_mut().tick();
+        if self.judge(what, work.await)?.is_some() {
+            self.checker.borrow_mut().flushed(started);
+        }
+        Ok(())
+    }
+
+    pub async fn flush(&self) -> Checked {
+        self.make_durable("a flush", self.volume.flush()).await
+    }
+
+    pub async fn close(&self) -> Checked {
+        self.make_durable("a stop", self.volume.close()).await
+    }
+
+    /// After a drain, the disk alone must hold every write that was acknowledged before it.
+    pub async fn drain(&self) -> Checked {
+        let started = self.checker.borrow_mut().tick();
+        if self.judge("a drain", self.volume.drain().await)?.is_none() {
+            return Ok(());
+        }
+        let checked = self.checker.borrow_mut().check_read(0, &self.disk.borrow().visible, started);
+        checked.map_err(|error| format!("on the drained disk, {error}"))
+    }
+
+    pub async fn some_request(&self, random: &mut Rng) -> Checked {
+        let (bytes, fua) = (self.some_bytes(random), random.u8(..8) == 0);
+        match random.u8(..100) {
+            0..40 => self.read(bytes).await,
+            40..80 => self.write(bytes, fua).await,
+            80..84 => self.zero(bytes, Zeroing::MayFree, fua).await,
+            84..87 => self.zero(bytes, Zeroing::Discard, fua).await,
+            87..94 => self.flush().await,
+            94 => self.drain().await,
+            pause => {
+                let most_ns = if pause == 99 { 60 * SECOND_NS } else { 400 * MILLISECOND_NS };
+                self.volume.runtime().sleep(random.u64(..most_ns)).await;
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! What the fuzz targets run. Each function panics if its input breaks the engine.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::OnceLock;
+
+use fastrand::Rng;
+use futures_util::FutureExt;
+use futures_util::future::ready;
+use nix::sys::socket::Shutdown;
+
+use super::checker::{Checker, SECTOR};
+use super::clients::Client;
+use super::rig::{CACHE_LATENCY_NS, Rig, new_disk};
+use crate::device::Io;
+use crate::device::buffer::Buffer;
+use crate::device::ring_socket::{Piece, Socket};
+use crate::device::runtime::Runtime;
+use crate::device::simulated::Medium;
+use crate::device::virtual_time::VirtualExecutor;
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::store::layout::Layout;
+use crate::engine::store::mirror;
+use crate::export::nbd::connection::Connection;
+use crate::export::nbd::handshake::{ExportInfo, negotiate};
+use crate::policy::plan::Policy;
+use crate::units::{KIB, SECOND_NS};
+
+const DISK_BYTES: u64 = 256 * KIB + 512;
+const SETTINGS: Settings = Settings {
+    mode: Mode::WriteBack,
+    ram_bytes: 16 * KIB,
+    quota_segments: 8,
+    dirty_percent: 50,
+    drain_bytes_per_second: None,
+};
+
+fn layout() -> Layout {
+    Layout::with_segments(1, 352 * KIB, 8, 72)
+}
+
+fn rig(cache: Vec<u8>, disk: Medium) -> Rc<Rig> {
+    Rc::new(Rig::new(Medium::new(cache, 512, CACHE_LATENCY_NS, 1), vec![disk]))
+}
+
+fn blank_rig() -> Rc<Rig> {
+    rig(vec![0; layout().size_bytes as usize], new_disk(0, DISK_BYTES as usize, 512, 1))
+}
+
+fn run<F: Future<Output = ()> + 'static>(main: impl FnOnce(Rc<Runtime>) -> F) {
+    let mut executor = VirtualExecutor::default();
+    let runtime = executor.runtime();
+    let ended = executor.run_while(main(runtime.clone()), || runtime.now_ns() < 86_400 * SECOND_NS);
+    assert!(ended.is_some(), "the engine has hung");
+}
+
+/// `input` is what a client sends after the server's greeting.
+pub fn nbd_handshake(input: &[u8]) {
+    let export = ExportInfo { name: "a".to_owned(), size_bytes: DISK_BYTES, sector_bytes: 512 };
+    let mut stream = tokio::io::join(input, Vec::<u8>::new());
+    let chosen = negotiate(&mut stream, || vec![export.clone()]).now_or_never();
+    assert!(chosen.is_some_and(|it| it.ok().flatten().is_none_or(|chosen| chosen == export)));
+}
+
+/// Delivers its bytes in pieces of uneven size.
+struct ScriptedSocket(RefCell<VecDeque<u8>>);
+
+impl Socket for ScriptedSocket {
+    fn receive(&self, mut into: Buffer, part: Range<usize>) -> Io<(Buffer, usize)> {
+        let mut script = self.0.borrow_mut();
+        let count = part.len().min(script.len()).min(1 + script.len() * 7 % 5000);
+        into.part_mut(part).iter_mut().zip(script.drain(..count)).for_each(|(to, from)| *to = from);
+        Box::pin(ready(Ok((into, count))))
+    }
+
+    fn send(&self, _pieces: Vec<Piece>) -> Io<()> {
+        Box::pin(ready(Ok(())))
+    }
+
+    fn shut_down(&self, _how: Shutdown) {
+        self.0.borrow_mut().clear();
+    }
+}
+
+/// `input` is what a client sends after the handshake. Whatever it does, cache and disk must agree.
+pub fn nbd_requests(input: &[u8]) {
+    let (rig, socket) =
+        (blank_rig(), ScriptedSocket(RefCell::new(input.iter().copied().collect())));
+    run(async move |runtime| {
+        let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
+        let volume = started.expect("a blank cache starts").remove(0);
+        Connection::new(volume.clone(), Box::new(socket)).serve().await;
+        let read = volume.read(0..DISK_BYTES).await.expect("sound devices can be read");
+        volume.drain().await.expect("sound devices can be drained");
+        assert!(read.buffer.part(read.part()) == rig.disks[0].borrow().visible);
+    });
+}
+
+async fn exercise(
+    rig: &Rig,
+    runtime: &Rc<Runtime>,
+    requests: u32,
+    check: impl Fn(Result<(), String>),
+) {
+    let Ok(mut volumes) = rig.start(runtime, layout(), SETTINGS, Policy::OnMiss).await else {
+        return;
+    };
+    let checker = Rc::new(RefCell::new(Checker::new(0, DISK_BYTES as usize / SECTOR)));
+    let client =
+        Client { volume: volumes.remove(0), disk: rig.disks[0].clone(), checker, may_fail: true };
+    let mut random = Rng::with_seed(5);
+    check(client.read_all().await);
+    for _ in 0..requests {
+        check(client.some_request(&mut random).await);
+    }
+    check(client.write(0..8192, true).await);
+}
+
+/// `input` edits a cache that a crash has left. Each edit has four bytes: a sector, a place in it
+/// and a value. The sector's checksum is usually made right again, so that the edit gets past it.
+pub fn recovery(input: &[u8]) {
+    static IMAGES: OnceLock<[Vec<u8>; 2]> = OnceLock::new();
+    let [mut cache, disk] = IMAGES
+        .get_or_init(|| {
+            let (rig, layout) = (blank_rig(), layout());
+            let used = rig.clone();
+            run(async move |runtime| {
+                exercise(&used, &runtime, 60, |it| it.expect("no fault")).await
+            });
+            assert!(layout.is_sound());
+            [&rig.cache, &rig.disks[0]].map(|medium| medium.borrow().visible.clone())
+        })
+        .clone();
+    let (layout, pages) = (layout(), layout().metadata_bytes() / 4096);
+    for &[sector, place, value, flags] in input.as_chunks::<4>().0 {
+        let (page, within) = (u64::from(sector / 2) % pages * 4096, u64::from(sector % 2) * 512);
+        let copies = [page, layout.size_bytes - page - 4096].map(|page| (page + within) as usize);
+        for (_, &start) in (0..).zip(&copies).filter(|(nth, _)| flags >> nth & 1 == 0) {
+            cache[start + usize::from(place) + usize::from(flags & 4) * 64] = value;
+            if flags & 0x18 != 0x18 {
+                let cache_id = if page == 0 { 0 } else { layout.cache_id };
+                mirror::seal(&mut cache[start..start + SECTOR], cache_id, page + within);
+            }
+        }
+    }
+    let rig = rig(cache, Medium::new(disk, 512, CACHE_LATENCY_NS, 1));
+    // Forged metadata can name any data, so only panics and hangs count.
+    run(async move |runtime| exercise(&rig, &runtime, 20, drop).await);
+}

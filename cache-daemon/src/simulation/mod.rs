@@ -1,0 +1,15 @@
+//! Runs the real engine on faulty simulated devices, and checks every sector that it returns.
+//!
+//! Everything follows from a seed, so a failure replays from it.
+
+#![forbid(unsafe_code)]
+
+mod checker;
+mod clients;
+pub mod fuzzing;
+mod rig;
+mod scenario;
+#[cfg(test)]
+mod tests;
+
+pub use scenario::{Tally, simulate};

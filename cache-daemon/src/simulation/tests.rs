@@ -1,0 +1,218 @@
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::checker::{Checker, SECTOR};
+use super::clients::Client;
+use super::rig::{CACHE_LATENCY_NS, Rig, new_disk};
+use super::{Tally, fuzzing, simulate};
+use crate::device::Zeroing;
+use crate::device::simulated::Medium;
+use crate::device::virtual_time::VirtualExecutor;
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::store::layout::Layout;
+use crate::engine::store::superblock::{self, Contents};
+use crate::policy::plan::Policy;
+use crate::units::{KIB, MIB};
+
+#[test]
+fn no_promise_breaks_in_ten_thousand_power_cuts() {
+    let mut tally = Tally::default();
+    for seed in 0.. {
+        simulate(seed, &mut tally).unwrap_or_else(|violation| panic!("{violation}"));
+        if tally.power_cuts >= 10_000 {
+            break;
+        }
+    }
+    // The run must have reached the places where faults could hide.
+    let Tally { kills, warm_starts, dirty_starts, failed_caches, checksum_errors, .. } = tally;
+    let counts = [kills, warm_starts, dirty_starts, failed_caches, checksum_errors];
+    assert!(counts.iter().all(|&count| count > 100), "{tally:?}");
+    assert!(tally.reinserted_bytes.min(tally.cleaned_bytes) > MIB, "{tally:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let run = || {
+        let mut tally = Tally::default();
+        (0..3).for_each(|seed| simulate(seed, &mut tally).unwrap());
+        format!("{tally:?}")
+    };
+    assert_eq!(run(), run());
+}
+
+/// One disk behind a cache, started anew for each piece of work.
+struct Host {
+    rig: Rc<Rig>,
+    checker: Rc<RefCell<Checker>>,
+    layout: Layout,
+}
+
+impl Host {
+    fn new(cache_bytes: u64, disk_bytes: u64, seed: u64) -> Self {
+        let cache = Medium::new(vec![0; cache_bytes as usize], 512, CACHE_LATENCY_NS, seed);
+        Self {
+            rig: Rc::new(Rig::new(cache, vec![new_disk(0, disk_bytes as usize, 512, seed)])),
+            checker: Rc::new(RefCell::new(Checker::new(0, disk_bytes as usize / SECTOR))),
+            layout: Layout::new(7, cache_bytes).unwrap(),
+        }
+    }
+
+    fn serve<T: 'static>(&self, mode: Mode, work: impl AsyncFnOnce(Client) -> T + 'static) -> T {
+        let mut executor = VirtualExecutor::default();
+        let (rig, checker, layout) = (self.rig.clone(), self.checker.clone(), self.layout);
+        let (runtime, quota_segments) = (executor.runtime(), layout.segments);
+        let settings = Settings {
+            mode,
+            ram_bytes: 0,
+            quota_segments,
+            dirty_percent: 50,
+            drain_bytes_per_second: None,
+        };
+        let life = async move {
+            let volume =
+                rig.start(&runtime, layout, settings, Policy::OnMiss).await.unwrap().remove(0);
+            checker.borrow_mut().restart();
+            work(Client { volume, disk: rig.disks[0].clone(), checker, may_fail: false }).await
+        };
+        executor.run(life).unwrap()
+    }
+
+    fn cut_power(&self) {
+        self.rig.media().for_each(|medium| medium.borrow_mut().cut_power());
+        self.checker.borrow_mut().crash(true);
+    }
+}
+
+#[test]
+fn nine_in_ten_blocks_are_still_hits_after_a_power_cut_amid_writes() {
+    for (seed, mode) in (0..6).zip([Mode::WriteThrough, Mode::WriteBack].into_iter().cycle()) {
+        let host = Host::new(16 * MIB, 12 * MIB, seed);
+        host.serve(mode, async |client| {
+            for start in (0..8 * MIB).step_by(32 << 10) {
+                client.read(start..start + 32 * KIB).await.unwrap();
+                client.write(8 * MIB + start / 2..8 * MIB + start / 2 + 4096, false).await.unwrap();
+            }
+        });
+        host.cut_power();
+        let hit_bytes = host.serve(mode, async |client| {
+            client.read(0..8 * MIB).await.unwrap();
+            client.volume.stats().from_flash_bytes.get()
+        });
+        assert!(hit_bytes >= 8 * MIB * 9 / 10, "{mode:?}: {hit_bytes}");
+    }
+}
+
+#[test]
+fn an_entry_that_reached_flash_without_its_data_is_ignored() {
+    let host = Host::new(MIB, 64 * KIB, 1);
+    host.serve(Mode::WriteBack, async |client| client.write(0..4096, true).await.unwrap());
+    let data = host.layout.slot_offset(0) as usize
+        ..(host.layout.slot_offset(0) + host.layout.data_bytes()) as usize;
+    let mut image = host.rig.cache.borrow().visible.clone();
+    host.serve(Mode::WriteBack, async |client| client.write(0..8192, false).await.unwrap());
+    let summaries = host.rig.cache.borrow().visible.clone();
+    image = [&summaries[..data.start], &image[data.clone()], &summaries[data.end..]].concat();
+    *host.rig.cache.borrow_mut() = Medium::new(image, 512, CACHE_LATENCY_NS, 1);
+    // The second start shows that the entry stays void once the durable mark has passed it.
+    for _ in 0..2 {
+        host.cut_power();
+        host.serve(Mode::WriteBack, async |client| {
+            assert_eq!(client.volume.stats().dirty_bytes.get(), 4096);
+            client.read_all().await.unwrap();
+            client.write(16384..16896, true).await.unwrap();
+            client.zero(16384..20480, Zeroing::MayFree, true).await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
+    let (mut old, mut unfinished, mut new) = (0, 0, 0);
+    for seed in 0..200 {
+        let host = Host::new(MIB, 64 * KIB, seed);
+        host.serve(Mode::WriteBack, async |client| client.write(0..8192, true).await.unwrap());
+        let mut executor = VirtualExecutor::default();
+        let (device, layout) =
+            (host.rig.cache_device(&executor.runtime()), Layout { cache_id: 8, ..host.layout });
+        let mut steps = 0..seed % 11;
+        executor.run_while(async move { superblock::format(&device, &layout).await }, || {
+            steps.next().is_some()
+        });
+        host.cut_power();
+        let mut executor = VirtualExecutor::default();
+        let device = host.rig.cache_device(&executor.runtime());
+        let contents =
+            executor.run(async move { superblock::identify(&device).await }).unwrap().unwrap();
+        *match contents {
+            Contents::Cache(found) if found == host.layout => &mut old,
+            Contents::Cache(_) => &mut new,
+            Contents::Unfinished => &mut unfinished,
+            other => panic!("{other:?}"),
+        } += 1;
+        let host = Host { layout: Layout { cache_id: 9, ..host.layout }, ..host };
+        let cached_bytes =
+            host.serve(Mode::WriteBack, async |it| it.volume.stats().cached_bytes.get());
+        let was_kept = matches!(contents, Contents::Cache(Layout { cache_id: 7, .. }));
+        assert_eq!(cached_bytes, if was_kept { 8192 } else { 0 }, "{contents:?}");
+    }
+    assert!(old > 0 && unfinished > 0 && new > 0, "{old} {unfinished} {new}");
+}
+
+/// What the images in `fixtures/` went through, each a cache followed by its disk. The checker
+/// learns from it what they must hold, so it must never change.
+async fn fixture_history(client: Client) {
+    client.read(0..512 * KIB).await.unwrap();
+    for round in 0..3 {
+        client.write(0..384 * KIB, false).await.unwrap();
+        client.read(round * 64 * KIB..640 * KIB).await.unwrap();
+    }
+    client.zero(8 * KIB + 512..40 * KIB, Zeroing::MayFree, false).await.unwrap();
+    client.write(700 * KIB + 1024..720 * KIB + 512, false).await.unwrap();
+    client.write(MIB..MIB + 512, false).await.unwrap();
+    client.flush().await.unwrap();
+}
+
+#[test]
+fn a_cache_in_format_1_opens_with_its_dirty_data() {
+    let host = Host::new(MIB, MIB + 512, 1);
+    host.serve(Mode::WriteBack, fixture_history);
+    let both = zstd::decode_all(&include_bytes!("../../fixtures/format-1.img.zst")[..]).unwrap();
+    for (medium, image) in host.rig.media().zip([&both[..MIB as usize], &both[MIB as usize..]]) {
+        *medium.borrow_mut() = Medium::new(image.to_vec(), 512, CACHE_LATENCY_NS, 1);
+    }
+    host.serve(Mode::WriteBack, async |client| {
+        let stats = client.volume.stats();
+        assert_eq!((stats.cached_bytes.get(), stats.dirty_bytes.get()), (628 * KIB, 48 * KIB));
+        client.read_all().await.unwrap();
+        client.drain().await.unwrap();
+    });
+}
+
+#[test]
+fn the_fuzz_targets_survive_seeded_inputs() {
+    let mut random = Rng::with_seed(1);
+    for _ in 0..300 {
+        let mut requests = Vec::new();
+        let mut options = 3u32.to_be_bytes().to_vec();
+        for _ in 0..8 {
+            let (command, length) = (random.u16(..8) | 1 & random.u16(..), random.u32(..20) * 512);
+            requests.extend([0x25, 0x60, 0x95, 0x13, 0, random.u8(..3), 0, command as u8]);
+            requests.extend([0, random.u64(..520) * 512].map(u64::to_be_bytes).concat());
+            requests.extend(length.to_be_bytes());
+            requests.extend(vec![random.u8(..); if command == 1 { length as usize } else { 0 }]);
+            let data = [0, 0, 0, random.u8(..3), b'a', 0, 0];
+            options.extend(
+                b"IHAVEOPT".iter().chain(&[0, 0, 0, random.u8(..9), 0, 0, 0, 7]).chain(&data),
+            );
+        }
+        for input in [&mut requests, &mut options] {
+            let place = random.usize(..input.len());
+            input[place] = random.u8(..);
+        }
+        fuzzing::nbd_requests(&requests);
+        fuzzing::nbd_handshake(&options);
+        fuzzing::recovery(&[(); 12].map(|()| random.u8(..) >> random.u8(..3)));
+    }
+}
