@@ -70,6 +70,12 @@ fn describe(status: &Status) -> Result<String> {
         for problem in &disk.problems {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
         }
+        if let DiskStatus { name, checksum_errors: count @ 1.., .. } = disk {
+            write!(
+                text,
+                "\n{name}: {count} blocks on flash have failed their checksums; check the device"
+            )?;
+        }
     }
     Ok(text)
 }

@@ -13,6 +13,7 @@ use super::places::{OpenDisk, Places};
 use super::tuning::Subscriber;
 use super::worker::{self, CacheShare, Command, Mailbox, WorkerSetup};
 use super::{Absent, Daemon, Served, locked, memory};
+use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::{AttachError, DirtyChoice};
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::store::catalog::Place;
@@ -28,6 +29,10 @@ const HANG_UP_PATIENCE: Duration = Duration::from_secs(1);
 impl Daemon {
     pub(super) async fn attach(&self, spec: DiskSpec, choice: Option<DirtyChoice>) -> Result<()> {
         check_name(&spec.name).map_err(|error| anyhow!(error))?;
+        let is_it = |disk: &&Arc<Served>| is_same_path(&disk.path, &spec.path);
+        if let Some(Served { export, .. }) = self.all_served().iter().find(is_it).map(Arc::as_ref) {
+            bail!("{} is served already, as {}; check the path", spec.path.display(), export.name);
+        }
         let disk = block_in_place(|| OpenDisk::open(&spec.path))?;
         self.attach_open(spec, disk, choice).await
     }
@@ -51,6 +56,7 @@ impl Daemon {
             ..defaults.settings()
         };
         self.check_mode(settings.mode)?;
+        self.reminders.check(&name, &disk.identity, choice)?;
         let mailbox = Mailbox::new()?;
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
         let place: Option<Place> = place.with_context(|| name.clone())?;
@@ -110,6 +116,7 @@ impl Daemon {
                 return Err(explain_attach(&name, error));
             }
         }
+        self.update_reminder(&served, settings.mode == Mode::WriteBack);
         tracing::info!(
             "{name}: serving {} ({}) in {} mode",
             served.path.display(),
@@ -121,6 +128,14 @@ impl Daemon {
             .retain(|absent, _| *absent != name && Some(absent) != known_as.as_ref());
         locked(&self.served).insert(name, Arc::new(served));
         Ok(())
+    }
+
+    /// The caller holds `places`, so that no other change comes between.
+    fn update_reminder(&self, disk: &Served, writes_back: bool) {
+        block_in_place(|| match writes_back || disk.stats.dirty_bytes.is_set() {
+            true => self.reminders.add(&disk.export.name, &disk.identity),
+            false => self.reminders.remove(&disk.identity),
+        });
     }
 
     fn check_mode(&self, mode: Mode) -> Result<()> {
@@ -161,7 +176,11 @@ impl Daemon {
                 "{name}: {} of dirty data is lost; overwrite it, or give it up with: ringcache detach --discard-dirty {name}",
                 format_size(bytes)
             ),
-        })
+        })?;
+        let _no_other_change = self.places.lock().await;
+        let mode = self.tuning.with(|it| it.subscribers.get(&disk.id).map(|it| it.settings.mode));
+        mode.into_iter().for_each(|mode| self.update_reminder(&disk, mode == Mode::WriteBack));
+        Ok(())
     }
 
     pub(super) async fn detach(
@@ -179,10 +198,12 @@ impl Daemon {
                 );
             }
             let mut places = self.places.lock().await;
-            places
-                .as_mut()
-                .map(|places| block_in_place(|| places.release(name, false)))
-                .transpose()?;
+            if let Some(places) = places.as_mut() {
+                let record = places.absent().map(|it| &it.record).find(|it| it.name == name);
+                let identity = record.map(|record| record.identity.clone());
+                block_in_place(|| places.release(name, false))?;
+                identity.iter().for_each(|identity| self.reminders.remove(identity));
+            }
             locked(&self.absent).remove(name);
             self.share_out(&places);
             return Ok(());
@@ -208,6 +229,7 @@ impl Daemon {
             places.put_back(Place { number, record, ..Place::default() });
         }
         self.forget_model(disk.id, &places);
+        self.reminders.remove(&disk.identity);
         tracing::info!("{name}: detached");
         forgotten.map(drop).map_err(|error| {
             anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
@@ -248,11 +270,9 @@ impl Daemon {
             .as_deref()
             .map_or(Ok(self.all_served()), |name| self.named(name).map(|it| vec![it]))?;
         changes.mode.map_or(Ok(()), |mode| self.check_mode(mode))?;
+        let places = self.places.lock().await;
         if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
-            memory::check(
-                self.places.lock().await.as_ref().map(|places| &places.layout),
-                ram_bytes,
-            )?;
+            memory::check(places.as_ref().map(|places| &places.layout), ram_bytes)?;
             self.tuning.with(|it| {
                 it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
             });
@@ -262,6 +282,9 @@ impl Daemon {
             defaults.mode = changes.mode.or(defaults.mode);
             defaults.admission = changes.admission.or(defaults.admission);
             defaults.drain_rate = changes.drain_rate.or(defaults.drain_rate);
+        }
+        if changes.mode == Some(Mode::WriteBack) {
+            disks.iter().for_each(|disk| self.update_reminder(disk, true));
         }
         self.tuning.with(|models| {
             for disk in &disks {
@@ -279,6 +302,7 @@ impl Daemon {
                 subscriber.send();
             }
         });
+        drop(places);
         for disk in self.all_served() {
             let _ = disk.mailbox.ask(Command::Ping).await;
         }
@@ -297,6 +321,7 @@ impl Daemon {
         let close = async |disk: Arc<Served>| {
             let (closed, name) = (disk.mailbox.ask(Command::Close).await, &disk.export.name);
             block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
+            self.update_reminder(&disk, false);
             if disk.stats.dirty_bytes.is_set() {
                 let amount = format_size(disk.stats.dirty_bytes.get());
                 tracing::warn!(
@@ -318,6 +343,9 @@ fn explain_attach(name: &str, error: anyhow::Error) -> anyhow::Error {
             "{name}: {error}; check the path, or choose --discard-dirty {name} to keep the disk as \
              it is, or --keep-dirty {name} to write that data over it"
         ),
+        Some(AttachError::Cache(_)) => {
+            anyhow!("{name}: {error}; restart with a cache that works, or without --cache")
+        }
         Some(_) => anyhow!("{name}: {error}; check the device"),
         None => error,
     }

@@ -111,7 +111,7 @@ impl Survey {
                 let is_blank =
                     on_cache(&self.file, async move |it| superblock::is_blank(&*it, &also).await)?;
                 ensure!(
-                    is_blank,
+                    is_blank && self.file.read_tail()?.iter().all(|&byte| byte == 0),
                     "{shown} holds unknown data; check the path, or destroy that data with: \
                      ringcache format --overwrite-unknown-data {shown}"
                 );

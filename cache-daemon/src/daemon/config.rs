@@ -1,22 +1,18 @@
-//! The settings of `serve`: flags, the TOML file, and the checks that need no device.
+//! The settings of `serve`: its flags and keys, and the checks that need no device.
 
-use std::collections::BTreeMap;
-use std::io::Read;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result};
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
+use super::config_file::read_file;
 use super::options::{CacheOptions, Spelt};
 use crate::engine::settings::Mode;
 use crate::engine::store::record::MAX_NAME_BYTES;
 use crate::policy::planner::AdmissionRule;
-use crate::units::MIB;
-
-const MAX_FILE_BYTES: u64 = MIB;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -121,7 +117,7 @@ pub struct Config {
     /// Where the control socket lives [default: /run/ringcache]
     #[arg(long, value_name = "DIR")]
     pub run_dir: Option<PathBuf>,
-    /// Where a failure of the cache device is noted [default: /var/lib/ringcache]
+    /// Where what must be known without the cache is noted [default: /var/lib/ringcache]
     #[arg(long, value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
     #[command(flatten)]
@@ -132,7 +128,11 @@ pub struct Config {
 impl Config {
     /// Takes from the file what the flags left open.
     pub fn or_file(self, path: &Path) -> Result<Self> {
-        let file = read_file(path).with_context(|| format!("{}", path.display()))?;
+        let mut file = read_file(path).with_context(|| format!("{}", path.display()))?;
+        for disk in &mut file.disk {
+            disk.mode = disk.mode.filter(|_| self.options.mode.is_none());
+            disk.admission = disk.admission.filter(|_| self.options.admission.is_none());
+        }
         fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
         }
@@ -170,6 +170,16 @@ impl Config {
         if self.cache.is_none() && self.options.cache_size.is_some() {
             return Err("--cache-size needs a place; give --cache PATH".to_owned());
         }
+        let nbd = self.nbd.iter().map(|address| address.0.clone());
+        let all: Vec<NbdAddress> = nbd.chain(self.metrics_address().map(NbdAddress::Tcp)).collect();
+        for (_, address) in all.iter().enumerate().filter(|&(at, it)| all[..at].contains(it)) {
+            let shown = match address {
+                NbdAddress::Tcp(address) if address.port() == 0 => continue,
+                NbdAddress::Tcp(address) => address.to_string(),
+                NbdAddress::Unix(path) => path.display().to_string(),
+            };
+            return Err(format!("{shown} is given twice; check --nbd and --metrics"));
+        }
         for Spelt(address) in self.nbd.iter().filter(|_| !self.allow_unauthenticated_nbd) {
             if let NbdAddress::Tcp(address) = address
                 && !address.ip().is_loopback()
@@ -188,108 +198,20 @@ impl Config {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = rest.as_chunks::<2>().0.iter().map(|&pair| unit(pair)).collect();
-        String::from_utf16(&units).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-    };
-    text.filter(|text| !text.contains('\0')).context("the file is not UTF-8 text; save it as UTF-8")
-}
-
-fn read_file(path: &Path) -> Result<Config> {
-    let mut bytes: Vec<u8> = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| anyhow!("cannot read the configuration: {error}; check the path"))?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        bail!("a configuration may have at most 1 MiB; check the path");
-    }
-    parse(&decode(&bytes)?)
-}
-
-fn parse(text: &str) -> Result<Config> {
-    let line_at = |offset: usize| text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
-    let entries: BTreeMap<toml::Spanned<String>, toml::Value> =
-        toml::from_str(text).map_err(|error| {
-            let line = line_at(error.span().map_or(0, |span| span.start));
-            anyhow!("line {line}: {}; see docs/configuration.md", error.message().trim_end())
-        })?;
-    let flags = Config::augment_args(clap::Command::new("serve"));
-    let known: Vec<&str> = flags.get_arguments().filter_map(clap::Arg::get_long).collect();
-    let mut table = toml::Table::new();
-    for (spelt, value) in entries {
-        let (line, spelt) = (line_at(spelt.span().start), spelt.into_inner());
-        let key = spelt.to_lowercase().replace('_', "-");
-        if !known.contains(&key.as_str()) {
-            bail!("line {line}: {spelt:?} is not a key; the keys are {}", known.join(", "));
-        }
-        let value = as_list(&key, value).map_err(|error| anyhow!("line {line}: {error}"))?;
-        // Each key is tried alone, so that an error can name its line.
-        from_table(toml::Table::from_iter([(key.clone(), value.clone())]))
-            .map_err(|error| anyhow!("line {line}: {spelt}: {}", error.message().trim_end()))?;
-        if table.insert(key.clone(), value).is_some() {
-            bail!("line {line}: {key} is given twice; keep one");
-        }
-    }
-    Ok(from_table(table)?)
-}
-
-fn from_table(table: toml::Table) -> Result<Config, toml::de::Error> {
-    Ok(Config { options: table.clone().try_into()?, ..table.try_into()? })
-}
-
-/// A repeatable key may have one value or a list, and a disk may be `"NAME=PATH"` or a table.
-fn as_list(key: &str, value: toml::Value) -> Result<toml::Value, String> {
-    let values: Vec<toml::Value> = match value {
-        _ if !["disk", "nbd", "watch"].contains(&key) => return Ok(value),
-        toml::Value::Array(values) => values,
-        single => vec![single],
-    };
-    let expand = |value: toml::Value| match value.as_str().filter(|_| key == "disk") {
-        Some(text) => toml::Value::try_from(text.parse::<DiskSpec>()?).map_err(|it| it.to_string()),
-        None => Ok(value),
-    };
-    values.into_iter().map(expand).collect::<Result<_, _>>().map(toml::Value::Array)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = "cache = '/ssd'\ncache_size = '1.5G'\nram = 0\nnbd = 'unix:/s'\n\n\
-                          [[disk]]\nname = 'a'\npath = '/dev/a'\nmode = 'write-back'\n";
-
     #[test]
-    fn a_file_reads_the_same_however_it_was_saved() {
-        let utf16 = [0xfeff].into_iter().chain(SAMPLE.encode_utf16()).flat_map(u16::to_le_bytes);
-        let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-        for bytes in [SAMPLE.into(), windows.into_bytes(), utf16.collect::<Vec<u8>>()] {
-            let config = parse(&decode(&bytes).unwrap()).unwrap();
-            assert_eq!(config.options.cache_bytes(), Some(1536 * MIB));
-            assert_eq!(config.options.ram.unwrap().0.0, 0);
-            assert_eq!(config.nbd, [Spelt(NbdAddress::Unix("/s".into()))]);
-            assert_eq!(config.disk[0].mode, Some(Mode::WriteBack));
+    fn nbd_beyond_loopback_needs_the_flag_that_names_the_risk() {
+        let check = |address: &str, allow_unauthenticated_nbd: bool| {
+            let (disk, nbd) = (vec!["a=a.img".parse().unwrap()], vec![address.parse().unwrap()]);
+            Config { disk, nbd, allow_unauthenticated_nbd, ..Config::default() }.check()
+        };
+        for address in ["0.0.0.0:10809", "[::]:10809", "192.0.2.1:10809"] {
+            assert!(check(address, false).unwrap_err().contains("--allow-unauthenticated-nbd"));
+            assert_eq!(check(address, true), Ok(()));
         }
-        assert_eq!(parse("disk = ['a=/x', 'b=/y']").unwrap().disk[1], "b=/y".parse().unwrap());
-    }
-
-    #[test]
-    fn an_error_names_the_line_and_the_cause() {
-        for (text, expected) in [
-            ("ram = '1G'\ncashe = '/ssd'", "line 2: \"cashe\" is not a key"),
-            ("\n\nram = 'lots'", "line 3: ram: 'lots' is not a size"),
-            ("ram = 1G", "line 1: "),
-            ("disk = '/dev/sdb'", "line 1: '/dev/sdb' is not NAME=PATH"),
-            ("[[disk]]\nname = 'a'\npath = '/a'\ncache = '/ssd'", "unknown field `cache`"),
-            ("cache-size = 1\ncache_size = 2", "given twice"),
-        ] {
-            let error = parse(text).unwrap_err().to_string();
-            assert!(error.contains(expected), "{error}");
-        }
+        assert_eq!(check("[::1]:10809", false), Ok(()));
     }
 }

@@ -22,6 +22,7 @@ use crate::policy::planner::AdmissionRule;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_CLIENTS: usize = 256;
+const AS_OWNER: &str = "run this as the daemon's user";
 const IO_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, clap::Args, Serialize, Deserialize)]
@@ -58,14 +59,15 @@ pub fn call(run_dir: &RunDir, request: &Request) -> Result<Value> {
     let path = run_dir.control_socket();
     let mut stream = std::os::unix::net::UnixStream::connect(&path).map_err(|error| {
         let next = match error.kind() {
-            std::io::ErrorKind::PermissionDenied => "run this as the daemon's user",
+            std::io::ErrorKind::PermissionDenied => AS_OWNER,
             _ => "start it with ringcache serve, or give its --run-dir",
         };
         anyhow!("cannot reach the daemon at {}: {error}; {next}", path.display())
     })?;
     let (request, mut line) = (serde_json::to_string(request)?, String::new());
-    let answered = writeln!(stream, "{request}")
-        .and_then(|()| std::io::BufReader::new(stream).read_line(&mut line));
+    // A refusal may have come, and the socket closed, before the request goes out.
+    let _ = writeln!(stream, "{request}");
+    let answered = std::io::BufReader::new(stream).read_line(&mut line);
     let response: Option<Response> = answered.ok().and_then(|_| serde_json::from_str(&line).ok());
     response
         .context("the daemon hung up before it answered; see its log")?
@@ -78,7 +80,11 @@ pub(super) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
         let (stream, _) = accept(|| listener.accept()).await;
         let own_user = nix::unistd::geteuid().as_raw();
         let is_owner = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
-        if let (true, Ok(permit)) = (is_owner, slots.clone().try_acquire_owned()) {
+        if !is_owner {
+            let refusal: Response = Err(format!("the daemon refuses this user; {AS_OWNER}"));
+            let line = serde_json::to_string(&refusal).unwrap_or_default() + "\n";
+            let _ = stream.into_std().and_then(|mut stream| stream.write(line.as_bytes()));
+        } else if let Ok(permit) = slots.clone().try_acquire_owned() {
             let daemon = daemon.clone();
             tokio::spawn(async move { drop((answer(&daemon, stream).await, permit)) });
         }

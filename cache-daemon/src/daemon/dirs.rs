@@ -1,4 +1,4 @@
-//! The daemon's two folders: one for sockets, and one for what a failed cache could not record.
+//! The daemon's two folders: one for sockets, and one for what must be known without the cache.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
@@ -61,7 +61,7 @@ impl RunDir {
     }
 }
 
-/// Holds one small file for each log that its cache device could not keep up to date.
+/// Holds a small file for each log that its cache device could not keep up to date, and reminders.
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
 
@@ -72,37 +72,51 @@ impl StateDir {
         Self(path.or_else(of_user).unwrap_or_else(|| "/var/lib/ringcache".into()))
     }
 
-    fn file(&self, log_id: u64, testimony: Testimony) -> PathBuf {
-        let extension = if testimony == Testimony::Obsolete { "obsolete" } else { "outdated" };
-        self.0.join(format!("{log_id:016x}.{extension}"))
+    pub fn join(&self, name: &str) -> PathBuf {
+        self.0.join(name)
     }
 
     pub fn testimony(&self, log_id: u64) -> Option<Testimony> {
         [Testimony::Obsolete, Testimony::Outdated]
             .into_iter()
-            .find(|&it| self.file(log_id, it).exists())
+            .find(|&it| self.join(&testimony_file(log_id, it)).exists())
     }
 
     /// For a log that is gone from its cache.
     pub fn clear(&self, log_id: u64) {
         for testimony in [Testimony::Outdated, Testimony::Obsolete] {
-            let _ = fs::remove_file(self.file(log_id, testimony));
+            let _ = fs::remove_file(self.join(&testimony_file(log_id, testimony)));
         }
     }
 
-    fn write(&self, log_id: u64, testimony: Testimony) -> io::Result<()> {
+    /// Puts a file on stable storage, whole or not at all.
+    pub fn store(&self, name: &str, contents: &[u8]) -> io::Result<()> {
+        if fs::read(self.join(name)).is_ok_and(|found| found == contents) {
+            return File::open(&self.0)?.sync_all();
+        }
         create_private(&self.0)?;
-        let mut file = File::create(self.file(log_id, testimony))?;
-        file.write_all(
-            b"A cache device failed. While this file exists, its data is not trusted.\n",
-        )?;
-        file.sync_all()?;
+        let draft = self.join(&format!("{name}.{:x}.new", super::cache::random_id()));
+        let stored = File::create(&draft)
+            .and_then(|mut file| file.write_all(contents).and_then(|()| file.sync_all()))
+            .and_then(|()| fs::rename(&draft, self.join(name)));
+        stored.inspect_err(|_| drop(fs::remove_file(&draft)))?;
         self.0
             .ancestors()
             .take(2)
             .filter_map(|it| File::open(it).ok())
             .try_for_each(|it| it.sync_all())
     }
+}
+
+impl std::fmt::Display for StateDir {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.display().fmt(out)
+    }
+}
+
+fn testimony_file(log_id: u64, testimony: Testimony) -> String {
+    let extension = if testimony == Testimony::Obsolete { "obsolete" } else { "outdated" };
+    format!("{log_id:016x}.{extension}")
 }
 
 pub struct StateWitness {
@@ -114,10 +128,11 @@ impl Witness for StateWitness {
     fn record(&self, log_id: u64, testimony: Testimony) -> LocalBoxFuture<'static, io::Result<()>> {
         let (folder, runtime) = (self.folder.clone(), self.runtime.clone());
         Box::pin(async move {
-            let shown = folder.0.display().to_string();
+            let shown = folder.to_string();
+            let text = b"A cache device failed. While this file exists, its data is not trusted.\n";
+            let write = move || folder.store(&testimony_file(log_id, testimony), text);
             // A worker must not block, and this is too rare to deserve a way to be woken.
-            let thread =
-                std::thread::Builder::new().spawn(move || folder.write(log_id, testimony))?;
+            let thread = std::thread::Builder::new().spawn(write)?;
             while !thread.is_finished() {
                 runtime.sleep(MILLISECOND_NS).await;
             }

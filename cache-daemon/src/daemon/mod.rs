@@ -6,6 +6,7 @@ mod admin;
 pub mod cache;
 pub mod check;
 pub mod config;
+mod config_file;
 pub mod control;
 pub mod dirs;
 mod listen;
@@ -13,6 +14,8 @@ pub mod memory;
 mod metrics;
 pub mod options;
 mod places;
+mod reminder;
+mod sockets;
 pub mod start;
 pub mod status;
 mod tuning;
@@ -28,6 +31,7 @@ use std::thread::JoinHandle;
 use self::dirs::StateDir;
 use self::options::CacheOptions;
 use self::places::Places;
+use self::reminder::Reminders;
 use self::status::CacheStatus;
 use self::tuning::Tuning;
 use self::watch::Watch;
@@ -74,6 +78,7 @@ struct Daemon {
     /// For disks that do not bring their own.
     defaults: Mutex<CacheOptions>,
     state_dir: StateDir,
+    reminders: Reminders,
     cache: Option<CacheStatus>,
     /// Held while a disk comes or goes, so that one does at a time.
     places: tokio::sync::Mutex<Option<Places>>,

@@ -4,30 +4,27 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::{Mode, umask};
-use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Semaphore;
 
 use super::cache::{self, Consent, Survey};
-use super::config::{Config, NbdAddress};
+use super::config::Config;
 use super::dirs::{RunDir, StateDir};
-use super::listen::{self, MAX_NBD_CONNECTIONS, SocketFile};
 use super::places::{OpenDisk, Places, match_by_identity};
+use super::reminder::{CacheLabel, Reminders};
+use super::sockets::Sockets;
 use super::status::CacheStatus;
 use super::tuning::Tuning;
 use super::watch::Watch;
-use super::{Absent, Daemon, control, locked, memory, metrics};
-use crate::device::identity::is_same_file;
+use super::{Absent, Daemon, locked, memory};
+use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::store::catalog::Catalog;
 use crate::engine::store::layout::Layout;
 use crate::engine::store::superblock::Contents;
 use crate::units::{BLOCK_BYTES, format_size};
-
-const BACKLOG: u32 = 1024;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<()> {
@@ -50,6 +47,8 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let _ignored = [SignalKind::hangup(), SignalKind::from_raw(libc::SIGXFSZ)].map(signal);
 
     let mut devices = Devices::open(&config)?;
+    let state_dir = StateDir::or_default(config.state_dir.clone());
+    devices.check_reminders(&config, &state_dir, &choices)?;
     let watch = Watch::start(&config)?;
     let run_dir = RunDir::or_default(config.run_dir.clone());
     let _claim = run_dir.claim()?;
@@ -58,7 +57,11 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let layout = places.as_ref().map(|places| places.layout);
     let daemon = Arc::new(Daemon {
         defaults: Mutex::new(config.options.clone()),
-        state_dir: StateDir::or_default(config.state_dir.clone()),
+        reminders: Reminders {
+            folder: state_dir.clone(),
+            cache: places.as_ref().map(|it| CacheLabel::of(&it.file, Some(it.layout.cache_id))),
+        },
+        state_dir,
         cache: places.as_ref().map(CacheStatus::of),
         places: tokio::sync::Mutex::new(places),
         served: Mutex::default(),
@@ -98,9 +101,8 @@ fn refuse_repeats(config: &Config) -> Result<()> {
     let roles: Vec<(String, &Path)> = disks.chain(cache).collect();
     for (index, (role, path)) in roles.iter().enumerate() {
         for (earlier, other) in &roles[..index] {
-            let same = path.metadata().and_then(|one| Ok(is_same_file(&one, &other.metadata()?)));
             ensure!(
-                !same.unwrap_or(path == other),
+                !is_same_path(path, other),
                 "{} is given twice, as {earlier} and as {role}; give each its own device",
                 path.display()
             );
@@ -156,6 +158,23 @@ impl Devices {
             match_by_identity(catalog, &names, &mut disks);
         }
         Ok(Self { disks, survey, catalog, new_layout })
+    }
+
+    /// No new cache is made in the place of one that a disk still needs.
+    fn check_reminders(
+        &self,
+        config: &Config,
+        folder: &StateDir,
+        choices: &BTreeMap<String, DirtyChoice>,
+    ) -> Result<()> {
+        let cache = self.survey.as_ref().map(|survey| CacheLabel::of(&survey.file, None));
+        let reminders = Reminders { folder: folder.clone(), cache };
+        for (spec, disk) in config.disk.iter().zip(&self.disks) {
+            if let (Some(disk), None) = (disk, &self.catalog) {
+                reminders.check(&spec.name, &disk.identity, choices.get(&spec.name).copied())?;
+            }
+        }
+        Ok(())
     }
 
     fn prepare_cache(&mut self, config: &Config) -> Result<Option<Places>> {
@@ -249,62 +268,4 @@ fn release_absent_clean_disks(
         places.release(&name, is_missing)?;
     }
     Ok(())
-}
-
-struct Sockets {
-    nbd_paths: Vec<std::path::PathBuf>,
-    nbd_ports: Vec<TcpSocket>,
-    metrics: Option<TcpSocket>,
-}
-
-impl Sockets {
-    fn reserve(config: &Config, run_dir: &RunDir) -> Result<Self> {
-        let metrics =
-            config.metrics_address().map(|it| listen::reserve_tcp(it, "--metrics")).transpose()?;
-        let mut sockets = Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics };
-        for address in &config.nbd {
-            match &address.0 {
-                NbdAddress::Unix(path) => sockets.nbd_paths.push(path.clone()),
-                NbdAddress::Tcp(address) => {
-                    sockets.nbd_ports.push(listen::reserve_tcp(*address, "--nbd")?)
-                }
-            }
-        }
-        if config.nbd.is_empty() {
-            sockets.nbd_paths.push(run_dir.0.join("nbd.sock"));
-        }
-        sockets
-            .nbd_paths
-            .iter()
-            .chain([&run_dir.control_socket()])
-            .try_for_each(|it| listen::check_unix(it))?;
-        Ok(sockets)
-    }
-
-    /// NBD comes last, so that a client that sees it can rely on the others.
-    fn listen(self, daemon: &Arc<Daemon>, run_dir: &RunDir) -> Result<Vec<SocketFile>> {
-        let cannot_listen =
-            |error: std::io::Error| anyhow!("cannot listen: {error}; choose another port");
-        if let Some(socket) = self.metrics {
-            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
-            tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
-            tokio::spawn(metrics::serve(daemon.clone(), listener));
-        }
-        let (listener, control_file) = listen::bind_unix(&run_dir.control_socket())?;
-        tokio::spawn(control::serve(daemon.clone(), listener));
-        let mut files: Vec<SocketFile> = vec![control_file];
-        let slots = Arc::new(Semaphore::new(MAX_NBD_CONNECTIONS));
-        for socket in self.nbd_ports {
-            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
-            tracing::info!("NBD at nbd://{}/NAME", listener.local_addr()?);
-            tokio::spawn(listen::serve_nbd_tcp(daemon.clone(), listener, slots.clone()));
-        }
-        for path in self.nbd_paths {
-            let (listener, file) = listen::bind_unix(&path)?;
-            tracing::info!("NBD at nbd+unix:///NAME?socket={}", path.display());
-            tokio::spawn(listen::serve_nbd_unix(daemon.clone(), listener, slots.clone()));
-            files.push(file);
-        }
-        Ok(files)
-    }
 }

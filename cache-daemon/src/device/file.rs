@@ -105,6 +105,18 @@ impl DeviceFile {
         Ok(())
     }
 
+    /// What follows the last whole block, which direct I/O cannot always read.
+    pub fn read_tail(&self) -> Result<Vec<u8>> {
+        let mut tail: Vec<u8> = vec![0; (self.size_bytes % BLOCK_BYTES) as usize];
+        let offset_bytes = self.size_bytes - tail.len() as u64;
+        File::open(&self.path)
+            .and_then(|file| file.read_exact_at(&mut tail, offset_bytes))
+            .map_err(|error| {
+                anyhow!("cannot read {}: {error}; check the device", self.path.display())
+            })?;
+        Ok(tail)
+    }
+
     /// Where the first 4,096 stretches of data in a sparse file begin.
     pub fn data_offsets(&self) -> Vec<u64> {
         let data = |from: i64| lseek(&self.file, from, Whence::SeekData).ok();

@@ -38,6 +38,12 @@ pub fn whole_backing_file(metadata: &Metadata) -> Option<PathBuf> {
     backing_file(&folder).filter(|_| is_zero("loop/offset") && is_zero("loop/sizelimit"))
 }
 
+/// Whether two paths lead to one file or device, or would if it existed.
+pub fn is_same_path(one: &Path, other: &Path) -> bool {
+    let is_same = one.metadata().and_then(|one| Ok(is_same_file(&one, &other.metadata()?)));
+    is_same.unwrap_or(one == other)
+}
+
 pub fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
     if one.file_type().is_block_device() && other.file_type().is_block_device() {
         return one.rdev() == other.rdev();

@@ -1,0 +1,81 @@
+//! Remembers, apart from the cache, that a disk may have dirty data on it. Otherwise a start
+//! without that cache, such as with its filesystem not mounted, would serve the disk's old bytes.
+
+use std::fs;
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::dirs::StateDir;
+use crate::device::file::DeviceFile;
+use crate::device::identity::identity;
+use crate::engine::flash::attach::DirtyChoice;
+
+/// Which cache is meant.
+#[derive(Serialize, Deserialize)]
+pub struct CacheLabel {
+    path: String,
+    /// Outlives a format, which asks for consent itself.
+    device: Option<String>,
+    /// Outlives a copy to another device.
+    cache_id: Option<u64>,
+}
+
+impl CacheLabel {
+    pub fn of(file: &DeviceFile, cache_id: Option<u64>) -> Self {
+        let path = std::path::absolute(&file.path).unwrap_or_else(|_| file.path.clone());
+        Self { path: path.display().to_string(), device: identity(file), cache_id }
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        let is_same_device = self.device == other.device;
+        self.cache_id == other.cache_id
+            || is_same_device && (self.device.is_some() || self.path == other.path)
+    }
+}
+
+/// One file in the state folder for each such disk, named after its identity.
+pub struct Reminders {
+    pub folder: StateDir,
+    /// The cache of this daemon.
+    pub cache: Option<CacheLabel>,
+}
+
+fn file_name(disk_identity: &str) -> String {
+    format!("{:016x}.write-back", XxHash3_64::oneshot(disk_identity.as_bytes()))
+}
+
+impl Reminders {
+    /// Fails if another cache may hold dirty data for the disk.
+    pub fn check(&self, name: &str, identity: &str, choice: Option<DirtyChoice>) -> Result<()> {
+        let text = fs::read(self.folder.join(&file_name(identity))).unwrap_or_default();
+        let Ok(needed) = serde_json::from_slice::<CacheLabel>(&text) else { return Ok(()) };
+        if choice != Some(DirtyChoice::Discard)
+            && !self.cache.as_ref().is_some_and(|cache| cache.is_same(&needed))
+        {
+            bail!(
+                "{name}: the cache that was at {} may hold dirty data for it; start with that \
+                 cache, or choose --discard-dirty {name} to take the disk as it is",
+                needed.path
+            );
+        }
+        Ok(())
+    }
+
+    /// Call it before the disk can get dirty data.
+    pub fn add(&self, name: &str, identity: &str) {
+        let text = serde_json::to_vec(&self.cache).unwrap_or_default();
+        if let Err(error) = self.folder.store(&file_name(identity), &text) {
+            tracing::warn!(
+                "{name}: cannot write to {}: {error}; a start without this cache would not be \
+                 refused, so set --state-dir",
+                self.folder
+            );
+        }
+    }
+
+    pub fn remove(&self, identity: &str) {
+        let _ = fs::remove_file(self.folder.join(&file_name(identity)));
+    }
+}

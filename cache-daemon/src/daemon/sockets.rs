@@ -1,0 +1,75 @@
+//! All the addresses of a daemon: reserved before anything is written, and opened last.
+
+use std::path::{PathBuf, absolute};
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow, ensure};
+use tokio::net::TcpSocket;
+use tokio::sync::Semaphore;
+
+use super::config::{Config, NbdAddress};
+use super::dirs::RunDir;
+use super::listen::{self, MAX_NBD_CONNECTIONS, SocketFile};
+use super::{Daemon, control, metrics};
+
+const BACKLOG: u32 = 1024;
+
+pub struct Sockets {
+    nbd_paths: Vec<PathBuf>,
+    nbd_ports: Vec<TcpSocket>,
+    metrics: Option<TcpSocket>,
+}
+
+impl Sockets {
+    pub fn reserve(config: &Config, run_dir: &RunDir) -> Result<Self> {
+        let metrics =
+            config.metrics_address().map(|it| listen::reserve_tcp(it, "--metrics")).transpose()?;
+        let mut sockets = Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics };
+        for address in &config.nbd {
+            match &address.0 {
+                NbdAddress::Unix(path) => sockets.nbd_paths.push(path.clone()),
+                NbdAddress::Tcp(address) => {
+                    sockets.nbd_ports.push(listen::reserve_tcp(*address, "--nbd")?)
+                }
+            }
+        }
+        if config.nbd.is_empty() {
+            sockets.nbd_paths.push(run_dir.0.join("nbd.sock"));
+        }
+        let control = run_dir.control_socket();
+        listen::check_unix(&control)?;
+        for path in &sockets.nbd_paths {
+            let is_control = absolute(path)? == absolute(&control)?;
+            ensure!(!is_control, "{} is the control socket; choose another --nbd", path.display());
+            listen::check_unix(path)?;
+        }
+        Ok(sockets)
+    }
+
+    /// NBD comes last, so that a client that sees it can rely on the others.
+    pub(super) fn listen(self, daemon: &Arc<Daemon>, run_dir: &RunDir) -> Result<Vec<SocketFile>> {
+        let cannot_listen =
+            |error: std::io::Error| anyhow!("cannot listen: {error}; choose another port");
+        if let Some(socket) = self.metrics {
+            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
+            tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
+            tokio::spawn(metrics::serve(daemon.clone(), listener));
+        }
+        let (listener, control_file) = listen::bind_unix(&run_dir.control_socket())?;
+        tokio::spawn(control::serve(daemon.clone(), listener));
+        let mut files: Vec<SocketFile> = vec![control_file];
+        let slots = Arc::new(Semaphore::new(MAX_NBD_CONNECTIONS));
+        for socket in self.nbd_ports {
+            let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
+            tracing::info!("NBD at nbd://{}/NAME", listener.local_addr()?);
+            tokio::spawn(listen::serve_nbd_tcp(daemon.clone(), listener, slots.clone()));
+        }
+        for path in self.nbd_paths {
+            let (listener, file) = listen::bind_unix(&path)?;
+            tracing::info!("NBD at nbd+unix:///NAME?socket={}", path.display());
+            tokio::spawn(listen::serve_nbd_unix(daemon.clone(), listener, slots.clone()));
+            files.push(file);
+        }
+        Ok(files)
+    }
+}
