@@ -1,18 +1,36 @@
 //! Support for the black-box tests and for `cargo xtask`. Everything made here cleans up on drop.
 
 mod binary;
+mod daemon;
+mod faulty;
+mod host;
+mod ledger;
 mod loop_device;
+mod mounts;
+pub mod nbd;
 mod process;
+mod recovery;
 mod scratch;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, workspace_root};
+pub use daemon::{Daemon, http_get};
+pub use faulty::FaultyDevice;
+pub use host::{Host, mentions, noise};
+pub use ledger::{Ledger, REQUESTS_PER_ROUND};
 pub use loop_device::LoopDevice;
+pub use mounts::{Mount, NbdDevice};
+pub use nbd::Nbd;
 pub use nix::sys::signal::Signal;
 pub use process::{Finished, Process, Run};
+pub use recovery::{Recovery, measure_recovery};
 pub use scratch::Scratch;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
 
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(180);

@@ -51,10 +51,24 @@ impl LoopDevice {
 
     /// How many reads and writes the kernel has completed on the device.
     pub fn reads_and_writes(&self) -> (u64, u64) {
+        let counters = self.counters();
+        (counters[0], counters[4])
+    }
+
+    pub fn read_bytes(&self) -> u64 {
+        self.counters()[2] * 512
+    }
+
+    fn counters(&self) -> Vec<u64> {
         let stat = fs::read_to_string(format!("/sys/class/block/{}/stat", self.name()));
         let stat = stat.expect("a loop device has statistics");
-        let fields: Vec<u64> = stat.split_whitespace().map_while(|n| n.parse().ok()).collect();
-        (fields[0], fields[4])
+        stat.split_whitespace().map_while(|n| n.parse().ok()).collect()
+    }
+}
+
+impl std::fmt::Display for LoopDevice {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.path.display().fmt(out)
     }
 }
 

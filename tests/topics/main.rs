@@ -2,6 +2,18 @@
 
 mod admission;
 mod analyze;
+mod changed_disk;
+mod clients;
+mod configuration;
+mod consistency;
+mod control;
+mod failures;
+mod metrics;
 mod observe;
+mod offline;
+mod protocol;
+mod refusals;
+mod replay;
+mod restart;
 mod usage;
 mod watch;

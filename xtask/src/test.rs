@@ -11,6 +11,7 @@ use crate::shell::{self, announce, cargo, output_of};
 
 /// The real clients and tools that the tests drive.
 const TOOLS: &[Package] = &[
+    package("bsdutils", "script"),
     package("e2fsprogs", "e2fsck"),
     package("fio", "fio"),
     package("fuse3", "fusermount3"),

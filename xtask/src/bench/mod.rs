@@ -2,6 +2,7 @@
 
 mod curves;
 mod policies;
+mod recovery;
 
 use std::path::PathBuf;
 
@@ -21,6 +22,10 @@ pub enum Bench {
         /// Multiply each case's flash and RAM by this
         #[arg(long)]
         scale: Option<f64>,
+    /// How much of a full cache the restart after a kill reads. Needs root, and the cache's space
+    Recovery {
+        #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u64).range(1..=1024))]
+        cache_gib: u64,
     },
 }
 
@@ -29,6 +34,7 @@ impl Bench {
         match self {
             Self::Curves { dir } => curves::run(&dir),
             Self::Policies { dir, scale } => policies::run(&dir, scale),
+            Self::Recovery { cache_gib } => recovery::run(cache_gib),
         }
     }
 }
