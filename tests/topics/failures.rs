@@ -4,8 +4,8 @@ use std::fs;
 
 use support::nbd::{EIO, ENOSPC};
 use support::{
-    FaultyDevice, Host, KIB, Ledger, LoopDevice, MIB, Mount, Run, Signal, eventually, mentions,
-    needs_root, noise,
+    FaultyDevice, Host, KIB, Ledger, LoopDevice, MIB, Mount, Process, Run, Signal, eventually,
+    mentions, needs_root, noise,
 };
 
 const CACHE: &str = "--cache cache.img --cache-size 8M";
@@ -19,10 +19,12 @@ fn noise_over_a_write_through_cache_spoils_no_read() {
     let daemon = host.start(&format!("--disk a=a.img {CACHE} {FLASH_ONLY}"));
     daemon.warm("a", 4 * MIB);
     for seed in 0..3 {
-        std::thread::scope(|scope| {
-            scope.spawn(|| host.write_at("cache.img", 0, &noise(seed, 8 * MIB)));
-            ledger.exercise(|| daemon.connect("a"), 20);
-        });
+        host.write("noise", noise(seed, 8 * MIB));
+        // The kernel fails flushes of a file where buffered and direct writes collide.
+        let mut dd = host.tool("dd if=noise of=cache.img bs=64K oflag=direct conv=notrunc");
+        let dd = Process::spawn(&mut dd).unwrap();
+        ledger.exercise(|| daemon.connect("a"), 20);
+        dd.wait().success().unwrap();
         ledger.verify_export(daemon.connect("a"));
     }
     assert!(daemon.count("a", "checksum_errors") > 0);

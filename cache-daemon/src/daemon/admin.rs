@@ -1,8 +1,7 @@
-//! Changes to a running daemon: disks come and go, and settings change.
+//! Changes to a running daemon: disks are attached and drained, and settings change.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tokio::task::block_in_place;
@@ -18,13 +17,9 @@ use crate::engine::flash::attach::{AttachError, DirtyChoice};
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::store::catalog::Place;
 use crate::engine::store::layout::MAX_DISKS;
-use crate::engine::store::record::Record;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::policy::planner::PlannerConfig;
 use crate::units::format_size;
-
-/// A client that has just hung up may not have been noticed yet.
-const HANG_UP_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Daemon {
     pub(super) async fn attach(&self, spec: DiskSpec, choice: Option<DirtyChoice>) -> Result<()> {
@@ -147,13 +142,13 @@ impl Daemon {
     }
 
     /// Tells the planner how many segments the absent disks leave.
-    fn share_out(&self, places: &Option<Places>) {
+    pub(super) fn share_out(&self, places: &Option<Places>) {
         let segments = places.as_ref().map_or(0, Places::available_segments);
         self.tuning
             .with(|it| it.planner.reconfigure(PlannerConfig { segments, ..it.planner.config() }));
     }
 
-    fn forget_model(&self, id: u64, places: &Option<Places>) {
+    pub(super) fn forget_model(&self, id: u64, places: &Option<Places>) {
         self.tuning.with(|models| {
             models.subscribers.remove(&id);
             models.planner.remove_disk(id);
@@ -161,7 +156,7 @@ impl Daemon {
         self.share_out(places);
     }
 
-    fn named(&self, name: &str) -> Result<Arc<Served>> {
+    pub(super) fn named(&self, name: &str) -> Result<Arc<Served>> {
         self.served(name).ok_or_else(|| match locked(&self.absent).get(name) {
             Some(Absent { problem, .. }) => anyhow!("{name} is not served: {problem}"),
             None => anyhow!("there is no disk named {name:?}; see ringcache status"),
@@ -181,88 +176,6 @@ impl Daemon {
         let mode = self.tuning.with(|it| it.subscribers.get(&disk.id).map(|it| it.settings.mode));
         mode.into_iter().for_each(|mode| self.update_reminder(&disk, mode == Mode::WriteBack));
         Ok(())
-    }
-
-    pub(super) async fn detach(
-        &self,
-        name: &str,
-        disconnect: bool,
-        discard_dirty: bool,
-    ) -> Result<()> {
-        let absent = locked(&self.absent).get(name).cloned();
-        if let Some(Absent { dirty_bytes, .. }) = absent {
-            if let Some(bytes) = dirty_bytes.filter(|_| !discard_dirty) {
-                let amount = format_size(bytes);
-                bail!(
-                    "{name} has {amount} of dirty data in the cache; attach and drain it, or lose that with --discard-dirty"
-                );
-            }
-            let mut places = self.places.lock().await;
-            if let Some(places) = places.as_mut() {
-                let record = places.absent().map(|it| &it.record).find(|it| it.name == name);
-                let identity = record.map(|record| record.identity.clone());
-                block_in_place(|| places.release(name, false))?;
-                identity.iter().for_each(|identity| self.reminders.remove(identity));
-            }
-            locked(&self.absent).remove(name);
-            self.share_out(&places);
-            return Ok(());
-        }
-        let disk = self.named(name)?;
-        ensure!(
-            !disk.detaching.swap(true, Relaxed),
-            "{name} is being detached already; wait for that"
-        );
-        if let Err(error) = self.prepare_detach(&disk, disconnect, discard_dirty).await {
-            disk.detaching.store(false, Relaxed);
-            return Err(error);
-        }
-        let mut places = self.places.lock().await;
-        let forgotten = disk.mailbox.ask(Command::Forget).await;
-        locked(&self.served).remove(name);
-        // The disk is free for others only once its worker has closed it.
-        block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
-        if let (Some(places), Some(number), Ok(&generation)) =
-            (places.as_mut(), disk.place, forgotten.as_ref())
-        {
-            let record = Record { generation, ..Record::default() };
-            places.put_back(Place { number, record, ..Place::default() });
-        }
-        self.forget_model(disk.id, &places);
-        self.reminders.remove(&disk.identity);
-        tracing::info!("{name}: detached");
-        forgotten.map(drop).map_err(|error| {
-            anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
-        })
-    }
-
-    async fn prepare_detach(
-        &self,
-        disk: &Served,
-        disconnect: bool,
-        discard_dirty: bool,
-    ) -> Result<()> {
-        let (name, connections) = (&disk.export.name, &disk.stats.connections);
-        let deadline = tokio::time::Instant::now() + HANG_UP_PATIENCE;
-        disk.mailbox.ask(Command::Ping).await?;
-        while !disconnect && connections.is_set() {
-            ensure!(
-                tokio::time::Instant::now() < deadline,
-                "{name} has {} open connections; stop its clients, or cut them off with --disconnect",
-                connections.get()
-            );
-            tokio::time::sleep(HANG_UP_PATIENCE / 100).await;
-        }
-        disk.mailbox.ask(Command::Disconnect).await?;
-        // Even with leave to discard, whatever can be saved is.
-        match self.drain(name).await {
-            Err(_) if discard_dirty => {
-                let amount = format_size(disk.stats.dirty_bytes.get());
-                tracing::warn!("{name}: discarding {amount} of dirty data, as asked");
-                Ok(())
-            }
-            drained => drained,
-        }
     }
 
     pub(super) async fn set(&self, name: Option<String>, changes: Changes) -> Result<()> {

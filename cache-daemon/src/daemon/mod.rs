@@ -8,6 +8,7 @@ pub mod check;
 pub mod config;
 mod config_file;
 pub mod control;
+mod detach;
 pub mod dirs;
 mod listen;
 pub mod memory;

@@ -22,6 +22,7 @@ pub enum Bench {
         /// Multiply each case's flash and RAM by this
         #[arg(long)]
         scale: Option<f64>,
+    },
     /// How much of a full cache the restart after a kill reads. Needs root, and the cache's space
     Recovery {
         #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u64).range(1..=1024))]

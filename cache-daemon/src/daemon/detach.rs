@@ -1,0 +1,100 @@
+//! Takes a disk out of the running daemon and its cache.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use tokio::task::block_in_place;
+
+use super::worker::Command;
+use super::{Absent, Daemon, Served, locked};
+use crate::engine::store::catalog::Place;
+use crate::engine::store::record::Record;
+use crate::units::format_size;
+
+/// A client that has just hung up may not have been noticed yet.
+const HANG_UP_PATIENCE: Duration = Duration::from_secs(1);
+
+impl Daemon {
+    pub(super) async fn detach(
+        &self,
+        name: &str,
+        disconnect: bool,
+        discard_dirty: bool,
+    ) -> Result<()> {
+        let absent = locked(&self.absent).get(name).cloned();
+        if let Some(Absent { dirty_bytes, .. }) = absent {
+            if let Some(bytes) = dirty_bytes.filter(|_| !discard_dirty) {
+                let amount = format_size(bytes);
+                bail!(
+                    "{name} has {amount} of dirty data in the cache; attach and drain it, or lose that with --discard-dirty"
+                );
+            }
+            let mut places = self.places.lock().await;
+            if let Some(places) = places.as_mut() {
+                let record = places.absent().map(|it| &it.record).find(|it| it.name == name);
+                let identity = record.map(|record| record.identity.clone());
+                block_in_place(|| places.release(name, false))?;
+                identity.iter().for_each(|identity| self.reminders.remove(identity));
+            }
+            locked(&self.absent).remove(name);
+            self.share_out(&places);
+            return Ok(());
+        }
+        let disk = self.named(name)?;
+        ensure!(
+            !disk.detaching.swap(true, Relaxed),
+            "{name} is being detached already; wait for that"
+        );
+        if let Err(error) = self.prepare_detach(&disk, disconnect, discard_dirty).await {
+            disk.detaching.store(false, Relaxed);
+            return Err(error);
+        }
+        let mut places = self.places.lock().await;
+        let forgotten = disk.mailbox.ask(Command::Forget).await;
+        locked(&self.served).remove(name);
+        // The disk is free for others only once its worker has closed it.
+        block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
+        if let (Some(places), Some(number), Ok(&generation)) =
+            (places.as_mut(), disk.place, forgotten.as_ref())
+        {
+            let record = Record { generation, ..Record::default() };
+            places.put_back(Place { number, record, ..Place::default() });
+        }
+        self.forget_model(disk.id, &places);
+        self.reminders.remove(&disk.identity);
+        tracing::info!("{name}: detached");
+        forgotten.map(drop).map_err(|error| {
+            anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
+        })
+    }
+
+    async fn prepare_detach(
+        &self,
+        disk: &Served,
+        disconnect: bool,
+        discard_dirty: bool,
+    ) -> Result<()> {
+        let (name, connections) = (&disk.export.name, &disk.stats.connections);
+        let deadline = tokio::time::Instant::now() + HANG_UP_PATIENCE;
+        disk.mailbox.ask(Command::Ping).await?;
+        while !disconnect && connections.is_set() {
+            ensure!(
+                tokio::time::Instant::now() < deadline,
+                "{name} has {} open connections; stop its clients, or cut them off with --disconnect",
+                connections.get()
+            );
+            tokio::time::sleep(HANG_UP_PATIENCE / 100).await;
+        }
+        disk.mailbox.ask(Command::Disconnect).await?;
+        // Even with leave to discard, whatever can be saved is.
+        match self.drain(name).await {
+            Err(_) if discard_dirty => {
+                let amount = format_size(disk.stats.dirty_bytes.get());
+                tracing::warn!("{name}: discarding {amount} of dirty data, as asked");
+                Ok(())
+            }
+            drained => drained,
+        }
+    }
+}
