@@ -75,6 +75,7 @@ impl Daemon {
             identity: disk.identity.clone(),
             place: place.as_ref().map(|place| place.number),
             admission: Mutex::new(admission),
+            block_device: Mutex::new(None),
             detaching: AtomicBool::new(false),
             stats: Arc::default(),
             mailbox: mailbox.clone(),
@@ -121,8 +122,22 @@ impl Daemon {
         let known_as = place.map(|place| place.record.name);
         locked(&self.absent)
             .retain(|absent, _| *absent != name && Some(absent) != known_as.as_ref());
-        locked(&self.served).insert(name, Arc::new(served));
-        Ok(())
+        let served = Arc::new(served);
+        locked(&self.served).insert(name, served.clone());
+        self.export_block_device(&served).await
+    }
+
+    pub(super) async fn export_block_device(&self, disk: &Served) -> Result<()> {
+        match &self.block_devices {
+            Some(devices) if locked(&disk.block_device).is_none() => devices.export(disk).await,
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn withdraw_block_device(&self, disk: &Served) -> Result<()> {
+        self.block_devices
+            .as_ref()
+            .map_or(Ok(()), |devices| block_in_place(|| devices.withdraw(disk)))
     }
 
     /// The caller holds `places`, so that no other change comes between.
@@ -232,6 +247,9 @@ impl Daemon {
     pub(super) async fn close(&self) -> Result<()> {
         let _no_more_changes = self.places.lock().await;
         let close = async |disk: Arc<Served>| {
+            if let Err(error) = self.withdraw_block_device(&disk) {
+                tracing::warn!("{error}; its requests wait until ringcache serves the disk again");
+            }
             let (closed, name) = (disk.mailbox.ask(Command::Close).await, &disk.export.name);
             block_in_place(|| locked(&disk.thread).take().map(|thread| thread.join()));
             self.update_reminder(&disk, false);

@@ -105,6 +105,9 @@ pub struct Config {
     /// Allow NBD beyond loopback, where anyone who can connect can read and write the disks
     #[arg(long)]
     pub allow_unauthenticated_nbd: bool,
+    /// Create a block device, /dev/ringcache/NAME, for each disk
+    #[arg(long)]
+    pub ublk: bool,
     /// Serve Prometheus metrics at HOST:PORT, or off [default: 127.0.0.1:9733]
     #[arg(long, value_name = "ADDRESS")]
     pub metrics: Option<Spelt<MetricsAddress>>,
@@ -142,6 +145,7 @@ impl Config {
             nbd: or_list(self.nbd, file.nbd),
             allow_unauthenticated_nbd: self.allow_unauthenticated_nbd
                 || file.allow_unauthenticated_nbd,
+            ublk: self.ublk || file.ublk,
             metrics: self.metrics.or(file.metrics),
             watch: or_list(self.watch, file.watch),
             probe: self.probe.or(file.probe),

@@ -48,6 +48,7 @@ impl Daemon {
         );
         if let Err(error) = self.prepare_detach(&disk, disconnect, discard_dirty).await {
             disk.detaching.store(false, Relaxed);
+            self.export_block_device(&disk).await?;
             return Err(error);
         }
         let mut places = self.places.lock().await;
@@ -86,6 +87,8 @@ impl Daemon {
             );
             tokio::time::sleep(HANG_UP_PATIENCE / 100).await;
         }
+        self.withdraw_block_device(disk)
+            .map_err(|error| anyhow!("{error}; unmount or release it first"))?;
         disk.mailbox.ask(Command::Disconnect).await?;
         // Even with leave to discard, whatever can be saved is.
         match self.drain(name).await {

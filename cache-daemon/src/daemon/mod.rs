@@ -20,6 +20,7 @@ mod sockets;
 pub mod start;
 pub mod status;
 mod tuning;
+mod ublk;
 pub mod watch;
 mod worker;
 
@@ -35,10 +36,12 @@ use self::places::Places;
 use self::reminder::Reminders;
 use self::status::CacheStatus;
 use self::tuning::Tuning;
+use self::ublk::BlockDevices;
 use self::watch::Watch;
 use self::worker::Mailbox;
 use crate::engine::stats::Stats;
 use crate::export::nbd::handshake::ExportInfo;
+use crate::export::ublk::control::DeviceId;
 use crate::policy::planner::{AdmissionRule, DiskId};
 
 /// A panic elsewhere is no reason to stop serving.
@@ -54,6 +57,7 @@ struct Served {
     identity: String,
     place: Option<u32>,
     admission: Mutex<AdmissionRule>,
+    block_device: Mutex<Option<DeviceId>>,
     detaching: AtomicBool,
     stats: Arc<Stats>,
     mailbox: Arc<Mailbox>,
@@ -87,6 +91,7 @@ struct Daemon {
     absent: Mutex<BTreeMap<String, Absent>>,
     disks_attached: AtomicU64,
     tuning: Tuning,
+    block_devices: Option<BlockDevices>,
     watch: Watch,
 }
 

@@ -17,6 +17,7 @@ use super::reminder::{CacheLabel, Reminders};
 use super::sockets::Sockets;
 use super::status::CacheStatus;
 use super::tuning::Tuning;
+use super::ublk::BlockDevices;
 use super::watch::Watch;
 use super::{Absent, Daemon, locked, memory};
 use crate::device::identity::is_same_path;
@@ -33,6 +34,9 @@ pub fn serve(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
+    if config.ublk {
+        crate::device::process::protect_from_reclaim();
+    }
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let result = runtime.block_on(run(config, choices));
@@ -46,6 +50,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     // A closed terminal or a limit on file sizes must not take the disks away.
     let _ignored = [SignalKind::hangup(), SignalKind::from_raw(libc::SIGXFSZ)].map(signal);
 
+    let block_devices = BlockDevices::open(&config)?;
     let mut devices = Devices::open(&config)?;
     let state_dir = StateDir::or_default(config.state_dir.clone());
     devices.check_reminders(&config, &state_dir, &choices)?;
@@ -67,6 +72,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         served: Mutex::default(),
         absent: Mutex::default(),
         watch,
+        block_devices,
         disks_attached: Default::default(),
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
     });
@@ -207,7 +213,9 @@ async fn attach_all(
             problems.insert(spec.name.clone(), error);
         }
     }
-    if daemon.all_served().is_empty() && !problems.is_empty() {
+    // A disk that is served and has a problem lacks its block device, which was asked for.
+    let lacks_device = problems.keys().any(|name| daemon.served(name).is_some());
+    if lacks_device || daemon.all_served().is_empty() && !problems.is_empty() {
         let messages: Vec<String> = problems.values().map(|error| format!("{error:#}")).collect();
         bail!("{}", messages.join("\n"));
     }

@@ -95,6 +95,7 @@ pub struct DiskStatus {
     pub problems: Vec<String>,
     pub path: Option<String>,
     pub identity: Option<String>,
+    pub block_device: Option<String>,
     pub size_bytes: u64,
     pub sector_bytes: u64,
     pub mode: Option<Mode>,
@@ -236,6 +237,8 @@ impl DiskStatus {
             problems,
             path: Some(disk.path.display().to_string()),
             identity: Some(disk.identity.clone()),
+            block_device: locked(&disk.block_device)
+                .map(|_| super::ublk::link_path(&disk.export.name).display().to_string()),
             size_bytes: disk.export.size_bytes,
             sector_bytes: disk.export.sector_bytes,
             mode: settings.map(|settings| settings.mode),

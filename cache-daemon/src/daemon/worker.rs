@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -29,6 +30,7 @@ use crate::engine::store::layout::Layout;
 use crate::engine::store::pool::Pool;
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::export::nbd::connection::Connection;
+use crate::export::ublk::queue::Queue;
 use crate::policy::plan::Plan;
 use crate::units::SECOND_NS;
 
@@ -40,6 +42,8 @@ pub type Reply<T> = oneshot::Sender<io::Result<T>>;
 /// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
 pub enum Command {
     Connect(OwnedFd, OwnedSemaphorePermit),
+    /// Takes the channel of a block device that is about to start.
+    ServeUblk(File, Reply<()>),
     Apply(Settings, Arc<Plan>),
     Drain(Reply<()>),
     /// Answers once every earlier command has taken effect.
@@ -139,6 +143,7 @@ struct Worker {
     settings: Cell<Settings>,
     connections: RefCell<Slab<Rc<Connection>>>,
     connection_ended: Event,
+    ublk: RefCell<Option<Rc<Queue>>>,
 }
 
 impl Worker {
@@ -175,6 +180,7 @@ impl Worker {
             settings: Cell::new(settings),
             connections,
             connection_ended,
+            ublk: RefCell::default(),
         }))
     }
 
@@ -196,6 +202,10 @@ impl Worker {
             let (volume, runtime) = (self.volume.clone(), self.volume.runtime());
             match self.next_command().await {
                 Command::Connect(fd, permit) => runtime.spawn(self.clone().serve(fd, permit)),
+                Command::ServeUblk(channel, reply) => {
+                    let queue = Queue::serve(&self.ring, &volume, channel);
+                    drop(reply.send(queue.map(|queue| *self.ublk.borrow_mut() = Some(queue))));
+                }
                 Command::Apply(settings, plan) => {
                     self.settings.set(settings);
                     volume.apply(settings);
@@ -247,6 +257,9 @@ impl Worker {
         runtime.until(runtime.now_ns() + FAREWELL_NS, all_ended()).await;
         close_all(Shutdown::Both);
         all_ended().await;
+        if let Some(queue) = self.ublk.take() {
+            queue.leave().await;
+        }
         self.volume.apply(self.settings.get());
     }
 }

@@ -137,6 +137,12 @@ pub fn stamp(device: &DeviceFile) -> Stamp {
 
 /// Says who has a busy device, as far as can be found.
 pub fn holder(device: &Metadata) -> String {
+    known_holder(device).unwrap_or_else(|| {
+        "another program holds it, the disk that it is part of, or the file behind it".to_owned()
+    })
+}
+
+pub fn known_holder(device: &Metadata) -> Option<String> {
     let found = if device.is_file() {
         loop_device_over(device).map(|name| format!("it is behind /dev/{name}"))
     } else {
@@ -144,9 +150,7 @@ pub fn holder(device: &Metadata) -> String {
         let partitions = entries(&folder).filter(|entry| entry.join("partition").exists());
         [folder.clone()].into_iter().chain(partitions).find_map(|part| kernel_holder(&part))
     };
-    found.or_else(|| process_holder(device)).unwrap_or_else(|| {
-        "another program holds it, the disk that it is part of, or the file behind it".to_owned()
-    })
+    found.or_else(|| process_holder(device))
 }
 
 fn kernel_holder(folder: &Path) -> Option<String> {

@@ -5,6 +5,7 @@ pub mod counting;
 pub mod event;
 pub mod file;
 pub mod identity;
+pub mod process;
 pub mod ring;
 pub mod ring_device;
 pub mod ring_socket;

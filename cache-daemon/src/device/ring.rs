@@ -26,7 +26,10 @@ enum State {
     Waiting(Option<Waker>),
     Done(i32),
     /// The task has gone. The kernel may still use this memory.
-    Abandoned(#[expect(dead_code, reason = "held only to be dropped later")] Box<dyn Any>),
+    Abandoned {
+        _resources: Box<dyn Any>,
+        is_parked: bool,
+    },
 }
 
 pub struct Ring {
@@ -58,13 +61,37 @@ impl Ring {
         entry: squeue::Entry,
         resources: T,
     ) -> (io::Result<u32>, T) {
+        // SAFETY: the caller's promise.
+        unsafe { self.run_as(entry, resources, false) }.await
+    }
+
+    /// Like `run`, for an operation that only the ring's end can cancel. If it is still waiting
+    /// then, its resources are leaked.
+    ///
+    /// # Safety
+    /// As for `run`.
+    pub(crate) async unsafe fn run_parked<T: 'static>(
+        &self,
+        entry: squeue::Entry,
+        resources: T,
+    ) -> (io::Result<u32>, T) {
+        // SAFETY: the caller's promise.
+        unsafe { self.run_as(entry, resources, true) }.await
+    }
+
+    async unsafe fn run_as<T: 'static>(
+        &self,
+        entry: squeue::Entry,
+        resources: T,
+        is_parked: bool,
+    ) -> (io::Result<u32>, T) {
         let key = self.operations.borrow_mut().insert(State::Waiting(None));
         // SAFETY: `InFlight` keeps the caller's resources until the completion arrives.
         if let Err(error) = unsafe { self.push(&entry.user_data(key as u64)) } {
             self.operations.borrow_mut().remove(key);
             return (Err(error), resources);
         }
-        let mut in_flight = InFlight { ring: self, key, resources: Some(resources) };
+        let mut in_flight = InFlight { ring: self, key, is_parked, resources: Some(resources) };
         poll_fn(|context| {
             let mut operations = self.operations.borrow_mut();
             if let State::Done(code) = operations[key]
@@ -122,12 +149,14 @@ impl Ring {
 
     /// Closing a ring does not stop I/O that has started, so this waits for all of it.
     fn finish(&self) -> io::Result<()> {
-        while !self.operations.borrow().is_empty() {
+        let is_awaited = |state: &State| !matches!(state, State::Abandoned { is_parked: true, .. });
+        let is_busy = || self.operations.borrow().iter().any(|(_, state)| is_awaited(state));
+        while is_busy() {
             let cancel = opcode::AsyncCancel2::new(CancelBuilder::any()).build();
             // SAFETY: the entry names no memory.
             unsafe { self.push(&cancel.user_data(UNTRACKED)) }?;
             self.turn(Some(Duration::ZERO))?;
-            if !self.operations.borrow().is_empty() {
+            if is_busy() {
                 self.turn(Some(Duration::from_millis(100)))?;
             }
         }
@@ -138,6 +167,7 @@ impl Ring {
 struct InFlight<'a, T: 'static> {
     ring: &'a Ring,
     key: usize,
+    is_parked: bool,
     resources: Option<T>,
 }
 
@@ -148,7 +178,8 @@ impl<T> Drop for InFlight<'_, T> {
         if matches!(operations[self.key], State::Done(_)) {
             operations.remove(self.key);
         } else {
-            operations[self.key] = State::Abandoned(Box::new(resources));
+            operations[self.key] =
+                State::Abandoned { _resources: Box::new(resources), is_parked: self.is_parked };
         }
     }
 }
@@ -183,7 +214,7 @@ pub fn run_on_ring<T: 'static, F: Future<Output = T> + 'static>(
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        // After a panic or a broken ring, a leak is safer than memory that the kernel still writes.
+        // A leak is safer than memory that the kernel still writes.
         let operations = std::mem::take(self.operations.get_mut());
         if !operations.is_empty() {
             std::mem::forget(operations);

@@ -133,7 +133,7 @@ impl Volume {
         }
     }
 
-    /// Labels the requests that start from now on, where their source knows who issued them.
+    /// Labels the next request to start, where its source knows who issued it.
     pub fn set_issuer(&self, owner: OwnerId, kind: Kind) {
         self.issuer.set((owner, kind));
     }
@@ -141,7 +141,7 @@ impl Volume {
     pub(super) fn classify(&self, op: Op, bytes: &Range<u64>) -> Access {
         let (offset_bytes, length_bytes) = (bytes.start, bytes.end - bytes.start);
         let category = self.classifier.borrow_mut().classify(op, offset_bytes, length_bytes);
-        let (owner, kind) = self.issuer.get();
+        let (owner, kind) = self.issuer.take();
         let category = Category { owner, kind, ..category };
         tracing::trace!("{}: {op:?} of {bytes:?}, blocks {:?}", self.disk.name, blocks_of(bytes));
         let time_ns = self.runtime().now_ns();

@@ -108,9 +108,9 @@ impl ReplayedDisk {
                 self.name
             )
         })?;
-        volume.set_issuer(owner, kind);
         let pieces = whole.step_by(MAX_TRANSFER_BYTES as usize).filter(|_| access.length_bytes > 0);
         for bytes in pieces.map(|start| start..end.min(start + MAX_TRANSFER_BYTES)) {
+            volume.set_issuer(owner, kind);
             self.requested.count(access.op, &bytes);
             match access.op {
                 Op::Read if volume.read_from_ram(&bytes, |_| {}) => self.ram_hit_reads += 1,

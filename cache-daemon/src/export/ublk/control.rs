@@ -1,0 +1,258 @@
+//! Creates, starts, recovers and deletes devices. Every call blocks, up to a deadline.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use io_uring::types::Fd;
+use io_uring::{IoUring, cqueue, opcode::UringCmd80, squeue};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
+use crate::units::BLOCK_BYTES;
+
+pub const CONTROL_PATH: &str = "/dev/ublk-control";
+/// Some kernels hang in these commands, and one needs 30 s to notice that a daemon has died.
+const DEADLINE: Duration = Duration::from_secs(60);
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Command {
+    device_id: u32,
+    queue_id: u16,
+    length_bytes: u16,
+    address: u64,
+    data: u64,
+    unused: u64,
+}
+
+const fn command(writes: bool, number: u8) -> u32 {
+    opcode(writes, number, size_of::<Command>())
+}
+
+const GET_INFO: u32 = command(false, 0x02);
+const ADD: u32 = command(true, 0x04);
+const DELETE: u32 = command(true, 0x05);
+const START: u32 = command(true, 0x06);
+const SET_PARAMETERS: u32 = command(true, 0x08);
+const GET_PARAMETERS: u32 = command(false, 0x09);
+const START_RECOVERY: u32 = command(true, 0x10);
+const END_RECOVERY: u32 = command(true, 0x11);
+const GET_FEATURES: u32 = command(false, 0x13);
+
+/// The device outlives the daemon, and requests that were in flight are sent again.
+const RECOVERY_WITH_REISSUE: u64 = 1 << 3 | 1 << 4;
+const IOCTL_ENCODING: u64 = 1 << 6;
+const STATE_DEAD: u16 = 0;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Info {
+    queues: u16,
+    queue_depth: u16,
+    state: u16,
+    padding: u16,
+    max_transfer_bytes: u32,
+    device_id: u32,
+    server_pid: [u32; 2],
+    flags: u64,
+    /// The kernel keeps this for us.
+    tag: u64,
+    unused: [u64; 3],
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Parameters {
+    length_bytes: u32,
+    types: u32,
+    attributes: u32,
+    /// Logical, physical, optimal and minimal.
+    size_shifts: [u8; 4],
+    max_sectors: u32,
+    chunk_sectors: u32,
+    device_sectors: u64,
+    boundary_mask: u64,
+    discard_alignment: u32,
+    discard_granularity: u32,
+    max_discard_sectors: u32,
+    max_zeroes_sectors: u32,
+    max_discard_segments: u16,
+    padding: [u16; 3],
+}
+
+impl Parameters {
+    fn new(size_bytes: u64, sector_bytes: u64) -> Self {
+        const BASIC_AND_DISCARD: u32 = 1 | 2;
+        const VOLATILE_CACHE_AND_FUA: u32 = 1 << 2 | 1 << 3;
+        let (logical, block) = (sector_bytes.ilog2() as u8, BLOCK_BYTES.ilog2() as u8);
+        Self {
+            length_bytes: size_of::<Self>() as u32,
+            types: BASIC_AND_DISCARD,
+            attributes: VOLATILE_CACHE_AND_FUA,
+            size_shifts: [logical, block, block, block],
+            max_sectors: MAX_TRANSFER_BYTES >> SECTOR_SHIFT,
+            device_sectors: size_bytes >> SECTOR_SHIFT,
+            discard_granularity: BLOCK_BYTES as u32,
+            max_discard_sectors: 1 << (30 - SECTOR_SHIFT),
+            max_zeroes_sectors: 1 << (30 - SECTOR_SHIFT),
+            max_discard_segments: 1,
+            ..Self::new_zeroed()
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Driver(Arc<File>);
+
+/// A device that waits for its queue to be served.
+#[derive(Clone, Copy, Debug)]
+pub struct DeviceId {
+    pub number: u32,
+    /// An earlier daemon left it, and its users are waiting.
+    pub is_recovered: bool,
+}
+
+impl DeviceId {
+    pub fn block_path(self) -> PathBuf {
+        format!("/dev/ublkb{}", self.number).into()
+    }
+
+    pub(super) fn channel_path(self) -> PathBuf {
+        format!("/dev/ublkc{}", self.number).into()
+    }
+}
+
+/// Tries again while the kernel is still busy with what came before.
+pub(super) fn patiently<T>(
+    kind: io::ErrorKind,
+    attempt: impl Fn() -> io::Result<T>,
+) -> io::Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(error) if error.kind() == kind && started.elapsed() < DEADLINE => {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            result => return result,
+        }
+    }
+}
+
+impl Driver {
+    pub fn open() -> io::Result<Self> {
+        let driver = Self(Arc::new(OpenOptions::new().read(true).write(true).open(CONTROL_PATH)?));
+        let features: u64 = driver.call(GET_FEATURES, u32::MAX, 0, 0).unwrap_or(0);
+        let needed = RECOVERY_WITH_REISSUE | IOCTL_ENCODING;
+        if features & needed != needed {
+            return Err(io::Error::other("its driver is older than that of Linux 6.5"));
+        }
+        Ok(driver)
+    }
+
+    /// The command runs on a thread of its own, which keeps `argument` if the kernel never answers.
+    fn call<T>(&self, opcode: u32, device_id: u32, data: u64, mut argument: T) -> io::Result<T>
+    where
+        T: FromBytes + IntoBytes + Send + 'static,
+    {
+        let (control, (answer, answered)) = (self.0.clone(), std::sync::mpsc::channel());
+        let run = move || -> io::Result<T> {
+            let bytes = argument.as_mut_bytes();
+            let address = if bytes.is_empty() { 0 } else { bytes.as_mut_ptr() as u64 };
+            let length_bytes = bytes.len() as u16;
+            let command =
+                Command { device_id, queue_id: u16::MAX, length_bytes, address, data, unused: 0 };
+            let mut inline: [u8; 80] = [0; 80];
+            inline[..size_of::<Command>()].copy_from_slice(command.as_bytes());
+            let entry = UringCmd80::new(Fd(control.as_raw_fd()), opcode).cmd(inline).build();
+            let mut ring: IoUring<squeue::Entry128, cqueue::Entry> = IoUring::builder().build(2)?;
+            // SAFETY: `argument` and `control` live until the loop below has seen the completion.
+            unsafe { ring.submission().push(&entry) }.map_err(io::Error::other)?;
+            let result = loop {
+                let entered = ring.submit_and_wait(1);
+                if let Some(completion) = ring.completion().next() {
+                    break completion.result();
+                }
+                if !ring.submission().is_empty() {
+                    entered?;
+                }
+            };
+            if result < 0 { Err(io::Error::from_raw_os_error(-result)) } else { Ok(argument) }
+        };
+        std::thread::Builder::new()
+            .name("ublk control".to_owned())
+            .spawn(move || answer.send(run()).is_ok())?;
+        let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, "the kernel does not answer");
+        answered.recv_timeout(DEADLINE).map_err(timed_out)?
+    }
+
+    fn find(&self, tag: u64) -> Option<Info> {
+        let entries = std::fs::read_dir("/sys/class/ublk-char").ok()?.flatten();
+        let numbers =
+            entries.filter_map(|it| it.file_name().to_str()?.strip_prefix("ublkc")?.parse().ok());
+        numbers
+            .flat_map(|number: u32| self.call(GET_INFO, number, 0, Info::new_zeroed()))
+            .find(|it| it.tag == tag)
+    }
+
+    /// Takes over the device with this tag, or makes one. `may_replace` says whether a device that
+    /// no longer fits the disk can be deleted.
+    pub fn prepare(
+        &self,
+        tag: u64,
+        size_bytes: u64,
+        sector_bytes: u64,
+        may_replace: impl Fn(DeviceId) -> bool,
+    ) -> io::Result<DeviceId> {
+        let parameters = Parameters::new(size_bytes, sector_bytes);
+        if let Some(info) = self.find(tag) {
+            let old = DeviceId { number: info.device_id, is_recovered: true };
+            let found = self.call(GET_PARAMETERS, old.number, 0, parameters)?;
+            let fits = (found.device_sectors, found.size_shifts)
+                == (parameters.device_sectors, parameters.size_shifts)
+                && (info.queues, info.queue_depth, info.max_transfer_bytes)
+                    == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
+            if info.state != STATE_DEAD && fits {
+                patiently(io::ErrorKind::ResourceBusy, || {
+                    self.call(START_RECOVERY, old.number, 0, ())
+                })?;
+                return Ok(old);
+            }
+            if info.state != STATE_DEAD && !may_replace(old) {
+                let shown = old.block_path().display().to_string();
+                return Err(io::Error::other(format!(
+                    "{shown} is in use, and has another size than the disk"
+                )));
+            }
+            self.delete(old)?;
+        }
+        let info = Info {
+            queues: 1,
+            queue_depth: QUEUE_DEPTH,
+            max_transfer_bytes: MAX_TRANSFER_BYTES,
+            device_id: u32::MAX,
+            flags: RECOVERY_WITH_REISSUE | IOCTL_ENCODING,
+            tag,
+            ..Info::new_zeroed()
+        };
+        let new =
+            DeviceId { number: self.call(ADD, u32::MAX, 0, info)?.device_id, is_recovered: false };
+        self.call(SET_PARAMETERS, new.number, 0, parameters)
+            .inspect_err(|_| drop(self.delete(new)))?;
+        Ok(new)
+    }
+
+    /// Returns once the block device takes requests. Its queue must be served by then.
+    pub fn start(&self, device: DeviceId) -> io::Result<()> {
+        let opcode = if device.is_recovered { END_RECOVERY } else { START };
+        self.call(opcode, device.number, std::process::id().into(), ())
+    }
+
+    /// Fails every later request, ends the queue, and frees the device's number.
+    pub fn delete(&self, device: DeviceId) -> io::Result<()> {
+        self.call(DELETE, device.number, 0, ())
+    }
+}

@@ -1,0 +1,218 @@
+//! Serves a device's requests on its disk's ring, with one task for each place in the queue.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use io_uring::opcode::UringCmd16;
+use io_uring::types::Fd;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use zerocopy::{Immutable, IntoBytes};
+
+use super::control::{DeviceId, patiently};
+use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
+use crate::device::Zeroing;
+use crate::device::event::Event;
+use crate::device::ring::Ring;
+use crate::engine::stats::Request;
+use crate::engine::volume::Volume;
+use crate::model::category::{Kind, OwnerId};
+
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Command {
+    queue_id: u16,
+    tag: u16,
+    result: i32,
+    address: u64,
+}
+
+const FETCH: u32 = opcode(true, 0x20, size_of::<Command>());
+const COMMIT_AND_FETCH: u32 = opcode(true, 0x21, size_of::<Command>());
+
+const FLAG_METADATA: u32 = 1 << 11;
+const FLAG_FUA: u32 = 1 << 13;
+const FLAG_NO_UNMAP: u32 = 1 << 15;
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Descriptor {
+    op_and_flags: u32,
+    sectors: u32,
+    start_sector: u64,
+    address: u64,
+}
+
+/// Says who issued the request for these bytes, if that is known.
+pub type Labeller = Box<dyn FnMut(&Range<u64>) -> Option<(OwnerId, Kind)> + Send>;
+
+/// Opens a device's channel, which blocks until its node has appeared.
+pub fn open_channel(device: DeviceId) -> io::Result<File> {
+    let open = || OpenOptions::new().read(true).write(true).open(device.channel_path());
+    patiently(io::ErrorKind::NotFound, open)
+}
+
+/// The device cannot be deleted or recovered until this is dropped.
+struct Channel {
+    file: File,
+    descriptors: NonNull<c_void>,
+    mapped_bytes: usize,
+}
+
+impl Channel {
+    fn map(file: File) -> io::Result<Self> {
+        let needed_bytes = usize::from(QUEUE_DEPTH) * size_of::<Descriptor>();
+        let length = NonZeroUsize::new(needed_bytes).ok_or(io::ErrorKind::InvalidInput)?;
+        let flags = MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE;
+        // SAFETY: a new mapping, at an address of the kernel's choice.
+        let descriptors = unsafe { mmap(None, length, ProtFlags::PROT_READ, flags, &file, 0) }?;
+        Ok(Self { file, descriptors, mapped_bytes: needed_bytes })
+    }
+
+    fn descriptor(&self, tag: u16) -> Descriptor {
+        let index = usize::from(tag % QUEUE_DEPTH);
+        // SAFETY: the mapping holds `QUEUE_DEPTH` descriptors, and any bytes are a valid one.
+        unsafe { self.descriptors.cast::<Descriptor>().add(index).read_volatile() }
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `map` made, and nothing refers to it any more.
+        let _ = unsafe { munmap(self.descriptors, self.mapped_bytes) };
+    }
+}
+
+pub struct Queue {
+    volume: Rc<Volume>,
+    pub labeller: RefCell<Option<Labeller>>,
+    is_left: Cell<bool>,
+    in_flight: Cell<u16>,
+    request_ended: Event,
+}
+
+impl Queue {
+    /// The tasks end when the device is deleted.
+    pub fn serve(ring: &Rc<Ring>, volume: &Rc<Volume>, channel: File) -> io::Result<Rc<Self>> {
+        let channel = Rc::new(Channel::map(channel)?);
+        let (labeller, is_left, in_flight, request_ended) = Default::default();
+        let queue =
+            Rc::new(Self { volume: volume.clone(), labeller, is_left, in_flight, request_ended });
+        for tag in 0..QUEUE_DEPTH {
+            volume.runtime().spawn(queue.clone().serve_tag(ring.clone(), channel.clone(), tag));
+        }
+        Ok(queue)
+    }
+
+    /// Finishes the requests in flight. The kernel keeps later ones for the next daemon.
+    pub async fn leave(&self) {
+        self.is_left.set(true);
+        self.request_ended.wait_until(|| self.in_flight.get() == 0).await;
+    }
+
+    async fn serve_tag(self: Rc<Self>, ring: Rc<Ring>, channel: Rc<Channel>, tag: u16) {
+        let mut buffer: Vec<u8> = vec![0; MAX_TRANSFER_BYTES as usize];
+        let (mut opcode, mut result) = (FETCH, -1);
+        loop {
+            let command = Command { queue_id: 0, tag, result, address: buffer.as_mut_ptr() as u64 };
+            let entry = UringCmd16::new(Fd(channel.file.as_raw_fd()), opcode)
+                .cmd(zerocopy::transmute!(command));
+            // SAFETY: the buffer is on the heap, and the clone keeps the descriptor.
+            let (fetched, resources) =
+                unsafe { ring.run_parked(entry.build(), (buffer, channel.clone())) }.await;
+            buffer = resources.0;
+            match fetched {
+                Ok(_) if !self.is_left.get() => {}
+                Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
+                    return tracing::error!(
+                        "a block device's queue has failed: {error}; restart ringcache"
+                    );
+                }
+                _ => return,
+            }
+            self.in_flight.set(self.in_flight.get() + 1);
+            (opcode, result) =
+                (COMMIT_AND_FETCH, self.answer(channel.descriptor(tag), &mut buffer).await);
+            self.in_flight.set(self.in_flight.get() - 1);
+            self.request_ended.notify();
+        }
+    }
+
+    /// The bytes transferred, or an error's negative number.
+    async fn answer(&self, descriptor: Descriptor, buffer: &mut [u8]) -> i32 {
+        let (volume, flags) = (&self.volume, descriptor.op_and_flags);
+        let request = match flags as u8 {
+            0 => Request::Read,
+            1 => Request::Write,
+            2 => Request::Flush,
+            3 => Request::Discard,
+            5 => Request::WriteZeroes,
+            _ => return -libc::EOPNOTSUPP,
+        };
+        // A flush has no place, and its sector number is anything.
+        let start_sector = if request == Request::Flush { 0 } else { descriptor.start_sector };
+        let length_bytes = u64::from(descriptor.sectors) << SECTOR_SHIFT;
+        let data_bytes =
+            if matches!(request, Request::Read | Request::Write) { length_bytes } else { 0 };
+        let bytes = volume.check_range(start_sector << SECTOR_SHIFT, length_bytes);
+        let (Some(bytes), Some(data)) = (bytes, buffer.get_mut(..data_bytes as usize)) else {
+            return -libc::EINVAL;
+        };
+        if request != Request::Flush {
+            let label = self.labeller.borrow_mut().as_mut().and_then(|label| label(&bytes));
+            let kind = if flags & FLAG_METADATA != 0 { Kind::Metadata } else { Kind::Data };
+            let (owner, kind) = label.unwrap_or((OwnerId::UNKNOWN, kind));
+            volume.set_issuer(owner, kind);
+        }
+        let started_ns = volume.runtime().now_ns();
+        let result = self.perform(request, bytes, flags, data).await;
+        let latency_ns = volume.runtime().now_ns() - started_ns;
+        volume.stats().requests[request as usize].record(latency_ns, result.is_ok());
+        match result {
+            Ok(()) => data_bytes as i32,
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => -libc::ENOSPC,
+            Err(_) => -libc::EIO,
+        }
+    }
+
+    async fn perform(
+        &self,
+        request: Request,
+        bytes: Range<u64>,
+        flags: u32,
+        data: &mut [u8],
+    ) -> io::Result<()> {
+        let (volume, fua) = (&self.volume, flags & FLAG_FUA != 0);
+        match request {
+            Request::Read => {
+                let mut done: usize = 0;
+                let deliver = |part: &[u8]| {
+                    data[done..done + part.len()].copy_from_slice(part);
+                    done += part.len();
+                };
+                if !volume.read_from_ram(&bytes, deliver) {
+                    let payload = volume.read(bytes).await?;
+                    data.copy_from_slice(payload.buffer.part(payload.part()));
+                }
+                Ok(())
+            }
+            Request::Write => {
+                let mut payload = volume.payload(bytes);
+                payload.buffer.part_mut(payload.part()).copy_from_slice(data);
+                volume.write(payload, fua).await
+            }
+            Request::Flush => volume.flush().await,
+            Request::Discard => volume.zero(bytes, Zeroing::Discard, fua).await,
+            Request::WriteZeroes if flags & FLAG_NO_UNMAP != 0 => {
+                volume.zero(bytes, Zeroing::KeepAllocated, fua).await
+            }
+            Request::WriteZeroes => volume.zero(bytes, Zeroing::MayFree, fua).await,
+        }
+    }
+}
