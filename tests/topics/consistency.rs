@@ -181,3 +181,15 @@ fn huge_unaligned_and_empty_discards_spare_their_neighbours() {
         assert!(daemon.metric("disk_bytes_total", "disk=a op=write") < MIB as f64);
     }
 }
+
+#[test]
+#[should_panic(expected = "should have a version of")]
+fn the_ledger_notices_writes_that_were_lost() {
+    let host = Host::new();
+    let mut ledger = Ledger::create(&host, "a.img", MIB, 11);
+    let daemon = host.start("--disk a=a.img");
+    ledger.exercise(|| daemon.connect("a"), 5);
+    let outdated = host.read("a.img");
+    ledger.exercise(|| daemon.connect("a"), 1);
+    ledger.verify(&outdated);
+}

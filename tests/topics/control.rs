@@ -135,6 +135,19 @@ fn drain_keeps_to_the_rate_cap_and_shows_a_bar_on_a_terminal() {
 }
 
 #[test]
+fn a_stop_ends_a_detach_and_discards_nothing() {
+    let (host, flags) = (host_with_disk(), format!("{FLAGS} --mode write-back --drain-rate 1"));
+    let daemon = host.start(&flags);
+    daemon.connect("a").write(0, &noise(2, MIB)).unwrap();
+    let detach = Process::spawn(&mut host.control("detach a --discard-dirty")).unwrap();
+    assert!(eventually(|| daemon.status("a")["state"] == "detaching"));
+    assert!(!daemon.stop().contains("discarding"));
+    let detach = detach.wait();
+    assert!(!detach.status.success() && !detach.stderr.contains("repair"), "{detach:?}");
+    assert!(host.start(&flags).connect("a").read(0, MIB) == Ok(noise(2, MIB)));
+}
+
+#[test]
 fn long_sequential_writes_go_straight_to_the_disk() {
     let host = host_with_disk();
     let daemon = host.start(&format!("{FLAGS} --mode write-back --drain-rate 1"));

@@ -35,6 +35,25 @@ fn noise_over_a_write_through_cache_spoils_no_read() {
 }
 
 #[test]
+fn a_few_failed_reads_show_although_they_are_no_fault_yet() {
+    let host = Host::new();
+    host.write("a.img", noise(1, 2 * MIB));
+    let flags = format!("--disk a=a.img {CACHE} {FLASH_ONLY}");
+    let daemon = host.start(&flags);
+    daemon.warm("a", MIB);
+    daemon.stop();
+    let daemon = host.start(&flags);
+    host.resize("cache.img", 0);
+    host.resize("a.img", MIB);
+    let mut client = daemon.connect("a");
+    assert_eq!(client.read(MIB, 512), Err(EIO));
+    assert!(client.read(0, 512) == Ok(noise(1, 512)));
+    let words = ["operations on the cache device have failed", "on the disk have failed"];
+    mentions(&host.control("status").succeeds(), &words);
+    mentions(&daemon.log(), &["a read of the cache device failed", "a read of the disk"]);
+}
+
+#[test]
 fn a_bad_dirty_block_fails_until_it_is_overwritten() {
     let host = Host::new();
     host.sparse_file("a.img", MIB);

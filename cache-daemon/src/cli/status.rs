@@ -70,11 +70,14 @@ fn describe(status: &Status) -> Result<String> {
         for problem in &disk.problems {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
         }
-        if let DiskStatus { name, checksum_errors: count @ 1.., .. } = disk {
-            write!(
-                text,
-                "\n{name}: {count} blocks on flash have failed their checksums; check the device"
-            )?;
+        for (count, what) in [
+            (disk.checksum_errors, "blocks on flash have failed their checksums"),
+            (disk.cache_errors, "operations on the cache device have failed"),
+            (disk.disk_errors, "operations on the disk have failed"),
+        ] {
+            if count > 0 {
+                write!(text, "\n{}: {count} {what}; see the log", disk.name)?;
+            }
         }
     }
     Ok(text)

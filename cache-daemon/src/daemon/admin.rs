@@ -41,6 +41,7 @@ impl Daemon {
         let mut places = self.places.lock().await;
         let (name, defaults) = (spec.name, locked(&self.defaults).clone());
         let count = locked(&self.served).len();
+        ensure!(!self.stopping.load(Relaxed), "the daemon is stopping; start it and try again");
         ensure!(self.served(&name).is_none(), "{name} is served already; choose another name");
         ensure!(
             count < MAX_DISKS as usize,
@@ -181,6 +182,9 @@ impl Daemon {
     pub(super) async fn drain(&self, name: &str) -> Result<()> {
         let disk = self.named(name)?;
         disk.mailbox.ask(Command::Drain).await.map_err(|error| match disk.stats.lost_bytes.get() {
+            _ if self.stopping.load(Relaxed) => {
+                anyhow!("{name}: the daemon is stopping; its dirty data is kept, so start it and try again")
+            }
             0 => anyhow!("{name}: cannot drain: {error}; its dirty data is kept, so repair the disk and try again"),
             bytes => anyhow!(
                 "{name}: {} of dirty data is lost; overwrite it, or give it up with: ringcache detach --discard-dirty {name}",
@@ -245,6 +249,7 @@ impl Daemon {
 
     /// Fails if any disk's acknowledged writes may not be on stable storage.
     pub(super) async fn close(&self) -> Result<()> {
+        self.stopping.store(true, Relaxed);
         let _no_more_changes = self.places.lock().await;
         let close = async |disk: Arc<Served>| {
             if let Err(error) = self.withdraw_block_device(&disk) {

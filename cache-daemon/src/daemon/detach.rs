@@ -92,7 +92,7 @@ impl Daemon {
         disk.mailbox.ask(Command::Disconnect).await?;
         // Even with leave to discard, whatever can be saved is.
         match self.drain(name).await {
-            Err(_) if discard_dirty => {
+            Err(_) if discard_dirty && !self.stopping.load(Relaxed) => {
                 let amount = format_size(disk.stats.dirty_bytes.get());
                 tracing::warn!("{name}: discarding {amount} of dirty data, as asked");
                 Ok(())

@@ -90,6 +90,7 @@ struct Daemon {
     served: Mutex<BTreeMap<String, Arc<Served>>>,
     absent: Mutex<BTreeMap<String, Absent>>,
     disks_attached: AtomicU64,
+    stopping: AtomicBool,
     tuning: Tuning,
     block_devices: Option<BlockDevices>,
     watch: Watch,

@@ -74,6 +74,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         watch,
         block_devices,
         disks_attached: Default::default(),
+        stopping: Default::default(),
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
     });
     let served: Result<()> = async {

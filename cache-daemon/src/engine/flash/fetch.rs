@@ -55,6 +55,9 @@ impl Flash {
         errors.set(if result.is_ok() { 0 } else { errors.get().saturating_add(1) });
         if let Err(error) = &result {
             self.disk.stats.cache_errors.add(1);
+            if self.disk.stats.cache_errors.get().is_power_of_two() {
+                tracing::warn!("{}: a read of the cache device failed: {error}", self.disk.name);
+            }
             if errors.get() >= MAX_READ_ERRORS {
                 self.fail(error);
             }
