@@ -15,5 +15,6 @@ mod protocol;
 mod refusals;
 mod replay;
 mod restart;
+mod split;
 mod usage;
 mod watch;

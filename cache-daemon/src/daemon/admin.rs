@@ -63,6 +63,8 @@ impl Daemon {
         let assignment = self.tuning.with(|models| {
             let assignment = models.planner.add_disk(id, admission);
             models.planner.set_writes(id, settings.mode.writes());
+            let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
+            models.planner.set_bounds(id, least, most);
             let subscriber =
                 Subscriber { mailbox: mailbox.clone(), settings, assignment: assignment.clone() };
             models.subscribers.insert(id, subscriber);

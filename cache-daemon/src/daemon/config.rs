@@ -9,7 +9,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::config_file::read_file;
-use super::options::{CacheOptions, Spelt};
+use super::options::{Bytes, CacheOptions, Spelt};
 use crate::engine::settings::Mode;
 use crate::engine::store::record::MAX_NAME_BYTES;
 use crate::policy::planner::AdmissionRule;
@@ -22,6 +22,11 @@ pub struct DiskSpec {
     /// In place of the daemon's.
     pub mode: Option<Mode>,
     pub admission: Option<Spelt<AdmissionRule>>,
+    /// Bounds on the disk's share of the flash.
+    #[serde(rename = "min-quota")]
+    pub min_quota: Option<Spelt<Bytes>>,
+    #[serde(rename = "max-quota")]
+    pub max_quota: Option<Spelt<Bytes>>,
 }
 
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -39,7 +44,14 @@ impl FromStr for DiskSpec {
         let (name, path) = (text.split_once('=').filter(|(_, path)| !path.is_empty()))
             .ok_or_else(|| format!("'{text}' is not NAME=PATH; write it like data=/dev/sdb"))?;
         check_name(name)?;
-        Ok(Self { name: name.to_owned(), path: path.into(), mode: None, admission: None })
+        Ok(Self {
+            name: name.to_owned(),
+            path: path.into(),
+            mode: None,
+            admission: None,
+            min_quota: None,
+            max_quota: None,
+        })
     }
 }
 

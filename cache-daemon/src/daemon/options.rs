@@ -10,6 +10,8 @@ use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
 use crate::engine::store::layout::Layout;
 use crate::model::cost::CostModel;
 use crate::policy::planner::{AdmissionRule, PlannerConfig};
+use crate::policy::ram::{RamPolicy, SizeFilter};
+use crate::policy::split::Split;
 use crate::units::{GIB, MIB, parse_duration, parse_size};
 
 /// A value with one spelling, on the command line, in the file and on the control socket.
@@ -135,6 +137,12 @@ pub struct CacheOptions {
     /// prefetch-on-second-miss, prefetch-on-miss or prefetch-on-write [default: auto]
     #[arg(long, value_name = "POLICY")]
     pub admission: Option<Spelt<AdmissionRule>>,
+    /// What stays in RAM [default: lru with flash, else tinylfu-av]
+    #[arg(long, value_name = "POLICY")]
+    pub ram_policy: Option<RamPolicy>,
+    /// How the flash is divided among the disks [default: auto]
+    #[arg(long)]
+    pub split: Option<Split>,
     /// The share of a disk's flash that may be dirty [default: 50%]
     #[arg(long, value_name = "PERCENT")]
     pub dirty_limit: Option<Spelt<Percent>>,
@@ -163,6 +171,8 @@ impl CacheOptions {
             ram: self.ram.or(file.ram),
             mode: self.mode.or(file.mode),
             admission: self.admission.or(file.admission),
+            ram_policy: self.ram_policy.or(file.ram_policy),
+            split: self.split.or(file.split),
             dirty_limit: self.dirty_limit.or(file.dirty_limit),
             drain_rate: self.drain_rate.or(file.drain_rate),
             drive_writes_per_day: self.drive_writes_per_day.or(file.drive_writes_per_day),
@@ -202,6 +212,8 @@ impl CacheOptions {
             ram_bytes: self.ram.map_or(default_ram_bytes, |size| size.0.0),
             cost: self.cost(),
             drive_writes_per_day: self.drive_writes_per_day.map(|amount| amount.0.0),
+            ram_policy: self.ram_policy.unwrap_or(RamPolicy::best(layout.is_some())),
+            split: self.split.unwrap_or_default(),
             reports_curves,
         }
     }
@@ -211,6 +223,8 @@ impl CacheOptions {
         Settings {
             mode: self.mode.unwrap_or_default(),
             ram_bytes: 0,
+            ram_policy: RamPolicy::Lru,
+            ram_filter: SizeFilter::OPEN,
             quota_segments: 0,
             dirty_percent: self.dirty_limit.map_or(DEFAULT_DIRTY_PERCENT, |share| share.0.0),
             drain_bytes_per_second: self.drain_rate.and_then(|rate| rate.0.limit()),

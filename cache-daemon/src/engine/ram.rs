@@ -8,7 +8,7 @@ use slab::Slab;
 use super::sectors::Sectors;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::policy::ram::{ExtentId, Lru, Replacement};
+use crate::policy::ram::{ExtentId, RamPolicy, Replacement, SizeFilter};
 use crate::units::BLOCK_BYTES;
 
 /// Memory is taken in chunks of this many pages, as the tier fills.
@@ -38,19 +38,23 @@ pub struct RamTier {
 }
 
 impl RamTier {
-    pub fn new(capacity_bytes: u64) -> Self {
+    pub fn new(policy: RamPolicy, capacity_bytes: u64) -> Self {
         let mut tier = Self {
             page_of_block: FxHashMap::default(),
             pages: Vec::new(),
             chunks: Vec::new(),
             first_free: NO_PAGE,
             extents: Slab::new(),
-            replacement: Box::new(Lru::default()),
+            replacement: policy.build(),
             capacity_blocks: 0,
             victims: Vec::new(),
         };
         tier.set_capacity(capacity_bytes);
         tier
+    }
+
+    pub fn set_filter(&mut self, filter: SizeFilter) {
+        self.replacement.set_filter(filter);
     }
 
     pub fn is_off(&self) -> bool {

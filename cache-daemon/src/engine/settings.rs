@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::retention::Writes;
 use crate::policy::planner::Assignment;
+use crate::policy::ram::{RamPolicy, SizeFilter};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -42,6 +43,9 @@ impl Mode {
 pub struct Settings {
     pub mode: Mode,
     pub ram_bytes: u64,
+    /// Fixed once the disk is attached.
+    pub ram_policy: RamPolicy,
+    pub ram_filter: SizeFilter,
     pub quota_segments: u32,
     /// The share of the quota that may be dirty.
     pub dirty_percent: u8,
@@ -53,6 +57,7 @@ pub const DEFAULT_DIRTY_PERCENT: u8 = 50;
 impl Settings {
     /// With the share of the cache that the planner has assigned.
     pub fn with_share(self, assignment: &Assignment) -> Self {
-        Self { ram_bytes: assignment.ram_bytes, quota_segments: assignment.quota_segments, ..self }
+        let Assignment { ram_bytes, ram_policy, ram_filter, quota_segments, .. } = *assignment;
+        Self { ram_bytes, ram_policy, ram_filter, quota_segments, ..self }
     }
 }

@@ -71,7 +71,7 @@ impl Volume {
         Ok(Rc::new(Self {
             disk,
             flash,
-            ram: RefCell::new(RamTier::new(settings.ram_bytes)),
+            ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
             locks: Rc::default(),
             misses: RefCell::default(),
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
@@ -126,6 +126,7 @@ impl Volume {
         self.settings.set(settings);
         let mut ram = self.ram.borrow_mut();
         ram.set_capacity(settings.ram_bytes);
+        ram.set_filter(settings.ram_filter);
         self.stats().ram_bytes.set(ram.used_bytes());
         if let Some(flash) = &self.flash {
             flash.apply(settings);

@@ -77,29 +77,45 @@ impl Category {
 /// How many interleaved sequential streams of each direction are told apart.
 const STREAMS: usize = 16;
 
-/// Finds the pattern and size class of one disk's requests.
+/// Where recent requests ended, most recent first.
 #[derive(Clone, Debug)]
-pub struct Classifier {
-    /// Where recent reads and writes ended, most recent first.
-    stream_ends: [[u64; STREAMS]; 2],
+struct Streams([u64; STREAMS]);
+
+impl Default for Streams {
+    fn default() -> Self {
+        Self([u64::MAX; STREAMS])
+    }
 }
 
-impl Default for Classifier {
-    fn default() -> Self {
-        Self { stream_ends: [[u64::MAX; STREAMS]; 2] }
+impl Streams {
+    fn continues(&mut self, offset_bytes: u64, length_bytes: u64) -> bool {
+        let stream = self.0.iter().position(|&end| end == offset_bytes);
+        self.0.copy_within(..stream.unwrap_or(STREAMS - 1), 1);
+        self.0[0] = offset_bytes.saturating_add(length_bytes);
+        stream.is_some()
     }
+}
+
+/// Finds the pattern and size class of one disk's requests.
+#[derive(Clone, Debug, Default)]
+pub struct Classifier {
+    /// Of reads, and of writes.
+    all: [Streams; 2],
+    /// Large requests are also followed apart, or many small ones would hide a scan.
+    large: [Streams; 2],
 }
 
 impl Classifier {
     /// The category of the next request, with no owner and as plain data.
     pub fn classify(&mut self, op: Op, offset_bytes: u64, length_bytes: u64) -> Category {
-        let ends = &mut self.stream_ends[usize::from(op != Op::Read)];
-        let stream = ends.iter().position(|&end| end == offset_bytes);
-        ends.copy_within(..stream.unwrap_or(STREAMS - 1), 1);
-        ends[0] = offset_bytes.saturating_add(length_bytes);
+        let (direction, size) = (usize::from(op != Op::Read), SizeClass::of(length_bytes));
+        let mut continues = self.all[direction].continues(offset_bytes, length_bytes);
+        if size == SizeClass::Large {
+            continues |= self.large[direction].continues(offset_bytes, length_bytes);
+        }
         Category {
-            pattern: stream.map_or(Pattern::Random, |_| Pattern::Sequential),
-            size: SizeClass::of(length_bytes),
+            pattern: if continues { Pattern::Sequential } else { Pattern::Random },
+            size,
             ..Category::default()
         }
     }
@@ -108,6 +124,18 @@ impl Classifier {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_scan_is_followed_among_many_random_reads() {
+        let (mut classifier, mut random) = (Classifier::default(), fastrand::Rng::with_seed(1));
+        let is_sequential = |step: &u64| {
+            for _ in 0..200 {
+                classifier.classify(Op::Read, random.u64(1 << 30..1 << 40) * 4096, 4096);
+            }
+            classifier.classify(Op::Read, step << 20, 1 << 20).pattern == Pattern::Sequential
+        };
+        assert_eq!((0..200).filter(is_sequential).count(), 199);
+    }
 
     #[test]
     fn interleaved_streams_are_sequential() {

@@ -11,4 +11,5 @@ pub mod plan;
 pub mod planner;
 pub mod ram;
 pub mod solver;
+pub mod split;
 pub mod tuner;

@@ -5,14 +5,22 @@ use std::sync::Arc;
 
 use super::explanation::Explanation;
 use super::plan::{Plan, Policy};
+use super::ram::{RamPolicy, Shadow, SizeFilter};
+use super::split::{self, Demand, Share, Split};
 use super::tuner::{Tuner, TunerConfig};
 use crate::model::access::Access;
 use crate::model::cost::CostModel;
 use crate::model::curve::{Curve, CurveConfig};
 use crate::model::retention::Writes;
 use crate::model::workload::Workload;
+use crate::units::SECOND_NS;
 
 pub type DiskId = u64;
+
+/// Quotas take a step after this time or traffic of this share of the cache, and so many requests.
+const STEP_NS: u64 = 30 * SECOND_NS;
+const STEP_TRAFFIC_DIVISOR: u64 = 8;
+const STEP_REQUESTS: u64 = 512;
 
 /// The value of `--admission`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,8 +64,16 @@ pub struct PlannerConfig {
     pub ram_bytes: u64,
     pub cost: CostModel,
     pub drive_writes_per_day: Option<f64>,
+    pub ram_policy: RamPolicy,
+    pub split: Split,
     /// Whether anyone will ask for the curves.
     pub reports_curves: bool,
+}
+
+impl PlannerConfig {
+    fn flash_bytes(&self) -> u64 {
+        u64::from(self.segments) * self.segment_bytes
+    }
 }
 
 /// What one disk's worker is to apply.
@@ -66,6 +82,8 @@ pub struct Assignment {
     pub plan: Arc<Plan>,
     pub quota_segments: u32,
     pub ram_bytes: u64,
+    pub ram_policy: RamPolicy,
+    pub ram_filter: SizeFilter,
 }
 
 struct DiskModel {
@@ -75,17 +93,30 @@ struct DiskModel {
     writes: Writes,
     tuner: Option<Tuner>,
     workload: Option<Workload>,
+    shadow: Option<Shadow>,
+    share: Share,
+    /// Only while there is something to divide.
+    demand: Option<Demand>,
+}
+
+/// The traffic since the quotas' last step.
+#[derive(Default)]
+struct SinceStep {
+    start_ns: Option<u64>,
+    requests: u64,
+    bytes: u64,
 }
 
 pub struct Planner {
     config: PlannerConfig,
     disks: BTreeMap<DiskId, DiskModel>,
+    since_step: SinceStep,
     has_news: bool,
 }
 
 impl Planner {
     pub fn new(config: PlannerConfig) -> Self {
-        Self { config, disks: BTreeMap::new(), has_news: false }
+        Self { config, disks: BTreeMap::new(), since_step: SinceStep::default(), has_news: false }
     }
 
     pub fn config(&self) -> PlannerConfig {
@@ -100,16 +131,24 @@ impl Planner {
 
     /// Returns the disk's first assignment.
     pub fn add_disk(&mut self, id: DiskId, rule: AdmissionRule) -> Assignment {
-        let flash_bytes = u64::from(self.config.segments) * self.config.segment_bytes;
-        let horizon_bytes = 8 * flash_bytes.max(self.config.ram_bytes);
+        let horizon_bytes = 8 * self.config.flash_bytes().max(self.config.ram_bytes);
         let workload = || Workload::new(CurveConfig { horizon_bytes, ..CurveConfig::LIVE });
         let plan = Arc::new(Plan::initial());
         let disk = DiskModel {
-            assignment: Assignment { plan, quota_segments: 0, ram_bytes: 0 },
+            assignment: Assignment {
+                plan,
+                quota_segments: 0,
+                ram_bytes: 0,
+                ram_policy: self.config.ram_policy,
+                ram_filter: SizeFilter::OPEN,
+            },
             is_new: true,
             writes: Writes::default(),
             tuner: None,
             workload: self.config.reports_curves.then(workload),
+            shadow: (self.config.ram_policy == RamPolicy::Sacache).then(Shadow::default),
+            share: Share::default(),
+            demand: None,
         };
         self.disks.insert(id, disk);
         self.split();
@@ -153,12 +192,64 @@ impl Planner {
         }
     }
 
-    /// Equal shares.
+    /// Keeps a disk's quota within these sizes, as far as the other disks' minimums allow.
+    pub fn set_bounds(&mut self, id: DiskId, least_bytes: Option<u64>, most_bytes: Option<u64>) {
+        let Some(disk) = self.disks.get_mut(&id) else { return };
+        let segment_bytes = self.config.segment_bytes.max(1);
+        let narrow = |segments: u64| u32::try_from(segments).unwrap_or(u32::MAX);
+        disk.share.least = narrow(least_bytes.unwrap_or(0).div_ceil(segment_bytes));
+        disk.share.most = narrow(most_bytes.unwrap_or(u64::MAX) / segment_bytes);
+        self.split();
+    }
+
+    /// Divides the cache anew, after a change of disks or settings.
     fn split(&mut self) {
-        let (config, count) = (self.config, self.disks.len() as u32);
-        for (nth, disk) in (0..count).zip(self.disks.values_mut()) {
-            let quota_segments = config.segments / count + u32::from(nth < config.segments % count);
-            let ram_bytes = config.ram_bytes / u64::from(count);
+        let config = self.config;
+        let divides = config.split == Split::Auto && config.segments > 0 && self.disks.len() > 1;
+        for disk in self.disks.values_mut() {
+            let kept = disk.demand.take();
+            disk.demand =
+                divides.then(|| kept.unwrap_or_else(|| Demand::new(config.flash_bytes())));
+        }
+        let mut shares: Vec<&mut Share> =
+            self.disks.values_mut().map(|disk| &mut disk.share).collect();
+        split::refit(&mut shares, config.segments, config.split);
+        self.assign_shares();
+    }
+
+    fn step_if_due(&mut self, access: &Access) {
+        let (config, since) = (self.config, &mut self.since_step);
+        since.requests += 1;
+        since.bytes = since.bytes.saturating_add(access.length_bytes);
+        let elapsed_ns =
+            access.time_ns.saturating_sub(*since.start_ns.get_or_insert(access.time_ns));
+        let due =
+            elapsed_ns >= STEP_NS || since.bytes >= config.flash_bytes() / STEP_TRAFFIC_DIVISOR;
+        if !due || since.requests < STEP_REQUESTS {
+            return;
+        }
+        *since = SinceStep::default();
+        let (mut shares, mut costs) = (Vec::new(), Vec::new());
+        for DiskModel { share, demand, tuner, .. } in self.disks.values_mut() {
+            let Some(demand) = demand else { return };
+            demand.fade(access.time_ns);
+            costs.push(demand.cost_by_size(config.flash_bytes(), tuner.as_ref()));
+            shares.push(share);
+        }
+        let cost = |disk: usize, segments: u32| {
+            costs[disk](
+                u64::from(segments.saturating_sub(split::IDLE_SEGMENTS)) * config.segment_bytes,
+            )
+        };
+        split::step(&mut shares, config.segments, cost);
+        self.assign_shares();
+    }
+
+    /// RAM is divided equally.
+    fn assign_shares(&mut self) {
+        let (config, count) = (self.config, self.disks.len() as u64);
+        for disk in self.disks.values_mut() {
+            let (quota_segments, ram_bytes) = (disk.share.quota, config.ram_bytes / count);
             (disk.assignment.quota_segments, disk.assignment.ram_bytes) =
                 (quota_segments, ram_bytes);
             if let Some(tuner) = &mut disk.tuner {
@@ -176,10 +267,21 @@ impl Planner {
         if let Some(workload) = &mut disk.workload {
             workload.observe(access);
         }
-        let Some(tuner) = &mut disk.tuner else { return };
-        tuner.observe(access);
-        if let Some(plan) = tuner.retrain_if_due(access.time_ns) {
-            (disk.assignment.plan, disk.is_new, self.has_news) = (plan, true, true);
+        let cost = &self.config.cost;
+        if let Some(shadow) = &mut disk.shadow
+            && let Some(filter) = shadow.observe(access, disk.assignment.ram_bytes, cost)
+        {
+            (disk.assignment.ram_filter, disk.is_new, self.has_news) = (filter, true, true);
+        }
+        if let Some(tuner) = &mut disk.tuner {
+            tuner.observe(access);
+            if let Some(plan) = tuner.retrain_if_due(access.time_ns) {
+                (disk.assignment.plan, disk.is_new, self.has_news) = (plan, true, true);
+            }
+        }
+        let writes_count = disk.writes == Writes::Cached;
+        if disk.demand.as_mut().is_some_and(|demand| demand.observe(access, writes_count, cost)) {
+            self.step_if_due(access);
         }
     }
 

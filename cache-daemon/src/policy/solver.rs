@@ -29,6 +29,7 @@ pub struct Solution {
     pub plan: Plan,
     /// The retention time, as a place on the grid.
     pub lane: f64,
+    pub cost_seconds: f64,
 }
 
 /// The order of preference among equals. Where nothing is read twice, `on-second-miss` writes
@@ -78,7 +79,7 @@ impl<'a> Problem<'a> {
                 (best, lane) = (packing, next_lane);
             }
         }
-        Solution { plan: self.plan(&best), lane }
+        Solution { plan: self.plan(&best), lane, cost_seconds: best.cost }
     }
 
     /// The retention time at which a plan fills the whole cache, as a place on the grid.

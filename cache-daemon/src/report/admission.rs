@@ -80,7 +80,7 @@ impl Estimator {
     }
 
     fn forecast(&self, cache_bytes: u64) -> Forecast {
-        let Solution { plan, lane } = self.solve(cache_bytes);
+        let Solution { plan, lane, .. } = self.solve(cache_bytes);
         let mut forecast = Forecast { cache_bytes, disk_read_seconds: 0.0, flash_written_bytes: 0 };
         for (&category, stats) in &self.window.categories {
             let (seconds, bytes) = self.estimate(stats, plan.choice_or_catch_all(category), lane);
@@ -103,7 +103,7 @@ impl AdmissionReport {
         estimator.scale = (sampled_seconds > 0.0).then(|| disk_read_seconds / sampled_seconds)?;
 
         let cache_bytes = *sizes.get(sizes.len() / 2)?;
-        let Solution { plan, lane } = estimator.solve(cache_bytes);
+        let Solution { plan, lane, .. } = estimator.solve(cache_bytes);
         let read = estimator.window.categories.iter().filter(|(_, stats)| stats.reads > 0.0);
         let mut categories: Vec<CategoryForecast> = read
             .map(|(&category, stats)| {

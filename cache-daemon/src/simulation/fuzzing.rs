@@ -26,11 +26,14 @@ use crate::engine::store::mirror;
 use crate::export::nbd::connection::Connection;
 use crate::export::nbd::handshake::{ExportInfo, negotiate};
 use crate::policy::plan::Policy;
+use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{KIB, SECOND_NS};
 
 const DISK_BYTES: u64 = 256 * KIB + 512;
 const SETTINGS: Settings = Settings {
     mode: Mode::WriteBack,
+    ram_policy: RamPolicy::Lru,
+    ram_filter: SizeFilter::OPEN,
     ram_bytes: 16 * KIB,
     quota_segments: 8,
     dirty_percent: 50,

@@ -17,6 +17,7 @@ use crate::engine::settings::{Mode, Settings};
 use crate::engine::store::layout::{Layout, MIN_LOG_SEGMENTS};
 use crate::engine::store::superblock;
 use crate::policy::plan::{Plan, Policy};
+use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 const LIVES: u32 = 60;
@@ -144,6 +145,8 @@ impl Scenario {
                 pick(random, &others)
             },
             ram_bytes: pick(random, &[0, 0, 4, 32]) * BLOCK_BYTES,
+            ram_policy: pick(&mut random.clone(), <RamPolicy as clap::ValueEnum>::value_variants()),
+            ram_filter: SizeFilter::OPEN,
             quota_segments: if random.bool() {
                 share
             } else {

@@ -14,6 +14,7 @@ use crate::engine::settings::{Mode, Settings};
 use crate::engine::store::layout::Layout;
 use crate::engine::store::superblock::{self, Contents};
 use crate::policy::plan::Policy;
+use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{KIB, MIB};
 
 #[test]
@@ -65,6 +66,8 @@ impl Host {
         let (runtime, quota_segments) = (executor.runtime(), layout.segments);
         let settings = Settings {
             mode,
+            ram_policy: RamPolicy::Lru,
+            ram_filter: SizeFilter::OPEN,
             ram_bytes: 0,
             quota_segments,
             dirty_percent: 50,

@@ -1,8 +1,11 @@
 //! `cargo xtask bench`: one file a benchmark.
 
+mod cases;
 mod curves;
 mod policies;
+mod ram;
 mod recovery;
+mod split;
 
 use std::path::PathBuf;
 
@@ -28,6 +31,10 @@ pub enum Bench {
         #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u64).range(1..=1024))]
         cache_gib: u64,
     },
+    /// The RAM policies beside each other, on the same cases and on Zipf requests
+    Ram { dir: PathBuf },
+    /// `--split auto` beside `equal`, with the same traces as simultaneous disks
+    Split { dir: PathBuf },
 }
 
 impl Bench {
@@ -36,6 +43,8 @@ impl Bench {
             Self::Curves { dir } => curves::run(&dir),
             Self::Policies { dir, scale } => policies::run(&dir, scale),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
+            Self::Ram { dir } => ram::run(&dir),
+            Self::Split { dir } => split::run(&dir),
         }
     }
 }

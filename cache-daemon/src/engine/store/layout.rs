@@ -12,7 +12,7 @@ pub const MAX_CACHE_BYTES: u64 = 16 * TIB;
 pub const MAX_DISK_BYTES: u64 = 512 * TIB;
 pub const MAX_DISKS: u32 = 256;
 /// A log needs a head, an older segment to evict, and two spares.
-pub const MIN_LOG_SEGMENTS: u32 = 4;
+pub const MIN_LOG_SEGMENTS: u32 = crate::policy::split::LEAST_SEGMENTS;
 
 pub const ENTRIES_PER_SECTOR: usize = 36;
 pub const SECTORS_PER_PAGE: usize = (BLOCK_BYTES / SECTOR_BYTES) as usize;

@@ -1,47 +1,18 @@
 //! Evicts the extent that was used least recently.
 
+use super::lists::Lists;
 use super::{ExtentId, Replacement};
 
-/// Index 0 is the list's sentinel, and extent `id` has index `id + 1`.
-#[derive(Clone, Copy, Default)]
-struct Link {
-    newer: u32,
-    older: u32,
-    blocks: u32,
-}
-
+#[derive(Default)]
 pub struct Lru {
-    links: Vec<Link>,
-    used_blocks: u64,
+    list: Lists<1>,
     capacity_blocks: u64,
 }
 
-impl Default for Lru {
-    fn default() -> Self {
-        Self { links: vec![Link::default()], used_blocks: 0, capacity_blocks: 0 }
-    }
-}
-
 impl Lru {
-    fn unlink(&mut self, id: ExtentId) -> u32 {
-        let Link { newer, older, blocks } = self.links[id + 1];
-        self.links[newer as usize].older = older;
-        self.links[older as usize].newer = newer;
-        self.used_blocks -= u64::from(blocks);
-        blocks
-    }
-
-    fn link_as_newest(&mut self, id: ExtentId, blocks: u32) {
-        let older = std::mem::replace(&mut self.links[0].older, id as u32 + 1);
-        self.links[older as usize].newer = id as u32 + 1;
-        self.links[id + 1] = Link { newer: 0, older, blocks };
-        self.used_blocks += u64::from(blocks);
-    }
-
     fn evict(&mut self, victims: &mut Vec<ExtentId>) {
-        while self.used_blocks > self.capacity_blocks {
-            let oldest = self.links[0].newer as usize - 1;
-            self.unlink(oldest);
+        while let Some(oldest) = self.list.surplus(0, self.capacity_blocks) {
+            self.list.remove(oldest);
             victims.push(oldest);
         }
     }
@@ -49,21 +20,19 @@ impl Lru {
 
 impl Replacement for Lru {
     fn hit(&mut self, id: ExtentId) {
-        let blocks = self.unlink(id);
-        self.link_as_newest(id, blocks);
+        self.list.move_to(0, id);
     }
 
     fn insert(&mut self, id: ExtentId, _: u64, blocks: u32, victims: &mut Vec<ExtentId>) {
         if u64::from(blocks) > self.capacity_blocks {
             return victims.push(id);
         }
-        self.links.resize(self.links.len().max(id + 2), Link::default());
-        self.link_as_newest(id, blocks);
+        self.list.push(0, id, blocks);
         self.evict(victims);
     }
 
     fn remove(&mut self, id: ExtentId) {
-        self.unlink(id);
+        self.list.remove(id);
     }
 
     fn set_capacity(&mut self, capacity_blocks: u64, victims: &mut Vec<ExtentId>) {

@@ -160,6 +160,20 @@ impl Tuner {
         &self.explanation
     }
 
+    /// What the best plan would cost with each of these quotas, as a share of the cost with none.
+    pub fn cost_shares<const N: usize>(&self, quotas_bytes: [u64; N]) -> [f64; N] {
+        let mut window = self.experience.relevant().window.by_asker();
+        window.merge_rare();
+        let cost_with = |flash_bytes: u64| {
+            let flash_blocks = (flash_bytes / BLOCK_BYTES) as f64;
+            Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
+                .solve()
+                .cost_seconds
+        };
+        let with_none = cost_with(0);
+        quotas_bytes.map(|bytes| if with_none > 0.0 { cost_with(bytes) / with_none } else { 1.0 })
+    }
+
     fn flash_blocks(&self) -> f64 {
         (self.config.flash_bytes / BLOCK_BYTES).max(1) as f64
     }
@@ -184,7 +198,7 @@ impl Tuner {
             unseen_reuse: youth * UNSEEN_REUSE,
             ..Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
         };
-        let Solution { plan, lane: planned_lane } = problem.solve();
+        let Solution { plan, lane: planned_lane, .. } = problem.solve();
         let lane = problem.filling_lane(&plan);
         (self.plan, self.lane) = (Arc::new(plan), lane);
 
