@@ -127,6 +127,7 @@ impl Daemon {
             .retain(|absent, _| *absent != name && Some(absent) != known_as.as_ref());
         let served = Arc::new(served);
         locked(&self.served).insert(name, served.clone());
+        self.reserve_memory();
         self.export_block_device(&served).await
     }
 
@@ -210,6 +211,7 @@ impl Daemon {
             self.tuning.with(|it| {
                 it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
             });
+            self.reserve_memory();
         }
         if name.is_none() {
             let mut defaults = locked(&self.defaults);

@@ -1,10 +1,11 @@
 //! The life of each disk's block device, /dev/ringcache/NAME.
 
-use std::fs::{self, DirBuilder, OpenOptions};
+use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command as Program;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use tokio::task::block_in_place;
@@ -13,12 +14,17 @@ use twox_hash::XxHash3_64;
 use super::config::Config;
 use super::dirs::RunDir;
 use super::worker::Command;
-use super::{Served, locked};
+use super::{Daemon, Served, locked};
 use crate::device::identity;
+use crate::device::process::reserve_heap;
+use crate::export::ublk::WORKING_BYTES;
 use crate::export::ublk::control::{CONTROL_PATH, DeviceId, Driver};
 use crate::export::ublk::queue::open_channel;
+use crate::policy::tuner::Tuner;
 
 const LINK_FOLDER: &str = "/dev/ringcache";
+/// udev opens a device for a moment when it appears, and after each writer.
+const UDEV_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct BlockDevices(Driver);
 
@@ -26,14 +32,22 @@ pub(super) fn link_path(name: &str) -> PathBuf {
     Path::new(LINK_FOLDER).join(name)
 }
 
-/// Who uses a block device or one of its partitions, if anyone does.
-fn user(device: DeviceId) -> Option<String> {
-    let path = device.block_path();
-    let known = identity::known_holder(&fs::metadata(&path).ok()?);
+/// Opens a block device exclusively, or says who uses it or one of its partitions.
+fn claim(device: DeviceId) -> Result<Option<File>, String> {
+    let (path, started) = (device.block_path(), Instant::now());
+    while let Some(user) = fs::metadata(&path).ok().and_then(|it| identity::known_holder(&it)) {
+        if !user.contains("udev") || started.elapsed() > UDEV_PATIENCE {
+            return Err(user);
+        }
+        std::thread::sleep(UDEV_PATIENCE / 100);
+    }
     // This also sees mounts in other namespaces.
-    let claim = || OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(&path);
-    let is_claimed = || claim().is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy);
-    known.or_else(|| is_claimed().then(|| "it is mounted or claimed".to_owned()))
+    match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(&path) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            Err("it is mounted or claimed".to_owned())
+        }
+        opened => Ok(opened.ok()),
+    }
 }
 
 impl BlockDevices {
@@ -79,7 +93,7 @@ impl BlockDevices {
         let tag = XxHash3_64::oneshot(format!("ringcache/{name}/{}", disk.identity).as_bytes());
         let (size_bytes, sector_bytes) = (disk.export.size_bytes, disk.export.sector_bytes);
         let prepared = block_in_place(|| {
-            self.0.prepare(tag, size_bytes, sector_bytes, |old| user(old).is_none())
+            self.0.prepare(tag, size_bytes, sector_bytes, |old| claim(old).is_ok())
         });
         let device = prepared.map_err(failed)?;
         let started: io::Result<()> = async {
@@ -90,7 +104,7 @@ impl BlockDevices {
         }
         .await;
         if started.is_err() && !device.is_recovered {
-            let _ = block_in_place(|| self.0.delete(device));
+            let _ = block_in_place(|| self.0.delete(device, None));
         }
         started.map_err(failed)?;
         *locked(&disk.block_device) = Some(device);
@@ -105,15 +119,30 @@ impl BlockDevices {
         else {
             return Ok(());
         };
-        if let Some(user) = user(device) {
-            bail!("{} is in use: {user}", link.display());
-        }
+        let claim =
+            claim(device).map_err(|user| anyhow!("{} is in use: {user}", link.display()))?;
         self.0
-            .delete(device)
+            .delete(device, claim)
             .map_err(|error| anyhow!("cannot delete {}: {error}", link.display()))?;
         let _ = fs::remove_file(link);
         *locked(&disk.block_device) = None;
         Ok(())
+    }
+}
+
+impl Daemon {
+    /// When dirty pages fill the memory, the kernel has none to give until the daemon has written
+    /// them. So the daemon takes now what its requests, RAM tier and models will need.
+    pub(super) fn reserve_memory(&self) {
+        if self.block_devices.is_none() {
+            return;
+        }
+        let (config, disks) = (self.tuning.with(|it| it.planner.config()), self.all_served());
+        let filled_bytes: u64 = disks.iter().map(|disk| disk.stats.ram_bytes.get()).sum();
+        let bytes = config.ram_bytes.saturating_sub(filled_bytes)
+            + Tuner::memory_bytes(self.cache.as_ref().map_or(0, |cache| cache.size_bytes))
+            + WORKING_BYTES * disks.len() as u64;
+        block_in_place(|| reserve_heap(bytes));
     }
 }
 

@@ -142,15 +142,20 @@ pub fn holder(device: &Metadata) -> String {
     })
 }
 
+/// Who uses a file, a device or one of its partitions.
 pub fn known_holder(device: &Metadata) -> Option<String> {
-    let found = if device.is_file() {
-        loop_device_over(device).map(|name| format!("it is behind /dev/{name}"))
-    } else {
+    let mut nodes: Vec<Metadata> = vec![device.clone()];
+    if !device.is_file() {
         let folder = sysfs_folder(device.rdev());
-        let partitions = entries(&folder).filter(|entry| entry.join("partition").exists());
-        [folder.clone()].into_iter().chain(partitions).find_map(|part| kernel_holder(&part))
-    };
-    found.or_else(|| process_holder(device))
+        let partitions = || entries(&folder).filter(|entry| entry.join("partition").exists());
+        let mut parts = [folder.clone()].into_iter().chain(partitions());
+        if let Some(holder) = parts.find_map(|part| kernel_holder(&part)) {
+            return Some(holder);
+        }
+        nodes.extend(partitions().flat_map(|it| Path::new("/dev").join(file_name(&it)).metadata()));
+    }
+    let behind = nodes.iter().find_map(loop_device_over);
+    behind.map(|name| format!("it is behind /dev/{name}")).or_else(|| process_holder(&nodes))
 }
 
 fn kernel_holder(folder: &Path) -> Option<String> {
@@ -172,11 +177,11 @@ fn kernel_holder(folder: &Path) -> Option<String> {
     mounted.or_else(claimed).or(swap)
 }
 
-fn process_holder(device: &Metadata) -> Option<String> {
+fn process_holder(nodes: &[Metadata]) -> Option<String> {
     entries("/proc").find_map(|process| {
         let pid: u32 = file_name(&process).parse().ok()?;
-        let is_it = |fd: PathBuf| fs::metadata(fd).is_ok_and(|open| is_same_file(&open, device));
-        entries(process.join("fd")).any(is_it).then(|| {
+        let is_it = |open: Metadata| nodes.iter().any(|node| is_same_file(&open, node));
+        entries(process.join("fd")).flat_map(fs::metadata).any(is_it).then(|| {
             let name = attribute(&process, "comm").unwrap_or_default();
             format!("process {pid} ({name}) has it open")
         })

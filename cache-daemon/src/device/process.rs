@@ -9,10 +9,10 @@ const PR_SET_IO_FLUSHER: libc::c_int = 57;
 
 /// Threads inherit this, so it comes before any is started.
 pub fn protect_from_reclaim() {
-    let on_fault = MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
-    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault;
-    // What is mapped now is loaded whole, as the program's pages may lie on a cached disk.
-    if let Err(error) = mlockall(MlockAllFlags::MCL_CURRENT).and_then(|()| mlockall(flags)) {
+    keep_freed_memory();
+    // Each mapping is loaded whole at once: the program's pages may lie on a cached disk, and a
+    // later page fault could wait for the very writeback that it holds up.
+    if let Err(error) = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE) {
         tracing::warn!("cannot lock the daemon's memory: {error}; run it with CAP_IPC_LOCK");
     }
     // SAFETY: this request takes only integers.
@@ -24,4 +24,27 @@ pub fn protect_from_reclaim() {
             "when memory runs out, the daemon may deadlock or be killed; run it with CAP_SYS_RESOURCE"
         );
     }
+}
+
+/// Makes all threads share one heap that never shrinks.
+fn keep_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    for (option, value) in
+        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_MAX, 0), (libc::M_TRIM_THRESHOLD, -1)]
+    {
+        // SAFETY: this takes only integers, and no other thread runs yet.
+        unsafe { libc::mallopt(option, value) };
+    }
+}
+
+/// After `protect_from_reclaim`, this much more can be allocated without asking the kernel.
+pub fn reserve_heap(bytes: u64) {
+    // In pieces, so that the free gaps in the heap count too.
+    const PIECE_BYTES: u64 = 1 << 20;
+    let piece = |_| {
+        let mut piece: Vec<u8> = Vec::new();
+        piece.try_reserve_exact(PIECE_BYTES as usize).ok().map(|()| piece)
+    };
+    let pieces: Vec<Vec<u8>> = (0..bytes.div_ceil(PIECE_BYTES)).map_while(piece).collect();
+    std::hint::black_box(pieces);
 }

@@ -42,6 +42,7 @@ const GET_PARAMETERS: u32 = command(false, 0x09);
 const START_RECOVERY: u32 = command(true, 0x10);
 const END_RECOVERY: u32 = command(true, 0x11);
 const GET_FEATURES: u32 = command(false, 0x13);
+const DELETE_WITHOUT_WAITING: u32 = command(false, 0x14);
 
 /// The device outlives the daemon, and requests that were in flight are sent again.
 const RECOVERY_WITH_REISSUE: u64 = 1 << 3 | 1 << 4;
@@ -227,7 +228,7 @@ impl Driver {
                     "{shown} is in use, and has another size than the disk"
                 )));
             }
-            self.delete(old)?;
+            self.delete(old, None)?;
         }
         let info = Info {
             queues: 1,
@@ -241,7 +242,7 @@ impl Driver {
         let new =
             DeviceId { number: self.call(ADD, u32::MAX, 0, info)?.device_id, is_recovered: false };
         self.call(SET_PARAMETERS, new.number, 0, parameters)
-            .inspect_err(|_| drop(self.delete(new)))?;
+            .inspect_err(|_| drop(self.delete(new, None)))?;
         Ok(new)
     }
 
@@ -251,8 +252,16 @@ impl Driver {
         self.call(opcode, device.number, std::process::id().into(), ())
     }
 
-    /// Fails every later request, ends the queue, and frees the device's number.
-    pub fn delete(&self, device: DeviceId) -> io::Result<()> {
-        self.call(DELETE, device.number, 0, ())
+    /// Fails every later request, and ends the queue. `claim` keeps new users out until then.
+    pub fn delete(&self, device: DeviceId, claim: Option<File>) -> io::Result<()> {
+        let deleted = self.call(DELETE_WITHOUT_WAITING, device.number, 0, ());
+        drop(claim);
+        match deleted {
+            // Older kernels can only wait until the last user has closed the device.
+            Err(error) if error.kind() != io::ErrorKind::TimedOut => {
+                self.call(DELETE, device.number, 0, ())
+            }
+            deleted => deleted,
+        }
     }
 }
