@@ -3,6 +3,7 @@
 mod binary;
 mod daemon;
 mod faulty;
+pub mod guest;
 mod host;
 mod ledger;
 mod loop_device;

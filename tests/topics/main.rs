@@ -8,6 +8,7 @@ mod configuration;
 mod consistency;
 mod control;
 mod failures;
+mod guest;
 mod metrics;
 mod observe;
 mod offline;

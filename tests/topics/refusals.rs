@@ -125,3 +125,21 @@ fn a_device_that_is_in_use_is_refused_with_its_holder() {
         mentions(&host.serve(&flags).fails_with(1), &["in use", &holder]);
     }
 }
+
+#[test]
+fn ublk_without_the_driver_gives_the_nbd_client_command() {
+    needs_root!();
+    let host = host_with_disk();
+    let control = std::path::Path::new("/dev/ublk-control");
+    for (nbd, server) in [("", "-unix run/nbd.sock"), ("--nbd 127.0.0.1:10809", "127.0.0.1 10809")]
+    {
+        let serve = host.serve(&format!("--ublk --disk a=a.img {NEW_CACHE} {nbd}"));
+        // Where there is a driver, a namespace hides it. Without a PATH, none gets loaded.
+        let mut hidden = host.tool("unshare --mount sh -c");
+        let hide = if control.exists() { "mount -t tmpfs none /dev && " } else { "" };
+        hidden.arg(format!("{hide}PATH=/nonexistent exec \"$@\"")).arg("sh");
+        let log = hidden.arg(serve.get_program()).args(serve.get_args()).fails_with(1);
+        mentions(&log, &["no ublk_drv", &format!("nbd-client {server} /dev/nbd0 -name a")]);
+        assert!(!host.path("cache.img").exists());
+    }
+}

@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod fuzz;
+mod guest;
 mod packages;
 mod probe;
 mod shell;
@@ -23,10 +24,7 @@ enum Task {
         serve: Vec<OsString>,
     },
     /// Install the test tools, then run rustfmt, clippy and every test
-    Test {
-        /// Run only the tests whose names contain this, and no lints
-        filter: Option<String>,
-    },
+    Test(test::Selection),
     /// Run the engine through simulated power cuts and faults; --help lists its options
     #[command(disable_help_flag = true)]
     Simulate {
@@ -49,7 +47,7 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::BuildAndLoad { serve } => demo::run(&serve),
-        Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Test(selection) => test::run(&selection),
         Task::Simulate { options } => {
             shell::run(shell::cargo("run --locked --release --example simulate --").args(options))
         }

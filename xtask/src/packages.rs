@@ -76,7 +76,7 @@ fn enabled_services() -> Vec<String> {
     list.lines().filter_map(|line| line.split(' ').next().map(str::to_owned)).collect()
 }
 
-fn as_root(program: &str) -> Command {
+pub fn as_root(program: &str) -> Command {
     if support::is_root() {
         return Command::new(program);
     }

@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use support::{BINARY_VARIABLE, build_ringcache};
 
 use crate::packages::{self, Package, package};
-use crate::probe;
 use crate::shell::{self, announce, cargo, output_of};
+use crate::{guest, probe};
 
 /// The real clients and tools that the tests drive.
 const TOOLS: &[Package] = &[
@@ -23,10 +23,30 @@ const TOOLS: &[Package] = &[
     package("util-linux", "addpart"),
 ];
 
-pub fn run(filter: Option<&str>) -> Result<()> {
+/// The names of the tests that boot a guest begin with this.
+const GUEST_TESTS: &str = "guest::";
+
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Run only the tests whose names contain this, and no lints
+    #[arg(conflicts_with = "guest")]
+    filter: Option<String>,
+    /// Run only the tests that boot a virtual machine, and no lints
+    #[arg(long, conflicts_with = "quick")]
+    guest: bool,
+    /// Leave out the tests that boot a virtual machine
+    #[arg(long)]
+    quick: bool,
+}
+
+pub fn run(selection: &Selection) -> Result<()> {
+    let filter = if selection.guest { Some(GUEST_TESTS) } else { selection.filter.as_deref() };
     packages::install_missing(TOOLS)?;
     // Newer releases have split it from `prometheus`.
     packages::install_missing(&[package("promtool", "promtool")])?;
+    if !selection.quick {
+        guest::fetch_if_missing()?;
+    }
     if support::under_ci() {
         probe::ensure_fresh()?;
     } else {
@@ -39,7 +59,11 @@ pub fn run(filter: Option<&str>) -> Result<()> {
     let binary = build_ringcache(&["--locked", "--workspace", "--all-targets"])?;
     announce("Running the tests");
     let mut tests = cargo("test --locked --workspace --no-fail-fast");
-    shell::run(tests.args(filter).env(BINARY_VARIABLE, binary))?;
+    tests.args(filter).env(BINARY_VARIABLE, binary);
+    if selection.quick {
+        tests.args(["--", "--skip", GUEST_TESTS]);
+    }
+    shell::run(&mut tests)?;
     if filter.is_none() {
         // Some errors appear only when optimising, and this is the build that users install.
         announce("Checking the release build");
