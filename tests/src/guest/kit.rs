@@ -33,6 +33,7 @@ impl Kit {
     }
 
     /// Emulated, so that it behaves the same everywhere and needs no privilege. It has no network.
+    /// With a second processor, QEMU can miss the kernel patching its own code, which crashes it.
     pub(super) fn qemu(&self) -> Command {
         let tools = self.tools();
         let libraries = ["usr/lib", "lib"].map(|it| tools.join(it).join("x86_64-linux-gnu"));

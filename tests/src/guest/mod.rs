@@ -33,7 +33,6 @@ macro_rules! needs_guest {
 pub struct Machine {
     pub scratch: Scratch,
     pub memory_mib: u64,
-    pub processors: u32,
     pub patience: Duration,
     /// More arguments for QEMU, which runs in the scratch folder.
     pub arguments: Vec<String>,
@@ -69,7 +68,7 @@ impl Machine {
             arguments.push("-device".to_owned());
             arguments.push(format!("virtio-blk-pci,drive={name},serial={name}"));
         }
-        Self { scratch, memory_mib: 768, processors: 2, patience: SCRIPT_PATIENCE, arguments }
+        Self { scratch, memory_mib: 768, patience: SCRIPT_PATIENCE, arguments }
     }
 
     #[track_caller]
@@ -89,7 +88,7 @@ impl Machine {
 
         let mut qemu = kit.qemu();
         qemu.current_dir(scratch.root()).args(&self.arguments);
-        qemu.args(["-m", &self.memory_mib.to_string(), "-smp", &self.processors.to_string()]);
+        qemu.args(["-m", &self.memory_mib.to_string()]);
         qemu.args(["-serial", "file:console.log", "-serial", "stdio"]);
         for (tag, path, readonly) in [
             ("share", scratch.root(), "off"),
