@@ -2,6 +2,7 @@
 
 mod cases;
 mod curves;
+mod kernel_peers;
 mod policies;
 mod ram;
 mod recovery;
@@ -18,6 +19,8 @@ pub enum Bench {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
         dir: PathBuf,
     },
+    /// The cost of traces through ringcache, bcache and dm-cache, in a virtual machine
+    KernelPeers(kernel_peers::Arguments),
     /// The cost of automatic admission beside fixed policies, by `replay`
     Policies {
         /// Holds traces, *.csv or *.csv.zst, and perhaps reference-cost.tsv
@@ -41,6 +44,7 @@ impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Curves { dir } => curves::run(&dir),
+            Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
             Self::Policies { dir, scale } => policies::run(&dir, scale),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
             Self::Ram { dir } => ram::run(&dir),

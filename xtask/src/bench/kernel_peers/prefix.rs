@@ -1,0 +1,89 @@
+//! The first requests of a trace, for fio to replay.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use support::GIB;
+
+use super::cost::Request;
+
+const HEADER: &str = "time_us,op,offset,length";
+const SECTOR_BYTES: u64 = 512;
+const BLOCK_BYTES: u64 = 4096;
+
+pub struct Prefix {
+    pub name: String,
+    pub requests: Vec<Request>,
+}
+
+/// The traces with these names, or all in the folder.
+pub fn read_all(dir: &Path, names: &[String], count: usize) -> Result<Vec<Prefix>> {
+    let mut prefixes: Vec<Prefix> = Vec::new();
+    for entry in fs::read_dir(dir).with_context(|| format!("cannot list {}", dir.display()))? {
+        let path = entry?.path();
+        let file_name = path.file_name().unwrap_or_default().to_string_lossy();
+        let name = file_name.trim_end_matches(".zst").strip_suffix(".csv").map(str::to_owned);
+        if let Some(name) = name.filter(|name| names.is_empty() || names.contains(name)) {
+            let requests = read(&path, count).with_context(|| path.display().to_string())?;
+            prefixes.push(Prefix { name, requests });
+        }
+    }
+    for name in names {
+        ensure!(prefixes.iter().any(|it| it.name == *name), "{} has no {name}", dir.display());
+    }
+    ensure!(!prefixes.is_empty(), "{} holds no traces named *.csv or *.csv.zst", dir.display());
+    prefixes.sort_by(|one, other| one.name.cmp(&other.name));
+    Ok(prefixes)
+}
+
+/// Requests are widened to whole sectors. Discards and empty ones are left out.
+fn read(path: &Path, count: usize) -> Result<Vec<Request>> {
+    let mut input: Box<dyn Read> = Box::new(File::open(path)?);
+    if path.extension().is_some_and(|end| end == "zst") {
+        input = Box::new(zstd::Decoder::new(input)?);
+    }
+    let mut lines = BufReader::new(input).lines();
+    let header = lines.next().transpose()?.unwrap_or_default();
+    ensure!(header == HEADER, "its header must be {HEADER}");
+    let mut requests: Vec<Request> = Vec::new();
+    for line in lines.take(count) {
+        let line = line?;
+        let cells: Vec<&str> = line.split(',').collect();
+        let number = |index: usize| cells.get(index)?.parse::<u64>().ok();
+        let (offset, length) =
+            number(2).zip(number(3)).with_context(|| format!("bad row {line:?}"))?;
+        if cells[1] != "D" && length > 0 {
+            let bytes =
+                offset - offset % SECTOR_BYTES..(offset + length).next_multiple_of(SECTOR_BYTES);
+            requests.push(Request { is_write: cells[1] == "W", bytes });
+        }
+    }
+    ensure!(!requests.is_empty(), "it has no reads or writes");
+    Ok(requests)
+}
+
+impl Prefix {
+    pub fn footprint_bytes(&self) -> u64 {
+        let blocks =
+            |it: &Request| it.bytes.start / BLOCK_BYTES..it.bytes.end.div_ceil(BLOCK_BYTES);
+        self.requests.iter().flat_map(blocks).collect::<HashSet<u64>>().len() as u64 * BLOCK_BYTES
+    }
+
+    /// With room for bcache's header.
+    pub fn disk_bytes(&self) -> u64 {
+        let end_bytes = self.requests.iter().map(|request| request.bytes.end).max().unwrap_or(0);
+        end_bytes.next_multiple_of(GIB) + GIB
+    }
+
+    pub fn iolog(&self, device: &str) -> String {
+        let mut log = format!("fio version 2 iolog\n{device} add\n{device} open\n");
+        for Request { is_write, bytes } in &self.requests {
+            let op = if *is_write { "write" } else { "read" };
+            log += &format!("{device} {op} {} {}\n", bytes.start, bytes.end - bytes.start);
+        }
+        log + device + " close\n"
+    }
+}
