@@ -43,6 +43,9 @@ pub struct Event {
     pub cgroup_id: u64,
     /// Ends at its first zero.
     pub process_name: [u8; 16],
+    /// The cgroup that the request is charged to, in either version of the hierarchy. For writeback
+    /// that is the one which dirtied the data. Empty for the root, and ends at its first zero.
+    pub group_name: [u8; 40],
     pub length_bytes: u32,
     /// [`Watch::device`].
     pub device: u16,
@@ -86,4 +89,60 @@ pub struct Layout {
     pub req_op_write_zeroes: u32,
     pub req_meta_bit: u32,
     pub req_rahead_bit: u32,
+    pub req_idle_bit: u32,
+    pub request_queue: u32,
+    pub request_flags: u32,
+    pub request_sector: u32,
+    pub request_start_time: u32,
+    pub queue_disk: u32,
+    /// Zero if the kernel has no block cgroups.
+    pub bio_blkg: u32,
+    pub blkg_blkcg: u32,
+    pub blkcg_cgroup: u32,
+    pub cgroup_node: u32,
+    pub node_name: u32,
+}
+
+/// A cached disk, or the whole disk of a cached partition, on one CPU.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Guarded {
+    /// Not zero if writes to the device's partitions count too.
+    pub covers_partitions: u64,
+    /// Writes for which the ring had no room.
+    pub dropped: u64,
+}
+
+/// The daemon, as its own namespace of process ids knows it.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct OwnProcess {
+    pub namespace_device: u64,
+    pub namespace_inode: u64,
+    pub pid: u64,
+}
+
+/// A write or discard to a guarded device that is not the daemon's own direct I/O.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct ForeignWrite {
+    /// From the start of the whole disk.
+    pub offset_bytes: u64,
+    pub length_bytes: u32,
+    pub disk_number: u32,
+    /// Zero where the daemon itself wrote: out of the page cache, or zeroes.
+    pub pid: u64,
+    pub process_name: [u8; 16],
+}
+
+/// A read or write that a guarded disk has completed.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Completion {
+    pub queued_ns: u64,
+    pub completed_ns: u64,
+    pub offset_bytes: u64,
+    pub length_bytes: u32,
+    pub disk_number: u32,
+    pub op: u64,
 }

@@ -7,7 +7,10 @@
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
-use aya_ebpf::helpers::{bpf_get_current_cgroup_id, bpf_get_current_task_btf, bpf_ktime_get_ns};
+use aya_ebpf::helpers::{
+    bpf_get_current_cgroup_id, bpf_get_current_task_btf, bpf_ktime_get_ns,
+    bpf_probe_read_kernel_str_bytes,
+};
 use aya_ebpf::macros::{btf_tracepoint, map};
 use aya_ebpf::maps::{PerCpuHashMap, RingBuf};
 use aya_ebpf::programs::BtfTracePointContext;
@@ -45,6 +48,8 @@ macro_rules! layout {
     };
 }
 
+mod guard;
+
 /// A pointer to a kernel struct, whose type the verifier knows.
 #[derive(Clone, Copy)]
 struct Object(*const u8);
@@ -56,6 +61,12 @@ impl Object {
         // the struct's type, and the kernel turns a fault into a zero.
         unsafe { self.0.add(offset as usize).cast::<T>().read_volatile() }
     }
+
+    /// For a `gendisk`.
+    #[inline(always)]
+    fn disk_number(self) -> u32 {
+        self.member::<Object>(layout!(disk_part0)).member(layout!(bdev_dev))
+    }
 }
 
 #[btf_tracepoint(function = "block_bio_queue")]
@@ -66,8 +77,7 @@ fn bio_queue(context: BtfTracePointContext) -> i32 {
     // By now a partition's request has been remapped to a sector of the whole disk.
     let start_sector: u64 = device.member(layout!(bdev_start_sect));
     report(bio, number, start_sector);
-    let disk: Object = device.member(layout!(bdev_disk));
-    let disk_number: u32 = disk.member::<Object>(layout!(disk_part0)).member(layout!(bdev_dev));
+    let disk_number = device.member::<Object>(layout!(bdev_disk)).disk_number();
     if disk_number != number {
         report(bio, disk_number, 0);
     }
@@ -98,16 +108,18 @@ fn report(bio: Object, device_number: u32, start_sector: u64) {
     };
     // SAFETY: these helpers take no arguments, and are there for every tracing program.
     let (time_ns, cgroup_id) = unsafe { (bpf_ktime_get_ns(), bpf_get_current_cgroup_id()) };
-    entry.write(Event {
+    let event = entry.write(Event {
         time_ns,
         offset_bytes,
         cgroup_id,
         process_name: process_name(),
+        group_name: [0; 40],
         length_bytes,
         device: watch.device as u16,
         op,
         kind: kind(flags),
     });
+    read_group_name(bio, &mut event.group_name);
     // Waking the reader would cost ten times as much as the rest. It drains on a timer.
     entry.submit(BPF_RB_NO_WAKEUP.into());
 }
@@ -155,6 +167,18 @@ fn touches_sample(offset_bytes: u64, end_bytes: u64) -> bool {
         }
     }
     true
+}
+
+#[inline(always)]
+fn read_group_name(bio: Object, into: &mut [u8]) {
+    if layout!(bio_blkg) != 0 {
+        let group: Object = bio.member::<Object>(layout!(bio_blkg)).member(layout!(blkg_blkcg));
+        let node: Object =
+            group.member::<Object>(layout!(blkcg_cgroup)).member(layout!(cgroup_node));
+        let name: *const u8 = node.member(layout!(node_name));
+        // SAFETY: the helper checks the address, and leaves the name empty if it is bad.
+        let _ = unsafe { bpf_probe_read_kernel_str_bytes(name, into) };
+    }
 }
 
 /// The name of the process. Its threads' names would split one owner into many.

@@ -15,10 +15,13 @@ use super::{Absent, Daemon, Served, locked, memory};
 use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::{AttachError, DirtyChoice};
 use crate::engine::settings::{Mode, Settings};
+use crate::engine::stats::Stats;
 use crate::engine::store::catalog::Place;
 use crate::engine::store::layout::MAX_DISKS;
 use crate::export::nbd::handshake::ExportInfo;
+use crate::policy::pins::Pins;
 use crate::policy::planner::PlannerConfig;
+use crate::probe::{BlockDevice, Labels};
 use crate::units::format_size;
 
 impl Daemon {
@@ -53,7 +56,7 @@ impl Daemon {
         };
         self.check_mode(settings.mode)?;
         self.reminders.check(&name, &disk.identity, choice)?;
-        let mailbox = Mailbox::new()?;
+        let (mailbox, stats) = (Mailbox::new()?, Arc::<Stats>::default());
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
         let place: Option<Place> = place.with_context(|| name.clone())?;
 
@@ -65,8 +68,13 @@ impl Daemon {
             models.planner.set_writes(id, settings.mode.writes());
             let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
             models.planner.set_bounds(id, least, most);
-            let subscriber =
-                Subscriber { mailbox: mailbox.clone(), settings, assignment: assignment.clone() };
+            let subscriber = Subscriber {
+                mailbox: mailbox.clone(),
+                settings,
+                assignment: assignment.clone(),
+                stats: stats.clone(),
+                given_speed: defaults.given_speed(),
+            };
             models.subscribers.insert(id, subscriber);
             assignment
         });
@@ -79,8 +87,9 @@ impl Daemon {
             place: place.as_ref().map(|place| place.number),
             admission: Mutex::new(admission),
             block_device: Mutex::new(None),
+            pins: Pins::new(self.pins.clone()),
             detaching: AtomicBool::new(false),
-            stats: Arc::default(),
+            stats,
             mailbox: mailbox.clone(),
             thread: Mutex::new(None),
         };
@@ -93,17 +102,24 @@ impl Daemon {
             identity: disk.identity,
             choice,
         });
+        let guarded = block_in_place(|| self.guard.add(&served, &disk.file));
         let setup = WorkerSetup {
             name: name.clone(),
             disk: disk.file,
             cache,
             settings: settings.with_share(&assignment),
             plan: assignment.plan,
+            pins: served.pins.clone(),
             stats: served.stats.clone(),
             mailbox,
             feed: self.tuning.feed(id),
         };
-        match worker::spawn(setup).await {
+        match async {
+            guarded?;
+            worker::spawn(setup).await
+        }
+        .await
+        {
             Ok(thread) => *locked(&served.thread) = Some(thread),
             Err(error) => {
                 places
@@ -133,9 +149,25 @@ impl Daemon {
 
     pub(super) async fn export_block_device(&self, disk: &Served) -> Result<()> {
         match &self.block_devices {
-            Some(devices) if locked(&disk.block_device).is_none() => devices.export(disk).await,
+            Some(devices) if locked(&disk.block_device).is_none() => {
+                devices.export(disk).await?;
+                block_in_place(|| self.label_requests(disk))
+            }
             _ => Ok(()),
         }
+    }
+
+    /// Has the probe name the issuer of each request to the disk's block device.
+    fn label_requests(&self, disk: &Served) -> Result<()> {
+        let device = || BlockDevice::find(&super::ublk::link_path(&disk.export.name));
+        let load = || Labels::load(&device()?, disk.pins.owners.clone());
+        if let Some(mut labels) = self.guard.with_probe(load)? {
+            let stats = disk.stats.clone();
+            disk.mailbox.send(Command::Label(Box::new(move |bytes| {
+                labels.of(bytes).inspect(|_| stats.labelled_requests.add(1))
+            })));
+        }
+        Ok(())
     }
 
     pub(super) fn withdraw_block_device(&self, disk: &Served) -> Result<()> {
@@ -168,6 +200,7 @@ impl Daemon {
     }
 
     pub(super) fn forget_model(&self, id: u64, places: &Option<Places>) {
+        self.guard.remove(id);
         self.tuning.with(|models| {
             models.subscribers.remove(&id);
             models.planner.remove_disk(id);

@@ -12,6 +12,7 @@ use super::config_file::read_file;
 use super::options::{Bytes, CacheOptions, Spelt};
 use crate::engine::settings::Mode;
 use crate::engine::store::record::MAX_NAME_BYTES;
+use crate::policy::pins::Pin;
 use crate::policy::planner::AdmissionRule;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -126,6 +127,9 @@ pub struct Config {
     /// A device to model through the probe, without caching it. Repeatable
     #[arg(long, value_name = "PATH")]
     pub watch: Vec<PathBuf>,
+    /// Fix the policy of the categories that match, such as backup.service=never. Repeatable
+    #[arg(long, value_name = "CATEGORY=POLICY")]
+    pub pin: Vec<Spelt<Pin>>,
     /// Whether to load the eBPF probe [default: auto]
     #[arg(long)]
     pub probe: Option<ProbeUse>,
@@ -160,6 +164,7 @@ impl Config {
             ublk: self.ublk || file.ublk,
             metrics: self.metrics.or(file.metrics),
             watch: or_list(self.watch, file.watch),
+            pin: or_list(self.pin, file.pin),
             probe: self.probe.or(file.probe),
             run_dir: self.run_dir.or(file.run_dir),
             state_dir: self.state_dir.or(file.state_dir),

@@ -97,7 +97,7 @@ fn from_table(table: toml::Table) -> Result<Config, toml::de::Error> {
 /// A repeatable key may have one value or a list, and a disk may be `"NAME=PATH"` or a table.
 fn as_list(key: &str, value: toml::Value) -> Result<toml::Value, String> {
     let values: Vec<toml::Value> = match value {
-        _ if !["disk", "nbd", "watch"].contains(&key) => return Ok(value),
+        _ if !["disk", "nbd", "pin", "watch"].contains(&key) => return Ok(value),
         toml::Value::Array(values) => values,
         single => vec![single],
     };

@@ -173,6 +173,12 @@ impl Page {
                 "Requests that the models had no time for.",
                 &stats.unmodelled_requests,
             ),
+            ("foreign_writes_total", "Writes that went around the daemon.", &stats.foreign_writes),
+            (
+                "labelled_requests_total",
+                "Requests whose issuer the probe named.",
+                &stats.labelled_requests,
+            ),
             ("ram_bytes", "Data in the RAM tier.", &stats.ram_bytes),
             ("cached_bytes", "Data on flash.", &stats.cached_bytes),
             ("quota_bytes", "The disk's share of the flash.", &stats.quota_bytes),
@@ -211,6 +217,20 @@ impl Page {
                 &labels,
                 status.faults.contains(&fault).into(),
             );
+        }
+        for (name, help, value) in [
+            (
+                "disk_positioning_seconds",
+                "The disk's measured time to seek.",
+                status.positioning_seconds,
+            ),
+            (
+                "disk_bandwidth_bytes_per_second",
+                "The disk's measured rate of transfer.",
+                status.disk_bytes_per_second,
+            ),
+        ] {
+            value.into_iter().for_each(|value| self.add(name, help, &[("disk", disk)], value));
         }
         self.add_curve(disk, &status.curve);
         status.tuning.iter().for_each(|tuning| self.add_tuning(disk, tuning));

@@ -10,6 +10,8 @@ mod config_file;
 pub mod control;
 mod detach;
 pub mod dirs;
+mod guard;
+mod invalidator;
 mod listen;
 pub mod memory;
 mod metrics;
@@ -31,6 +33,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use self::dirs::StateDir;
+use self::guard::Guard;
 use self::options::CacheOptions;
 use self::places::Places;
 use self::reminder::Reminders;
@@ -42,6 +45,7 @@ use self::worker::Mailbox;
 use crate::engine::stats::Stats;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::export::ublk::control::DeviceId;
+use crate::policy::pins::{Pin, Pins};
 use crate::policy::planner::{AdmissionRule, DiskId};
 
 /// A panic elsewhere is no reason to stop serving.
@@ -58,6 +62,7 @@ struct Served {
     place: Option<u32>,
     admission: Mutex<AdmissionRule>,
     block_device: Mutex<Option<DeviceId>>,
+    pins: Pins,
     detaching: AtomicBool,
     stats: Arc<Stats>,
     mailbox: Arc<Mailbox>,
@@ -92,6 +97,8 @@ struct Daemon {
     disks_attached: AtomicU64,
     stopping: AtomicBool,
     tuning: Tuning,
+    guard: Guard,
+    pins: Arc<[Pin]>,
     block_devices: Option<BlockDevices>,
     watch: Watch,
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
 use crate::engine::store::layout::Layout;
 use crate::model::cost::CostModel;
+use crate::model::service::DiskSpeed;
 use crate::policy::planner::{AdmissionRule, PlannerConfig};
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::policy::split::Split;
@@ -152,10 +153,10 @@ pub struct CacheOptions {
     /// Keep automatic admission within this endurance of the SSD
     #[arg(long, value_name = "NUMBER", help_heading = "Costs")]
     pub drive_writes_per_day: Option<Spelt<Amount>>,
-    /// What a disk takes to position its head [default: 10ms]
+    /// What a disk takes to position its head [default: as measured, else 10ms]
     #[arg(long, value_name = "DURATION", help_heading = "Costs")]
     pub positioning_time: Option<Spelt<Seconds>>,
-    /// What a disk transfers a second [default: 200MB]
+    /// What a disk transfers a second [default: as measured, else 200MB]
     #[arg(long, value_name = "SIZE", help_heading = "Costs")]
     pub disk_bandwidth: Option<Spelt<Rate>>,
     /// The seconds of disk time that a GiB of flash wear is worth [default: 30]
@@ -190,18 +191,18 @@ impl CacheOptions {
         self.admission.map_or(AdmissionRule::Auto, |rule| rule.0)
     }
 
-    pub fn cost(&self) -> CostModel {
-        let default = CostModel::default();
+    pub fn given_speed(&self) -> DiskSpeed {
         let bandwidth = self.disk_bandwidth.and_then(|rate| rate.0.limit());
-        CostModel {
-            positioning_seconds: self
-                .positioning_time
-                .map_or(default.positioning_seconds, |it| it.0.0),
-            disk_bytes_per_second: bandwidth.map_or(default.disk_bytes_per_second, |it| it as f64),
-            flash_seconds_per_gib: self
-                .flash_cost
-                .map_or(default.flash_seconds_per_gib, |it| it.0.0),
+        DiskSpeed {
+            positioning_seconds: self.positioning_time.map(|time| time.0.0),
+            bytes_per_second: bandwidth.map(|bytes| bytes as f64),
         }
+    }
+
+    pub fn cost(&self) -> CostModel {
+        let cost = self.given_speed().apply_to(CostModel::default());
+        let flash_seconds_per_gib = self.flash_cost.map_or(cost.flash_seconds_per_gib, |it| it.0.0);
+        CostModel { flash_seconds_per_gib, ..cost }
     }
 
     pub fn planner_config(&self, layout: Option<&Layout>, reports_curves: bool) -> PlannerConfig {

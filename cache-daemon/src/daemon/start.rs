@@ -12,6 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::cache::{self, Consent, Survey};
 use super::config::Config;
 use super::dirs::{RunDir, StateDir};
+use super::guard::Guard;
 use super::places::{OpenDisk, Places, match_by_identity};
 use super::reminder::{CacheLabel, Reminders};
 use super::sockets::Sockets;
@@ -73,6 +74,8 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         absent: Mutex::default(),
         watch,
         block_devices,
+        guard: Guard::new(config.probe.unwrap_or_default()),
+        pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
         disks_attached: Default::default(),
         stopping: Default::default(),
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,

@@ -8,7 +8,10 @@ use super::watch::ProbeStatus;
 use super::{Absent, Daemon, Served, locked};
 use crate::engine::settings::Mode;
 use crate::engine::stats::{Request, Stats};
+use crate::model::cost::CostModel;
 use crate::policy::explanation::Explanation;
+use crate::policy::pins::{Pins, pinned};
+use crate::policy::plan::Choice;
 use crate::units::{GIB, MIB, TIB, format_size};
 
 /// The sizes at which miss ratios are reported.
@@ -66,14 +69,15 @@ pub enum Fault {
     DiskFull,
     FlushFailed,
     DataLost,
+    WriteConflict,
     Missing,
     Refused,
 }
 
 impl Fault {
-    pub const ALL: [Self; 7] = {
+    pub const ALL: [Self; 8] = {
         use Fault::*;
-        [CacheFailed, DiskFailing, DiskFull, FlushFailed, DataLost, Missing, Refused]
+        [CacheFailed, DiskFailing, DiskFull, FlushFailed, DataLost, WriteConflict, Missing, Refused]
     };
 }
 
@@ -116,6 +120,10 @@ pub struct DiskStatus {
     pub checksum_errors: u64,
     pub cache_errors: u64,
     pub disk_errors: u64,
+    pub guarded: bool,
+    pub foreign_writes: u64,
+    pub positioning_seconds: Option<f64>,
+    pub disk_bytes_per_second: Option<f64>,
     pub curve: Vec<CurvePoint>,
     pub tuning: Option<TuningStatus>,
 }
@@ -130,6 +138,9 @@ pub struct CurvePoint {
 pub struct TuningStatus {
     pub trainings: u64,
     pub retention_seconds: f64,
+    /// The prices in use.
+    pub positioning_seconds: f64,
+    pub disk_bytes_per_second: f64,
     pub predicted_disk_reads: f64,
     pub measured_disk_reads: f64,
     pub categories: Vec<CategoryStatus>,
@@ -139,6 +150,7 @@ pub struct TuningStatus {
 pub struct CategoryStatus {
     pub name: String,
     pub policy: String,
+    pub pinned: bool,
     /// Each policy in use, with the share of the category's blocks that it governs.
     pub shares: std::collections::BTreeMap<String, f64>,
     pub reads: f64,
@@ -152,14 +164,18 @@ fn finite(value: f64) -> f64 {
 }
 
 impl TuningStatus {
-    fn of(explanation: &Explanation) -> Self {
+    fn of(explanation: &Explanation, pins: &Pins, cost: CostModel) -> Self {
         let mut categories: Vec<CategoryStatus> = (explanation.categories.iter())
-            .map(|it| CategoryStatus {
-                name: it.category.map_or("other".to_owned(), |category| category.name(None)),
-                policy: it.choice.to_string(),
-                shares: it
-                    .choice
-                    .shares()
+            .map(|it| {
+                let name = it.category.map(|category| pins.category_name(category));
+                let pin = name.as_ref().and_then(|name| pinned(&pins.rules, name));
+                (it, name.unwrap_or("other".to_owned()), pin)
+            })
+            .map(|(it, name, pin)| CategoryStatus {
+                name,
+                policy: pin.map_or(it.choice, Choice::whole).to_string(),
+                pinned: pin.is_some(),
+                shares: (pin.map_or(it.choice, Choice::whole).shares())
                     .map(|(policy, share)| (policy.name().to_owned(), share))
                     .collect(),
                 reads: finite(it.reads),
@@ -171,6 +187,8 @@ impl TuningStatus {
         categories.truncate(MAX_CATEGORIES);
         Self {
             trainings: explanation.trainings,
+            positioning_seconds: cost.positioning_seconds,
+            disk_bytes_per_second: cost.disk_bytes_per_second,
             retention_seconds: finite(explanation.retention_seconds),
             predicted_disk_reads: finite(explanation.predicted_disk_reads),
             measured_disk_reads: finite(explanation.measured_disk_reads),
@@ -214,6 +232,11 @@ fn faults(stats: &Stats) -> Vec<(Fault, String)> {
             "a flush failed, so writes may be lost; repair the device, detach and attach",
         ),
         (&stats.lost_bytes, Fault::DataLost, &lost),
+        (
+            &stats.write_conflict,
+            Fault::WriteConflict,
+            "another process wrote to the disk under dirty data; stop it and check the filesystem",
+        ),
     ];
     all.into_iter()
         .filter(|it| it.0.is_set())
@@ -222,7 +245,7 @@ fn faults(stats: &Stats) -> Vec<(Fault, String)> {
 }
 
 impl DiskStatus {
-    fn of_served(disk: &Served, models: &Models) -> Self {
+    fn of_served(disk: &Served, models: &Models, guarded: bool) -> Self {
         let stats = &*disk.stats;
         let (faults, problems): (Vec<Fault>, Vec<String>) = faults(stats).into_iter().unzip();
         let settings = models.subscribers.get(&disk.id).map(|subscriber| subscriber.settings);
@@ -259,8 +282,14 @@ impl DiskStatus {
             checksum_errors: stats.checksum_errors.get(),
             cache_errors: stats.cache_errors.get(),
             disk_errors: stats.disk_errors.get(),
+            guarded,
+            foreign_writes: stats.foreign_writes.get(),
+            positioning_seconds: stats.disk_speed().positioning_seconds,
+            disk_bytes_per_second: stats.disk_speed().bytes_per_second,
             curve: models.planner.curve(disk.id).map_or(Vec::new(), |curve| curve_points(&curve)),
-            tuning: models.planner.explanation(disk.id).map(TuningStatus::of),
+            tuning: models.planner.explanation(disk.id).map(|it| {
+                TuningStatus::of(it, &disk.pins, models.planner.cost(disk.id).unwrap_or_default())
+            }),
         }
     }
 
@@ -286,8 +315,12 @@ impl DiskStatus {
 impl Daemon {
     pub(super) fn status(&self) -> Status {
         let served = self.all_served();
+        let (guarded, guard_events, guard_dropped) = self.guard.report();
         let (mut disks, ram_bytes): (Vec<DiskStatus>, u64) = self.tuning.with(|models| {
-            let disks = served.iter().map(|disk| DiskStatus::of_served(disk, models)).collect();
+            let disks = served
+                .iter()
+                .map(|disk| DiskStatus::of_served(disk, models, guarded.contains(&disk.id)))
+                .collect();
             (disks, models.planner.config().ram_bytes)
         });
         disks.extend(
@@ -295,7 +328,11 @@ impl Daemon {
         );
         let failed = disks.iter().any(|disk| disk.faults.contains(&Fault::CacheFailed));
         let cache = self.cache.clone().map(|cache| CacheStatus { failed, ..cache });
-        let probe = self.watch.status(&disks);
+        let mut probe = self.watch.status(&disks);
+        let labelled: u64 = served.iter().map(|disk| disk.stats.labelled_requests.get()).sum();
+        probe.loaded |= !guarded.is_empty() || labelled > 0;
+        probe.events += guard_events + labelled;
+        probe.dropped_events += guard_dropped;
         Status { version: env!("CARGO_PKG_VERSION").to_owned(), cache, ram_bytes, disks, probe }
     }
 }

@@ -15,6 +15,7 @@ use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::AccessSink;
 use crate::model::access::Access;
+use crate::model::service::DiskSpeed;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
 use crate::units::MILLISECOND_NS;
 
@@ -28,6 +29,9 @@ pub struct Subscriber {
     pub mailbox: Arc<Mailbox>,
     pub settings: Settings,
     pub assignment: Assignment,
+    pub stats: Arc<Stats>,
+    /// What the operator has set, which no measurement replaces.
+    pub given_speed: DiskSpeed,
 }
 
 impl Subscriber {
@@ -68,6 +72,9 @@ impl Tuning {
         std::thread::Builder::new().name("models".to_owned()).spawn(move || {
             for (id, batch) in queue {
                 change(&shared, |it| {
+                    if let Some(Subscriber { stats, given_speed, .. }) = it.subscribers.get(&id) {
+                        it.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
+                    }
                     batch.iter().for_each(|access| it.planner.observe(id, access))
                 });
             }

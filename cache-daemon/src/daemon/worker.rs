@@ -14,6 +14,8 @@ use slab::Slab;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::dirs::{StateDir, StateWitness};
+use super::guard::Stale;
+use super::invalidator::Invalidator;
 use super::locked;
 use super::tuning::Feed;
 use crate::device::event::Event;
@@ -30,7 +32,8 @@ use crate::engine::store::layout::Layout;
 use crate::engine::store::pool::Pool;
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::export::nbd::connection::Connection;
-use crate::export::ublk::queue::Queue;
+use crate::export::ublk::queue::{Labeller, Queue};
+use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
 use crate::units::SECOND_NS;
 
@@ -45,6 +48,12 @@ pub enum Command {
     /// Takes the channel of a block device that is about to start.
     ServeUblk(File, Reply<()>),
     Apply(Settings, Arc<Plan>),
+    Label(Labeller),
+    /// `is_news` is false for a repeat. The guard sends a few of these a second at most.
+    Invalidate {
+        stale: Stale,
+        is_news: bool,
+    },
     Drain(Reply<()>),
     /// Answers once every earlier command has taken effect.
     Ping(Reply<()>),
@@ -103,6 +112,7 @@ pub struct WorkerSetup {
     pub cache: Option<CacheShare>,
     pub settings: Settings,
     pub plan: Arc<Plan>,
+    pub pins: Pins,
     pub stats: Arc<Stats>,
     pub mailbox: Arc<Mailbox>,
     pub feed: Feed,
@@ -137,6 +147,8 @@ pub async fn spawn(setup: WorkerSetup) -> anyhow::Result<std::thread::JoinHandle
 }
 
 struct Worker {
+    name: String,
+    invalidator: Rc<Invalidator>,
     ring: Rc<Ring>,
     volume: Rc<Volume>,
     mailbox: Arc<Mailbox>,
@@ -152,7 +164,8 @@ impl Worker {
         ring: Rc<Ring>,
         runtime: Rc<Runtime>,
     ) -> Result<Rc<Self>, AttachError> {
-        let WorkerSetup { name, disk, cache, settings, plan, stats, mailbox, feed } = setup;
+        let WorkerSetup { name, disk, cache, settings, plan, pins, stats, mailbox, feed } = setup;
+        let own_name = name.clone();
         let cleared = cache.as_ref().map(|it| (it.state_dir.clone(), it.place.record.log_id));
         let flash = cache.map(|share| FlashSetup {
             device: RingDevice::open(&ring, &share.file),
@@ -170,10 +183,13 @@ impl Worker {
         let volume =
             Volume::attach(VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink })
                 .await?;
+        volume.set_pins(pins);
         // A log with a testimony has been replaced by now.
         cleared.into_iter().for_each(|(folder, log_id)| folder.clear(log_id));
         let (connections, connection_ended) = Default::default();
         Ok(Rc::new(Self {
+            name: own_name,
+            invalidator: Rc::default(),
             ring,
             volume,
             mailbox,
@@ -210,6 +226,14 @@ impl Worker {
                     self.settings.set(settings);
                     volume.apply(settings);
                     volume.set_plan(plan);
+                }
+                Command::Label(labeller) => {
+                    if let Some(queue) = &*self.ublk.borrow() {
+                        queue.labeller.replace(Some(labeller));
+                    }
+                }
+                Command::Invalidate { stale, is_news } => {
+                    self.invalidator.add(&self.name, &volume, &stale, is_news)
                 }
                 Command::Drain(reply) => {
                     runtime.spawn(async move { drop(reply.send(volume.drain().await)) })
@@ -260,6 +284,7 @@ impl Worker {
         if let Some(queue) = self.ublk.take() {
             queue.leave().await;
         }
+        self.invalidator.finish(&self.volume).await;
         self.volume.apply(self.settings.get());
     }
 }

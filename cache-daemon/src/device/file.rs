@@ -117,6 +117,12 @@ impl DeviceFile {
         Ok(tail)
     }
 
+    /// Starts writing out whatever the page cache holds for the device.
+    pub fn start_writeback(&self) {
+        // SAFETY: this call takes only integers.
+        unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+    }
+
     /// Where the first 4,096 stretches of data in a sparse file begin.
     pub fn data_offsets(&self) -> Vec<u64> {
         let data = |from: i64| lseek(&self.file, from, Whence::SeekData).ok();

@@ -14,6 +14,7 @@ use super::stats::Stats;
 use crate::device::buffer::Buffer;
 use crate::device::runtime::Runtime;
 use crate::device::{Device, Zeroing};
+use crate::model::service::ServiceTimes;
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;
@@ -48,6 +49,7 @@ pub struct Disk {
     /// When a client last needed the disk.
     pub last_used_ns: Cell<u64>,
     next_error_log_ns: Cell<u64>,
+    service: Cell<ServiceTimes>,
 }
 
 impl Disk {
@@ -70,6 +72,7 @@ impl Disk {
             flushes_begun: Cell::new(0),
             flush_failures: Cell::new(0),
             next_error_log_ns: Cell::new(0),
+            service: Cell::default(),
         }
     }
 
@@ -92,11 +95,20 @@ impl Disk {
         tracing::trace!("{}: reading blocks {blocks:?} of the disk", self.name);
         self.stats.disk_reads.add(1);
         self.stats.disk_read_bytes.add(bytes.end - bytes.start);
-        self.last_used_ns.set(self.runtime.now_ns());
+        let started_ns = self.runtime.now_ns();
+        self.last_used_ns.set(started_ns);
         let into = self.device.buffer((bytes.end - bytes.start) as usize);
         let result = self.device.read(bytes.start, into).await;
         self.last_used_ns.set(self.runtime.now_ns());
+        self.time(&bytes, started_ns, result.is_ok());
         self.note("read", bytes.start, result)
+    }
+
+    fn time(&self, bytes: &Range<u64>, started_ns: u64, is_read: bool) {
+        let mut service = self.service.get();
+        service.observe(bytes, started_ns..self.runtime.now_ns(), is_read);
+        self.service.set(service);
+        self.stats.timed_speed.set(service.speed());
     }
 
     pub async fn change(
@@ -108,14 +120,21 @@ impl Disk {
         let by_client = u64::from(origin == Origin::Client);
         tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
         self.begun.set(self.begun.get() + by_client);
+        let started_ns = self.runtime.now_ns();
         let result = match change {
             Change::Write(data, part) => {
                 self.stats.disk_writes.add(1);
                 self.stats.disk_written_bytes.add(part.len() as u64);
                 self.device.write(bytes.start, data, part).await
             }
-            Change::Zero(how) => self.device.zero(bytes.clone(), how).await,
+            Change::Zero(how) => {
+                self.stats.zeroings_begun.add(1);
+                let zeroed = self.device.zero(bytes.clone(), how).await;
+                self.stats.zeroings_ended.add(1);
+                zeroed
+            }
         };
+        self.time(&bytes, started_ns, false);
         self.ended.set(self.ended.get() + by_client);
         if origin == Origin::Client {
             self.last_used_ns.set(self.runtime.now_ns());

@@ -4,6 +4,7 @@
 
 mod disk;
 pub mod flash;
+mod invalidate;
 mod locks;
 mod miss;
 pub mod payload;

@@ -146,6 +146,12 @@ impl RamTier {
         }
     }
 
+    pub fn clear(&mut self) {
+        for page in 0..self.pages.len() {
+            self.remove_block(self.pages[page].block);
+        }
+    }
+
     fn remove_block(&mut self, block: u64) {
         if let Some(&page) = self.page_of_block.get(&block) {
             let id = self.pages[page as usize].extent as usize;

@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::model::service::DiskSpeed;
+
 /// There is one writer, so adding needs no locked instruction.
 #[derive(Debug, Default)]
 pub struct Value(AtomicU64);
@@ -21,6 +23,24 @@ impl Value {
 
     pub fn is_set(&self) -> bool {
         self.get() != 0
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Speed([Value; 2]);
+
+impl Speed {
+    pub fn get(&self) -> DiskSpeed {
+        let [positioning_seconds, bytes_per_second] =
+            self.0.each_ref().map(|bits| bits.get().checked_sub(1).map(f64::from_bits));
+        DiskSpeed { positioning_seconds, bytes_per_second }
+    }
+
+    pub fn set(&self, speed: DiskSpeed) {
+        for (bits, value) in self.0.iter().zip([speed.positioning_seconds, speed.bytes_per_second])
+        {
+            bits.set(value.map_or(0, |value| value.to_bits().wrapping_add(1)));
+        }
     }
 }
 
@@ -117,4 +137,22 @@ pub struct Stats {
     /// Its latest write failed for lack of space.
     pub disk_full: Value,
     pub flush_failed: Value,
+    /// Somebody else wrote where there is dirty data.
+    pub write_conflict: Value,
+
+    pub zeroings_begun: Value,
+    pub zeroings_ended: Value,
+    pub labelled_requests: Value,
+    /// From the daemon's own timing.
+    pub timed_speed: Speed,
+    /// These two are the guard's to write.
+    pub probed_speed: Speed,
+    pub foreign_writes: Value,
+}
+
+impl Stats {
+    /// The probe's times are free of the daemon's own delays.
+    pub fn disk_speed(&self) -> DiskSpeed {
+        self.probed_speed.get().or(self.timed_speed.get())
+    }
 }

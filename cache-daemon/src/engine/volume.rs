@@ -21,6 +21,7 @@ use crate::device::runtime::Runtime;
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::policy::admission::Admission;
+use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
 use crate::units::MIB;
 
@@ -119,6 +120,10 @@ impl Volume {
 
     pub fn set_plan(&self, plan: Arc<Plan>) {
         self.admission.borrow_mut().set_plan(plan);
+    }
+
+    pub fn set_pins(&self, pins: Pins) {
+        self.admission.borrow_mut().pins = pins;
     }
 
     pub fn apply(&self, settings: Settings) {

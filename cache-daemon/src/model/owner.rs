@@ -31,6 +31,10 @@ impl OwnerNames {
         Some(id)
     }
 
+    pub fn count(&self) -> usize {
+        self.names.len()
+    }
+
     pub fn name(&self, id: OwnerId) -> Option<&str> {
         self.names.get(usize::from(id.0).checked_sub(1)?).map(String::as_str)
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::ghost::Ghost;
+use super::pins::Pins;
 use super::plan::{Plan, Policy};
 use crate::model::access::Access;
 use crate::model::policy::Region;
@@ -12,6 +13,7 @@ use crate::model::policy::Region;
 #[derive(Clone, Debug)]
 pub struct Admission {
     plan: Arc<Plan>,
+    pub pins: Pins,
     blocks: Ghost,
     /// For each size, as many misses as the cache holds regions.
     regions: [Ghost; 3],
@@ -25,6 +27,7 @@ impl Admission {
     pub fn new(plan: Arc<Plan>, capacity_blocks: u64) -> Self {
         Self {
             plan,
+            pins: Pins::default(),
             blocks: Ghost::new(capacity_blocks),
             regions: Region::ALL.map(|region| Ghost::new(capacity_blocks / region.blocks())),
             latest: None,
@@ -55,7 +58,7 @@ impl Admission {
         let missed_again = self.blocks.missed_again(block) && access.resumed_block() != Some(block);
         self.note_regions(access, block);
 
-        let policy = self.plan.policy_for(access.category, block);
+        let policy = self.policy_for(access, block);
         let admitted = match policy {
             Policy::OnSecondMiss => missed_again,
             Policy::PrefetchOnSecondMiss(region) => self.region_missed_again[region as usize],
@@ -66,7 +69,12 @@ impl Admission {
 
     /// Call once for each written block.
     pub fn admit_write(&mut self, access: &Access, block: u64) -> bool {
-        self.plan.policy_for(access.category, block).admits_writes()
+        self.policy_for(access, block).admits_writes()
+    }
+
+    fn policy_for(&mut self, access: &Access, block: u64) -> Policy {
+        let pinned = self.pins.policy_for(access.category);
+        pinned.unwrap_or_else(|| self.plan.policy_for(access.category, block))
     }
 
     /// A read is one miss in each region, however many of its blocks lie there.

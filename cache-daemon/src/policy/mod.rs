@@ -7,6 +7,7 @@ mod experience;
 pub mod explanation;
 mod ghost;
 mod knapsack;
+pub mod pins;
 pub mod plan;
 pub mod planner;
 pub mod ram;

@@ -12,6 +12,7 @@ use crate::model::access::Access;
 use crate::model::cost::CostModel;
 use crate::model::curve::{Curve, CurveConfig};
 use crate::model::retention::Writes;
+use crate::model::service::DiskSpeed;
 use crate::model::workload::Workload;
 use crate::units::SECOND_NS;
 
@@ -91,6 +92,7 @@ struct DiskModel {
     /// The worker has yet to get the assignment.
     is_new: bool,
     writes: Writes,
+    speed: DiskSpeed,
     tuner: Option<Tuner>,
     workload: Option<Workload>,
     shadow: Option<Shadow>,
@@ -144,6 +146,7 @@ impl Planner {
             },
             is_new: true,
             writes: Writes::default(),
+            speed: DiskSpeed::default(),
             tuner: None,
             workload: self.config.reports_curves.then(workload),
             shadow: (self.config.ram_policy == RamPolicy::Sacache).then(Shadow::default),
@@ -168,7 +171,11 @@ impl Planner {
                 let tuner = disk.tuner.get_or_insert_with(|| {
                     let Assignment { quota_segments, ram_bytes, .. } = disk.assignment;
                     let flash_bytes = u64::from(quota_segments) * config.segment_bytes;
-                    Tuner::new(TunerConfig { flash_bytes, ram_bytes, cost: config.cost })
+                    Tuner::new(TunerConfig {
+                        flash_bytes,
+                        ram_bytes,
+                        cost: disk.speed.apply_to(config.cost),
+                    })
                 });
                 tuner.set_drive_writes_per_day(config.drive_writes_per_day);
                 tuner.set_writes(disk.writes);
@@ -255,10 +262,24 @@ impl Planner {
             if let Some(tuner) = &mut disk.tuner {
                 tuner.set_flash_bytes(u64::from(quota_segments) * config.segment_bytes);
                 tuner.set_ram_bytes(ram_bytes);
-                tuner.set_cost(config.cost);
+                tuner.set_cost(disk.speed.apply_to(config.cost));
             }
             (disk.is_new, self.has_news) = (true, true);
         }
+    }
+
+    /// What has been measured of a disk takes the place of the configured prices.
+    pub fn set_speed(&mut self, id: DiskId, speed: DiskSpeed) {
+        let Some(disk) = self.disks.get_mut(&id) else { return };
+        disk.speed = speed;
+        if let Some(tuner) = &mut disk.tuner {
+            tuner.set_cost(speed.apply_to(self.config.cost));
+        }
+    }
+
+    /// The prices by which a disk is planned.
+    pub fn cost(&self, id: DiskId) -> Option<CostModel> {
+        Some(self.disks.get(&id)?.speed.apply_to(self.config.cost))
     }
 
     /// Takes each of a disk's requests, hit or miss, in order.

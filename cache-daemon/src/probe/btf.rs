@@ -17,6 +17,17 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         btf.offset(parent, member).ok_or_else(|| format!("{parent}.{member}"))
     };
     let constant = |name: &str| btf.constant(name).ok_or_else(|| name.to_owned());
+    let group_path = || -> Result<[u32; 5], String> {
+        Ok([
+            offset("bio", "bi_blkg")?,
+            offset("blkcg_gq", "blkcg")?,
+            offset("blkcg", "css")? + offset("cgroup_subsys_state", "cgroup")?,
+            offset("cgroup", "kn")?,
+            offset("kernfs_node", "name")?,
+        ])
+    };
+    let [bio_blkg, blkg_blkcg, blkcg_cgroup, cgroup_node, node_name] =
+        group_path().unwrap_or_default();
     Ok(Layout {
         bio_bdev: offset("bio", "bi_bdev")?,
         bio_opf: offset("bio", "bi_opf")?,
@@ -35,6 +46,17 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         req_op_write_zeroes: constant("REQ_OP_WRITE_ZEROES")?,
         req_meta_bit: constant("__REQ_META")?,
         req_rahead_bit: constant("__REQ_RAHEAD")?,
+        req_idle_bit: constant("__REQ_IDLE")?,
+        request_queue: offset("request", "q")?,
+        request_flags: offset("request", "cmd_flags")?,
+        request_sector: offset("request", "__sector")?,
+        request_start_time: offset("request", "start_time_ns")?,
+        queue_disk: offset("request_queue", "disk")?,
+        bio_blkg,
+        blkg_blkcg,
+        blkcg_cgroup,
+        cgroup_node,
+        node_name,
     })
 }
 

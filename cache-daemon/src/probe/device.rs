@@ -14,6 +14,10 @@ pub struct BlockDevice {
     pub(super) number: u32,
 }
 
+pub(super) fn kernel_number(number: u64) -> u32 {
+    libc::major(number) << 20 | libc::minor(number)
+}
+
 impl BlockDevice {
     pub fn find(path: &Path) -> Result<Self, ProbeError> {
         let fault = |cause: io::Error| ProbeError::NoDevice { path: path.to_owned(), cause };
@@ -21,7 +25,7 @@ impl BlockDevice {
         if !metadata.file_type().is_block_device() {
             return Err(fault(io::Error::other("it is not a block device")));
         }
-        let number = libc::major(metadata.rdev()) << 20 | libc::minor(metadata.rdev());
+        let number = kernel_number(metadata.rdev());
         Ok(Self { path: path.to_owned(), number })
     }
 

@@ -15,7 +15,7 @@ pub enum ProbeError {
          use a kernel built with CONFIG_DEBUG_INFO_BTF, as those of Debian and Ubuntu are"
     )]
     NoBtf { path: &'static str, cause: io::Error },
-    #[error("the kernel's type information lacks {0}; the probe needs Linux 5.12 or later")]
+    #[error("the kernel's type information lacks {0}; the probe needs Linux 5.15 or later")]
     UnknownKernel(String),
     #[error("the kernel refused the probe: {0}; please report this with the output of `uname -a`")]
     Refused(String),

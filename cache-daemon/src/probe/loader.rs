@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use aya::maps::{Map, MapData, MapError, PerCpuHashMap, RingBuf};
+use aya::maps::{Map, MapData, MapError, PerCpuHashMap, PerCpuValues, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::{Btf, Ebpf, EbpfLoader, Endianness, Pod};
-use cache_ebpf::{Event, Layout, Watch};
+use cache_ebpf::{Completion, Event, ForeignWrite, Guarded, Layout, OwnProcess, Watch};
 
 use super::{ProbeError, btf};
 use crate::model::sample::Sampler;
@@ -22,6 +22,26 @@ pub(super) struct Plain<T>(pub T);
 unsafe impl Pod for Plain<Watch> {}
 // SAFETY: likewise.
 unsafe impl Pod for Plain<Layout> {}
+// SAFETY: likewise.
+unsafe impl Pod for Plain<Guarded> {}
+// SAFETY: likewise.
+unsafe impl Pod for Plain<OwnProcess> {}
+// SAFETY: it is `repr(C)`, and holds integers and bytes in falling order of alignment.
+unsafe impl Pod for Plain<Event> {}
+// SAFETY: it is `repr(C)`, and its two narrow integers share one word.
+unsafe impl Pod for Plain<ForeignWrite> {}
+// SAFETY: likewise.
+unsafe impl Pod for Plain<Completion> {}
+
+pub(super) fn next_item<T>(ring: &mut RingBuf<MapData>) -> Option<T>
+where
+    Plain<T>: Pod,
+{
+    let item = ring.next()?;
+    let bytes = item.get(..size_of::<T>())?;
+    // SAFETY: there are enough bytes, and any bytes are a valid `Pod`.
+    Some(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
+}
 
 pub(super) struct Loaded {
     /// The probe is attached for as long as this lives.
@@ -32,33 +52,70 @@ pub(super) struct Loaded {
 
 impl Loaded {
     pub(super) fn next_event(&mut self) -> Option<Event> {
-        let item = self.ring.next()?;
-        let bytes: &[u8; size_of::<Event>()] = item.first_chunk()?;
-        // SAFETY: there are enough bytes, and any bytes are a valid `Event`.
-        Some(unsafe { bytes.as_ptr().cast::<Event>().read_unaligned() })
+        next_item(&mut self.ring)
+    }
+
+    /// Its events will bear `index`.
+    pub(super) fn watch(&mut self, number: u32, index: usize) -> Result<(), ProbeError> {
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| ProbeError::from_kernel(error))?;
+        let entry = Plain(Watch { device: index as u64, ..Watch::default() });
+        let entries = PerCpuValues::try_from(vec![entry; cpus]).map_err(ProbeError::from_kernel)?;
+        self.watched.insert(number, entries, 0).map_err(ProbeError::from_kernel)
     }
 }
 
-pub(super) fn load(sampler: Sampler, ring_bytes: u32) -> Result<Loaded, ProbeError> {
+/// Each user loads the object anew. The rings that it does not need get the smallest size.
+pub(super) struct Setup {
+    pub sampler: Sampler,
+    pub own_process: OwnProcess,
+    pub event_ring_bytes: u32,
+    pub guard_ring_bytes: u32,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        let own_process = OwnProcess { namespace_device: 0, namespace_inode: 0, pid: 0 };
+        Self {
+            sampler: Sampler::ALL,
+            own_process,
+            event_ring_bytes: 1 << 16,
+            guard_ring_bytes: 1 << 16,
+        }
+    }
+}
+
+pub(super) fn load(sampler: Sampler, event_ring_bytes: u32) -> Result<Loaded, ProbeError> {
+    let setup = Setup { sampler, event_ring_bytes, ..Setup::default() };
+    let mut ebpf = load_programs(&setup, &[("bio_queue", "block_bio_queue")])?;
+    let (watched, ring) = (take_map(&mut ebpf, "WATCHED")?, take_map(&mut ebpf, "EVENTS")?);
+    Ok(Loaded { program: Some(ebpf), watched, ring })
+}
+
+/// Attaches each program to its tracepoint.
+pub(super) fn load_programs(setup: &Setup, programs: &[(&str, &str)]) -> Result<Ebpf, ProbeError> {
     let types = fs::read(BTF_PATH).map_err(|cause| ProbeError::NoBtf { path: BTF_PATH, cause })?;
     let layout = Plain(btf::layout(&types).map_err(ProbeError::UnknownKernel)?);
     let types = Btf::parse(&types, Endianness::default()).map_err(ProbeError::from_kernel)?;
     let mut ebpf = EbpfLoader::new()
         .btf(Some(&types))
         .override_global("LAYOUT", &layout, true)
-        .override_global("SAMPLE_THRESHOLD", &sampler.threshold(), true)
-        .map_max_entries("EVENTS", ring_bytes)
+        .override_global("SAMPLE_THRESHOLD", &setup.sampler.threshold(), true)
+        .override_global("OWN_PROCESS", &Plain(setup.own_process), true)
+        .map_max_entries("EVENTS", setup.event_ring_bytes)
+        .map_max_entries("FOREIGN", setup.guard_ring_bytes)
+        .map_max_entries("COMPLETIONS", setup.guard_ring_bytes)
         .load(OBJECT)
         .map_err(ProbeError::from_kernel)?;
-    let program = ebpf.program_mut("bio_queue").ok_or_else(|| missing("bio_queue"))?;
-    let program: &mut BtfTracePoint = program.try_into().map_err(ProbeError::from_kernel)?;
-    program.load("block_bio_queue", &types).map_err(ProbeError::from_kernel)?;
-    program.attach().map_err(ProbeError::from_kernel)?;
-    let (watched, ring) = (take_map(&mut ebpf, "WATCHED")?, take_map(&mut ebpf, "EVENTS")?);
-    Ok(Loaded { program: Some(ebpf), watched, ring })
+    for &(name, tracepoint) in programs {
+        let program = ebpf.program_mut(name).ok_or_else(|| missing(name))?;
+        let program: &mut BtfTracePoint = program.try_into().map_err(ProbeError::from_kernel)?;
+        program.load(tracepoint, &types).map_err(ProbeError::from_kernel)?;
+        program.attach().map_err(ProbeError::from_kernel)?;
+    }
+    Ok(ebpf)
 }
 
-fn take_map<T: TryFrom<Map, Error = MapError>>(
+pub(super) fn take_map<T: TryFrom<Map, Error = MapError>>(
     ebpf: &mut Ebpf,
     name: &str,
 ) -> Result<T, ProbeError> {

@@ -5,20 +5,23 @@
 mod btf;
 mod device;
 mod error;
+mod guard;
+mod labels;
 mod loader;
 mod owners;
 mod watcher;
 
 use std::time::Duration;
 
-use aya::maps::PerCpuValues;
 use cache_ebpf::{
     Event, KIND_METADATA, KIND_READ_AHEAD, MAX_DEVICES, OP_DISCARD, OP_READ, OP_WRITE, Watch,
 };
 
 pub use self::device::BlockDevice;
 pub use self::error::ProbeError;
-use self::loader::{Loaded, Plain};
+pub use self::guard::{Extent, GuardProbe};
+pub use self::labels::Labels;
+use self::loader::Loaded;
 use self::owners::Owners;
 pub use self::watcher::{WatchedDisk, Watcher};
 use crate::model::access::{Access, Op};
@@ -27,7 +30,7 @@ use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Traffic;
 
-/// The ring holds 150,000 events, so draining this often keeps up with 3 million a second.
+/// The ring holds 87,000 events, so draining this often keeps up with 1.7 million a second.
 pub const DRAIN_INTERVAL: Duration = Duration::from_millis(50);
 const RING_BYTES: u32 = 8 << 20;
 
@@ -71,10 +74,7 @@ impl Probe {
         } else if index == MAX_DEVICES as usize {
             return Err(ProbeError::TooManyDevices);
         }
-        let cpus = aya::util::nr_cpus().map_err(|(_, error)| ProbeError::from_kernel(error))?;
-        let entry = Plain(Watch { device: index as u64, ..Watch::default() });
-        let entries = PerCpuValues::try_from(vec![entry; cpus]).map_err(ProbeError::from_kernel)?;
-        self.loaded.watched.insert(number, entries, 0).map_err(ProbeError::from_kernel)?;
+        self.loaded.watch(number, index)?;
         self.devices.push(Watched { number, classifier: Classifier::default(), latest_ns: 0 });
         Ok(index)
     }
@@ -133,6 +133,14 @@ impl Probe {
     }
 }
 
+fn kind_of(event: &Event) -> Kind {
+    match event.kind {
+        KIND_METADATA => Kind::Metadata,
+        KIND_READ_AHEAD => Kind::ReadAhead,
+        _ => Kind::Data,
+    }
+}
+
 impl Watched {
     fn access(&mut self, event: &Event, owners: &mut Owners) -> Access {
         let op = match event.op {
@@ -140,11 +148,7 @@ impl Watched {
             OP_WRITE => Op::Write,
             _ => Op::Discard,
         };
-        let kind = match event.kind {
-            KIND_METADATA => Kind::Metadata,
-            KIND_READ_AHEAD => Kind::ReadAhead,
-            _ => Kind::Data,
-        };
+        let kind = kind_of(event);
         let (offset_bytes, length_bytes) = (event.offset_bytes, event.length_bytes.into());
         let classified = self.classifier.classify(op, offset_bytes, length_bytes);
         // Two CPUs may take their places in the ring in one order, and read the clock in the other.

@@ -17,7 +17,7 @@ const FILEID_KERNFS: i32 = 0xfe;
 pub(super) struct Owners {
     pub names: OwnerNames,
     cgroup_mount: Option<File>,
-    remembered: FxHashMap<(u64, [u8; 16]), OwnerId>,
+    remembered: FxHashMap<(u64, [u8; 16], [u8; 40]), OwnerId>,
 }
 
 impl Owners {
@@ -33,11 +33,14 @@ impl Owners {
 
     /// Unknown, for a new owner once the names are full.
     pub(super) fn of(&mut self, event: &Event) -> OwnerId {
-        let key = (event.cgroup_id, event.process_name);
+        let key = (event.cgroup_id, event.process_name, event.group_name);
         if let Some(&owner) = self.remembered.get(&key) {
             return owner;
         }
-        let name = owner_name(self.cgroup_name(event.cgroup_id), &event.process_name);
+        // The issuer's own cgroup is the more exact. Writeback and version 1 have only the other.
+        let charged = event.group_name.split(|&byte| byte == 0).next().filter(|it| !it.is_empty());
+        let cgroup = self.cgroup_name(event.cgroup_id).or(charged.map(name_from_bytes));
+        let name = owner_name(cgroup, &event.process_name);
         let owner = self.names.intern(&name).unwrap_or(OwnerId::UNKNOWN);
         if self.remembered.len() == MAX_REMEMBERED {
             self.remembered.clear();

@@ -10,6 +10,8 @@ use crate::engine::locks::Hold;
 use crate::engine::payload::blocks_of;
 use crate::engine::sectors::Sectors;
 
+const STRETCH_SLOTS: u64 = 4096;
+
 impl Flash {
     /// The caller holds the blocks. Those in `dirty` have their new contents in the log already,
     /// unless the cache has failed.
@@ -20,11 +22,7 @@ impl Flash {
         dirty: &[u64],
     ) -> io::Result<()> {
         let blocks = blocks_of(&bytes);
-        let mut start = blocks.start;
-        for &end in dirty.iter().chain([&blocks.end]) {
-            self.drop_if_cached(start..end).await?;
-            start = end + 1;
-        }
+        self.drop_clean(blocks.clone(), dirty).await?;
         if dirty.is_empty() {
             self.lift_guard().await?;
             // The cleaner may still be writing a copy that an earlier change has dropped.
@@ -55,6 +53,25 @@ impl Flash {
         // Room may depend on the cleaner.
         drop(cleaner_waits);
         self.drop_if_cached(blocks).await
+    }
+
+    /// Drops the blocks that are not in `dirty`. The caller holds them.
+    pub async fn drop_clean(&self, blocks: Range<u64>, dirty: &[u64]) -> io::Result<()> {
+        let mut start = blocks.start;
+        for &end in dirty.iter().chain([&blocks.end]) {
+            self.drop_if_cached(start..end).await?;
+            start = end + 1;
+        }
+        Ok(())
+    }
+
+    /// The clean blocks of the log's next stretch, until `position` has reached its end.
+    pub fn next_clean_blocks(&self, position: &mut u64) -> Option<Vec<u64>> {
+        let log = self.log.borrow();
+        let start = self.layout.slot_position(log.marks.tail_sequence).max(*position);
+        *position = start + STRETCH_SLOTS;
+        let clean = log.blocks_at(start..*position).filter(|cached| !cached.is_dirty());
+        (start < log.end_slot).then(|| clean.map(|cached| cached.block).collect())
     }
 
     async fn drop_if_cached(&self, blocks: Range<u64>) -> io::Result<()> {

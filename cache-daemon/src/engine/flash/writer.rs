@@ -174,7 +174,7 @@ impl Flash {
     }
 
     /// Makes sure that no recovery can serve a copy that the index has given up.
-    pub(super) async fn lift_guard(&self) -> io::Result<()> {
+    pub async fn lift_guard(&self) -> io::Result<()> {
         let version = self.log.borrow().guard_version;
         if self.sync_version(version).await.is_ok() { Ok(()) } else { self.disown().await }
     }

@@ -1,0 +1,249 @@
+//! The guard: drops cached copies of what others write to a cached block device.
+//!
+//! It is a safety net with a short delay. The same probe measures the disks' service times.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use anyhow::Result;
+use cache_ebpf::{ForeignWrite, OP_READ};
+
+use super::config::ProbeUse;
+use super::worker::{Command, Mailbox};
+use super::{Served, locked};
+use crate::device::file::DeviceFile;
+use crate::engine::stats::Stats;
+use crate::model::owner::name_from_bytes;
+use crate::model::service::ServiceTimes;
+use crate::policy::planner::DiskId;
+use crate::probe::{BlockDevice, Extent, GuardProbe, ProbeError};
+use crate::report::printable;
+
+const ROUND: Duration = Duration::from_millis(200);
+/// The probe sees a write before it lands, and a read in between would cache the old bytes again.
+/// So they are dropped in each of these rounds after it.
+const DROP_ROUNDS: [u64; 3] = [0, 2, 25];
+const LOG_INTERVAL_ROUNDS: u64 = 50;
+/// Beyond this many pending ranges, a disk loses all its clean data instead.
+const MAX_RANGES: usize = 4096;
+
+/// Bytes of a disk whose cached copies may be stale.
+#[derive(Clone)]
+pub enum Stale {
+    Ranges(Vec<Range<u64>>),
+    Everything,
+}
+
+impl Stale {
+    pub fn add(&mut self, other: &Self) {
+        match (&mut *self, other) {
+            (Self::Ranges(own), Self::Ranges(more)) if own.len() + more.len() <= MAX_RANGES => {
+                own.extend_from_slice(more)
+            }
+            _ => *self = Self::Everything,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Ranges(ranges) if ranges.is_empty())
+    }
+}
+
+impl Default for Stale {
+    fn default() -> Self {
+        Self::Ranges(Vec::new())
+    }
+}
+
+struct GuardedDisk {
+    id: DiskId,
+    name: String,
+    file: Weak<DeviceFile>,
+    extent: Extent,
+    mailbox: Arc<Mailbox>,
+    stats: Arc<Stats>,
+    service: ServiceTimes,
+    dropped_events: u64,
+    /// The count of the daemon's own zeroings that had ended a round ago.
+    zeroings_ended: u64,
+    /// With the round in which each was seen.
+    recent: Vec<(u64, Stale)>,
+    next_log_round: u64,
+}
+
+#[derive(Default)]
+struct State {
+    probe: Option<GuardProbe>,
+    disks: Vec<GuardedDisk>,
+    events: u64,
+    dropped_events: u64,
+}
+
+pub(super) struct Guard {
+    probe_use: Mutex<ProbeUse>,
+    state: Arc<Mutex<State>>,
+}
+
+impl Guard {
+    pub(super) fn new(probe_use: ProbeUse) -> Self {
+        Self { probe_use: Mutex::new(probe_use), state: Arc::default() }
+    }
+
+    /// Runs something that needs the probe. A probe that cannot load is an error only with
+    /// `--probe on`; otherwise that is said once, and it is not tried again.
+    pub(super) fn with_probe<T>(
+        &self,
+        work: impl FnOnce() -> Result<T, ProbeError>,
+    ) -> Result<Option<T>> {
+        let mut probe_use = locked(&self.probe_use);
+        match (*probe_use != ProbeUse::Off).then(work).transpose() {
+            Err(error) if *probe_use == ProbeUse::Auto => {
+                tracing::warn!("going on without the probe's guard and labels: {error}");
+                *probe_use = ProbeUse::Off;
+                Ok(None)
+            }
+            result => Ok(result?),
+        }
+    }
+
+    /// A file has no guard, since the block layer does not know its bytes by that name.
+    pub(super) fn add(&self, disk: &Served, file: &Arc<DeviceFile>) -> Result<()> {
+        if !file.is_block_device {
+            return Ok(());
+        }
+        let mut state = locked(&self.state);
+        let was_running = state.probe.is_some();
+        let extent = self.with_probe(|| {
+            let extent = Extent::of(&BlockDevice::find(&file.path)?, file.size_bytes);
+            let probe = state.probe.take().map_or_else(GuardProbe::load, Ok)?;
+            state.probe.insert(probe).add(&extent).map(|()| extent)
+        })?;
+        if state.probe.is_some() && !was_running {
+            let weak = Arc::downgrade(&self.state);
+            std::thread::Builder::new()
+                .name("guard".to_owned())
+                .spawn(move || keep_watch(&weak))?;
+        }
+        state.disks.extend(extent.map(|extent| GuardedDisk {
+            id: disk.id,
+            name: disk.export.name.clone(),
+            file: Arc::downgrade(file),
+            extent,
+            mailbox: disk.mailbox.clone(),
+            stats: disk.stats.clone(),
+            service: ServiceTimes::default(),
+            dropped_events: 0,
+            zeroings_ended: 0,
+            recent: Vec::new(),
+            next_log_round: 0,
+        }));
+        Ok(())
+    }
+
+    pub(super) fn remove(&self, id: DiskId) {
+        let State { probe, disks, .. } = &mut *locked(&self.state);
+        for disk in disks.extract_if(.., |disk| disk.id == id) {
+            probe.iter_mut().for_each(|probe| probe.remove(&disk.extent));
+        }
+    }
+
+    /// The disks that it guards, and its events: those reported and those dropped.
+    pub(super) fn report(&self) -> (Vec<DiskId>, u64, u64) {
+        let state = locked(&self.state);
+        (state.disks.iter().map(|disk| disk.id).collect(), state.events, state.dropped_events)
+    }
+}
+
+fn keep_watch(state: &Weak<Mutex<State>>) {
+    for round in 0.. {
+        std::thread::sleep(ROUND);
+        let Some(state) = state.upgrade() else { return };
+        // Buffered writes would otherwise lie unseen in the page cache for half a minute.
+        let files: Vec<Weak<DeviceFile>> =
+            locked(&state).disks.iter().map(|it| it.file.clone()).collect();
+        files.iter().filter_map(Weak::upgrade).for_each(|file| file.start_writeback());
+        let State { probe: Some(probe), disks, events, dropped_events } = &mut *locked(&state)
+        else {
+            return;
+        };
+        let (writes, completions) = (probe.foreign_writes(), probe.completions());
+        *events += (writes.len() + completions.len()) as u64;
+        for disk in disks {
+            let dropped = probe.dropped(&disk.extent);
+            let newly_dropped =
+                dropped.saturating_sub(std::mem::replace(&mut disk.dropped_events, dropped));
+            *dropped_events += newly_dropped;
+            disk.take_writes(round, &writes, newly_dropped);
+            for done in completions
+                .iter()
+                .filter(|it| it.disk_number == disk.extent.disk_number && it.queued_ns > 0)
+            {
+                let bytes = done.offset_bytes..done.offset_bytes + u64::from(done.length_bytes);
+                disk.service.observe(
+                    &bytes,
+                    done.queued_ns..done.completed_ns,
+                    done.op == u64::from(OP_READ),
+                );
+            }
+            disk.stats.probed_speed.set(disk.service.speed());
+        }
+    }
+}
+
+impl GuardedDisk {
+    fn take_writes(&mut self, round: u64, writes: &[ForeignWrite], dropped: u64) {
+        // Where a device cannot zero, the kernel writes zeroes for the daemon, and they look alike.
+        let ended = std::mem::replace(&mut self.zeroings_ended, self.stats.zeroings_ended.get());
+        let was_zeroing = self.stats.zeroings_begun.get() > ended;
+        let touching =
+            writes.iter().filter_map(|write| Some((write, self.extent.touched_by(write)?)));
+        let mut stale = if dropped > 0 { Stale::Everything } else { Stale::default() };
+        let (mut count, mut writer) = (dropped, None);
+        for (write, bytes) in touching {
+            if write.pid != 0 || !was_zeroing {
+                (count, writer) = (count + 1, Some(write));
+            }
+            match &mut stale {
+                Stale::Ranges(ranges)
+                    if ranges.last().is_some_and(|last| last.end == bytes.start) =>
+                {
+                    ranges.iter_mut().rev().take(1).for_each(|last| last.end = bytes.end);
+                }
+                _ => stale.add(&Stale::Ranges([bytes].into())),
+            }
+        }
+        self.stats.foreign_writes.add(count);
+        if count > 0 && (round >= self.next_log_round || dropped > 0) {
+            self.next_log_round = round + LOG_INTERVAL_ROUNDS;
+            self.log(writer, &stale);
+        }
+        self.recent.extend((!stale.is_empty()).then_some((round, stale)));
+        for (seen_round, stale) in
+            self.recent.iter().filter(|it| DROP_ROUNDS.contains(&(round - it.0)))
+        {
+            let is_news = *seen_round == round && count > 0;
+            self.mailbox.send(Command::Invalidate { stale: stale.clone(), is_news });
+        }
+        self.recent
+            .retain(|(seen_round, _)| round - seen_round < DROP_ROUNDS[DROP_ROUNDS.len() - 1]);
+    }
+
+    fn log(&self, writer: Option<&ForeignWrite>, stale: &Stale) {
+        let writer = match writer {
+            Some(ForeignWrite { pid: pid @ 1.., process_name, .. }) => {
+                let name = name_from_bytes(
+                    process_name.split(|&byte| byte == 0).next().unwrap_or_default(),
+                );
+                format!("process {pid} ({})", printable(&name))
+            }
+            _ => "another process".to_owned(),
+        };
+        let dropped =
+            if matches!(stale, Stale::Everything) { "all its clean data" } else { "those blocks" };
+        tracing::warn!(
+            "{}: {writer} writes to the disk around the cache, which drops {dropped}; use the export instead",
+            self.name
+        );
+    }
+}
