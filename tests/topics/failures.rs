@@ -105,7 +105,8 @@ fn a_clean_disk_carries_on_when_the_cache_dies_and_distrusts_it_when_it_returns(
     let daemon = host.start(&flags);
     mentions(&daemon.log(), &["dropping"]);
     ledger.verify_export(daemon.connect("a"));
-    assert_eq!(fs::read_dir(host.path("state")).unwrap().count(), 0);
+    let mut notes = fs::read_dir(host.path("state")).unwrap().map(|entry| entry.unwrap().path());
+    assert!(notes.all(|note| note.extension().unwrap() == "served-by"));
 }
 
 #[test]

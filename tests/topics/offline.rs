@@ -102,6 +102,11 @@ fn dirty_data_outlives_either_copy_of_the_metadata() {
     for offset in [0, 8 * MIB - 256 * KIB] {
         let host = used_cache(64 * KIB);
         host.write_at("cache.img", offset, &noise(3, 256 * KIB));
+        if offset == 0 {
+            // It might as well be somebody's new data.
+            host.refuses(FLAGS, 1, &["zero its first 128 KiB"]);
+            host.write_at("cache.img", 0, &[0; 128 << 10]);
+        }
         assert!(host.start(FLAGS).connect("a").read(MIB, 64 * KIB) == Ok(noise(2, 64 * KIB)));
     }
 }

@@ -55,6 +55,8 @@ impl Daemon {
             ..defaults.settings()
         };
         self.check_mode(settings.mode)?;
+        let is_known = places.as_ref().is_some_and(|places| places.knows(&disk.identity));
+        disk.check(is_known, self.all_served().iter().map(|other| other.identity.as_str()))?;
         self.reminders.check(&name, &disk.identity, choice)?;
         let (mailbox, stats) = (Mailbox::new()?, Arc::<Stats>::default());
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
@@ -99,6 +101,7 @@ impl Daemon {
             pool: places.pool.clone(),
             place,
             state_dir: self.state_dir.clone(),
+            is_outdated: self.reminders.was_served_elsewhere(&disk.identity),
             identity: disk.identity,
             choice,
         });
@@ -131,6 +134,7 @@ impl Daemon {
                 return Err(explain_attach(&name, error));
             }
         }
+        block_in_place(|| self.reminders.note_serving(&name, &served.identity));
         self.update_reminder(&served, settings.mode == Mode::WriteBack);
         tracing::info!(
             "{name}: serving {} ({}) in {} mode",
@@ -319,6 +323,9 @@ fn explain_attach(name: &str, error: anyhow::Error) -> anyhow::Error {
         Some(AttachError::Cache(_)) => {
             anyhow!("{name}: {error}; restart with a cache that works, or without --cache")
         }
+        Some(AttachError::Unsalvaged { .. }) => anyhow!(
+            "{name}: {error}; the rest is on the disk now, so give that part up with --discard-dirty {name}"
+        ),
         Some(_) => anyhow!("{name}: {error}; check the device"),
         None => error,
     }

@@ -62,8 +62,9 @@ impl Survey {
                  {FORMAT_VERSION}; use the version that wrote it"
             ),
             Contents::Damaged => bail!(
-                "{shown} has been a cache, but its superblock is damaged or overwritten; if it \
-                 holds nothing that you need, run: ringcache format --overwrite-unknown-data {shown}"
+                "{shown} has been a cache, but its superblock is damaged or overwritten; if it is \
+                 still the cache, zero its first 128 KiB to use the copy at its end; if it holds \
+                 nothing that you need, run: ringcache format --overwrite-unknown-data {shown}"
             ),
             Contents::NoCache | Contents::Unfinished => {
                 bail!("{shown} holds no cache; check the path")

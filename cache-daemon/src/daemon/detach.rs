@@ -52,6 +52,7 @@ impl Daemon {
             return Err(error);
         }
         let mut places = self.places.lock().await;
+        let flushes_had_failed = disk.stats.flush_failed.is_set();
         let forgotten = disk.mailbox.ask(Command::Forget).await;
         locked(&self.served).remove(name);
         // The disk is free for others only once its worker has closed it.
@@ -65,6 +66,10 @@ impl Daemon {
         self.forget_model(disk.id, &places);
         self.reminders.remove(&disk.identity);
         tracing::info!("{name}: detached");
+        ensure!(
+            flushes_had_failed || !disk.stats.flush_failed.is_set(),
+            "{name} is detached, but its last flush failed, so recent writes may be lost; check the disk and its filesystem"
+        );
         forgotten.map(drop).map_err(|error| {
             anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
         })

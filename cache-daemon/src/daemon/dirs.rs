@@ -1,6 +1,7 @@
 //! The daemon's two folders: one for sockets, and one for what must be known without the cache.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::ErrorKind::{NotADirectory, PermissionDenied};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -77,9 +78,15 @@ impl StateDir {
     }
 
     pub fn testimony(&self, log_id: u64) -> Option<Testimony> {
-        [Testimony::Obsolete, Testimony::Outdated]
-            .into_iter()
-            .find(|&it| self.join(&testimony_file(log_id, it)).exists())
+        let is_on_record =
+            |testimony: Testimony| self.join(&testimony_file(log_id, testimony)).try_exists();
+        match (is_on_record(Testimony::Obsolete), is_on_record(Testimony::Outdated)) {
+            (Ok(true), _) => Some(Testimony::Obsolete),
+            (_, Ok(is_outdated)) => is_outdated.then_some(Testimony::Outdated),
+            // What this user cannot reach, its daemon has not written.
+            (_, Err(error)) if matches!(error.kind(), PermissionDenied | NotADirectory) => None,
+            (_, Err(_)) => Some(Testimony::Outdated),
+        }
     }
 
     /// For a log that is gone from its cache.

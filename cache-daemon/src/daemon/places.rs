@@ -1,23 +1,27 @@
 //! Matches disks to their places on the cache, by identity and never by the kernel's names.
 
 use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use twox_hash::XxHash3_64;
 
 use super::cache::{dirty_bytes, on_cache, random_id};
+use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::file::DeviceFile;
 use crate::device::identity;
 use crate::engine::store::catalog::{Catalog, Place};
 use crate::engine::store::layout::{Layout, MAX_DISK_BYTES, MIN_LOG_SEGMENTS};
 use crate::engine::store::pool::Pool;
 use crate::engine::store::record::{MAX_IDENTITY_BYTES, Record};
+use crate::engine::store::superblock::has_magic;
 use crate::units::{SECTOR_BYTES, format_size};
 
 pub struct OpenDisk {
     pub file: Arc<DeviceFile>,
     pub identity: String,
+    holds_cache: bool,
 }
 
 impl OpenDisk {
@@ -40,7 +44,29 @@ impl OpenDisk {
         if identity.len() > MAX_IDENTITY_BYTES || identity.contains(char::is_control) {
             identity = format!("hash:{:016x}", XxHash3_64::oneshot(identity.as_bytes()));
         }
-        Ok(Self { file: Arc::new(file), identity })
+        let mut start = Buffer::zeroed(BLOCK);
+        let _ = file.file.read_at(start.bytes_mut(), 0);
+        Ok(Self { file: Arc::new(file), identity, holds_cache: has_magic(start.bytes()) })
+    }
+
+    /// Refuses what can only be a mix-up of paths. `others` are the identities of the other disks.
+    pub fn check<'a>(
+        &self,
+        is_known: bool,
+        mut others: impl Iterator<Item = &'a str>,
+    ) -> Result<()> {
+        let shown = self.file.path.display();
+        // A client may well have put a cache of its own on a disk that is known.
+        ensure!(
+            is_known || !self.holds_cache,
+            "{shown} is a cache, not a disk; check the paths, or zero its first 4 KiB if it is no longer one"
+        );
+        ensure!(
+            !others.any(|identity| identity == self.identity),
+            "{shown} reports the same identity as another disk, {}; serve it from a daemon with another cache and state folder",
+            self.identity
+        );
+        Ok(())
     }
 
     /// A loop device or a drive bay without its disk exists, but cannot be opened or is empty.
@@ -83,8 +109,14 @@ impl Places {
 
     /// The segments that attached disks share.
     pub fn available_segments(&self) -> u32 {
-        self.layout.segments
-            - self.absent().map(|it| it.segment_numbers().len() as u32).sum::<u32>()
+        // Each absent disk must find enough for a log when it returns.
+        let kept =
+            self.absent().map(|it| (it.segment_numbers().len() as u32).max(MIN_LOG_SEGMENTS));
+        self.layout.segments.saturating_sub(kept.sum())
+    }
+
+    pub fn knows(&self, identity: &str) -> bool {
+        self.absent().any(|place| place.record.identity == identity)
     }
 
     pub fn dirty_bytes(&self, place: &Place) -> Result<Option<u64>> {
@@ -103,6 +135,17 @@ impl Places {
             let known_as = &self.idle[one].record.name;
             bail!(
                 "the cache knows this disk as {known_as}, and another as {name}; use the name {known_as}, or detach {name} first"
+            );
+        }
+        // A file is replaced on purpose, but the kernel gives a missing drive's path to another.
+        let replaced = by_name.filter(|_| by_identity.is_none()).map(|it| &self.idle[it].record);
+        if let Some(old) =
+            replaced.filter(|it| !it.may_be_dirty && !it.identity.starts_with("file:"))
+        {
+            bail!(
+                "the cache knows this name as {}, and the path leads to {identity}; check the path, \
+                 or if the disk was replaced, detach {name} or format the cache",
+                old.identity
             );
         }
         let has_room = self.available_segments() >= (attached_disks as u32 + 1) * MIN_LOG_SEGMENTS;

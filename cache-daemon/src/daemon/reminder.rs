@@ -1,5 +1,5 @@
-//! Remembers, apart from the cache, that a disk may have dirty data on it. Otherwise a start
-//! without that cache, such as with its filesystem not mounted, would serve the disk's old bytes.
+//! Remembers, apart from the cache, which cache last served a disk and whether it may have dirty
+//! data. Otherwise a start without that cache, or the next one with it, would serve old bytes.
 
 use std::fs;
 
@@ -46,7 +46,34 @@ fn file_name(disk_identity: &str) -> String {
     format!("{:016x}.write-back", XxHash3_64::oneshot(disk_identity.as_bytes()))
 }
 
+fn served_file_name(disk_identity: &str) -> String {
+    format!("{:016x}.served-by", XxHash3_64::oneshot(disk_identity.as_bytes()))
+}
+
 impl Reminders {
+    fn cache_text(&self) -> String {
+        format!("{:016x}\n", self.cache.as_ref().and_then(|cache| cache.cache_id).unwrap_or(0))
+    }
+
+    pub fn was_served_elsewhere(&self, identity: &str) -> bool {
+        let noted = fs::read_to_string(self.folder.join(&served_file_name(identity)));
+        noted.is_ok_and(|cache| cache != self.cache_text())
+    }
+
+    /// Call it once the disk's log is fit for use, and before any client can write.
+    pub fn note_serving(&self, name: &str, identity: &str) {
+        let file = served_file_name(identity);
+        if (self.cache.is_some() || self.folder.join(&file).exists())
+            && let Err(error) = self.folder.store(&file, self.cache_text().as_bytes())
+        {
+            tracing::warn!(
+                "{name}: cannot write to {}: {error}; use of the disk without its cache may go \
+                 unnoticed, so set --state-dir",
+                self.folder
+            );
+        }
+    }
+
     /// Fails if another cache may hold dirty data for the disk.
     pub fn check(&self, name: &str, identity: &str, choice: Option<DirtyChoice>) -> Result<()> {
         let text = fs::read(self.folder.join(&file_name(identity))).unwrap_or_default();

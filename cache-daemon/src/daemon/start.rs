@@ -10,7 +10,7 @@ use nix::sys::stat::{Mode, umask};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::cache::{self, Consent, Survey};
-use super::config::Config;
+use super::config::{Config, DiskSpec};
 use super::dirs::{RunDir, StateDir};
 use super::guard::Guard;
 use super::places::{OpenDisk, Places, match_by_identity};
@@ -163,6 +163,12 @@ impl Devices {
                 Err(error) => return Err(error.context(format!("disk {}", spec.name))),
             });
         }
+        let present: Vec<&OpenDisk> = disks.iter().flatten().collect();
+        for (index, disk) in present.iter().enumerate() {
+            let mut places = catalog.iter().flat_map(|catalog| &catalog.places);
+            let is_known = places.any(|place| place.record.identity == disk.identity);
+            disk.check(is_known, present[..index].iter().map(|other| other.identity.as_str()))?;
+        }
         if let Some(catalog) = &catalog {
             let names: Vec<&str> = config.disk.iter().map(|spec| spec.name.as_str()).collect();
             match_by_identity(catalog, &names, &mut disks);
@@ -206,11 +212,20 @@ async fn attach_all(
     choices: &BTreeMap<String, DirtyChoice>,
 ) -> Result<()> {
     let mut problems: BTreeMap<String, anyhow::Error> = BTreeMap::new();
-    if let Some(places) = daemon.places.lock().await.as_mut() {
-        release_absent_clean_disks(places, config, &disks)?;
+    let mut present: Vec<(&DiskSpec, OpenDisk)> = Vec::new();
+    {
+        let mut places = daemon.places.lock().await;
+        places
+            .as_mut()
+            .map(|places| release_absent_clean_disks(places, config, &disks))
+            .transpose()?;
+        present
+            .extend(config.disk.iter().zip(disks).filter_map(|(spec, disk)| Some((spec, disk?))));
+        // Until they are attached, known disks hold their segments against new ones.
+        present
+            .sort_by_key(|(_, disk)| !places.as_ref().is_some_and(|it| it.knows(&disk.identity)));
     }
-    for (spec, disk) in config.disk.iter().zip(disks) {
-        let Some(disk) = disk else { continue };
+    for (spec, disk) in present {
         if let Err(error) =
             daemon.attach_open(spec.clone(), disk, choices.get(&spec.name).copied()).await
         {

@@ -24,6 +24,7 @@ use crate::device::ring::{Ring, run_on_ring};
 use crate::device::ring_device::RingDevice;
 use crate::device::ring_socket::{RingSocket, wait_for_bell};
 use crate::device::runtime::Runtime;
+use crate::engine::flash::Testimony;
 use crate::engine::flash::attach::{AttachError, DirtyChoice, FlashSetup};
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
@@ -103,6 +104,8 @@ pub struct CacheShare {
     pub place: Place,
     pub state_dir: StateDir,
     pub identity: String,
+    /// The disk has been served without this cache since its log was last used.
+    pub is_outdated: bool,
     pub choice: Option<DirtyChoice>,
 }
 
@@ -171,7 +174,10 @@ impl Worker {
             device: RingDevice::open(&ring, &share.file),
             layout: share.layout,
             pool: share.pool,
-            testimony: share.state_dir.testimony(share.place.record.log_id),
+            testimony: share
+                .state_dir
+                .testimony(share.place.record.log_id)
+                .or(share.is_outdated.then_some(Testimony::Outdated)),
             witness: Rc::new(StateWitness { folder: share.state_dir, runtime: runtime.clone() }),
             place: share.place,
             identity: share.identity,

@@ -196,7 +196,10 @@ impl Disk {
     }
 
     fn note<T>(&self, operation: &str, offset_bytes: u64, result: io::Result<T>) -> io::Result<T> {
-        self.stats.disk_failing.set(u64::from(result.is_err()));
+        // A flush of nothing succeeds on many a dead disk.
+        if result.is_err() || operation != "flush" {
+            self.stats.disk_failing.set(u64::from(result.is_err()));
+        }
         if let Err(error) = &result {
             self.stats.disk_errors.add(1);
             let now_ns = self.runtime.now_ns();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::disk::Disk;
 use super::flash::Flash;
 use super::flash::attach::{AttachError, FlashSetup};
-use super::locks::RangeLocks;
+use super::locks::{Hold, RangeLocks};
 use super::miss::Miss;
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
@@ -55,6 +55,8 @@ pub struct Volume {
     pub(super) sink: AccessSink,
     classifier: RefCell<Classifier>,
     drains: Cell<u32>,
+    /// Each write that has chosen the log holds this shared.
+    pub(super) logging: Rc<RangeLocks>,
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
 }
@@ -81,6 +83,7 @@ impl Volume {
             sink,
             classifier: RefCell::default(),
             drains: Cell::new(0),
+            logging: Rc::default(),
             issuer: Cell::default(),
             settings: Cell::new(settings),
         }))
@@ -181,6 +184,7 @@ impl Volume {
     pub async fn drain(&self) -> io::Result<()> {
         let Some(flash) = &self.flash else { return Ok(()) };
         self.drains.set(self.drains.get() + 1);
+        drop(self.logging.lock(0..1, Hold::Exclusive).await);
         let drained = flash.drain().await;
         self.drains.set(self.drains.get() - 1);
         drained
@@ -201,7 +205,7 @@ impl Volume {
     /// Stops, and gives up the disk's place in the cache with whatever it holds.
     /// Returns the place's generation. No request may be in flight.
     pub async fn forget(&self) -> io::Result<u64> {
-        // A disk that has gone must still be detachable. The log has the error.
+        // A disk that has gone must still be detachable. A loss shows in its counters.
         let _ = self.disk.flush().await;
         match &self.flash {
             Some(flash) => flash.forget().await,

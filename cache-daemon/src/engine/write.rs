@@ -71,6 +71,7 @@ impl Volume {
         let log = (self.flash.as_ref())
             .filter(|flash| self.writes_back() && flash.has_log())
             .filter(|_| has_dirty || !is_long);
+        let _logging = log.and_then(|_| self.logging.try_lock(0..1, Hold::Shared));
         let admitted: Vec<u64> = self.admit_write(&access, log.is_none());
         let part = payload.part();
         let merged =

@@ -8,19 +8,21 @@ use super::index::State;
 use super::log::Purpose;
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
-use crate::engine::store::layout::MIN_LOG_SEGMENTS;
-use crate::units::BLOCK_BYTES;
+use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 /// Admissions are dropped while this much waits for the flash.
 const MAX_FILLING_BLOCKS: u64 = 8192;
 /// Writes of up to 256 KiB that may be queued or in flight.
 const MAX_RUNS: usize = 32;
+/// With fewer, a log cannot both move on to a new head and keep its reserve.
+const MIN_TURNING_SEGMENTS: u32 = 3;
+/// How long a write waits for other disks to give up those segments.
+const SEGMENT_PATIENCE_NS: u64 = 10 * SECOND_NS;
 
 impl Flash {
-    /// False for a failed cache, and for a new disk until others have given up some segments.
+    /// False for a failed cache, and until other disks have given up enough segments.
     pub fn has_log(&self) -> bool {
-        let log = self.log.borrow();
-        !self.has_failed() && (!log.chain.is_empty() || log.held_segments() >= MIN_LOG_SEGMENTS / 2)
+        !self.has_failed() && self.log.borrow().held_segments() >= MIN_TURNING_SEGMENTS
     }
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
@@ -92,11 +94,22 @@ impl Flash {
     /// and an error if the wait depends on a disk that does not work.
     pub(super) async fn wait_for_room(&self, ready: impl Fn() -> bool) -> io::Result<bool> {
         if !ready() && !self.has_failed() {
-            let failures = self.cleaner.failures.get();
+            let stalls = self.cleaner.stalls.get();
             self.starved_writes.set(self.starved_writes.get() + 1);
             self.appended();
+            let can_turn =
+                self.progressed.wait_until(|| ready() || self.has_log() || self.has_failed());
+            if self
+                .disk
+                .runtime
+                .until(self.now_ns() + SEGMENT_PATIENCE_NS, can_turn)
+                .await
+                .is_none()
+            {
+                self.fail(&io::Error::other("other disks hold all of its segments"));
+            }
             let needs_disk = || self.room_depends_on_disk() || self.is_over_dirty_allowance();
-            let stuck = || self.cleaner.failures.get() > failures && needs_disk();
+            let stuck = || self.cleaner.stalls.get() > stalls && needs_disk();
             self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
             self.starved_writes.set(self.starved_writes.get() - 1);
             if !ready() && !self.has_failed() {

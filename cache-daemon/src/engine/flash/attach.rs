@@ -18,7 +18,7 @@ use crate::engine::disk::Disk;
 use crate::engine::settings::Settings;
 use crate::engine::store::catalog::Place;
 use crate::engine::store::layout::Layout;
-use crate::engine::store::pool::Pool;
+use crate::engine::store::pool::{Pool, SharedDevice};
 use crate::engine::store::record::{Closed, Record};
 use crate::units::{BLOCK_BYTES, format_size};
 
@@ -49,6 +49,11 @@ pub enum AttachError {
     /// Nothing has been written.
     #[error("the cache holds {} of dirty data for it, but {reason}", format_size(*.dirty_bytes))]
     Doubtful { reason: String, dirty_bytes: u64 },
+    #[error(
+        "{} of its dirty data, from byte {offset_bytes} on, is unreadable or beyond the disk's end",
+        format_size(*.lost_bytes)
+    )]
+    Unsalvaged { lost_bytes: u64, offset_bytes: u64 },
     #[error("the cache device fails: {0}")]
     Cache(io::Error),
     #[error("the disk fails: {0}")]
@@ -69,7 +74,7 @@ async fn find_fault(
     } else if recovered.damaged {
         Some(("part of its log is damaged, and may have held more".to_owned(), record.may_be_dirty))
     } else if record.outdated || setup.testimony.is_some() {
-        Some(("the disk was written after the cache had failed".to_owned(), has_dirty))
+        Some(("the disk has been in use without it since, and may be newer".to_owned(), has_dirty))
     } else if record.identity != setup.identity {
         Some(("that was for another device of this name".to_owned(), has_dirty))
     } else {
@@ -86,30 +91,34 @@ async fn find_fault(
     })
 }
 
-/// Writes whatever dirty data can be read to the disk. Returns how much could not.
+/// Writes whatever dirty data it can to the disk, and fails if that was not all.
 async fn salvage(
     disk: &Disk,
     cache: &dyn Device,
     recovered: &Recovered,
-) -> Result<u64, AttachError> {
-    let mut lost_bytes: u64 = 0;
+) -> Result<(), AttachError> {
+    let (mut lost_blocks, mut first_lost_block) = (0, u64::MAX);
     for cached in recovered.blocks().filter(|cached| cached.is_dirty()) {
-        let data = match cached.state {
-            State::Lost => None,
-            _ => read_block(cache, &recovered.log, &cached).await.map_err(AttachError::Cache)?,
-        };
-        let Some(data) = data.filter(|_| disk.whole(cached.block).contains(cached.sectors)) else {
-            lost_bytes += BLOCK_BYTES;
+        let data = read_block(cache, &recovered.log, &cached).await.ok().flatten();
+        let is_usable =
+            cached.state != State::Lost && disk.whole(cached.block).contains(cached.sectors);
+        let Some(data) = data.filter(|_| is_usable).map(Rc::new) else {
+            (lost_blocks, first_lost_block) = (lost_blocks + 1, first_lost_block.min(cached.block));
             continue;
         };
-        let data = Rc::new(data);
         for part in cached.sectors.runs() {
             let offset_bytes = cached.block * BLOCK_BYTES + part.start as u64;
             disk.device.write(offset_bytes, data.clone(), part).await.map_err(AttachError::Disk)?;
         }
     }
     disk.device.flush().await.map_err(AttachError::Disk)?;
-    Ok(lost_bytes)
+    match lost_blocks * BLOCK_BYTES {
+        0 => Ok(()),
+        lost_bytes => Err(AttachError::Unsalvaged {
+            lost_bytes,
+            offset_bytes: first_lost_block * BLOCK_BYTES,
+        }),
+    }
 }
 
 /// The log to go on with, if any, and the segments that are no longer part of it.
@@ -126,10 +135,8 @@ async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u3
             tracing::warn!("{name}: {reason}; discarding {dirty} of dirty data, as asked");
         }
         (Some((reason, true)), Some(DirtyChoice::Keep)) => {
-            let lost = format_size(salvage(disk, cache, &recovered).await?);
-            tracing::warn!(
-                "{name}: {reason}; wrote {dirty} of dirty data as asked, but for {lost} that was unusable"
-            );
+            salvage(disk, cache, &recovered).await?;
+            tracing::warn!("{name}: {reason}; wrote {dirty} of dirty data over it, as asked");
         }
         (Some((reason, false)), _) => {
             tracing::warn!("{name}: {reason}; dropping {cached} of cached data")
@@ -153,6 +160,11 @@ impl Flash {
         setup: FlashSetup,
         settings: Settings,
     ) -> Result<Rc<Self>, AttachError> {
+        let (pool, runtime) = (setup.pool.clone(), disk.runtime.clone());
+        let setup = FlashSetup {
+            device: Rc::new(SharedDevice { device: setup.device, pool, runtime }),
+            ..setup
+        };
         // A killed daemon leaves writes in the disk's cache, and what is read now may be trusted.
         disk.device.flush().await.map_err(AttachError::Disk)?;
         let old = &setup.place.record;
@@ -188,7 +200,7 @@ impl Flash {
             place: place.number,
             may_be_dirty: Cell::new(record.may_be_dirty),
             record: Mutex::new(record),
-            disowned: Cell::new(false),
+            testimony: Cell::new(None),
             log: RefCell::new(log),
             settings: Cell::new(settings),
             writer: Default::default(),
@@ -212,7 +224,7 @@ impl Flash {
     }
 
     fn start(self: &Rc<Self>) {
-        while self.log.borrow().spares.len() < 2 && self.take_spare() {}
+        while self.lacks_spares() && self.take_spare() {}
         self.publish();
         self.disk.runtime.spawn(self.clone().run_writer());
         self.spawn_background(self.clone().run_reclaimer());

@@ -3,6 +3,7 @@
 mod append;
 pub mod attach;
 mod checkpoint;
+mod clean_pass;
 mod cleaner;
 mod fetch;
 pub mod index;
@@ -64,7 +65,7 @@ pub struct Flash {
     record: Mutex<Record>,
     /// Mirrors the record, so that a write can look without waiting.
     may_be_dirty: Cell<bool>,
-    disowned: Cell<bool>,
+    testimony: Cell<Option<Testimony>>,
     log: RefCell<Log>,
     settings: Cell<Settings>,
     writer: Writer,

@@ -49,6 +49,7 @@ impl Flash {
         if self.has_failed() {
             self.log.borrow_mut().drop_blocks(blocks.clone());
             self.notify_all();
+            self.renounce_if_clean().await;
         }
         // Room may depend on the cleaner.
         drop(cleaner_waits);

@@ -19,7 +19,7 @@ impl Flash {
         // Each eviction earns the right to reinsert seven eighths of a segment, which bounds the wear.
         let mut credit_blocks: u64 = self.quota_blocks() / 2;
         let is_over_quota = || self.log.borrow().held_segments() > self.quota_segments();
-        let lacks_spares = || self.log.borrow().spares.len() < SPARES;
+        let lacks_spares = || self.lacks_spares();
         let can_evict = || self.log.borrow().chain.len() > 1 && self.log.borrow().tail_is_clean();
         let can_grow = || self.log.borrow().held_segments() < self.quota_segments();
         let has_work = || {
@@ -43,6 +43,12 @@ impl Flash {
                 self.wait_until(self.now_ns() + POOL_POLL_NS, can_evict).await;
             }
         }
+    }
+
+    /// A new log needs one more, for its first head.
+    pub(super) fn lacks_spares(&self) -> bool {
+        let log = self.log.borrow();
+        log.spares.len() < SPARES + usize::from(log.chain.is_empty())
     }
 
     pub(super) fn take_spare(&self) -> bool {

@@ -129,8 +129,6 @@ impl Flash {
             self.disk.stats.cache_errors.add(1);
             self.fail(&error);
         }
-        // The record's flush may have drawn the error that this one's writes caused.
-        drop(self.record.lock().await);
         if self.has_failed() {
             return Err(cache_failed());
         }
@@ -181,13 +179,23 @@ impl Flash {
 
     /// Says, wherever that still can be said, that the log no longer describes the disk.
     pub(super) async fn disown(&self) -> io::Result<()> {
-        if self.disowned.get() {
-            return Ok(());
+        if self.testimony.get().is_none() {
+            let log_id = self.log.borrow().id;
+            let on_cache = self.update_record(|record| record.outdated = true).await;
+            on_cache.or(self.witness.record(log_id, Testimony::Outdated).await)?;
+            self.testimony.set(self.testimony.get().or(Some(Testimony::Outdated)));
         }
-        let log_id = self.log.borrow().id;
-        let on_cache = self.update_record(|record| record.outdated = true).await;
-        let elsewhere = self.witness.record(log_id, Testimony::Outdated).await;
-        self.disowned.set(on_cache.is_ok() || elsewhere.is_ok());
-        on_cache.or(elsewhere)
+        self.renounce_if_clean().await;
+        Ok(())
+    }
+
+    /// Once the disk has all dirty data of a disowned log, no later start may offer it again.
+    pub(super) async fn renounce_if_clean(&self) {
+        let (log_id, is_clean) = (self.log.borrow().id, self.log.borrow().index.dirty_blocks == 0);
+        if is_clean && self.testimony.get() == Some(Testimony::Outdated) {
+            // Without this note the next start asks the operator, which is safe too.
+            let _ = self.witness.record(log_id, Testimony::Obsolete).await;
+            self.testimony.set(Some(Testimony::Obsolete));
+        }
     }
 }

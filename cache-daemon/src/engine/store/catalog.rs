@@ -99,6 +99,7 @@ impl Catalog {
 
     /// Puts the damage that was found on record, before any reuse of a segment can hide it.
     pub async fn record_damage(&mut self, device: &dyn Device) -> io::Result<()> {
+        super::superblock::repair(device, &self.layout).await?;
         for place in self.places.iter_mut().filter(|place| place.record.damaged) {
             place.record.write(device, &self.layout, place.number).await?;
         }

@@ -1,6 +1,7 @@
 //! Recognises and formats a cache device.
 
 use std::io;
+use std::rc::Rc;
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -111,7 +112,9 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
         (Ok((one, false)), Ok((other, true))) if one == other => Contents::Cache(one),
         (Ok(_), _) => Contents::Unfinished,
         // The start of a device is where a new owner writes, so the end alone proves nothing.
-        (Err(Contents::NoCache), Ok(_)) if unreadable.is_none() && is_taken(device).await? => {
+        (Err(Contents::NoCache), Ok((layout, is_ready)))
+            if unreadable.is_none() && is_taken(device, &layout, is_ready).await? =>
+        {
             Contents::Damaged
         }
         (Err(_), Ok((layout, true))) => Contents::Cache(layout),
@@ -121,24 +124,27 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
     })
 }
 
-/// Whether the start of a device bears the signature of a filesystem, partition table or volume.
-async fn is_taken(device: &dyn Device) -> io::Result<bool> {
-    const SIGNATURES: [(usize, &[u8]); 9] = [
-        (0, b"XFSB"),
-        (0, b"LUKS\xba\xbe"),
-        (0, b"QFI\xfb"),
-        (510, b"\x55\xaa"),
-        (512, b"LABELONE"),
-        (1080, b"\x53\xef"),
-        (4086, b"SWAPSPACE2"),
-        (4096, b"\xfc\x4e\x2b\xa9"),
-        (65600, b"_BHRfS_M"),
-    ];
-    let length_bytes = (128 * KIB).min(device.size_bytes() / BLOCK_BYTES * BLOCK_BYTES);
+/// Whether the start of a device holds anything but a bad superblock and the cache's own metadata.
+async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::Result<bool> {
+    // Those that can stand alone in the first block.
+    const SIGNATURES: [(usize, &[u8]); 3] =
+        [(510, b"\x55\xaa"), (512, b"LABELONE"), (4086, b"SWAPSPACE2")];
+    let length_bytes = layout.metadata_bytes().min(128 * KIB);
     let start = mirror::read(device, 0, length_bytes).await?;
-    let bears =
-        |&(at, magic): &(usize, &[u8])| start.bytes().get(at..at + magic.len()) == Some(magic);
-    Ok(SIGNATURES.iter().any(bears))
+    let is_signed = SIGNATURES.iter().any(|&(at, magic)| start.bytes()[at..].starts_with(magic));
+    let (start, first_sector) = (Some(start), if is_ready { BLOCK / SECTOR } else { 0 });
+    let is_foreign = |index: usize| mirror::unseal(&start, index, layout.cache_id, 0).is_garbage();
+    Ok(is_signed || (first_sector..length_bytes as usize / SECTOR).any(is_foreign))
+}
+
+/// Writes both copies again if one is bad, before the other can go bad too.
+pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    let offsets = layout.superblock_offsets();
+    let copies = mirror::read_both(device, offsets, BLOCK_BYTES).await?;
+    if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
+        mirror::write_both(device, offsets, encode(layout, true)).await?;
+    }
+    Ok(())
 }
 
 /// Whether the device holds only zeroes: all of a small one, or both ends of a large one, a
@@ -168,18 +174,25 @@ pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
 
 /// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
 pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
-    let offsets = layout.superblock_offsets();
-    mirror::write_both(device, offsets, encode(layout, false)).await?;
-    device.flush().await?;
-    // A larger cache of before must not be found again from the device's end.
+    // Without the first copy, the only place to look is the device's end, wherever the cache ends.
+    let [first, second] = layout.superblock_offsets();
     let last_page = (device.size_bytes() / BLOCK_BYTES - 1) * BLOCK_BYTES;
-    if last_page > offsets[1] {
-        device.zero(last_page..last_page + BLOCK_BYTES, Zeroing::KeepAllocated).await?;
-    }
+    let announce = async |is_ready: bool| {
+        mirror::write_both(device, [first, second], encode(layout, is_ready)).await?;
+        if last_page > second {
+            mirror::write(device, last_page, &Rc::new(encode(layout, is_ready)), BLOCK).await?;
+        }
+        device.flush().await
+    };
+    announce(false).await?;
     let rest_bytes = layout.metadata_bytes() - BLOCK_BYTES;
     device.zero(BLOCK_BYTES..BLOCK_BYTES + rest_bytes, Zeroing::KeepAllocated).await?;
-    device.zero(offsets[1] - rest_bytes..offsets[1], Zeroing::KeepAllocated).await?;
+    device.zero(second - rest_bytes..second, Zeroing::KeepAllocated).await?;
     device.flush().await?;
-    mirror::write_both(device, offsets, encode(layout, true)).await?;
-    device.flush().await
+    announce(true).await
+}
+
+/// Whether a device's first block is that of a cache, in any version.
+pub fn has_magic(first_block: &[u8]) -> bool {
+    first_block.get(CHECKSUM_BYTES..).is_some_and(|body| body.starts_with(&MAGIC))
 }

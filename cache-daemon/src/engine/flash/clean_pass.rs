@@ -1,0 +1,179 @@
+//! One pass of the cleaner: the oldest dirty part of the log goes to the disk, in address order.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use futures_util::{StreamExt, stream};
+
+use super::Flash;
+use super::index::{Cached, State};
+use super::log::Purpose;
+use crate::device::buffer::BLOCK;
+use crate::engine::disk::{Change, Origin};
+use crate::engine::locks::Hold;
+use crate::engine::sectors::Sectors;
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
+
+/// Bounds a pass's memory, at 8 MiB.
+const MAX_PASS_SLOTS: u64 = 1 << 18;
+const MAX_RUN_BLOCKS: usize = 256;
+const RUNS_IN_FLIGHT: usize = 4;
+/// A pass that is not urgent keeps this far behind any client's use of the disk.
+const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
+/// A disk that refuses this many runs in a row has more than some bad sectors.
+const MAX_REFUSALS_IN_A_ROW: u32 = 16;
+
+impl Flash {
+    /// Returns the error of any run that the disk refused while it took others.
+    pub(super) async fn clean_pass(&self) -> io::Result<Option<io::Error>> {
+        let positions: Range<u64> = {
+            let log = self.log.borrow();
+            let start =
+                log.marks.cleaned_slot.max(self.layout.slot_position(log.marks.tail_sequence));
+            start..log.dirty_end_slot.min(start + MAX_PASS_SLOTS)
+        };
+        // What the disk is about to get must be in any log that a crash could leave.
+        if self.writer.durable.get().end_slot < positions.end && self.sync().await.is_err() {
+            self.disown().await?;
+        }
+        let is_cleanable = |it: &Cached| it.is_dirty() && it.state != State::Lost;
+        let mut dirty: Vec<Cached> =
+            self.log.borrow().blocks_at(positions.clone()).filter(is_cleanable).collect();
+        dirty.sort_unstable_by_key(|cached| cached.block);
+        self.cleaner.pass_blocks.set((dirty.len() as u64, dirty.len() as u64));
+
+        tracing::trace!("{}: cleaning {} blocks at {positions:?}", self.disk.name, dirty.len());
+        let flush_failures = self.disk.flush_failures.get();
+        let (failure, refusals_in_a_row) = (Cell::new(None), Cell::new(0));
+        let refused: RefCell<Vec<Cached>> = RefCell::default();
+        let gives_up = || refusals_in_a_row.get() >= MAX_REFUSALS_IN_A_ROW || self.stopping.get();
+        let runs = dirty.chunk_by(|one, next| one.block + 1 == next.block);
+        let runs = runs.flat_map(|run| run.chunks(MAX_RUN_BLOCKS)).take_while(|_| !gives_up());
+        let clean = async |run: &[Cached]| {
+            let result = self.clean_run(run).await;
+            refusals_in_a_row.set(if result.is_ok() { 0 } else { refusals_in_a_row.get() + 1 });
+            if let Err(error) = result {
+                refused.borrow_mut().extend(run);
+                failure.set(Some(error));
+            }
+            let (left, total) = self.cleaner.pass_blocks.get();
+            self.cleaner.pass_blocks.set((left - run.len() as u64, total));
+            self.progressed.notify();
+        };
+        stream::iter(runs).for_each_concurrent(RUNS_IN_FLIGHT, clean).await;
+        let (refused, failure) = (refused.take(), failure.take());
+        // A few bad blocks are moved on when they hold up the log, even if nothing else is dirty.
+        let took_nothing = failure.is_some() && refused.len() == dirty.len();
+        if self.cleaner.pass_blocks.get().0 > 0 || took_nothing && !self.tail_holds_up_log() {
+            return Err(failure.unwrap_or(io::ErrorKind::Interrupted.into()));
+        }
+        if refused.len() < dirty.len() {
+            self.disk.flush().await?;
+        }
+        if self.disk.flush_failures.get() != flush_failures {
+            return Err(io::Error::other("a flush failed while the disk was being cleaned"));
+        }
+        self.finish_pass(positions, refused).await;
+        if took_nothing { failure.map_or(Ok(None), Err) } else { Ok(failure) }
+    }
+
+    async fn clean_run(&self, run: &[Cached]) -> io::Result<()> {
+        if !self.wait_for_quiet(GIVE_WAY_NS).await || !self.wait_for_rate(run.len() as u64).await {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let blocks = run[0].block..run[0].block + run.len() as u64;
+        let _clients_wait = self.cleaner.locks.lock(blocks, Hold::Shared).await;
+        let is_current = |it: &&Cached| self.log.borrow().index.is_current(it);
+        let current: Vec<Cached> = run.iter().filter(is_current).copied().collect();
+        for lost in self.copy_to_disk(&current, Origin::Cleaner).await? {
+            let mut log = self.log.borrow_mut();
+            if log.index.is_current(&lost) {
+                log.index.set_state(&lost, State::Lost);
+                if log.index.lost_blocks.is_power_of_two() {
+                    tracing::error!(
+                        "{}: {} dirty blocks are lost, the latest at byte {}; reads of them fail \
+                         until they are overwritten",
+                        self.disk.name,
+                        log.index.lost_blocks,
+                        lost.block * BLOCK_BYTES
+                    );
+                }
+            }
+        }
+        self.disk.stats.cleaned_bytes.add(current.len() as u64 * BLOCK_BYTES);
+        Ok(())
+    }
+
+    /// Writes blocks that lie within one run's reach, in order, and returns those it could not read.
+    pub(super) async fn copy_to_disk(
+        &self,
+        blocks: &[Cached],
+        origin: Origin,
+    ) -> io::Result<Vec<Cached>> {
+        let (Some(first), Some(last)) = (blocks.first(), blocks.last()) else {
+            return Ok(Vec::new());
+        };
+        let mut buffer = self.disk.device.buffer((last.block + 1 - first.block) as usize * BLOCK);
+        let index_of = |cached: &Cached| (cached.block - first.block) as usize;
+        let deliver =
+            |it: &Cached, data: &[u8]| Sectors::ALL.copy(data, buffer.block_mut(index_of(it)));
+        let unreadable = self.fetch(blocks, deliver).await;
+        let mut parts: Vec<Range<usize>> = Vec::new();
+        for cached in blocks.iter().filter(|cached| !unreadable.contains(cached)) {
+            for run in cached.sectors.runs() {
+                let base = index_of(cached) * BLOCK;
+                match parts.last_mut() {
+                    Some(part) if part.end == base + run.start => part.end = base + run.end,
+                    _ => parts.push(base + run.start..base + run.end),
+                }
+            }
+        }
+        let (buffer, base) = (Rc::new(buffer), first.block * BLOCK_BYTES);
+        for part in parts {
+            let bytes = base + part.start as u64..base + part.end as u64;
+            self.write_disk(bytes, Change::Write(buffer.clone(), part), origin).await?;
+        }
+        Ok(unreadable)
+    }
+
+    /// Moves the cleaned mark. What the disk did not get moves to the head first, to stay dirty.
+    async fn finish_pass(&self, mut positions: Range<u64>, mut kept: Vec<Cached>) {
+        // A failed cache has no marks to deceive a recovery, and a lost block keeps its state.
+        let is_lost = |it: &Cached| it.state == State::Lost && !self.has_failed();
+        kept.extend(self.log.borrow().blocks_at(positions.clone()).filter(is_lost));
+        kept.sort_unstable_by_key(|cached| cached.position);
+        for cached in kept {
+            if !self.move_to_head(cached).await {
+                positions.end = cached.position;
+                break;
+            }
+        }
+        // Blocks that were skipped for a newer copy depend on that copy from now on.
+        if self.writer.durable.get().end_slot < self.log.borrow().dirty_end_slot {
+            let _ = self.sync().await;
+        }
+        self.log.borrow_mut().mark_cleaned(positions);
+        if self.sync().await.is_err() {
+            self.renounce_if_clean().await;
+        }
+    }
+
+    /// Returns whether the block has left its place.
+    async fn move_to_head(&self, cached: Cached) -> bool {
+        let is_current = || self.log.borrow().index.is_current(&cached);
+        let append = |state: State, data: &[u8]| {
+            if is_current() && !self.has_failed() && self.log.borrow().has_room(Purpose::Reclaiming)
+            {
+                self.append(cached.block, cached.sectors, state, data);
+            }
+        };
+        if is_current()
+            && !self.fetch(&[cached], |_, data| append(State::Dirty, data)).await.is_empty()
+        {
+            append(State::Lost, &[]);
+        }
+        !is_current()
+    }
+}
