@@ -23,4 +23,5 @@ pub mod policy;
 
 pub mod model;
 
+pub mod text;
 pub mod units;
