@@ -1,4 +1,5 @@
 //! Text as people save it: UTF-8 or UTF-16, with or without a byte-order mark.
+//! And names from outside, made safe to show.
 
 use std::io::{self, BufRead, Chain, Cursor, ErrorKind, Read};
 
@@ -12,6 +13,21 @@ pub fn peek<R: Read>(mut input: R, count: u64) -> io::Result<(Vec<u8>, Peeked<R>
     let mut start = Vec::new();
     input.by_ref().take(count).read_to_end(&mut start)?;
     Ok((start.clone(), Cursor::new(start).chain(input)))
+}
+
+/// A name from outside, with what could steer a terminal spelt out as escapes.
+pub fn printable(name: &str) -> String {
+    let mut text = String::new();
+    for character in name.chars() {
+        // These break lines or change the direction of writing.
+        let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || reorders {
+            text.extend(character.escape_default());
+        } else {
+            text.push(character);
+        }
+    }
+    text
 }
 
 /// A whole file as text. The error gives the line, the cause and the next step.

@@ -19,5 +19,6 @@ mod refusals;
 mod replay;
 mod restart;
 mod split;
+mod traces;
 mod usage;
 mod watch;

@@ -13,6 +13,12 @@ pub fn fuzz(target: &str, seconds: u64) -> Result<()> {
     }
     // The targets run no unsafe code, so a sanitizer, which needs a nightly compiler, adds nothing.
     let mut command = cargo("fuzz run --dev --sanitizer none --features engine");
-    command.args([target, "--", "-dict=fuzz/nbd.dict", &format!("-max_total_time={seconds}")]);
+    let dictionary = if target == "traces" { "traces" } else { "nbd" };
+    command.args([
+        target,
+        "--",
+        &format!("-dict=fuzz/{dictionary}.dict"),
+        &format!("-max_total_time={seconds}"),
+    ]);
     run(&mut command)
 }

@@ -12,6 +12,7 @@ use crate::{guest, probe};
 /// The real clients and tools that the tests drive.
 const TOOLS: &[Package] = &[
     package("bsdutils", "script"),
+    package("chromium", "chromium"),
     package("e2fsprogs", "e2fsck"),
     package("fio", "fio"),
     package("fuse3", "fusermount3"),
@@ -21,6 +22,7 @@ const TOOLS: &[Package] = &[
     package("prometheus", "prometheus"),
     package("qemu-utils", "qemu-io"),
     package("util-linux", "addpart"),
+    package("xz-utils", "xz"),
 ];
 
 /// The names of the tests that boot a guest begin with this.

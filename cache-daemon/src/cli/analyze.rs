@@ -1,10 +1,9 @@
 //! `ringcache analyze`: a report from traces.
 
-use std::path::{Path, PathBuf};
-
 use anyhow::Result;
 
-use super::{UsageError, output};
+use super::output;
+use super::traces::Traces;
 use crate::model::curve::CurveConfig;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
@@ -17,9 +16,8 @@ const CURVES_MEMORY_BYTES: u64 = GIB;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// CSV with the header time_us,op,offset,length, plain or zstd; - is standard input
-    #[arg(required = true, value_name = "TRACE")]
-    traces: Vec<PathBuf>,
+    #[command(flatten)]
+    traces: Traces,
     /// Compute the exact LRU curve, in memory that grows with the data touched
     #[arg(long, conflicts_with = "sample")]
     exact: bool,
@@ -55,12 +53,9 @@ impl ReportArgs {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    if args.traces.iter().filter(|path| *path == Path::new("-")).count() > 1 {
-        return Err(UsageError("standard input can be read only once; name - once".into()).into());
-    }
     let mut report = Report::default();
-    for path in &args.traces {
-        for mut disk in analyze(path, &args)? {
+    for (reader, path) in args.traces.open()?.zip(&args.traces.paths) {
+        for mut disk in analyze(reader?, &args)? {
             if report.disks.iter().any(|other| other.name == disk.name) {
                 disk.name = format!("{} ({})", disk.name, path.display());
             }
@@ -70,8 +65,7 @@ pub fn run(args: Args) -> Result<()> {
     args.report.print(&report)
 }
 
-fn analyze(path: &Path, args: &Args) -> Result<Vec<DiskReport>> {
-    let mut reader = TraceReader::open(path)?;
+fn analyze(mut reader: TraceReader, args: &Args) -> Result<Vec<DiskReport>> {
     let mut workloads: Vec<Workload> = Vec::new();
     loop {
         let record = reader.next_record()?;
@@ -79,7 +73,7 @@ fn analyze(path: &Path, args: &Args) -> Result<Vec<DiskReport>> {
         if workloads.len() < disks {
             let config = CurveConfig { exact: args.exact, ..args.report.curve_config(disks) };
             workloads.iter_mut().for_each(|workload| workload.limit_memory(config.memory_bytes));
-            workloads.push(Workload::with_outlook(config));
+            workloads.resize_with(disks, || Workload::with_outlook(config));
         }
         let Some(record) = record else { break };
         workloads[record.disk].observe(&record.access);

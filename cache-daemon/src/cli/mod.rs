@@ -13,6 +13,7 @@ mod replay;
 mod serve;
 mod set;
 mod status;
+mod traces;
 
 use std::io::Write;
 use std::process::ExitCode;

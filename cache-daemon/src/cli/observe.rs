@@ -8,6 +8,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::analyze::ReportArgs;
+use super::output;
 use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
@@ -28,7 +29,7 @@ pub struct Args {
     /// Stop after this long, such as 90s or 2h; otherwise at Ctrl-C
     #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration)]
     duration: Option<Duration>,
-    /// Also write every request to a trace, which is compressed if its name ends in .zst
+    /// Also write every request to a trace, packed if its name ends in .zst, .gz or .xz
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
     #[command(flatten)]
@@ -53,12 +54,16 @@ pub fn run(args: Args) -> Result<()> {
     let list = printable(&names.join(", "));
     tracing::info!("observing {list}{}; Ctrl-C prints the report", until.unwrap_or_default());
     let (start, duration) = (Instant::now(), args.duration.unwrap_or(Duration::MAX));
+    let spinner = output::spinner("{spinner} {human_pos} requests in {elapsed_precise}");
     while start.elapsed() < duration && stop_signals.read_signal()?.is_none() {
-        if watcher.drain(&mut record) < BUSY_EVENTS {
+        let events = watcher.drain(&mut record);
+        spinner.inc(events as u64);
+        if events < BUSY_EVENTS {
             std::thread::sleep(DRAIN_INTERVAL.min(duration.saturating_sub(start.elapsed())));
         }
     }
     watcher.detach();
+    drop(spinner);
     let duration_seconds = start.elapsed().as_secs_f64();
     watcher.drain(&mut record);
     watcher.update_counts()?;
@@ -84,20 +89,23 @@ fn stop_signals() -> nix::Result<SignalFd> {
 struct Recorder {
     writer: Result<Option<TraceWriter>, TraceError>,
     origin_ns: Option<u64>,
+    latest_ns: u64,
 }
 
 impl Recorder {
     fn create(path: Option<PathBuf>) -> Result<Self, TraceError> {
         let columns = TraceColumns { disk: true, category: true };
         let writer = path.map(|path| TraceWriter::create(&path, columns)).transpose()?;
-        Ok(Self { writer: Ok(writer), origin_ns: None })
+        Ok(Self { writer: Ok(writer), origin_ns: None, latest_ns: 0 })
     }
 
     fn write(&mut self, disk: &str, access: &Access, owners: &OwnerNames) {
         let Ok(Some(writer)) = &mut self.writer else { return };
         let time_ns = access.time_ns.saturating_sub(*self.origin_ns.get_or_insert(access.time_ns));
+        // Readers sort by time, and are to see the order that the models saw.
+        self.latest_ns = self.latest_ns.max(time_ns);
         let category = owners.category_name(access.category);
-        let written = writer.write(&Access { time_ns, ..*access }, disk, &category);
+        let written = writer.write(&Access { time_ns: self.latest_ns, ..*access }, disk, &category);
         if let Err(error) = written {
             tracing::warn!("going on without recording: {error}");
             self.writer = Err(error);

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::Context;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
@@ -17,6 +18,12 @@ pub(super) fn log_to_stderr() {
         // Reporting a closed standard error on standard error would panic.
         .log_internal_errors(false)
         .init();
+}
+
+/// For work of unknown length. It shows only on a terminal, and goes when dropped.
+pub(super) fn spinner(template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_spinner());
+    ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
 /// Prints a result. A reader that has seen enough, such as `head`, is no failure.

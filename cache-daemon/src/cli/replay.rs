@@ -1,9 +1,10 @@
 //! `ringcache replay`: what the cache would do with traces.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 
+use super::traces::Traces;
 use super::{UsageError, output};
 use crate::daemon::options::CacheOptions;
 use crate::engine::settings::Mode;
@@ -14,9 +15,8 @@ use crate::units::format_size;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// One trace for each disk, plain or zstd; - is standard input
-    #[arg(required = true, value_name = "TRACE")]
-    traces: Vec<PathBuf>,
+    #[command(flatten)]
+    traces: Traces,
     /// Write what reached the disks to this file, as a trace
     #[arg(long, value_name = "FILE")]
     disk_log: Option<PathBuf>,
@@ -29,18 +29,16 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let usage = |message: &str| Err(UsageError(message.to_owned()).into());
-    if args.traces.iter().filter(|path| *path == Path::new("-")).count() > 1 {
-        return usage("standard input can be read only once; name - once");
-    }
     if args.cache.mode == Some(Mode::WriteBack) && args.cache.cache_bytes().unwrap_or(0) == 0 {
         return usage("write-back needs flash; give --cache-size");
     }
     let log_path = args.disk_log.as_ref().and_then(|path| path.canonicalize().ok());
-    if log_path.is_some() && args.traces.iter().any(|path| path.canonicalize().ok() == log_path) {
+    if log_path.is_some()
+        && args.traces.paths.iter().any(|path| path.canonicalize().ok() == log_path)
+    {
         return usage("--disk-log names one of the traces; choose another file");
     }
-    let traces = args.traces.iter().map(|path| TraceReader::open(path));
-    let traces: Vec<TraceReader> = traces.collect::<Result<_, _>>()?;
+    let traces: Vec<TraceReader> = args.traces.open()?.collect::<Result<_>>()?;
     // A trace that names its disks has none until its first row.
     let disk = traces.len() > 1 || traces.iter().any(|trace| trace.disk_names().len() != 1);
     let create = |path: &PathBuf| TraceWriter::create(path, TraceColumns { disk, category: false });

@@ -7,9 +7,10 @@ mod text;
 use serde::Serialize;
 
 use self::admission::AdmissionReport;
-pub use self::table::{Table, printable};
+pub use self::table::Table;
 use crate::model::owner::OwnerNames;
 use crate::model::workload::{Traffic, Workload};
+pub use crate::text::printable;
 use crate::units::{KIB, SECOND_NS};
 
 #[derive(Clone, Debug, Default, Serialize)]

@@ -2,19 +2,7 @@
 
 use std::fmt;
 
-/// A name from outside, with what could steer a terminal spelt out as escapes.
-pub fn printable(name: &str) -> String {
-    let mut text = String::new();
-    for character in name.chars() {
-        let reorders = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders {
-            text.extend(character.escape_default());
-        } else {
-            text.push(character);
-        }
-    }
-    text
-}
+use crate::text::printable;
 
 pub struct Table {
     left_aligned: Vec<bool>,

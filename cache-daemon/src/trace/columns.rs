@@ -1,222 +1,194 @@
-//! The project's own CSV format: finds the columns in a header, and reads rows by them.
+//! Finds a table's columns, from its header or its first rows, and reads rows by them.
 
 use std::borrow::Cow;
 
-use super::{HEADER, quoted};
-use crate::model::access::Op;
+use super::cells::{Cells, DELIMITERS, digits, is_filler, is_mostly_numbers, number};
+use super::schema::{ROLES, Role, SCHEMAS, Schema};
+use super::{Format, Row, quoted};
 
-const DELIMITERS: [u8; 5] = *b",;\t| ";
-const NAMES: [&str; 6] = ["time_us", "op", "offset", "length", "disk", "category"];
-const REQUIRED: usize = 4;
-
-/// One request as its line spells it.
-pub(super) struct Row<'a> {
-    pub time_us: u64,
-    pub op: Op,
-    pub offset_bytes: u64,
-    pub length_bytes: u64,
-    pub disk: Option<Cow<'a, [u8]>>,
-    pub category: Cow<'a, [u8]>,
-}
+/// How many rows must agree before four columns of numbers are taken for an ARC trace.
+const ARC_ROWS: usize = 8;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Columns {
+    schema: &'static Schema,
     delimiter: u8,
-    /// For each column, its index in `NAMES`. Other columns are ignored.
-    roles: Vec<Option<usize>>,
-    has_disk: bool,
-    /// Just the required columns, in order, with commas.
-    is_plain: bool,
+    roles: Vec<Role>,
+}
+
+fn schemas(wanted: Option<Format>) -> impl Iterator<Item = &'static Schema> {
+    SCHEMAS.iter().filter(move |schema| wanted.is_none_or(|format| format == schema.format))
+}
+
+/// A column's name without its letter case and punctuation.
+fn folded(name: &[u8]) -> String {
+    String::from_utf8_lossy(name).to_lowercase().replace(|it: char| !it.is_alphanumeric(), "")
+}
+
+/// Up to the last one that holds something.
+fn cells_of(line: &[u8], delimiter: u8) -> Vec<Cow<'_, [u8]>> {
+    let mut cells: Vec<_> = Cells::new(line, delimiter).map(Result::unwrap_or_default).collect();
+    cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+    cells
 }
 
 impl Columns {
     /// `None` if the line is not a header, and an error if it is a faulty one.
-    pub(super) fn from_header(line: &[u8]) -> Result<Option<Self>, String> {
-        let line = without_byte_order_mark(line);
+    pub(super) fn from_header(line: &[u8], wanted: Option<Format>) -> Result<Option<Self>, String> {
         let line = line.strip_prefix(b"#").unwrap_or(line);
         let mut problem = None;
         for delimiter in DELIMITERS {
-            let cells = Cells { rest: Some(line), delimiter };
-            let roles: Vec<Option<usize>> = cells.map(|cell| role_of(&cell.ok()?)).collect();
-            let count = |role: usize| roles.iter().filter(|&&other| other == Some(role)).count();
-            let missing = (0..REQUIRED).find(|&role| count(role) == 0);
-            let repeated = (0..NAMES.len()).find(|&role| count(role) > 1);
-            let fault = match (missing, repeated) {
-                (None, None) => {
-                    let has_disk = count(REQUIRED) == 1;
-                    let is_plain = delimiter == b',' && roles == [0, 1, 2, 3].map(Some);
-                    return Ok(Some(Self { delimiter, roles, has_disk, is_plain }));
+            let names: Vec<String> =
+                Cells::new(line, delimiter).map(|cell| folded(&cell.unwrap_or_default())).collect();
+            for schema in schemas(wanted) {
+                match Self::with_names(schema, delimiter, &names) {
+                    Ok(columns) => return Ok(Some(columns)),
+                    Err(fault) => problem = problem.or(fault),
                 }
-                (None, Some(role)) => format!("has two columns named {}", NAMES[role]),
-                (Some(role), _) => format!("has no column named {}", NAMES[role]),
-            };
-            // A title may well mention a column or two.
-            if (0..REQUIRED).filter(|&role| count(role) > 0).count() >= REQUIRED - 1 {
-                problem.get_or_insert(format!("the header {fault}; it needs each of {HEADER}"));
             }
         }
         problem.map_or(Ok(None), Err)
     }
 
+    /// The error has a message if the names come close.
+    fn with_names(
+        schema: &'static Schema,
+        delimiter: u8,
+        names: &[String],
+    ) -> Result<Self, Option<String>> {
+        let mut roles = vec![Role::Ignored; names.len()];
+        let (mut missing, mut repeated) = (Vec::new(), None);
+        for (index, &(name, role)) in schema.columns.iter().enumerate() {
+            let wanted = folded(name.as_bytes());
+            let mut places = (0..names.len()).filter(|&place| names[place] == wanted);
+            match places.next() {
+                Some(place) => roles[place] = role,
+                None if index < schema.required => missing.push(name),
+                None => {}
+            }
+            repeated = repeated.or(places.next().map(|_| name));
+        }
+        let fault = match (&missing[..], repeated) {
+            ([], None) => return Ok(Self { schema, delimiter, roles }),
+            ([], Some(name)) => format!("has two columns named {name}"),
+            ([name], _) => format!("has no column named {name}"),
+            // A title may well mention a column or two.
+            _ => return Err(None),
+        };
+        Err(Some(format!("the header {fault}; it needs each of {}", schema.header())))
+    }
+
+    /// For a file without a header, given its first rows.
+    pub(super) fn from_rows(rows: &[&[u8]], wanted: Option<Format>) -> Option<Self> {
+        let first = rows.first()?;
+        let new = |schema: &'static Schema, delimiter: u8| {
+            let count = cells_of(first, delimiter).len().max(schema.required);
+            let roles = schema.columns.iter().take(count).map(|column| column.1).collect();
+            Self { schema, delimiter, roles }
+        };
+        let mut all = schemas(wanted).flat_map(|schema| DELIMITERS.map(|it| new(schema, it)));
+        all.find(|columns| columns.are_evident_in(rows)).or_else(|| {
+            let schema = schemas(wanted).next().filter(|_| wanted.is_some())?;
+            let width = |delimiter: &u8| cells_of(first, *delimiter).len();
+            let delimiter = DELIMITERS.into_iter().rev().max_by_key(width)?;
+            is_mostly_numbers(first).then(|| new(schema, delimiter))
+        })
+    }
+
+    fn are_evident_in(&self, rows: &[&[u8]]) -> bool {
+        let is_arc = self.schema.format == Format::Arc;
+        let rows = rows.iter().take(if is_arc { ARC_ROWS } else { 1 });
+        let rows: Vec<_> = rows.map(|row| cells_of(row, self.delimiter)).collect();
+        let fits = |row: &[Cow<[u8]>]| {
+            self.schema.is_evident(&row.iter().map(|cell| &**cell).collect::<Vec<&[u8]>>())
+        };
+        // ARC's last column numbers the requests, or is zero throughout.
+        let follows = |pair: &[Vec<Cow<[u8]>>]| {
+            let [before, after] = [0, 1].map(|row| digits(pair[row].get(3)?));
+            before.zip(after).is_none_or(|it| it == (0, 0) || it.0 + 1 == it.1)
+        };
+        fits(&rows[0]) && rows.windows(2).all(follows)
+    }
+
+    pub(super) fn format(&self) -> Format {
+        self.schema.format
+    }
+
     pub(super) fn has_disk(&self) -> bool {
-        self.has_disk
+        self.roles.contains(&Role::Disk)
+    }
+
+    /// Whether a line has a cell for each column, as a header or a broken row would.
+    pub(super) fn is_filled_by(&self, line: &[u8]) -> bool {
+        cells_of(line, self.delimiter).len() == self.roles.len()
+    }
+
+    /// If rows are as the writer spells them: whether they end with a disk and a category.
+    pub(super) fn plain_with_names(&self) -> Option<bool> {
+        let in_order = self.roles.iter().zip(self.schema.columns).all(|(role, it)| *role == it.1);
+        let is_plain = self.format() == Format::Ringcache && self.delimiter == b',' && in_order;
+        (is_plain && matches!(self.roles.len(), 4 | 6)).then_some(self.roles.len() == 6)
     }
 
     /// `None` for a line that holds no request: a blank row, a comment or the header again.
     #[inline]
     pub(super) fn row<'a>(&self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
-        if self.is_plain
-            && let Some(row) = plain_row(line)
-        {
-            return Ok(Some(row));
+        if is_filler(line) && !self.may_start_with_a_name() {
+            return Ok(None);
         }
-        self.request(line).map(Some).or_else(|problem| {
-            let repeats_header = Self::from_header(line).ok().flatten().as_ref() == Some(self);
-            if is_filler(line) || repeats_header { Ok(None) } else { Err(problem) }
+        self.request(line).or_else(|problem| {
+            let header = || Self::from_header(line, Some(self.format())).ok().flatten();
+            let repeats_header = || header().is_some_and(|it| it.roles == self.roles);
+            if is_filler(line) || repeats_header() { Ok(None) } else { Err(problem) }
         })
     }
 
-    fn request<'a>(&self, line: &'a [u8]) -> Result<Row<'a>, String> {
-        let mut cells: [Cow<'a, [u8]>; NAMES.len()] = Default::default();
-        for (index, cell) in (Cells { rest: Some(line), delimiter: self.delimiter }).enumerate() {
+    /// Then a row that starts with `#` need not be a comment.
+    fn may_start_with_a_name(&self) -> bool {
+        self.format() == Format::Ringcache && self.roles[0] != Role::Time
+    }
+
+    fn request<'a>(&self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
+        let mut cells: [Cow<'a, [u8]>; ROLES] = Default::default();
+        let (width, mut count) = (self.roles.len(), 0);
+        for cell in Cells::new(line, self.delimiter) {
             let cell = cell?;
-            match self.roles.get(index) {
-                Some(&Some(role)) => cells[role] = cell,
+            match self.roles.get(count) {
+                Some(&role) => cells[role as usize] = cell,
                 None if !cell.is_empty() => {
                     return Err(format!(
-                        "the row has more cells than the header's {}; write numbers without \
+                        "the row has more cells than the {width} columns; write numbers without \
                          separators, and put names in double quotes",
-                        self.roles.len()
                     ));
                 }
-                _ => {}
+                None => {}
             }
+            count += 1;
         }
-        let [time, op, offset, length, disk, category] = cells;
-        Ok(Row {
-            time_us: number(&time, "time_us", "microseconds")?,
-            op: operation(&op)?,
-            offset_bytes: number(&offset, "offset", "bytes")?,
-            length_bytes: number(&length, "length", "bytes")?,
-            disk: self.has_disk.then_some(disk),
-            category,
-        })
-    }
-}
-
-/// A short cut for a row such as `0,R,4096,512`.
-#[inline]
-fn plain_row(line: &[u8]) -> Option<Row<'static>> {
-    let (time_us, [b',', op @ (b'R' | b'W'), b',', rest @ ..]) = digits(line)? else { return None };
-    let (offset_bytes, [b',', rest @ ..]) = digits(rest)? else { return None };
-    let (length_bytes, []) = digits(rest)? else { return None };
-    let op = if *op == b'R' { Op::Read } else { Op::Write };
-    Some(Row { time_us, op, offset_bytes, length_bytes, disk: None, category: Cow::Borrowed(b"") })
-}
-
-/// The number that the text starts with, if it surely fits, and the rest of the text.
-#[inline]
-fn digits(text: &[u8]) -> Option<(u64, &[u8])> {
-    let (mut value, mut rest) = (0u64, text);
-    while let [digit @ b'0'..=b'9', after @ ..] = rest {
-        value = value.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
-        rest = after;
-    }
-    (1..20).contains(&(text.len() - rest.len())).then_some((value, rest))
-}
-
-fn without_byte_order_mark(line: &[u8]) -> &[u8] {
-    line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)
-}
-
-/// A comment, or a row with nothing in its cells. 0x1a ends a file from DOS.
-pub(super) fn is_filler(line: &[u8]) -> bool {
-    let line = without_byte_order_mark(line);
-    let is_blank = |byte: &u8| DELIMITERS.contains(byte) || b"\"\x1a".contains(byte);
-    // `#N/A` and `#REF!` are a spreadsheet's broken cells.
-    let is_comment = line.starts_with(b"#") && !line.get(1).is_some_and(u8::is_ascii_uppercase);
-    is_comment || line.iter().all(is_blank)
-}
-
-fn role_of(cell: &[u8]) -> Option<usize> {
-    let name = String::from_utf8_lossy(cell).trim().to_ascii_lowercase().replace([' ', '-'], "_");
-    NAMES.iter().position(|&known| known == name)
-}
-
-fn operation(cell: &[u8]) -> Result<Op, String> {
-    match cell {
-        b"R" | b"r" => Ok(Op::Read),
-        b"W" | b"w" => Ok(Op::Write),
-        _ => match String::from_utf8_lossy(cell).trim().to_ascii_lowercase().as_str() {
-            "r" | "read" => Ok(Op::Read),
-            "w" | "write" => Ok(Op::Write),
-            "d" | "discard" | "trim" => Ok(Op::Discard),
-            _ => Err(format!("op is {}; write R, W or D (discard)", quoted(cell))),
-        },
-    }
-}
-
-fn number(cell: &[u8], column: &str, unit: &str) -> Result<u64, String> {
-    if let Some((value, [])) = digits(cell) {
-        return Ok(value);
-    }
-    let text = String::from_utf8_lossy(cell);
-    let text = text.trim();
-    // Spreadsheets add two decimals. Three zeroes may be a group of thousands, so they are refused.
-    let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeroes| text.strip_suffix(zeroes));
-    whole.unwrap_or(text).parse().map_err(|_| {
-        let found = if text.is_empty() { "missing".to_owned() } else { quoted(cell) };
-        let is_rounded = text.contains(['e', 'E']) && text.parse::<f64>().is_ok();
-        let cause = if is_rounded { ", which a spreadsheet may have rounded" } else { "" };
-        format!("{column} is {found}{cause}; write a whole number of {unit}, in digits alone")
-    })
-}
-
-/// The cells of one line, trimmed and unquoted. A cell cannot span lines.
-struct Cells<'a> {
-    rest: Option<&'a [u8]>,
-    delimiter: u8,
-}
-
-impl<'a> Cells<'a> {
-    /// Takes the text up to the next delimiter.
-    fn plain(&mut self, text: &'a [u8]) -> &'a [u8] {
-        let end = text.iter().position(|&byte| byte == self.delimiter);
-        self.rest = end.map(|end| &text[end + 1..]);
-        text[..end.unwrap_or(text.len())].trim_ascii()
-    }
-
-    /// Takes a cell whose opening quote has been read.
-    fn quoted(&mut self, mut text: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
-        let mut cell = Vec::new();
-        while let Some(quote) = memchr::memchr(b'"', text) {
-            cell.extend_from_slice(&text[..quote]);
-            text = &text[quote + 1..];
-            if let Some(after_doubled_quote) = text.strip_prefix(b"\"") {
-                cell.push(b'"');
-                text = after_doubled_quote;
-            } else if self.plain(text).is_empty() {
-                return Ok(Cow::Owned(cell.trim_ascii().to_vec()));
-            } else {
-                break;
-            }
+        let ([time, op, offset, length, mut disk, category, host, _], schema) =
+            (cells, self.schema);
+        let time_ns = schema.time_ns(&time)?;
+        let op = schema.op(&op)?;
+        let offset_bytes = schema.offset_unit.read(&offset, schema.name(Role::Offset))?;
+        let length_bytes = schema.length_unit.read(&length, schema.name(Role::Length))?;
+        if schema.format != Format::Ringcache && count < width {
+            return Err(format!("the row has {count} of {width} cells; complete or remove it"));
         }
-        Err("the double quotes do not pair up; close each quoted cell on its own line".to_owned())
-    }
-}
-
-impl<'a> Iterator for Cells<'a> {
-    type Item = Result<Cow<'a, [u8]>, String>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        let mut text = self.rest.take()?;
-        while let [b' ', rest @ ..] = text {
-            text = rest;
+        if schema.format != Format::Ringcache && self.has_disk() && digits(&disk).is_none() {
+            disk = number(&disk, "", "")
+                .map(|number| number.to_string().into_bytes().into())
+                .map_err(|_| {
+                    format!(
+                        "{} is {}; write the disk's number",
+                        schema.name(Role::Disk),
+                        quoted(&disk)
+                    )
+                })?;
         }
-        Some(match text {
-            [b'"', rest @ ..] => self.quoted(rest),
-            _ => Ok(Cow::Borrowed(self.plain(text))),
-        })
+        if !host.is_empty() {
+            disk = [&*host, b"_", &*disk].concat().into();
+        }
+        let disk = self.has_disk().then_some(disk);
+        Ok(op.map(|op| Row { disk, category, ..Row::new(time_ns, op, offset_bytes, length_bytes) }))
     }
 }

@@ -1,83 +1,55 @@
 //! Undoes a trace's compression and text encoding, both recognised by content.
 
-use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read};
 
-pub(super) type Input = Box<dyn Read + Send>;
+use flate2::read::MultiGzDecoder;
+use liblzma::read::XzDecoder;
+use liblzma::stream::{CONCATENATED, Stream};
 
-/// Compressors that are recognised but not read, each with its magic number and its unpacker.
-const FOREIGN: [(&[u8], &str, &str); 4] = [
-    (b"\x1f\x8b", "gzip", "zcat"),
-    (b"\xfd7zX", "xz", "xzcat"),
-    (b"BZh9", "bzip2", "bzcat"),
-    (b"PK\x03\x04", "zip", "unzip -p"),
+use crate::text::{self, peek};
+use crate::units::MIB;
+
+pub type Input = Box<dyn Read + Send>;
+
+/// Far enough for tar's magic number.
+const MAGIC_BYTES: u64 = 512;
+/// `xz -9` needs 65 MiB to unpack.
+const XZ_MEMORY_BYTES: u64 = 256 * MIB;
+
+/// What is recognised but not read: the place of its magic number, that number, and what it is.
+const FOREIGN: [(usize, &[u8], &str, &str); 7] = [
+    (4, b"1AY&SY", "packed with bzip2", "bzcat"),
+    (0, b"\x04\x22\x4d\x18", "packed with lz4", "lz4cat"),
+    (0, b"PK\x03\x04", "a zip archive or a workbook", "unzip -p"),
+    (257, b"ustar\0", "a tar archive", "tar -xOf"),
+    (257, b"ustar  \0", "a tar archive", "tar -xOf"),
+    (0, b"\x07\x74\x61\x65", "blktrace's binary output", "blkparse -i"),
+    (0, b"\x65\x61\x74\x07", "blktrace's binary output", "blkparse -i"),
 ];
 
 /// The plain bytes of a trace, with UTF-16 turned to UTF-8.
 pub(super) fn decode(input: Input) -> io::Result<Input> {
-    let (mut start, mut input) = peek(input)?;
-    // Parallel compressors begin with a skippable frame.
-    if matches!(start[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]) {
-        (start, input) = peek(Box::new(zstd::Decoder::new(input)?))?;
-    }
-    if let Some((_, name, unpack)) = FOREIGN.iter().find(|(magic, ..)| start.starts_with(magic)) {
-        let advice = format!("it is packed with {name}; pipe it from `{unpack}` and name it as -");
-        return Err(io::Error::new(ErrorKind::Unsupported, advice));
-    }
-    let unit: fn([u8; 2]) -> u16 = match start[..] {
-        [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => {
-            return Err(io::Error::new(ErrorKind::Unsupported, "it is UTF-32; save it as UTF-8"));
+    let (start, input) = peek(input, 6)?;
+    let unpacked: Input = match start[..] {
+        // Parallel compressors begin with a skippable frame.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Box::new(zstd::Decoder::new(input)?)
         }
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f] => u16::from_be_bytes,
-        _ => return Ok(input),
+        [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
+        [0xfd, b'7', b'z', b'X', b'Z', 0] => {
+            let stream = Stream::new_stream_decoder(XZ_MEMORY_BYTES, CONCATENATED)?;
+            Box::new(XzDecoder::new_stream(input, stream))
+        }
+        _ => Box::new(input),
     };
-    Ok(Box::new(Utf16 { input: BufReader::new(input), unit, decoded: Cursor::default() }))
-}
-
-/// The first four bytes, and a stream that still begins with them.
-fn peek(mut input: Input) -> io::Result<(Vec<u8>, Input)> {
-    let mut start = Vec::new();
-    input.by_ref().take(4).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
-}
-
-struct Utf16 {
-    input: BufReader<Input>,
-    unit: fn([u8; 2]) -> u16,
-    decoded: Cursor<Vec<u8>>,
-}
-
-impl Utf16 {
-    fn next_unit(&mut self) -> io::Result<Option<u16>> {
-        if self.input.fill_buf()?.is_empty() {
-            return Ok(None);
+    let (start, unpacked) = peek(unpacked, MAGIC_BYTES)?;
+    for (place, magic, what, unpack) in FOREIGN {
+        if start.get(place..place + magic.len()) == Some(magic) {
+            let advice = format!("it is {what}; pipe its text from `{unpack}` and name it as -");
+            return Err(io::Error::new(ErrorKind::Unsupported, advice));
         }
-        let mut bytes = [0; 2];
-        self.input.read_exact(&mut bytes)?;
-        Ok(Some((self.unit)(bytes)))
     }
-
-    fn decode_more(&mut self) -> io::Result<()> {
-        let mut units = Vec::new();
-        while let Some(unit) = self.next_unit()? {
-            units.push(unit);
-            let opens_pair = (0xd800..0xdc00).contains(&unit);
-            if units.len() > 4096 + usize::from(opens_pair) {
-                break;
-            }
-        }
-        self.decoded = Cursor::new(String::from_utf16_lossy(&units).into_bytes());
-        Ok(())
-    }
-}
-
-impl Read for Utf16 {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.decoded.fill_buf()?.is_empty() {
-            self.decode_more()?;
-        }
-        self.decoded.read(buffer)
-    }
+    Ok(Box::new(text::Decoder::new(unpacked)?))
 }
 
 /// Says why a trace could not be read, and what to do.

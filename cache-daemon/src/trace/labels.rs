@@ -1,45 +1,46 @@
 //! Turns the text of a trace's `category` column into categories.
 
-use std::collections::HashMap;
+use rustc_hash::FxHashMap;
 
 use super::names::Spellings;
-use crate::model::category::{Category, Kind, OwnerId, Pattern, SizeClass};
+use crate::model::category::{Category, Kind, Pattern, SizeClass};
 use crate::model::owner::{MAX_OWNERS, OwnerNames};
 
 /// A category's full name, as `observe --record` writes it, fixes the whole category.
 /// Any other text names the owner, and leaves pattern and size to the request.
-#[derive(Clone, Copy)]
-enum Label {
-    Whole(Category),
-    Owner(OwnerId),
+#[derive(Clone, Copy, Default)]
+pub(super) struct Label {
+    category: Category,
+    is_whole: bool,
+}
+
+impl Label {
+    /// `classified` is what the request's own size and position say.
+    #[inline]
+    pub(super) fn category(self, classified: Category) -> Category {
+        let Category { owner, kind, .. } = self.category;
+        if self.is_whole { self.category } else { Category { owner, kind, ..classified } }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Labels {
     pub owners: OwnerNames,
     pub spellings: Spellings,
-    known: HashMap<Vec<u8>, Label>,
+    known: FxHashMap<Vec<u8>, Label>,
 }
 
 impl Labels {
-    /// `classified` is what the request's own size and position say.
     #[inline]
-    pub(super) fn category(
-        &mut self,
-        text: &[u8],
-        classified: Category,
-    ) -> Result<Category, String> {
-        if text.is_empty() {
-            return Ok(classified);
+    pub(super) fn label(&mut self, text: &[u8], kind: Kind) -> Result<Label, String> {
+        let mut label = Label::default();
+        if !text.is_empty() {
+            label = self.known.get(text).copied().map_or_else(|| self.learn(text), Ok)?;
         }
-        let label = match self.known.get(text) {
-            Some(&label) => label,
-            None => self.learn(text)?,
-        };
-        Ok(match label {
-            Label::Whole(category) => category,
-            Label::Owner(owner) => Category { owner, ..classified },
-        })
+        if !label.is_whole {
+            label.category.kind = kind;
+        }
+        Ok(label)
     }
 
     fn learn(&mut self, text: &[u8]) -> Result<Label, String> {
@@ -49,8 +50,7 @@ impl Labels {
         let owner = self.owners.intern(owner_name).ok_or_else(|| {
             format!("there are more than {MAX_OWNERS} categories; group them, or drop the column")
         })?;
-        let category = Category { owner, ..category };
-        let label = if whole.is_some() { Label::Whole(category) } else { Label::Owner(owner) };
+        let label = Label { category: Category { owner, ..category }, is_whole: whole.is_some() };
         self.known.insert(text.to_vec(), label);
         Ok(label)
     }

@@ -1,18 +1,33 @@
 //! Reading and writing block traces, as streams.
 
+mod blkparse;
+mod cells;
 mod columns;
+mod disks;
+mod fio;
+mod format;
+pub mod fuzzing;
 mod input;
 mod labels;
 mod lines;
 mod names;
+mod order;
+mod plain;
 mod reader;
+mod schema;
 #[cfg(test)]
 mod tests;
 mod writer;
 
+use std::borrow::Cow;
+
+pub use format::Format;
+pub use input::Input;
 pub use reader::{Record, TraceReader};
 pub use writer::{TraceColumns, TraceWriter};
 
+use crate::model::access::Op;
+use crate::model::category::Kind;
 use crate::units::GIB;
 
 pub const MAX_DISKS: usize = 1024;
@@ -25,6 +40,25 @@ pub const MAX_END_BYTES: u64 = 1 << 60;
 
 const MAX_LINE_BYTES: usize = 4096;
 const HEADER: &str = "time_us,op,offset,length";
+
+/// One request as its line spells it.
+struct Row<'a> {
+    time_ns: u64,
+    op: Op,
+    offset_bytes: u64,
+    length_bytes: u64,
+    disk: Option<Cow<'a, [u8]>>,
+    category: Cow<'a, [u8]>,
+    kind: Kind,
+}
+
+impl Row<'_> {
+    #[inline]
+    fn new(time_ns: u64, op: Op, offset_bytes: u64, length_bytes: u64) -> Self {
+        let (disk, category, kind) = (None, Cow::Borrowed(&b""[..]), Kind::Data);
+        Self { time_ns, op, offset_bytes, length_bytes, disk, category, kind }
+    }
+}
 
 /// Names the file, the line if there is one, the cause and the next step.
 #[derive(Debug, thiserror::Error)]

@@ -1,27 +1,25 @@
 //! Streams a trace as `Access` records, checked against the limits.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::columns::{Columns, Row, is_filler};
+use super::disks::{Disks, disk_name_of};
+use super::format::{Format, Parser};
 use super::input::{self, Input};
 use super::labels::Labels;
 use super::lines::Lines;
-use super::names::Spellings;
-use super::{HEADER, MAX_DISCARD_BYTES, MAX_DISKS, MAX_END_BYTES, MAX_TRANSFER_BYTES, TraceError};
+use super::order::{REACH_REQUESTS, Request, Sorter};
+use super::{MAX_DISCARD_BYTES, MAX_END_BYTES, MAX_TRANSFER_BYTES, Row, TraceError, plain};
 use crate::model::access::{Access, Op};
-use crate::model::category::Classifier;
-use crate::model::owner::{OwnerNames, name_from_bytes};
-use crate::units::{SECOND_NS, format_size};
+use crate::model::owner::OwnerNames;
+use crate::text::printable;
+use crate::units::{MILLISECOND_NS, format_size};
 
-/// How many lines of titles and notes may stand above the header.
-const MAX_TITLE_LINES: usize = 20;
-/// Tracers merge the records of several CPUs, so small steps back in time are normal.
-const TOLERATED_DISORDER_NS: u64 = 60 * SECOND_NS;
-const DISORDER: &str = "time goes back by over a minute, and requests are taken in the file's \
-                        order; sort it by time_us if that is not the order in which they ran";
+/// In a trace without times, requests follow each other as fast as a hard disk would serve them.
+const UNTIMED_STEP_NS: u64 = 10 * MILLISECOND_NS;
+/// Half of the range is left for the models to add durations to.
+const MAX_TIME_NS: u64 = u64::MAX / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -34,102 +32,142 @@ pub struct Record {
 pub struct TraceReader {
     file: String,
     lines: Lines,
-    columns: Columns,
-    disks: Disks,
-    labels: Labels,
+    parser: Parser,
+    intake: Intake,
     /// Of a disk's name, a category's name and the order of times: each is said once.
     warned: [bool; 3],
 }
 
+/// Where rows go once they are parsed.
+#[derive(Default)]
+struct Intake {
+    disks: Disks,
+    labels: Labels,
+    sorter: Sorter,
+    /// The next request's time, if the trace has none.
+    made_up_ns: Option<u64>,
+    disorder: Option<String>,
+}
+
 impl TraceReader {
-    /// Opens a trace and reads its header. `-` is standard input.
+    /// Opens a trace and recognises its format. `-` is standard input.
     pub fn open(path: &Path) -> Result<Self, TraceError> {
+        Self::open_as(path, None, |input| input)
+    }
+
+    /// The file's bytes pass through `watch`, which may count them.
+    pub fn open_as(
+        path: &Path,
+        format: Option<Format>,
+        watch: impl FnOnce(Input) -> Input,
+    ) -> Result<Self, TraceError> {
         if path == Path::new("-") {
-            return Self::new(Box::new(io::stdin()), "standard input", "stdin");
+            return Self::new(watch(Box::new(io::stdin())), format, "standard input", "stdin");
         }
-        let file = path.display().to_string();
+        let file = printable(&path.to_string_lossy());
         let input = File::open(path).map_err(|error| unreadable(&file, &error))?;
-        Self::new(Box::new(input), &file, &disk_name_of(path))
+        Self::new(watch(Box::new(input)), format, &file, &disk_name_of(path))
     }
 
-    /// `disk_name` serves if the trace has no `disk` column.
-    pub(super) fn new(input: Input, file: &str, disk_name: &str) -> Result<Self, TraceError> {
+    /// `disk_name` serves if the trace does not name its disks.
+    pub(super) fn new(
+        input: Input,
+        format: Option<Format>,
+        file: &str,
+        disk_name: &str,
+    ) -> Result<Self, TraceError> {
         let mut lines = Lines::new(input::decode(input).map_err(|error| unreadable(file, &error))?);
-        let file = file.to_owned();
-        let columns = match find_header(&mut lines) {
-            Ok(Some(columns)) => columns,
-            Ok(None) => {
-                let problem = format!("no header was found; a trace starts with the line {HEADER}");
-                return Err(TraceError { file, line: None, problem });
-            }
-            Err(problem) => return Err(TraceError { file, line: Some(lines.number()), problem }),
-        };
-        let mut disks = Disks::default();
-        if !columns.has_disk() {
-            disks.add(disk_name.as_bytes());
+        let parser = Parser::recognise(&mut lines, format)
+            .map_err(|(line, problem)| TraceError { file: file.to_owned(), line, problem })?;
+        let made_up_ns = (!parser.has_times()).then_some(0);
+        let mut intake = Intake { made_up_ns, ..Intake::default() };
+        if !parser.has_disks() {
+            intake.disks.add(disk_name.as_bytes());
         }
-        let labels = Labels::default();
-        Ok(Self { file, lines, columns, disks, labels, warned: [false; 3] })
+        Ok(Self { file: file.to_owned(), lines, parser, intake, warned: [false; 3] })
     }
 
-    /// The disks seen so far. Without a `disk` column there is one, named after the file.
+    /// The disks seen so far. If the trace names none there is one, named after the file.
     pub fn disk_names(&self) -> &[String] {
-        &self.disks.names
+        &self.intake.disks.names
     }
 
     pub fn owners(&self) -> &OwnerNames {
-        &self.labels.owners
+        &self.intake.labels.owners
+    }
+
+    /// If not, the records' times are made up.
+    pub fn has_times(&self) -> bool {
+        self.parser.has_times()
     }
 
     /// The next request, or `None` at the end.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record>, TraceError> {
-        self.read_record().map_err(|problem| TraceError {
+        let request = match self.intake.sorter.pop() {
+            None => self.read_ahead()?,
+            request => request,
+        };
+        let Some(Request { time_ns, offset_bytes, length_bytes, disk, op, label }) = request else {
+            return Ok(None);
+        };
+        let (disk, length_bytes) = (usize::from(disk), u64::from(length_bytes));
+        let state = &mut self.intake.disks.states[disk];
+        state.latest_given_ns = state.latest_given_ns.max(time_ns);
+        let access = Access {
+            time_ns: state.latest_given_ns,
+            offset_bytes,
+            length_bytes,
+            op,
+            category: label.category(state.classifier.classify(op, offset_bytes, length_bytes)),
+            ram_hit: false,
+            missed: false,
+        };
+        Ok(Some(Record { disk, access }))
+    }
+
+    #[inline(never)]
+    fn read_ahead(&mut self) -> Result<Option<Request>, TraceError> {
+        self.fill_sorter().map_err(|problem| TraceError {
             file: self.file.clone(),
             line: Some(self.lines.number()),
             problem,
-        })
+        })?;
+        Ok(self.intake.sorter.pop())
     }
 
-    #[inline]
-    fn read_record(&mut self) -> Result<Option<Record>, String> {
-        while let Some(line) = self.lines.next()? {
-            let Some(row) = self.columns.row(line)? else { continue };
-            let time_ns = check_limits(&row)?;
-            let disk = row.disk.as_deref().map_or(Ok(0), |name| self.disks.index(name))?;
-            let state = &mut self.disks.states[disk];
-            let Row { op, offset_bytes, length_bytes, .. } = row;
-            let classified = state.classifier.classify(op, offset_bytes, length_bytes);
-            let category = self.labels.category(&row.category, classified)?;
-            state.latest_ns = state.latest_ns.max(time_ns);
-            let went_back_ns = state.latest_ns - time_ns;
-            let time_ns = state.latest_ns;
-            if went_back_ns > TOLERATED_DISORDER_NS
-                || self.disks.spellings.doubt.is_some()
-                || self.labels.spellings.doubt.is_some()
+    fn fill_sorter(&mut self) -> Result<(), String> {
+        let with_names = match &self.parser {
+            Parser::Table(columns) => columns.plain_with_names(),
+            _ => None,
+        };
+        let mut room = self.intake.sorter.make_room();
+        while room > 0 {
+            let taken = if let Some(with_names) = with_names
+                && let Some((row, line_bytes)) = plain::row(self.lines.buffered(), with_names)
             {
-                self.warn_of_doubts(went_back_ns);
-            }
-            let access = Access {
-                time_ns,
-                offset_bytes,
-                length_bytes,
-                op,
-                category,
-                ram_hit: false,
-                missed: false,
+                let taken = self.intake.take(row);
+                self.lines.skip(line_bytes);
+                taken
+            } else {
+                let Some(line) = self.lines.next()? else { break };
+                let Some(row) = self.parser.row(line)? else { continue };
+                self.intake.take(row)
             };
-            return Ok(Some(Record { disk, access }));
+            if taken? {
+                self.warn_of_doubts();
+            }
+            room -= 1;
         }
-        Ok(None)
+        self.intake.sorter.settle_all_but(if room == 0 { REACH_REQUESTS } else { 0 });
+        Ok(())
     }
 
-    fn warn_of_doubts(&mut self, went_back_ns: u64) {
-        let disorder = (went_back_ns > TOLERATED_DISORDER_NS).then(|| DISORDER.to_owned());
-        let names = [&mut self.disks.spellings.doubt, &mut self.labels.spellings.doubt];
-        for (doubt, warned) in
-            names.map(Option::take).into_iter().chain([disorder]).zip(&mut self.warned)
-        {
+    #[cold]
+    fn warn_of_doubts(&mut self) {
+        let Intake { disks, labels, disorder, .. } = &mut self.intake;
+        let doubts = [&mut disks.spellings.doubt, &mut labels.spellings.doubt, disorder];
+        for (doubt, warned) in doubts.map(Option::take).into_iter().zip(&mut self.warned) {
             if let Some(doubt) = doubt
                 && !std::mem::replace(warned, true)
             {
@@ -139,84 +177,52 @@ impl TraceReader {
     }
 }
 
+impl Intake {
+    /// Returns whether the row has raised a doubt.
+    #[inline(always)]
+    fn take(&mut self, row: Row) -> Result<bool, String> {
+        let Row { mut time_ns, op, offset_bytes, length_bytes, .. } = row;
+        if length_bytes > MAX_TRANSFER_BYTES
+            || offset_bytes > MAX_END_BYTES - MAX_TRANSFER_BYTES
+            || time_ns > MAX_TIME_NS
+        {
+            check_limits(time_ns, op, offset_bytes, length_bytes)?;
+        }
+        if let Some(made_up_ns) = &mut self.made_up_ns {
+            time_ns = std::mem::replace(made_up_ns, *made_up_ns + UNTIMED_STEP_NS);
+        }
+        let disk = row.disk.as_deref().map_or(Ok(0), |name| self.disks.index(name))?;
+        let label = self.labels.label(&row.category, row.kind)?;
+        let (time_ns, doubt) = self.disks.states[disk].mend_time(time_ns);
+        if let Some(doubt) = doubt {
+            self.disorder = Some(doubt.to_owned());
+        }
+        let (length_bytes, disk) = (length_bytes as u32, disk as u16);
+        self.sorter.push(Request { time_ns, offset_bytes, length_bytes, disk, op, label });
+        let doubts = [&self.disks.spellings.doubt, &self.labels.spellings.doubt, &self.disorder];
+        Ok(doubts.iter().any(|doubt| doubt.is_some()))
+    }
+}
+
 fn unreadable(file: &str, error: &io::Error) -> TraceError {
     TraceError { file: file.to_owned(), line: None, problem: input::explain(error) }
 }
 
-/// `web0` for `traces/web0.csv.zst`.
-fn disk_name_of(path: &Path) -> String {
-    let mut name = Path::new(path.file_name().unwrap_or(path.as_os_str()));
-    let known = ["zst", "zstd", "csv", "tsv", "txt", "trace"];
-    while name.extension().is_some_and(|end| known.iter().any(|k| end.eq_ignore_ascii_case(k))) {
-        name = Path::new(name.file_stem().unwrap_or_default());
-    }
-    name_from_bytes(name.as_os_str().as_encoded_bytes())
-}
-
-fn find_header(lines: &mut Lines) -> Result<Option<Columns>, String> {
-    let mut titles = 0;
-    while titles <= MAX_TITLE_LINES
-        && let Some(line) = lines.next()?
-    {
-        match Columns::from_header(line) {
-            Ok(Some(columns)) => return Ok(Some(columns)),
-            _ if is_filler(line) => {}
-            Ok(None) => titles += 1,
-            Err(problem) => return Err(problem),
-        }
-    }
-    Ok(None)
-}
-
-/// Returns the row's time in nanoseconds.
-fn check_limits(row: &Row) -> Result<u64, String> {
-    let Row { time_us, offset_bytes, length_bytes, .. } = *row;
-    let limit_bytes = if row.op == Op::Discard { MAX_DISCARD_BYTES } else { MAX_TRANSFER_BYTES };
+#[cold]
+fn check_limits(time_ns: u64, op: Op, offset_bytes: u64, length_bytes: u64) -> Result<(), String> {
+    let limit_bytes = if op == Op::Discard { MAX_DISCARD_BYTES } else { MAX_TRANSFER_BYTES };
     if length_bytes > limit_bytes {
         return Err(format!(
-            "length {length_bytes} is over the limit of {}; \
+            "a length of {length_bytes} bytes is over the limit of {}; \
              check that offset and length are not swapped, or split the request",
             format_size(limit_bytes)
         ));
     }
     if offset_bytes > MAX_END_BYTES - length_bytes {
-        return Err(format!("offset {offset_bytes} is beyond 1 EiB; check that it is in bytes"));
+        return Err("the request ends beyond 1 EiB; check the unit of its offset".to_owned());
     }
-    // Half of the range is left for the models to add durations to.
-    let time_ns = time_us.checked_mul(1000).filter(|&time_ns| time_ns < 1 << 63);
-    time_ns.ok_or_else(|| format!("time_us {time_us} is too large; check that it is microseconds"))
-}
-
-#[derive(Default)]
-struct DiskState {
-    classifier: Classifier,
-    latest_ns: u64,
-}
-
-#[derive(Default)]
-struct Disks {
-    names: Vec<String>,
-    states: Vec<DiskState>,
-    spellings: Spellings,
-    indexes: HashMap<Vec<u8>, usize>,
-}
-
-impl Disks {
-    fn index(&mut self, name: &[u8]) -> Result<usize, String> {
-        match self.indexes.get(name) {
-            Some(&index) => Ok(index),
-            None if name.is_empty() => Err("disk is missing; name it in every row".to_owned()),
-            None if self.names.len() == MAX_DISKS => {
-                Err(format!("there are more than {MAX_DISKS} disks; split the trace by disk"))
-            }
-            None => Ok(self.add(name)),
-        }
+    if time_ns > MAX_TIME_NS {
+        return Err("the time is over 292 years; check its unit, as time_us is microseconds".into());
     }
-
-    fn add(&mut self, name: &[u8]) -> usize {
-        self.indexes.insert(name.to_vec(), self.names.len());
-        self.names.push(self.spellings.admit(name));
-        self.states.push(DiskState::default());
-        self.names.len() - 1
-    }
+    Ok(())
 }

@@ -6,6 +6,10 @@ use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use liblzma::write::XzEncoder;
+
 use super::{HEADER, TraceError, input};
 use crate::model::access::{Access, Op};
 
@@ -18,6 +22,8 @@ pub struct TraceColumns {
 
 enum Output {
     Plain(File),
+    Gzip(GzEncoder<File>),
+    Xz(XzEncoder<File>),
     Zstd(zstd::Encoder<'static, File>),
 }
 
@@ -25,6 +31,8 @@ impl Output {
     fn inner(&mut self) -> &mut dyn Write {
         match self {
             Self::Plain(file) => file,
+            Self::Gzip(encoder) => encoder,
+            Self::Xz(encoder) => encoder,
             Self::Zstd(encoder) => encoder,
         }
     }
@@ -47,7 +55,8 @@ pub struct TraceWriter {
 }
 
 impl TraceWriter {
-    /// Compresses if the name ends in `.zst`. Replaces an older trace, but no other data.
+    /// Compresses if the name ends in `.zst`, `.gz` or `.xz`.
+    /// Replaces an older trace, but no other data.
     pub fn create(path: &Path, columns: TraceColumns) -> Result<Self, TraceError> {
         let file = path.display().to_string();
         if holds_other_data(path) {
@@ -83,6 +92,8 @@ impl TraceWriter {
     pub fn finish(mut self) -> Result<(), TraceError> {
         let result = self.output.flush().and_then(|()| match self.output.get_mut() {
             Output::Plain(_) => Ok(()),
+            Output::Gzip(encoder) => encoder.try_finish(),
+            Output::Xz(encoder) => encoder.try_finish(),
             Output::Zstd(encoder) => encoder.do_finish(),
         });
         result.map_err(|error| unwritable(&self.file, &error))
@@ -91,12 +102,16 @@ impl TraceWriter {
 
 fn start(path: &Path, columns: TraceColumns) -> io::Result<BufWriter<Output>> {
     let file = File::create(path)?;
-    let mut output = BufWriter::new(if path.extension().is_some_and(|end| end == "zst") {
-        let mut encoder = zstd::Encoder::new(file, zstd::DEFAULT_COMPRESSION_LEVEL)?;
-        encoder.include_checksum(true)?;
-        Output::Zstd(encoder)
-    } else {
-        Output::Plain(file)
+    // The fastest levels, since a recording must keep up with the disk.
+    let mut output = BufWriter::new(match path.extension().and_then(|end| end.to_str()) {
+        Some("zst") => {
+            let mut encoder = zstd::Encoder::new(file, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+            encoder.include_checksum(true)?;
+            Output::Zstd(encoder)
+        }
+        Some("gz") => Output::Gzip(GzEncoder::new(file, Compression::fast())),
+        Some("xz") => Output::Xz(XzEncoder::new(file, 0)),
+        _ => Output::Plain(file),
     });
     let disk = if columns.disk { ",disk" } else { "" };
     let category = if columns.category { ",category" } else { "" };
@@ -119,8 +134,9 @@ fn holds_other_data(path: &Path) -> bool {
 
 /// A name as one cell on one line, which a spreadsheet will not take for a formula.
 fn cell(name: &str) -> Cow<'_, str> {
-    let is_formula = name.starts_with(['=', '+', '-', '@']);
-    if !is_formula && !name.contains(|c: char| c == ',' || c == '"' || c.is_control()) {
+    let is_formula = name.trim_start().starts_with(['=', '+', '-', '@']);
+    // Some spreadsheets cut at semicolons, which would start a cell within the name.
+    if !is_formula && !name.contains(|c: char| ",;\"".contains(c) || c.is_control()) {
         return name.into();
     }
     let text = name.replace('"', "\"\"").replace(char::is_control, "?");

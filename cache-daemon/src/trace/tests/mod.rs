@@ -1,12 +1,26 @@
-use std::io::Cursor;
+mod formats;
 
+use std::io::{Cursor, Read};
+
+use super::order::REACH_REQUESTS;
 use super::*;
-use crate::model::access::Op;
+use crate::model::access::{Access, Op};
 
 const CLEAN: &str = "time_us,op,offset,length\n0,R,4096,512\n7,W,0,8192\n9,D,8192,4096\n";
 
 fn open(bytes: impl AsRef<[u8]>) -> Result<TraceReader, TraceError> {
-    TraceReader::new(Box::new(Cursor::new(bytes.as_ref().to_vec())), "t.csv", "t")
+    open_as(bytes, None)
+}
+
+fn open_as(bytes: impl AsRef<[u8]>, format: Option<Format>) -> Result<TraceReader, TraceError> {
+    TraceReader::new(Box::new(Cursor::new(bytes.as_ref().to_vec())), format, "t.csv", "t")
+}
+
+/// With zstd, gzip and xz.
+fn packed(bytes: &[u8]) -> [Vec<u8>; 3] {
+    let mut gzip = Vec::new();
+    flate2::read::GzEncoder::new(bytes, Default::default()).read_to_end(&mut gzip).unwrap();
+    [zstd::encode_all(bytes, 1).unwrap(), gzip, liblzma::encode_all(bytes, 0).unwrap()]
 }
 
 fn drain(reader: &mut TraceReader) -> Result<Vec<Record>, TraceError> {
@@ -58,8 +72,50 @@ fn every_way_of_saving_gives_the_same_requests() {
     variants.push(utf16(CLEAN, u16::to_le_bytes));
     for variant in variants {
         assert_eq!(read(&variant), read(CLEAN), "{}", variant.escape_ascii());
-        assert_eq!(read(zstd::encode_all(&variant[..], 1).unwrap()), read(CLEAN));
+        packed(&variant).iter().for_each(|bytes| assert_eq!(read(bytes), read(CLEAN)));
     }
+}
+
+#[test]
+fn packed_files_may_be_joined_and_may_not_be_cut() {
+    for bytes in packed(format!("\u{feff}{CLEAN}").as_bytes()) {
+        assert_eq!(read(bytes.repeat(2)).unwrap().len(), 6);
+        let error = read(&bytes[..bytes.len() - 3]).unwrap_err();
+        assert!(error.contains("cut short"), "{error}");
+    }
+}
+
+#[test]
+fn the_short_cut_reads_what_the_long_way_reads() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for (columns, names) in [("", ""), (",disk,category", ", sdb ,db")] {
+        let row = |time: u64| {
+            let (offset, length) = (random.u64(..) >> random.u32(5..64), random.u32(..1 << 20));
+            let end = random.choice(["\n", "\r\n", "\r"]).unwrap();
+            format!("{time},W,{offset},{length}{names}{end}")
+        };
+        let text = format!("{HEADER}{columns}\n{}", (0..20_000).map(row).collect::<String>());
+        assert_eq!(read(&text).unwrap().len(), 20_000);
+        assert!(read(&text) == read(text.replace(',', ";")));
+        assert!(read(text + "oops").unwrap_err().contains("line 20002: "));
+    }
+}
+
+#[test]
+fn times_slightly_out_of_order_are_sorted() {
+    let rows: Vec<String> = (0..40_000).map(|n| format!("{n},R,{},512\n", n * 512)).collect();
+    let mut shuffled = rows.clone();
+    shuffled[1000..].chunks_mut(REACH_REQUESTS).for_each(<[String]>::reverse);
+    let [sorted, shuffled] = [rows, shuffled].map(|rows| format!("{HEADER}\n{}", rows.concat()));
+    assert!(read(sorted).unwrap() == read(shuffled).unwrap());
+}
+
+#[test]
+fn a_leap_of_years_is_left_out() {
+    let times_us = [5, 1_200_000_000_000_000u64, 1_200_000_000_000_002, 9];
+    let rows: String = times_us.map(|time_us| format!("{time_us},R,0,512\n")).concat();
+    let records = read(format!("{HEADER}\n{rows}")).unwrap();
+    assert!(records.iter().map(|it| it.access.time_ns).eq([5000, 5000, 7000, 9000]));
 }
 
 #[test]
@@ -89,14 +145,16 @@ fn a_broken_row_is_named_with_its_cause() {
 
 #[test]
 fn a_file_that_is_no_trace_is_refused() {
-    let packed = zstd::encode_all(CLEAN.as_bytes(), 1).unwrap();
+    let tar = [&[b'a'; 257][..], b"ustar\0"].concat();
     for (bytes, cause) in [
         (&b""[..], "no header"),
         (b"0,R,0,512\n", "no header"),
         (b"time,op,offset,length\n", "no column named time_us"),
         (b"time_us,op,offset,length,OP\n", "two columns named op"),
-        (b"\x1f\x8b\x08\0", "zcat"),
-        (&packed[..packed.len() - 3], "cut short"),
+        (b"0,R,0,512\ntime_us,op,offset,length\n", "line 1: '0,R,0,512' is a request above"),
+        (b"BZh91AY&SY", "bzcat"),
+        (b"\x07\x74\x61\x65", "blkparse -i"),
+        (&tar, "tar -xOf"),
     ] {
         let error = read(bytes).unwrap_err();
         assert!(error.contains(cause), "{error}");
@@ -114,7 +172,7 @@ fn disks_and_categories_are_bounded() {
 
 #[test]
 fn each_disk_has_its_own_streams_and_a_clock_that_never_goes_back() {
-    let rows = "5,R,0,512,a,db\n1,R,512,512,b,\n4,R,512,512,a,db\n";
+    let rows = "500000000,R,0,512,a,db\n1,R,512,512,b,\n4,R,512,512,a,db\n";
     let mut reader = open(format!("{HEADER},disk,category\n{rows}")).unwrap();
     let records = drain(&mut reader).unwrap();
     let seen = records.iter().map(|Record { disk, access }| {
@@ -123,31 +181,19 @@ fn each_disk_has_its_own_streams_and_a_clock_that_never_goes_back() {
     });
     assert_eq!(
         seen.collect::<Vec<_>>(),
-        ["a 5000 db/random/small", "b 1000 random/small", "a 5000 db/sequential/small"]
+        [
+            "a 500000000000 db/random/small",
+            "b 1000 random/small",
+            "a 500000000000 db/sequential/small"
+        ]
     );
-}
-
-#[test]
-fn mutated_traces_never_panic_and_errors_name_the_file() {
-    let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..2000 {
-        let mut bytes = CLEAN.as_bytes().to_vec();
-        for _ in 0..3 {
-            let byte = *random.choice(b"\",;\r\n 9#\0\xff").unwrap();
-            bytes.insert(random.usize(..bytes.len()), byte);
-        }
-        match read(&bytes) {
-            Ok(records) => assert!(records.len() <= 3),
-            Err(error) => assert!(error.starts_with("t.csv"), "{error}"),
-        }
-    }
 }
 
 #[test]
 fn what_is_written_reads_back() {
     let folder = tempfile::tempdir().unwrap();
     let category = "a \"b\", c/metadata/sequential/large";
-    for name in ["out.csv", "out.csv.zst", "out.csv.zst"] {
+    for name in ["out.csv", "out.csv.zst", "out.csv.zst", "out.gz", "out.gz", "out.xz"] {
         let path = folder.path().join(name);
         let columns = TraceColumns { disk: true, category: true };
         let mut writer = TraceWriter::create(&path, columns).unwrap();
