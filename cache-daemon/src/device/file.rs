@@ -29,6 +29,7 @@ pub struct DeviceFile {
     pub size_bytes: u64,
     pub sector_bytes: u64,
     pub is_block_device: bool,
+    pub is_read_only: bool,
     /// The file behind a loop device, locked so that nobody takes the same bytes by that name.
     _backing: Option<File>,
 }
@@ -36,6 +37,10 @@ pub struct DeviceFile {
 impl DeviceFile {
     /// `unit_bytes` is the smallest I/O that the caller will do on a file.
     pub fn open(path: &Path, unit_bytes: u64) -> Result<Self> {
+        Self::open_as(path, unit_bytes, false)
+    }
+
+    pub fn open_as(path: &Path, unit_bytes: u64, is_read_only: bool) -> Result<Self> {
         let shown = path.display();
         let metadata = std::fs::metadata(path).map_err(|error| explain(path, error))?;
         let is_block_device = metadata.file_type().is_block_device();
@@ -44,7 +49,7 @@ impl DeviceFile {
         }
         let started = Instant::now();
         let (mut file, backing) = loop {
-            match claim(path, &metadata) {
+            match claim(path, &metadata, is_read_only) {
                 Ok(files) => break files,
                 Err(error) if error.kind() != io::ErrorKind::ResourceBusy => {
                     return Err(explain(path, error));
@@ -73,7 +78,15 @@ impl DeviceFile {
             tracing::warn!("{shown} takes no direct I/O of this size, so the page cache is used");
         }
         let path = path.to_owned();
-        Ok(Self { path, file, size_bytes, sector_bytes, is_block_device, _backing: backing })
+        Ok(Self {
+            path,
+            file,
+            size_bytes,
+            sector_bytes,
+            is_block_device,
+            is_read_only,
+            _backing: backing,
+        })
     }
 
     /// Makes a new file with its space reserved, so that a full filesystem cannot fail it later.
@@ -148,9 +161,9 @@ fn explain(path: &Path, error: io::Error) -> anyhow::Error {
 }
 
 /// Fails with `ResourceBusy` if anyone else has the device.
-fn claim(path: &Path, metadata: &Metadata) -> io::Result<(File, Option<File>)> {
+fn claim(path: &Path, metadata: &Metadata, is_read_only: bool) -> io::Result<(File, Option<File>)> {
     let mut options = OpenOptions::new();
-    options.read(true).write(true);
+    options.read(true).write(!is_read_only);
     if metadata.is_file() {
         let file = options.open(path)?;
         lock(&file)?;
@@ -174,7 +187,17 @@ fn lock(file: &File) -> io::Result<()> {
     }
     let (l_type, l_whence) = (libc::F_WRLCK as libc::c_short, libc::SEEK_SET as libc::c_short);
     let whole = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
-    match fcntl(file, FcntlArg::F_OFD_SETLK(&whole)) {
+    let locked = fcntl(file, FcntlArg::F_OFD_SETLK(&whole)).or_else(|errno| {
+        if errno != Errno::EBADF {
+            return Err(errno);
+        }
+        // A read-only descriptor can take only a shared lock, and ask whether it is alone.
+        let (shared, mut other) = (libc::flock { l_type: libc::F_RDLCK as _, ..whole }, whole);
+        fcntl(file, FcntlArg::F_OFD_SETLK(&shared))?;
+        fcntl(file, FcntlArg::F_OFD_GETLK(&mut other))?;
+        if other.l_type == libc::F_UNLCK as libc::c_short { Ok(0) } else { Err(Errno::EAGAIN) }
+    });
+    match locked {
         Err(Errno::EAGAIN | Errno::EACCES) => Err(io::ErrorKind::ResourceBusy.into()),
         _ => Ok(()),
     }

@@ -38,6 +38,16 @@ pub fn whole_backing_file(metadata: &Metadata) -> Option<PathBuf> {
     backing_file(&folder).filter(|_| is_zero("loop/offset") && is_zero("loop/sizelimit"))
 }
 
+/// Whether not even root could write to it. The kernel lets some such devices be opened to write.
+pub fn is_write_protected(path: &Path) -> bool {
+    match path.metadata() {
+        Ok(node) if node.file_type().is_block_device() => {
+            attribute(&sysfs_folder(node.rdev()), "ro").is_some_and(|flag| flag == "1")
+        }
+        _ => nix::unistd::access(path, nix::unistd::AccessFlags::W_OK) == Err(nix::Error::EROFS),
+    }
+}
+
 /// Whether two paths lead to one file or device, or would if it existed.
 pub fn is_same_path(one: &Path, other: &Path) -> bool {
     let is_same = one.metadata().and_then(|one| Ok(is_same_file(&one, &other.metadata()?)));

@@ -38,6 +38,10 @@ pub trait Device {
 
     fn sector_bytes(&self) -> u64;
 
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// A buffer for this device's data, with any contents.
     fn buffer(&self, length_bytes: usize) -> Buffer {
         Buffer::new(length_bytes)

@@ -65,6 +65,10 @@ impl Device for RingDevice {
         self.0.file.sector_bytes
     }
 
+    fn is_read_only(&self) -> bool {
+        self.0.file.is_read_only
+    }
+
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
@@ -126,7 +130,13 @@ impl Device for RingDevice {
     fn flush(&self) -> Io<()> {
         let this = self.clone();
         let entry = opcode::Fsync::new(self.fd()).flags(FsyncFlags::DATASYNC).build();
-        Box::pin(async move { this.control(entry).await })
+        Box::pin(async move {
+            let flushed = this.control(entry).await;
+            // Filesystems that cannot be written, such as squashfs, know no flush.
+            let code = flushed.as_ref().err().and_then(io::Error::raw_os_error);
+            let is_needless = matches!(code, Some(libc::EINVAL | libc::EROFS));
+            if is_needless && this.is_read_only() { Ok(()) } else { flushed }
+        })
     }
 
     fn stamp(&self) -> Stamp {

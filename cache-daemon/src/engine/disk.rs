@@ -86,6 +86,14 @@ impl Disk {
         Sectors::of(block, &(0..self.device.size_bytes()))
     }
 
+    pub fn check_writable(&self) -> io::Result<()> {
+        if self.device.is_read_only() {
+            Err(io::ErrorKind::ReadOnlyFilesystem.into())
+        } else {
+            Ok(())
+        }
+    }
+
     pub fn has_unflushed_changes(&self) -> bool {
         self.ended.get() > self.flushed.get()
     }

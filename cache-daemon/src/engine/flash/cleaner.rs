@@ -82,12 +82,19 @@ impl Flash {
         needs_segment && log.chain.len() > 1 && !log.tail_is_clean() && !self.has_failed()
     }
 
+    /// A read-only disk's dirty data is served, and waits until the disk is writable again.
+    fn keeps_dirty_data(&self) -> bool {
+        self.disk.device.is_read_only() && self.log.borrow().index.dirty_blocks > 0
+    }
+
     /// Whether a pass would do more than carry lost blocks along.
     fn has_cleaning_to_do(&self) -> bool {
         let log = self.log.borrow();
         let only_lost = log.index.lost_blocks > 0 && self.cleanable_blocks() == 0;
         let is_wanted = self.cleaner.wanted_slot.get() > log.marks.cleaned_slot;
-        log.needs_cleaning() && (!only_lost || self.tail_holds_up_log() || is_wanted)
+        log.needs_cleaning()
+            && !self.keeps_dirty_data()
+            && (!only_lost || self.tail_holds_up_log() || is_wanted)
     }
 
     /// Returns once the disk has been left alone for `quiet_ns`, or there is no time to lose.
@@ -158,7 +165,8 @@ impl Flash {
         cleaner.wanted_slot.set(cleaner.wanted_slot.get().max(goal_slot));
         self.changed.notify();
         let is_done = || self.log.borrow().marks.cleaned_slot >= goal_slot;
-        let gave_up = || cleaner.failures.get() > failures || self.stopping.get();
+        let gave_up =
+            || cleaner.failures.get() > failures || self.stopping.get() || self.keeps_dirty_data();
         self.progressed.wait_until(|| is_done() || gave_up()).await;
         if !is_done() || cleaner.failures.get() > failures {
             return Err(io::Error::new(

@@ -15,6 +15,7 @@ const FLAG_FUA: u16 = 1;
 const FLAG_NO_HOLE: u16 = 2;
 const COMMAND_DISCONNECT: u16 = 2;
 
+const EPERM: u32 = 1;
 const EIO: u32 = 5;
 pub const EINVAL: u32 = 22;
 pub const ENOSPC: u32 = 28;
@@ -70,6 +71,11 @@ impl Header {
 }
 
 pub fn error_code(error: &io::Error) -> u32 {
-    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-    if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) { ENOSPC } else { EIO }
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    match error.kind() {
+        StorageFull | QuotaExceeded | FileTooLarge => ENOSPC,
+        // With an error number, it is a writable disk's filesystem that has failed.
+        ReadOnlyFilesystem if error.raw_os_error().is_none() => EPERM,
+        _ => EIO,
+    }
 }
