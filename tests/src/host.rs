@@ -32,6 +32,13 @@ impl Host {
         command
     }
 
+    /// A command under a program that runs others, such as `prlimit`.
+    pub fn wrap(&self, line: &str, inner: &Command) -> Command {
+        let mut command = self.tool(line);
+        command.arg(inner.get_program()).args(inner.get_args());
+        command
+    }
+
     pub fn ringcache(&self, arguments: &str) -> Command {
         let mut command = ringcache();
         command.args(arguments.split_whitespace()).current_dir(self.root());

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
+use std::net::TcpStream;
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
@@ -22,6 +24,7 @@ pub const OPT_GO: u32 = 7;
 pub const REP_ACK: u32 = 1;
 const REP_ERROR: u32 = 1 << 31;
 
+pub const EPERM: Failure = Failure::Code(1);
 pub const EIO: Failure = Failure::Code(5);
 pub const EINVAL: Failure = Failure::Code(22);
 pub const ENOSPC: Failure = Failure::Code(28);
@@ -69,7 +72,15 @@ pub struct Nbd {
 impl Nbd {
     /// Takes the server's greeting, and answers it with these flags.
     pub fn greet(socket: &Path, client_flags: u32) -> Outcome<Self> {
-        let stream = UnixStream::connect(socket)?;
+        Self::greet_over(UnixStream::connect(socket)?, client_flags)
+    }
+
+    pub fn greet_tcp(address: &str, client_flags: u32) -> Outcome<Self> {
+        // Only calls that any stream socket takes are made.
+        Self::greet_over(OwnedFd::from(TcpStream::connect(address)?).into(), client_flags)
+    }
+
+    fn greet_over(stream: UnixStream, client_flags: u32) -> Outcome<Self> {
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         let mut client = Self { stream, next_cookie: 0, in_flight: HashMap::new() };

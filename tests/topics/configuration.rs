@@ -84,6 +84,7 @@ fn the_manual_has_every_flag_and_a_sample_that_parses() {
     flags.iter().for_each(|flag| mentions(&manual, &[flag]));
     let sample = manual.split("```toml").nth(1).and_then(|rest| rest.split("```").next());
     host.write("sample.toml", sample.unwrap());
-    // This is checked after the file is read, and before any of its devices is opened.
-    host.refuses("--config sample.toml --keep-dirty nobody", 2, &["no --disk is named"]);
+    host.serve("--config sample.toml --check").succeeds();
+    assert!(!host.path("run").exists());
+    host.refuses("--config sample.toml --check --keep-dirty nobody", 2, &["no --disk is named"]);
 }

@@ -21,6 +21,9 @@ pub struct Args {
     /// What is written to flash, as for serve [default: the daemon's]
     #[arg(long, value_name = "POLICY")]
     admission: Option<Spelt<AdmissionRule>>,
+    /// Refuse clients' writes, and never write to the disk [default: the daemon's]
+    #[arg(long)]
+    read_only: bool,
     /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
     #[arg(long, value_name = "NAME", conflicts_with = "keep_dirty")]
     discard_dirty: Option<String>,
@@ -32,7 +35,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let Args { disk, mode, admission, discard_dirty, keep_dirty, remote } = args;
+    let Args { disk, mode, admission, read_only, discard_dirty, keep_dirty, remote } = args;
     let choice = discard_dirty
         .map(|it| (it, DirtyChoice::Discard))
         .or(keep_dirty.map(|it| (it, DirtyChoice::Keep)));
@@ -44,6 +47,7 @@ pub fn run(args: Args) -> Result<()> {
         .into());
     }
     // The daemon has another working directory.
-    let disk = DiskSpec { path: std::path::absolute(&disk.path)?, mode, admission, ..disk };
+    let path = std::path::absolute(&disk.path)?;
+    let disk = DiskSpec { path, mode, admission, read_only: read_only.then_some(true), ..disk };
     remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) }).map(drop)
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::UsageError;
-use crate::daemon::config::Config;
+use crate::daemon::config::{Config, choice_fits};
+use crate::daemon::tls::Tls;
 use crate::engine::flash::attach::DirtyChoice;
 
 #[derive(clap::Args)]
@@ -14,6 +15,9 @@ pub struct Args {
     /// A TOML file with a key for each flag. A flag wins over the file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Check the settings and the certificates, open no device, and exit
+    #[arg(long)]
+    check: bool,
     /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
     #[arg(long, value_name = "NAME", help_heading = "Recovery")]
     discard_dirty: Vec<String>,
@@ -34,15 +38,21 @@ pub fn run(args: Args) -> Result<()> {
     let kept = args.keep_dirty.into_iter().map(|name| (name, DirtyChoice::Keep));
     let mut choices: BTreeMap<String, DirtyChoice> = BTreeMap::new();
     for (name, choice) in discarded.chain(kept) {
-        if !config.disk.iter().any(|disk| disk.name == name) {
+        let Some(disk) = config.disk.iter().find(|disk| disk.name == name) else {
             return Err(UsageError(format!("no --disk is named {name:?}; check the name")).into());
-        }
+        };
+        choice_fits(&name, Some(choice), config.is_read_only(disk)).map_err(UsageError)?;
         if choices.insert(name.clone(), choice).is_some_and(|other| other != choice) {
             return Err(UsageError(format!(
                 "{name}'s dirty data cannot be both kept and discarded; choose one"
             ))
             .into());
         }
+    }
+    tracing::debug!("{config:?}");
+    if args.check {
+        config.tls_certificates.as_deref().map(Tls::load).transpose()?;
+        return super::output::print("The settings are valid.");
     }
     crate::daemon::start::serve(config, choices)
 }

@@ -89,7 +89,7 @@ fn row(disk: &DiskStatus) -> [String; 12] {
     [
         disk.name.clone(),
         spelling(disk.state),
-        spelling(disk.mode),
+        if disk.read_only { "read-only".to_owned() } else { spelling(disk.mode) },
         disk.admission.clone().unwrap_or_default(),
         format_size(disk.size_bytes),
         format_size(disk.quota_bytes),

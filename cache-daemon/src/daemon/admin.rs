@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tokio::task::block_in_place;
 
-use super::config::{DiskSpec, check_name};
+use super::config::{DiskSpec, check_name, choice_fits};
 use super::control::Changes;
 use super::places::{OpenDisk, Places};
 use super::tuning::Subscriber;
@@ -31,7 +31,8 @@ impl Daemon {
         if let Some(Served { export, .. }) = self.all_served().iter().find(is_it).map(Arc::as_ref) {
             bail!("{} is served already, as {}; check the path", spec.path.display(), export.name);
         }
-        let disk = block_in_place(|| OpenDisk::open(&spec.path))?;
+        let read_only = spec.read_only.unwrap_or(self.read_only);
+        let disk = block_in_place(|| OpenDisk::open(&spec.path, read_only))?;
         self.attach_open(spec, disk, choice).await
     }
 
@@ -55,6 +56,8 @@ impl Daemon {
             ..defaults.settings()
         };
         self.check_mode(settings.mode)?;
+        let is_read_only = disk.file.is_read_only;
+        choice_fits(&name, choice, is_read_only).map_err(|error| anyhow!(error))?;
         let is_known = places.as_ref().is_some_and(|places| places.knows(&disk.identity));
         disk.check(is_known, self.all_served().iter().map(|other| other.identity.as_str()))?;
         self.reminders.check(&name, &disk.identity, choice)?;
@@ -83,7 +86,7 @@ impl Daemon {
         let (size_bytes, sector_bytes) = (disk.file.size_bytes, disk.file.sector_bytes);
         let served = Served {
             id,
-            export: ExportInfo { name: name.clone(), size_bytes, sector_bytes },
+            export: ExportInfo { name: name.clone(), size_bytes, sector_bytes, is_read_only },
             path: disk.file.path.clone(),
             identity: disk.identity.clone(),
             place: place.as_ref().map(|place| place.number),
@@ -137,11 +140,15 @@ impl Daemon {
         block_in_place(|| self.reminders.note_serving(&name, &served.identity));
         self.update_reminder(&served, settings.mode == Mode::WriteBack);
         tracing::info!(
-            "{name}: serving {} ({}) in {} mode",
+            "{name}: serving {} ({}) in {} mode{}",
             served.path.display(),
             format_size(size_bytes),
-            settings.mode.name()
+            settings.mode.name(),
+            if is_read_only { ", read-only" } else { "" }
         );
+        if let Err(error) = served.check_drainable() {
+            tracing::warn!("{error}");
+        }
         let known_as = place.map(|place| place.record.name);
         locked(&self.absent)
             .retain(|absent, _| *absent != name && Some(absent) != known_as.as_ref());
@@ -182,6 +189,7 @@ impl Daemon {
 
     /// The caller holds `places`, so that no other change comes between.
     fn update_reminder(&self, disk: &Served, writes_back: bool) {
+        let writes_back = writes_back && !disk.export.is_read_only;
         block_in_place(|| match writes_back || disk.stats.dirty_bytes.is_set() {
             true => self.reminders.add(&disk.export.name, &disk.identity),
             false => self.reminders.remove(&disk.identity),
@@ -221,6 +229,7 @@ impl Daemon {
 
     pub(super) async fn drain(&self, name: &str) -> Result<()> {
         let disk = self.named(name)?;
+        disk.check_drainable()?;
         disk.mailbox.ask(Command::Drain).await.map_err(|error| match disk.stats.lost_bytes.get() {
             _ if self.stopping.load(Relaxed) => {
                 anyhow!("{name}: the daemon is stopping; its dirty data is kept, so start it and try again")
@@ -311,6 +320,18 @@ impl Daemon {
             .await
             .into_iter()
             .collect()
+    }
+}
+
+impl Served {
+    pub(super) fn check_drainable(&self) -> Result<()> {
+        ensure!(
+            !self.export.is_read_only || !self.stats.dirty_bytes.is_set(),
+            "{} is read-only, so its {} of dirty data stays in the cache; serve it writable to drain it",
+            self.export.name,
+            format_size(self.stats.dirty_bytes.get())
+        );
+        Ok(())
     }
 }
 

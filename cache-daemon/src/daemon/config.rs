@@ -1,6 +1,7 @@
 //! The settings of `serve`: its flags and keys, and the checks that need no device.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::config_file::read_file;
 use super::options::{Bytes, CacheOptions, Spelt};
+use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::settings::Mode;
 use crate::engine::store::record::MAX_NAME_BYTES;
 use crate::policy::pins::Pin;
@@ -28,6 +30,9 @@ pub struct DiskSpec {
     pub min_quota: Option<Spelt<Bytes>>,
     #[serde(rename = "max-quota")]
     pub max_quota: Option<Spelt<Bytes>>,
+    /// Left out when unset, so that a daemon that an upgrade has left running takes the rest.
+    #[serde(rename = "read-only", default, skip_serializing_if = "Option::is_none")]
+    pub read_only: Option<bool>,
 }
 
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -36,6 +41,13 @@ pub fn check_name(name: &str) -> Result<(), String> {
         return Ok(());
     }
     Err(format!("{name:?} cannot name a disk; use up to 64 letters, digits, '.', '_' and '-'"))
+}
+
+pub fn choice_fits(name: &str, choice: Option<DirtyChoice>, read_only: bool) -> Result<(), String> {
+    if read_only && choice == Some(DirtyChoice::Keep) {
+        return Err(format!("{name} is read-only, and --keep-dirty would write to it; drop one"));
+    }
+    Ok(())
 }
 
 impl FromStr for DiskSpec {
@@ -52,6 +64,7 @@ impl FromStr for DiskSpec {
             admission: None,
             min_quota: None,
             max_quota: None,
+            read_only: None,
         })
     }
 }
@@ -109,13 +122,23 @@ pub struct Config {
     /// A block device or file to cache, exported as NAME. Repeatable
     #[arg(long, value_name = "NAME=PATH")]
     pub disk: Vec<DiskSpec>,
+    /// Refuse clients' writes, and never write to the disks
+    #[arg(long)]
+    pub read_only: bool,
     /// The flash device or file. A missing file is created, and a blank one formatted
     #[arg(long, value_name = "PATH")]
     pub cache: Option<PathBuf>,
     /// Serve NBD at unix:PATH or HOST:PORT. Repeatable [default: nbd.sock in the run directory]
     #[arg(long, value_name = "ADDRESS")]
     pub nbd: Vec<Spelt<NbdAddress>>,
-    /// Allow NBD beyond loopback, where anyone who can connect can read and write the disks
+    /// Require TLS and a client certificate on TCP. DIR holds ca-cert.pem, server-cert.pem,
+    /// server-key.pem and, if any is revoked, ca-crl.pem
+    #[arg(long, value_name = "DIR")]
+    pub tls_certificates: Option<PathBuf>,
+    /// The most NBD connections at a time [default: 1024]
+    #[arg(long, value_name = "NUMBER")]
+    pub max_connections: Option<NonZeroU16>,
+    /// Allow NBD beyond loopback without TLS, where anyone who can connect can read and write the disks
     #[arg(long)]
     pub allow_unauthenticated_nbd: bool,
     /// Create a block device, /dev/ringcache/NAME, for each disk
@@ -151,14 +174,18 @@ impl Config {
         for disk in &mut file.disk {
             disk.mode = disk.mode.filter(|_| self.options.mode.is_none());
             disk.admission = disk.admission.filter(|_| self.options.admission.is_none());
+            disk.read_only = disk.read_only.filter(|_| !self.read_only);
         }
         fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
         }
         Ok(Self {
             disk: or_list(self.disk, file.disk),
+            read_only: self.read_only || file.read_only,
             cache: self.cache.or(file.cache),
             nbd: or_list(self.nbd, file.nbd),
+            tls_certificates: self.tls_certificates.or(file.tls_certificates),
+            max_connections: self.max_connections.or(file.max_connections),
             allow_unauthenticated_nbd: self.allow_unauthenticated_nbd
                 || file.allow_unauthenticated_nbd,
             ublk: self.ublk || file.ublk,
@@ -175,7 +202,9 @@ impl Config {
     pub fn check(&self) -> Result<(), String> {
         if self.disk.is_empty() && self.watch.is_empty() && self.cache.is_none() {
             return Err(
-                "there is nothing to serve; give --disk NAME=PATH or --watch PATH".to_owned()
+                "there is nothing to serve; give --disk NAME=PATH or --watch PATH, or put a \
+                 [[disk]] in the file of --config"
+                    .to_owned(),
             );
         }
         for (index, disk) in self.disk.iter().enumerate() {
@@ -201,17 +230,30 @@ impl Config {
             };
             return Err(format!("{shown} is given twice; check --nbd and --metrics"));
         }
-        for Spelt(address) in self.nbd.iter().filter(|_| !self.allow_unauthenticated_nbd) {
-            if let NbdAddress::Tcp(address) = address
-                && !address.ip().is_loopback()
-            {
-                return Err(format!(
-                    "NBD has no authentication, and {address} is beyond loopback; use unix:PATH \
-                     or 127.0.0.1, or accept the risk with --allow-unauthenticated-nbd"
-                ));
-            }
+        self.check_authentication()
+    }
+
+    fn check_authentication(&self) -> Result<(), String> {
+        let mut ports = self.nbd.iter().filter_map(|address| match address.0 {
+            NbdAddress::Tcp(address) => Some(address),
+            NbdAddress::Unix(_) => None,
+        });
+        if self.tls_certificates.is_some() {
+            let no_port = || "TLS is for TCP; give --nbd HOST:PORT".to_owned();
+            return ports.next().map(drop).ok_or_else(no_port);
         }
-        Ok(())
+        match ports.find(|address| !address.ip().is_loopback()) {
+            Some(address) if !self.allow_unauthenticated_nbd => Err(format!(
+                "NBD has no authentication, and {address} is beyond loopback; give \
+                 --tls-certificates, use unix:PATH or 127.0.0.1, or accept the risk with \
+                 --allow-unauthenticated-nbd"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
+        disk.read_only.unwrap_or(self.read_only)
     }
 
     pub fn metrics_address(&self) -> Option<SocketAddr> {
@@ -234,5 +276,15 @@ mod tests {
             assert_eq!(check(address, true), Ok(()));
         }
         assert_eq!(check("[::1]:10809", false), Ok(()));
+    }
+
+    #[test]
+    fn tls_allows_any_tcp_address_and_needs_one() {
+        let check = |address: &str| {
+            let (disk, nbd) = (vec!["a=a.img".parse().unwrap()], vec![address.parse().unwrap()]);
+            Config { disk, nbd, tls_certificates: Some("pki".into()), ..Config::default() }.check()
+        };
+        assert_eq!(check("0.0.0.0:10809"), Ok(()));
+        assert!(check("unix:nbd.sock").unwrap_err().contains("--nbd HOST:PORT"));
     }
 }

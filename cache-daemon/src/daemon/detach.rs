@@ -82,6 +82,9 @@ impl Daemon {
         discard_dirty: bool,
     ) -> Result<()> {
         let (name, connections) = (&disk.export.name, &disk.stats.connections);
+        if !discard_dirty {
+            disk.check_drainable()?;
+        }
         let deadline = tokio::time::Instant::now() + HANG_UP_PATIENCE;
         disk.mailbox.ask(Command::Ping).await?;
         while !disconnect && connections.is_set() {

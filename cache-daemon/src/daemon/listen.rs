@@ -2,32 +2,35 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::net::{TcpSocket, UnixListener};
 
-use super::Daemon;
-use super::worker::Command;
-use crate::export::nbd::handshake::negotiate;
-
-pub const MAX_NBD_CONNECTIONS: usize = 1024;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Room for a few large replies, so that the worker need not wake for each part of one.
-const SEND_BUFFER_BYTES: usize = 2 << 20;
+use super::supervisor;
 
 /// Takes the port without accepting on it.
 pub fn reserve_tcp(address: SocketAddr, flag: &str) -> Result<TcpSocket> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-    let bound = socket.and_then(|it| it.set_reuseaddr(true).and(it.bind(address)).map(|()| it));
-    bound
+    let reserve = || -> io::Result<TcpSocket> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        match socket.bind(address) {
+            // At boot the disks come before the network.
+            Err(error)
+                if error.kind() == io::ErrorKind::AddrNotAvailable && supervisor::is_present() =>
+            {
+                setsockopt(&socket, sockopt::IpFreebind, &true)?;
+                socket.bind(address)?;
+                tracing::warn!("{address} is served once this host has that address");
+            }
+            bound => bound?,
+        }
+        Ok(socket)
+    };
+    reserve()
         .map_err(|error| anyhow!("cannot listen on {address}: {error}; choose another with {flag}"))
 }
 
@@ -79,52 +82,5 @@ pub async fn accept<T, F: Future<Output = io::Result<T>>>(attempt: impl Fn() -> 
             Err(error) => tracing::debug!("cannot accept a connection: {error}"),
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-}
-
-pub async fn serve_nbd_unix(daemon: Arc<Daemon>, listener: UnixListener, slots: Arc<Semaphore>) {
-    loop {
-        let (stream, _) = accept(|| listener.accept()).await;
-        let Ok(permit) = slots.clone().try_acquire_owned() else { continue };
-        if setsockopt(&stream.as_fd(), sockopt::SndBufForce, &SEND_BUFFER_BYTES).is_err() {
-            let _ = setsockopt(&stream.as_fd(), sockopt::SndBuf, &SEND_BUFFER_BYTES);
-        }
-        tokio::spawn(hand_over(daemon.clone(), stream, permit, |stream: UnixStream| {
-            stream.into_std().and_then(|it| it.set_nonblocking(false).map(|()| it.into()))
-        }));
-    }
-}
-
-pub async fn serve_nbd_tcp(daemon: Arc<Daemon>, listener: TcpListener, slots: Arc<Semaphore>) {
-    loop {
-        let (stream, _) = accept(|| listener.accept()).await;
-        let Ok(permit) = slots.clone().try_acquire_owned() else { continue };
-        let _ = (stream.set_nodelay(true), setsockopt(&stream.as_fd(), sockopt::KeepAlive, &true));
-        tokio::spawn(hand_over(daemon.clone(), stream, permit, |stream: TcpStream| {
-            stream.into_std().and_then(|it| it.set_nonblocking(false).map(|()| it.into()))
-        }));
-    }
-}
-
-/// Only the handshake tells which disk a client wants, and so which worker gets its socket.
-async fn hand_over<S: AsyncRead + AsyncWrite + Unpin>(
-    daemon: Arc<Daemon>,
-    mut stream: S,
-    permit: OwnedSemaphorePermit,
-    into_fd: fn(S) -> io::Result<OwnedFd>,
-) {
-    let chosen =
-        tokio::time::timeout(HANDSHAKE_TIMEOUT, negotiate(&mut stream, || daemon.exports())).await;
-    match chosen.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-        Ok(Some(export)) => {
-            if let (Some(disk), Ok(fd)) = (daemon.served(&export.name), into_fd(stream))
-                && disk.export == export
-                && disk.is_exported()
-            {
-                disk.mailbox.send(Command::Connect(fd, permit));
-            }
-        }
-        Ok(None) => {}
-        Err(error) => tracing::debug!("an NBD handshake has failed: {error}"),
     }
 }

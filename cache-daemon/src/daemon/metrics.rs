@@ -11,13 +11,13 @@ use prometheus::TextEncoder;
 use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
-use tokio::net::TcpListener;
 
 use super::Daemon;
+use super::http_listener::HttpListener;
 use super::status::{CurvePoint, DiskStatus, Fault, TuningStatus, spelling};
 use crate::engine::stats::{LATENCY_BOUNDS_NS, Request, Requests, Stats, Value};
 
-pub(super) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
+pub(super) async fn serve(daemon: Arc<Daemon>, listener: HttpListener) {
     // An async closure here sends rustc 1.95 into a cycle (E0391) in release builds.
     let scrape = move || async move { ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], page(&daemon)) };
     if let Err(error) = axum::serve(listener, Router::new().route("/metrics", get(scrape))).await {

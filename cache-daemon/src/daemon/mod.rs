@@ -11,16 +11,23 @@ pub mod control;
 mod detach;
 pub mod dirs;
 mod guard;
+mod http_listener;
 mod invalidator;
+mod links;
 mod listen;
 pub mod memory;
 mod metrics;
+mod nbd;
 pub mod options;
 mod places;
 mod reminder;
+mod roster;
 mod sockets;
 pub mod start;
 pub mod status;
+mod supervisor;
+pub mod tls;
+mod tracked;
 mod tuning;
 mod ublk;
 pub mod watch;
@@ -87,6 +94,7 @@ struct Absent {
 struct Daemon {
     /// For disks that do not bring their own.
     defaults: Mutex<CacheOptions>,
+    read_only: bool,
     state_dir: StateDir,
     reminders: Reminders,
     cache: Option<CacheStatus>,

@@ -2,9 +2,11 @@
 
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::{AccessFlags, access};
 use twox_hash::XxHash3_64;
 
 use super::cache::{dirty_bytes, on_cache, random_id};
@@ -22,11 +24,23 @@ pub struct OpenDisk {
     pub file: Arc<DeviceFile>,
     pub identity: String,
     holds_cache: bool,
+    was_asked_read_only: bool,
 }
 
 impl OpenDisk {
-    pub fn open(path: &std::path::Path) -> Result<Self> {
-        let file = DeviceFile::open(path, SECTOR_BYTES)?;
+    pub fn open(path: &Path, read_only: bool) -> Result<Self> {
+        // Write-back would acknowledge writes that such a disk can never take.
+        let is_protected = !read_only && identity::is_write_protected(path);
+        let may = |how: AccessFlags| access(path, how).is_ok();
+        ensure!(
+            read_only || is_protected || may(AccessFlags::W_OK) || !may(AccessFlags::R_OK),
+            "{} can only be read; run as root or as its owner, or give --read-only",
+            path.display()
+        );
+        let file = DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)?;
+        if is_protected {
+            tracing::warn!("{} is write-protected, so it is served read-only", path.display());
+        }
         let (shown, size_bytes) = (path.display(), file.size_bytes);
         if size_bytes == 0 || !size_bytes.is_multiple_of(file.sector_bytes) {
             bail!("{shown} has {size_bytes} bytes; a disk needs one or more whole sectors of 512");
@@ -46,7 +60,18 @@ impl OpenDisk {
         }
         let mut start = Buffer::zeroed(BLOCK);
         let _ = file.file.read_at(start.bytes_mut(), 0);
-        Ok(Self { file: Arc::new(file), identity, holds_cache: has_magic(start.bytes()) })
+        let holds_cache = has_magic(start.bytes());
+        Ok(Self { file: Arc::new(file), identity, holds_cache, was_asked_read_only: read_only })
+    }
+
+    /// For a disk that turned out to belong to another name than its path.
+    pub fn reopen(self, read_only: bool) -> Result<Self> {
+        if read_only == self.was_asked_read_only {
+            return Ok(self);
+        }
+        let path = self.file.path.clone();
+        drop(self);
+        Self::open(&path, read_only)
     }
 
     /// Refuses what can only be a mix-up of paths. `others` are the identities of the other disks.
@@ -70,7 +95,7 @@ impl OpenDisk {
     }
 
     /// A loop device or a drive bay without its disk exists, but cannot be opened or is empty.
-    pub fn is_missing(path: &std::path::Path) -> bool {
+    pub fn is_missing(path: &Path) -> bool {
         match std::fs::File::open(path).and_then(|mut file| file.seek(SeekFrom::End(0))) {
             Ok(size_bytes) => size_bytes == 0,
             Err(error) => error.kind() != std::io::ErrorKind::PermissionDenied,

@@ -5,26 +5,37 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
 use tokio::net::TcpSocket;
-use tokio::sync::Semaphore;
+use tokio::runtime::Handle;
 
 use super::config::{Config, NbdAddress};
 use super::dirs::RunDir;
-use super::listen::{self, MAX_NBD_CONNECTIONS, SocketFile};
+use super::http_listener::HttpListener;
+use super::listen::{self, SocketFile};
+use super::nbd::Entrance;
+use super::roster::Roster;
+use super::tls::{self, Tls};
 use super::{Daemon, control, metrics};
 
 const BACKLOG: u32 = 1024;
+const DEFAULT_MAX_CONNECTIONS: u16 = 1024;
 
 pub struct Sockets {
     nbd_paths: Vec<PathBuf>,
     nbd_ports: Vec<TcpSocket>,
     metrics: Option<TcpSocket>,
+    pub(super) tls: Option<Arc<Tls>>,
+    pub(super) clients: Arc<Roster>,
 }
 
 impl Sockets {
     pub fn reserve(config: &Config, run_dir: &RunDir) -> Result<Self> {
         let metrics =
             config.metrics_address().map(|it| listen::reserve_tcp(it, "--metrics")).transpose()?;
-        let mut sockets = Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics };
+        let tls = config.tls_certificates.as_deref().map(Tls::load).transpose()?.map(Arc::new);
+        let clients =
+            Roster::new(config.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, u16::from));
+        let mut sockets =
+            Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics, tls, clients };
         for address in &config.nbd {
             match &address.0 {
                 NbdAddress::Unix(path) => sockets.nbd_paths.push(path.clone()),
@@ -53,21 +64,24 @@ impl Sockets {
         if let Some(socket) = self.metrics {
             let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
             tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
-            tokio::spawn(metrics::serve(daemon.clone(), listener));
+            tokio::spawn(metrics::serve(daemon.clone(), HttpListener::new(listener)));
         }
         let (listener, control_file) = listen::bind_unix(&run_dir.control_socket())?;
         tokio::spawn(control::serve(daemon.clone(), listener));
         let mut files: Vec<SocketFile> = vec![control_file];
-        let slots = Arc::new(Semaphore::new(MAX_NBD_CONNECTIONS));
+        let entrance = Entrance::open(daemon.clone(), self.clients);
+        let threads = if self.tls.is_some() { tls::threads()? } else { Handle::current() };
         for socket in self.nbd_ports {
+            let _registers_with = threads.enter();
             let listener = socket.listen(BACKLOG).map_err(cannot_listen)?;
-            tracing::info!("NBD at nbd://{}/NAME", listener.local_addr()?);
-            tokio::spawn(listen::serve_nbd_tcp(daemon.clone(), listener, slots.clone()));
+            let scheme = if self.tls.is_some() { "nbds" } else { "nbd" };
+            tracing::info!("NBD at {scheme}://{}/NAME", listener.local_addr()?);
+            threads.spawn(entrance.clone().serve_tcp(listener, self.tls.clone()));
         }
         for path in self.nbd_paths {
             let (listener, file) = listen::bind_unix(&path)?;
             tracing::info!("NBD at nbd+unix:///NAME?socket={}", path.display());
-            tokio::spawn(listen::serve_nbd_unix(daemon.clone(), listener, slots.clone()));
+            tokio::spawn(entrance.clone().serve_unix(listener));
             files.push(file);
         }
         Ok(files)

@@ -20,7 +20,7 @@ use super::status::CacheStatus;
 use super::tuning::Tuning;
 use super::ublk::BlockDevices;
 use super::watch::Watch;
-use super::{Absent, Daemon, locked, memory};
+use super::{Absent, Daemon, locked, memory, supervisor};
 use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::store::catalog::Catalog;
@@ -49,7 +49,8 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     // A closed terminal or a limit on file sizes must not take the disks away.
-    let _ignored = [SignalKind::hangup(), SignalKind::from_raw(libc::SIGXFSZ)].map(signal);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let _ignored = signal(SignalKind::from_raw(libc::SIGXFSZ));
 
     let block_devices = BlockDevices::open(&config)?;
     let mut devices = Devices::open(&config)?;
@@ -63,6 +64,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let layout = places.as_ref().map(|places| places.layout);
     let daemon = Arc::new(Daemon {
         defaults: Mutex::new(config.options.clone()),
+        read_only: config.read_only,
         reminders: Reminders {
             folder: state_dir.clone(),
             cache: places.as_ref().map(|it| CacheLabel::of(&it.file, Some(it.layout.cache_id))),
@@ -80,19 +82,27 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         stopping: Default::default(),
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
     });
+    let (tls, clients) = (sockets.tls.clone(), sockets.clients.clone());
     let served: Result<()> = async {
         attach_all(&daemon, &config, devices.disks, &choices).await?;
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
         tracing::info!("ready");
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        supervisor::report_ready(&daemon);
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hangup.recv() => tls.iter().for_each(|tls| tls.reload()),
+            }
         }
         tracing::info!("stopping");
+        supervisor::report_stopping();
         Ok(())
     }
     .await;
-    served.and(daemon.close().await)
+    let closed = daemon.close().await;
+    clients.wait_until_empty().await;
+    served.and(closed)
 }
 
 /// The configured devices, opened and not yet written.
@@ -157,7 +167,7 @@ impl Devices {
         for (index, spec) in config.disk.iter().enumerate() {
             let is_last_hope = index + 1 == config.disk.len() && disks.iter().all(Option::is_none);
             let may_be_missed = known.contains(&spec.name.as_str()) && !is_last_hope;
-            disks.push(match OpenDisk::open(&spec.path) {
+            disks.push(match OpenDisk::open(&spec.path, config.is_read_only(spec)) {
                 Ok(disk) => Some(disk),
                 Err(_) if may_be_missed && OpenDisk::is_missing(&spec.path) => None,
                 Err(error) => return Err(error.context(format!("disk {}", spec.name))),
@@ -172,6 +182,9 @@ impl Devices {
         if let Some(catalog) = &catalog {
             let names: Vec<&str> = config.disk.iter().map(|spec| spec.name.as_str()).collect();
             match_by_identity(catalog, &names, &mut disks);
+            for (spec, disk) in config.disk.iter().zip(&mut disks) {
+                *disk = disk.take().map(|it| it.reopen(config.is_read_only(spec))).transpose()?;
+            }
         }
         Ok(Self { disks, survey, catalog, new_layout })
     }

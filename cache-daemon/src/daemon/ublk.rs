@@ -1,8 +1,8 @@
 //! The life of each disk's block device, /dev/ringcache/NAME.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command as Program;
 use std::time::{Duration, Instant};
@@ -13,16 +13,17 @@ use twox_hash::XxHash3_64;
 
 use super::config::Config;
 use super::dirs::RunDir;
+use super::links::{LINK_FOLDER, Links};
 use super::worker::Command;
 use super::{Daemon, Served, locked};
 use crate::device::identity;
 use crate::device::process::reserve_heap;
+use crate::export::nbd::handshake::ExportInfo;
 use crate::export::ublk::WORKING_BYTES;
 use crate::export::ublk::control::{CONTROL_PATH, DeviceId, Driver};
 use crate::export::ublk::queue::open_channel;
 use crate::policy::tuner::Tuner;
 
-const LINK_FOLDER: &str = "/dev/ringcache";
 /// udev opens a device for a moment when it appears, and after each writer.
 const UDEV_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -91,19 +92,22 @@ impl BlockDevices {
         let failed =
             |error: io::Error| anyhow!("{name}: cannot make its block device: {error}; see dmesg");
         let tag = XxHash3_64::oneshot(format!("ringcache/{name}/{}", disk.identity).as_bytes());
-        let (size_bytes, sector_bytes) = (disk.export.size_bytes, disk.export.sector_bytes);
+        let ExportInfo { size_bytes, sector_bytes, is_read_only, .. } = disk.export;
         let prepared = block_in_place(|| {
-            self.0.prepare(tag, size_bytes, sector_bytes, |old| claim(old).is_ok())
+            self.0.prepare(tag, size_bytes, sector_bytes, is_read_only, |old| claim(old).is_ok())
         });
         let device = prepared.map_err(failed)?;
+        let links = Links::of_host();
         let started: io::Result<()> = async {
             let channel = block_in_place(|| open_channel(device))?;
             disk.mailbox.ask(|reply| Command::ServeUblk(channel, reply)).await?;
+            block_in_place(|| links.announce(name, &device.block_path()))?;
             block_in_place(|| self.0.start(device))?;
-            block_in_place(|| link(name, device))
+            block_in_place(|| links.link(name, &device.block_path()))
         }
         .await;
         if started.is_err() && !device.is_recovered {
+            links.retract(&device.block_path());
             let _ = block_in_place(|| self.0.delete(device, None));
         }
         started.map_err(failed)?;
@@ -124,6 +128,7 @@ impl BlockDevices {
         self.0
             .delete(device, claim)
             .map_err(|error| anyhow!("cannot delete {}: {error}", link.display()))?;
+        Links::of_host().retract(&device.block_path());
         let _ = fs::remove_file(link);
         *locked(&disk.block_device) = None;
         Ok(())
@@ -144,21 +149,4 @@ impl Daemon {
             + WORKING_BYTES * disks.len() as u64;
         block_in_place(|| reserve_heap(bytes));
     }
-}
-
-fn link(name: &str, device: DeviceId) -> io::Result<()> {
-    let (link, target) = (link_path(name), device.block_path());
-    DirBuilder::new().recursive(true).mode(0o755).create(LINK_FOLDER)?;
-    fs::set_permissions(LINK_FOLDER, fs::Permissions::from_mode(0o755))?;
-    match fs::canonicalize(&link) {
-        Ok(found) if found == target => return Ok(()),
-        Ok(found) => {
-            let (link, found) = (link.display(), found.display());
-            return Err(io::Error::other(format!(
-                "{link} is another disk, {found}; remove the link or use another name"
-            )));
-        }
-        Err(_) => drop(fs::remove_file(&link)),
-    }
-    std::os::unix::fs::symlink(target, link)
 }

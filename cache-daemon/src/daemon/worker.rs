@@ -11,12 +11,14 @@ use std::sync::{Arc, Mutex};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::Shutdown;
 use slab::Slab;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
 use super::dirs::{StateDir, StateWitness};
 use super::guard::Stale;
 use super::invalidator::Invalidator;
 use super::locked;
+use super::roster::Seat;
+use super::tracked::Tracked;
 use super::tuning::Feed;
 use crate::device::event::Event;
 use crate::device::file::DeviceFile;
@@ -45,7 +47,7 @@ pub type Reply<T> = oneshot::Sender<io::Result<T>>;
 
 /// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
 pub enum Command {
-    Connect(OwnedFd, OwnedSemaphorePermit),
+    Connect(OwnedFd, Arc<Seat>),
     /// Takes the channel of a block device that is about to start.
     ServeUblk(File, Reply<()>),
     Apply(Settings, Arc<Plan>),
@@ -223,7 +225,7 @@ impl Worker {
         loop {
             let (volume, runtime) = (self.volume.clone(), self.volume.runtime());
             match self.next_command().await {
-                Command::Connect(fd, permit) => runtime.spawn(self.clone().serve(fd, permit)),
+                Command::Connect(fd, seat) => runtime.spawn(self.clone().serve(fd, seat)),
                 Command::ServeUblk(channel, reply) => {
                     let queue = Queue::serve(&self.ring, &volume, channel);
                     drop(reply.send(queue.map(|queue| *self.ublk.borrow_mut() = Some(queue))));
@@ -261,9 +263,9 @@ impl Worker {
         }
     }
 
-    async fn serve(self: Rc<Self>, fd: OwnedFd, _permit: OwnedSemaphorePermit) {
+    async fn serve(self: Rc<Self>, fd: OwnedFd, seat: Arc<Seat>) {
         let socket = RingSocket { ring: self.ring.clone(), fd: Rc::new(fd) };
-        let connection = Connection::new(self.volume.clone(), Box::new(socket));
+        let connection = Connection::new(self.volume.clone(), Box::new(Tracked::new(socket, seat)));
         let count = || self.volume.stats().connections.set(self.connections.borrow().len() as u64);
         let key = self.connections.borrow_mut().insert(connection.clone());
         count();

@@ -24,7 +24,7 @@ use crate::engine::settings::{Mode, Settings};
 use crate::engine::store::layout::Layout;
 use crate::engine::store::mirror;
 use crate::export::nbd::connection::Connection;
-use crate::export::nbd::handshake::{ExportInfo, negotiate};
+use crate::export::nbd::handshake::{ExportInfo, Handshake};
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{KIB, SECOND_NS};
@@ -61,10 +61,20 @@ fn run<F: Future<Output = ()> + 'static>(main: impl FnOnce(Rc<Runtime>) -> F) {
 
 /// `input` is what a client sends after the server's greeting.
 pub fn nbd_handshake(input: &[u8]) {
-    let export = ExportInfo { name: "a".to_owned(), size_bytes: DISK_BYTES, sector_bytes: 512 };
-    let mut stream = tokio::io::join(input, Vec::<u8>::new());
-    let chosen = negotiate(&mut stream, || vec![export.clone()]).now_or_never();
-    assert!(chosen.is_some_and(|it| it.ok().flatten().is_none_or(|chosen| chosen == export)));
+    let name = "a".to_owned();
+    let export =
+        ExportInfo { name, size_bytes: DISK_BYTES, sector_bytes: 512, is_read_only: false };
+    for needs_tls in [false, true] {
+        let mut stream = tokio::io::join(input, Vec::<u8>::new());
+        let negotiate = async {
+            let mut handshake = Handshake::greet(&mut stream).await.ok()?;
+            if needs_tls && !handshake.require_tls(&mut stream).await.ok()? {
+                return None;
+            }
+            handshake.choose(&mut stream, || vec![export.clone()], || Some(())).await.ok()?
+        };
+        assert!(negotiate.now_or_never().is_some_and(|it| it.is_none_or(|it| it.0 == export)));
+    }
 }
 
 /// Delivers its bytes in pieces of uneven size.

@@ -15,6 +15,7 @@ const NO_ZEROES: u16 = 2;
 const OPT_EXPORT_NAME: u32 = 1;
 const OPT_ABORT: u32 = 2;
 const OPT_LIST: u32 = 3;
+const OPT_STARTTLS: u32 = 5;
 const OPT_INFO: u32 = 6;
 const OPT_GO: u32 = 7;
 
@@ -22,15 +23,19 @@ const REP_ACK: u32 = 1;
 const REP_SERVER: u32 = 2;
 const REP_INFO: u32 = 3;
 const ERR_UNSUP: u32 = 1 << 31 | 1;
+const ERR_POLICY: u32 = 1 << 31 | 2;
 const ERR_INVALID: u32 = 1 << 31 | 3;
+const ERR_TLS_REQD: u32 = 1 << 31 | 5;
 const ERR_UNKNOWN: u32 = 1 << 31 | 6;
 
 const INFO_EXPORT: u16 = 0;
 const INFO_NAME: u16 = 1;
 const INFO_BLOCK_SIZE: u16 = 3;
 
-/// Has flags, flush, FUA, trim, write-zeroes and several connections.
-const TRANSMISSION_FLAGS: u16 = 1 | 1 << 2 | 1 << 3 | 1 << 5 | 1 << 6 | 1 << 8;
+/// Has flags, flush, FUA and several connections.
+const COMMON_FLAGS: u16 = 1 | 1 << 2 | 1 << 3 | 1 << 8;
+const FLAG_READ_ONLY: u16 = 1 << 1;
+const FLAGS_TRIM_AND_ZEROES: u16 = 1 << 5 | 1 << 6;
 
 const MAX_OPTION_BYTES: u32 = 64 << 10;
 const MAX_OPTIONS: u32 = 4096;
@@ -40,6 +45,7 @@ pub struct ExportInfo {
     pub name: String,
     pub size_bytes: u64,
     pub sector_bytes: u64,
+    pub is_read_only: bool,
 }
 
 fn refused(why: &str) -> io::Error {
@@ -62,18 +68,45 @@ fn requested_name(data: &[u8]) -> Option<&[u8]> {
     (requests.len() == 2 * usize::from(u16::from_be_bytes(*count))).then_some(name)
 }
 
-/// Returns the export that the client chose, or `None` if it left without one.
-pub async fn negotiate(
-    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    exports: impl Fn() -> Vec<ExportInfo>,
-) -> io::Result<Option<ExportInfo>> {
-    let server_flags = FIXED_NEWSTYLE | NO_ZEROES;
-    stream.write_all(&[b"NBDMAGICIHAVEOPT", &server_flags.to_be_bytes()[..]].concat()).await?;
-    let client_flags = stream.read_u32().await?;
-    if client_flags & !u32::from(server_flags) != 0 {
-        return Err(refused("unknown client flags"));
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+/// TLS holds bytes back until they are flushed.
+async fn send(stream: &mut impl Stream, bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(bytes).await?;
+    stream.flush().await
+}
+
+fn reply(option: u32, kind: u32, parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    let numbers = [option, kind, body.len() as u32].map(u32::to_be_bytes).concat();
+    [&REPLY_MAGIC.to_be_bytes()[..], &numbers, &body].concat()
+}
+
+/// A client that has been greeted. The stream is passed to each step, since TLS replaces it.
+pub struct Handshake {
+    client_flags: u32,
+    options: u32,
+    has_tls: bool,
+}
+
+impl Handshake {
+    pub async fn greet(stream: &mut impl Stream) -> io::Result<Self> {
+        let server_flags = FIXED_NEWSTYLE | NO_ZEROES;
+        send(stream, &[b"NBDMAGICIHAVEOPT", &server_flags.to_be_bytes()[..]].concat()).await?;
+        let client_flags = stream.read_u32().await?;
+        if client_flags & !u32::from(server_flags) != 0 {
+            return Err(refused("unknown client flags"));
+        }
+        Ok(Self { client_flags, options: 0, has_tls: false })
     }
-    for _ in 0..MAX_OPTIONS {
+
+    async fn next_option(&mut self, stream: &mut impl Stream) -> io::Result<(u32, Vec<u8>)> {
+        self.options += 1;
+        if self.options > MAX_OPTIONS {
+            return Err(refused("too many options"));
+        }
         if stream.read_u64().await? != OPTION_MAGIC {
             return Err(refused("not an NBD option"));
         }
@@ -83,58 +116,105 @@ pub async fn negotiate(
         }
         let mut data: Vec<u8> = vec![0; length as usize];
         stream.read_exact(&mut data).await?;
-        if option == OPT_EXPORT_NAME {
-            // This option has no way to say no but to hang up.
-            let export = find(exports(), &data).ok_or_else(|| refused("no such export"))?;
-            let padding = if client_flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
-            stream.write_all(&[size_and_flags(&export), vec![0; padding]].concat()).await?;
-            return Ok(Some(export));
+        Ok((option, data))
+    }
+
+    /// The specification's FORCEDTLS mode: nothing is told before TLS. Returns whether the client
+    /// now starts it, and otherwise it has left.
+    pub async fn require_tls(&mut self, stream: &mut impl Stream) -> io::Result<bool> {
+        if self.client_flags & u32::from(FIXED_NEWSTYLE) == 0 {
+            return Err(refused("the client is too old for TLS"));
         }
-        let (replies, chosen) = answer(option, &data, exports());
-        stream.write_all(&replies).await?;
-        if option == OPT_ABORT || option == OPT_GO && chosen.is_some() {
-            return Ok(chosen);
+        loop {
+            let (option, data) = self.next_option(stream).await?;
+            let (kind, text): (u32, &[u8]) = match option {
+                OPT_EXPORT_NAME => return Err(refused("the client does not use TLS")),
+                OPT_STARTTLS if !data.is_empty() => (ERR_INVALID, b"STARTTLS takes no data"),
+                OPT_STARTTLS | OPT_ABORT => (REP_ACK, b""),
+                _ => (ERR_TLS_REQD, b"this server needs TLS and a client certificate"),
+            };
+            send(stream, &reply(option, kind, &[text])).await?;
+            if kind == REP_ACK {
+                self.has_tls = option == OPT_STARTTLS;
+                return Ok(self.has_tls);
+            }
         }
     }
-    Err(refused("too many options"))
+
+    /// Returns the export that the client chose and what `admit` gave for it, or `None` if the
+    /// client left without one.
+    pub async fn choose<T>(
+        mut self,
+        stream: &mut impl Stream,
+        exports: impl Fn() -> Vec<ExportInfo>,
+        admit: impl Fn() -> Option<T>,
+    ) -> io::Result<Option<(ExportInfo, T)>> {
+        loop {
+            let (option, data) = self.next_option(stream).await?;
+            if option == OPT_EXPORT_NAME {
+                // This option has no way to say no but to hang up.
+                let export = find(exports(), &data).ok_or_else(|| refused("no such export"))?;
+                let admitted = admit().ok_or_else(|| refused("too many connections"))?;
+                let padding = if self.client_flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
+                send(stream, &[size_and_flags(&export), vec![0; padding]].concat()).await?;
+                return Ok(Some((export, admitted)));
+            }
+            let (mut replies, export) = self.answer(option, &data, exports());
+            let chosen = export.filter(|_| option == OPT_GO).and_then(|export| {
+                let admitted = admit();
+                if admitted.is_none() {
+                    replies = reply(option, ERR_POLICY, &[b"too many connections; close some"]);
+                }
+                Some((export, admitted?))
+            });
+            send(stream, &replies).await?;
+            if option == OPT_ABORT || chosen.is_some() {
+                return Ok(chosen);
+            }
+        }
+    }
+
+    /// The replies, and the export that they describe.
+    fn answer(
+        &self,
+        option: u32,
+        data: &[u8],
+        exports: Vec<ExportInfo>,
+    ) -> (Vec<u8>, Option<ExportInfo>) {
+        let mut replies: Vec<u8> = Vec::new();
+        let mut reply = |kind: u32, parts: &[&[u8]]| replies.extend(reply(option, kind, parts));
+        let mut described: Option<ExportInfo> = None;
+        match option {
+            OPT_ABORT => reply(REP_ACK, &[]),
+            OPT_LIST if data.is_empty() => {
+                for ExportInfo { name, .. } in &exports {
+                    reply(REP_SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
+                }
+                reply(REP_ACK, &[]);
+            }
+            OPT_LIST => reply(ERR_INVALID, &[b"a list request takes no data"]),
+            OPT_STARTTLS if self.has_tls => reply(ERR_INVALID, &[b"TLS is in use already"]),
+            OPT_STARTTLS => reply(ERR_UNSUP, &[b"TLS needs TCP and --tls-certificates"]),
+            OPT_INFO | OPT_GO => match requested_name(data).map(|name| find(exports, name)) {
+                None => reply(ERR_INVALID, &[b"the option's lengths do not add up"]),
+                Some(None) => reply(ERR_UNKNOWN, &[b"no such export; name one of those listed"]),
+                Some(Some(export)) => {
+                    let sizes = [export.sector_bytes, BLOCK_BYTES, MAX_TRANSFER_BYTES];
+                    let sizes = sizes.map(|bytes| (bytes as u32).to_be_bytes()).concat();
+                    reply(REP_INFO, &[&INFO_EXPORT.to_be_bytes(), &size_and_flags(&export)]);
+                    reply(REP_INFO, &[&INFO_NAME.to_be_bytes(), export.name.as_bytes()]);
+                    reply(REP_INFO, &[&INFO_BLOCK_SIZE.to_be_bytes(), &sizes]);
+                    reply(REP_ACK, &[]);
+                    described = Some(export);
+                }
+            },
+            _ => reply(ERR_UNSUP, &[]),
+        }
+        (replies, described)
+    }
 }
 
 fn size_and_flags(export: &ExportInfo) -> Vec<u8> {
-    [&export.size_bytes.to_be_bytes()[..], &TRANSMISSION_FLAGS.to_be_bytes()].concat()
-}
-
-fn answer(option: u32, data: &[u8], exports: Vec<ExportInfo>) -> (Vec<u8>, Option<ExportInfo>) {
-    let mut replies: Vec<u8> = Vec::new();
-    let mut reply = |kind: u32, parts: &[&[u8]]| {
-        let body = parts.concat();
-        replies.extend(REPLY_MAGIC.to_be_bytes());
-        replies.extend([option, kind, body.len() as u32].map(u32::to_be_bytes).concat());
-        replies.extend(body);
-    };
-    let mut chosen: Option<ExportInfo> = None;
-    match option {
-        OPT_ABORT => reply(REP_ACK, &[]),
-        OPT_LIST if data.is_empty() => {
-            for ExportInfo { name, .. } in &exports {
-                reply(REP_SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
-            }
-            reply(REP_ACK, &[]);
-        }
-        OPT_LIST => reply(ERR_INVALID, &[b"a list request takes no data"]),
-        OPT_INFO | OPT_GO => match requested_name(data).map(|name| find(exports, name)) {
-            None => reply(ERR_INVALID, &[b"the option's lengths do not add up"]),
-            Some(None) => reply(ERR_UNKNOWN, &[b"no such export; name one of those listed"]),
-            Some(Some(export)) => {
-                let sizes = [export.sector_bytes, BLOCK_BYTES, MAX_TRANSFER_BYTES];
-                let sizes = sizes.map(|bytes| (bytes as u32).to_be_bytes()).concat();
-                reply(REP_INFO, &[&INFO_EXPORT.to_be_bytes(), &size_and_flags(&export)]);
-                reply(REP_INFO, &[&INFO_NAME.to_be_bytes(), export.name.as_bytes()]);
-                reply(REP_INFO, &[&INFO_BLOCK_SIZE.to_be_bytes(), &sizes]);
-                reply(REP_ACK, &[]);
-                chosen = Some(export);
-            }
-        },
-        _ => reply(ERR_UNSUP, &[]),
-    }
-    (replies, chosen)
+    let own = if export.is_read_only { FLAG_READ_ONLY } else { FLAGS_TRIM_AND_ZEROES };
+    [&export.size_bytes.to_be_bytes()[..], &(COMMON_FLAGS | own).to_be_bytes()].concat()
 }

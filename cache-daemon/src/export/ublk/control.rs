@@ -86,14 +86,15 @@ struct Parameters {
 }
 
 impl Parameters {
-    fn new(size_bytes: u64, sector_bytes: u64) -> Self {
+    fn new(size_bytes: u64, sector_bytes: u64, is_read_only: bool) -> Self {
         const BASIC_AND_DISCARD: u32 = 1 | 2;
+        const READ_ONLY: u32 = 1;
         const VOLATILE_CACHE_AND_FUA: u32 = 1 << 2 | 1 << 3;
         let (logical, block) = (sector_bytes.ilog2() as u8, BLOCK_BYTES.ilog2() as u8);
         Self {
             length_bytes: size_of::<Self>() as u32,
             types: BASIC_AND_DISCARD,
-            attributes: VOLATILE_CACHE_AND_FUA,
+            attributes: VOLATILE_CACHE_AND_FUA | if is_read_only { READ_ONLY } else { 0 },
             size_shifts: [logical, block, block, block],
             max_sectors: MAX_TRANSFER_BYTES >> SECTOR_SHIFT,
             device_sectors: size_bytes >> SECTOR_SHIFT,
@@ -206,14 +207,15 @@ impl Driver {
         tag: u64,
         size_bytes: u64,
         sector_bytes: u64,
+        is_read_only: bool,
         may_replace: impl Fn(DeviceId) -> bool,
     ) -> io::Result<DeviceId> {
-        let parameters = Parameters::new(size_bytes, sector_bytes);
+        let parameters = Parameters::new(size_bytes, sector_bytes, is_read_only);
         if let Some(info) = self.find(tag) {
             let old = DeviceId { number: info.device_id, is_recovered: true };
             let found = self.call(GET_PARAMETERS, old.number, 0, parameters)?;
-            let fits = (found.device_sectors, found.size_shifts)
-                == (parameters.device_sectors, parameters.size_shifts)
+            let fits = (found.device_sectors, found.size_shifts, found.attributes)
+                == (parameters.device_sectors, parameters.size_shifts, parameters.attributes)
                 && (info.queues, info.queue_depth, info.max_transfer_bytes)
                     == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
             if info.state != STATE_DEAD && fits {
@@ -225,7 +227,7 @@ impl Driver {
             if info.state != STATE_DEAD && !may_replace(old) {
                 let shown = old.block_path().display().to_string();
                 return Err(io::Error::other(format!(
-                    "{shown} is in use, and has another size than the disk"
+                    "{shown} is in use, and differs from the disk in size or in being read-only"
                 )));
             }
             self.delete(old, None)?;

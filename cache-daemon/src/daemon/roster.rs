@@ -1,0 +1,221 @@
+//! Bounds a set of connections, so that no peer's idle or slow ones shut out the others.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::socket::{Shutdown, shutdown};
+
+use super::locked;
+use crate::units::MIB;
+
+/// A transfer is stalled once it has moved less than this in that many seconds.
+pub const PROGRESS_BYTES: u64 = 4 * MIB;
+const STALL_SECONDS: u32 = 10;
+/// Each holds its requests' memory. A few are borne, since a paused client may come back.
+const MAX_STALLED: usize = 16;
+/// A connection has up to four, and all rosters together must leave some for the disks.
+const DESCRIPTORS_PER_SEAT: u64 = 8;
+const FAREWELL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Peer {
+    Process(i32),
+    Host(IpAddr),
+}
+
+impl std::fmt::Display for Peer {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Process(id) => write!(out, "process {id}"),
+            Self::Host(address) => address.fmt(out),
+        }
+    }
+}
+
+/// A connection, with a descriptor by which any thread can hang up on it.
+#[derive(Clone)]
+pub struct Caller {
+    pub peer: Peer,
+    pub socket: Arc<OwnedFd>,
+}
+
+impl Caller {
+    fn hang_up(&self) {
+        // Fails only if the peer has gone already.
+        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+    }
+}
+
+/// One direction of a connection. One thread writes it.
+#[derive(Default)]
+pub struct Flow {
+    moved_bytes: AtomicU64,
+    is_waiting: AtomicBool,
+}
+
+impl Flow {
+    pub fn update(&self, moved_bytes: u64, is_waiting: bool) {
+        self.moved_bytes.store(self.moved_bytes.load(Relaxed) + moved_bytes, Relaxed);
+        self.is_waiting.store(is_waiting, Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub struct Flows {
+    pub requests: Flow,
+    pub replies: Flow,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Wait {
+    from_bytes: u64,
+    seconds: u32,
+}
+
+impl Wait {
+    fn tick(&mut self, flow: &Flow) -> u32 {
+        let moved_bytes = flow.moved_bytes.load(Relaxed);
+        if flow.is_waiting.load(Relaxed) && moved_bytes - self.from_bytes < PROGRESS_BYTES {
+            self.seconds += 1;
+        } else {
+            *self = Self { from_bytes: moved_bytes, seconds: 0 };
+        }
+        self.seconds
+    }
+}
+
+struct Occupant {
+    caller: Caller,
+    flows: Arc<Flows>,
+    waits: [Wait; 2],
+}
+
+pub struct Roster {
+    limit: usize,
+    /// By order of arrival.
+    occupants: Mutex<BTreeMap<u64, Occupant>>,
+    arrivals: AtomicU64,
+}
+
+/// A place in a roster, given up on drop.
+pub struct Seat {
+    roster: Arc<Roster>,
+    number: u64,
+    pub flows: Arc<Flows>,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        locked(&self.roster.occupants).remove(&self.number);
+    }
+}
+
+impl Roster {
+    pub fn new(limit: u16) -> Arc<Self> {
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limits| limits.0);
+        let limit = u64::from(limit).min(descriptors / DESCRIPTORS_PER_SEAT).max(1) as usize;
+        Arc::new(Self { limit, occupants: Mutex::default(), arrivals: AtomicU64::new(0) })
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    fn seat(self: &Arc<Self>, occupants: &mut BTreeMap<u64, Occupant>, caller: Caller) -> Seat {
+        let (number, flows) = (self.arrivals.fetch_add(1, Relaxed), Arc::<Flows>::default());
+        occupants
+            .insert(number, Occupant { caller, flows: flows.clone(), waits: Default::default() });
+        Seat { roster: self.clone(), number, flows }
+    }
+
+    /// For connections that are of no value yet. If there is no room, the peer that has the most
+    /// loses its oldest.
+    pub fn push_in(self: &Arc<Self>, caller: Caller) -> Seat {
+        let mut occupants = locked(&self.occupants);
+        if occupants.len() >= self.limit {
+            let mut counts: HashMap<Peer, usize> = HashMap::new();
+            occupants.values().for_each(|it| *counts.entry(it.caller.peer).or_default() += 1);
+            let oldest = occupants.iter().rev().max_by_key(|(_, it)| counts[&it.caller.peer]);
+            if let Some(evicted) = oldest.map(|it| *it.0).and_then(|it| occupants.remove(&it)) {
+                evicted.caller.hang_up();
+            }
+        }
+        self.seat(&mut occupants, caller)
+    }
+
+    /// For connections that may be idle for ever. The last quarter is for peers that have few.
+    pub fn try_enter(self: &Arc<Self>, caller: Caller) -> Option<Seat> {
+        let mut occupants = locked(&self.occupants);
+        let has_few = || {
+            let own = occupants.values().filter(|it| it.caller.peer == caller.peer);
+            own.count() < self.limit.div_ceil(64)
+        };
+        let free = self.limit - occupants.len();
+        (free > self.limit / 4 || free > 0 && has_few()).then(|| self.seat(&mut occupants, caller))
+    }
+
+    /// Call it once a second. Hangs up on the longest stalled beyond the bound, and names them.
+    pub fn cut_stalled(&self) -> Vec<Peer> {
+        let mut occupants = locked(&self.occupants);
+        let mut stalled: Vec<(u32, &Caller)> = Vec::new();
+        for Occupant { caller, flows, waits } in occupants.values_mut() {
+            let seconds = waits[0].tick(&flows.requests).max(waits[1].tick(&flows.replies));
+            stalled.extend((seconds >= STALL_SECONDS).then_some((seconds, &*caller)));
+        }
+        stalled.sort_by_key(|it| it.0);
+        let cut = stalled.iter().skip(MAX_STALLED).map(|it| it.1);
+        cut.inspect(|caller| caller.hang_up()).map(|caller| caller.peer).collect()
+    }
+
+    /// Gives relays a moment to deliver their last replies.
+    pub async fn wait_until_empty(&self) {
+        let deadline = tokio::time::Instant::now() + FAREWELL;
+        while !locked(&self.occupants).is_empty() && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(FAREWELL / 200).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    fn call(process: i32) -> (Caller, UnixStream) {
+        let (server, client) = UnixStream::pair().unwrap();
+        (Caller { peer: Peer::Process(process), socket: Arc::new(server.into()) }, client)
+    }
+
+    #[test]
+    fn a_flood_pushes_out_only_its_own_oldest() {
+        let roster = Roster::new(3);
+        let callers = [1, 2, 2, 2, 2].map(call);
+        let _seats = callers.each_ref().map(|it| roster.push_in(it.0.clone()));
+        let is_open = callers.each_ref().map(|it| (&it.1).write(b"x").is_ok());
+        assert_eq!(is_open, [true, false, false, true, true]);
+    }
+
+    #[test]
+    fn only_transfers_that_crawl_are_cut_and_only_beyond_the_bound() {
+        let roster = Roster::new(100);
+        let seats: Vec<Seat> = (0..40).flat_map(|id| roster.try_enter(call(id).0)).collect();
+        // The first two have waited longest, then come 16 more. Ten are busy, and the rest idle.
+        let cut: Vec<Vec<Peer>> = (0..=STALL_SECONDS)
+            .map(|second| {
+                seats[0].flows.requests.update(100, true);
+                seats[1].flows.replies.update(0, true);
+                seats[2..18].iter().for_each(|it| it.flows.replies.update(0, second > 0));
+                seats[18..28].iter().for_each(|it| it.flows.replies.update(MIB, true));
+                roster.cut_stalled()
+            })
+            .collect();
+        assert_eq!(cut.concat(), [Peer::Process(0), Peer::Process(1)]);
+    }
+}
