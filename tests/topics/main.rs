@@ -8,6 +8,7 @@ mod configuration;
 mod consistency;
 mod control;
 mod crowds;
+mod doctor;
 mod failures;
 mod guard;
 mod guest;

@@ -4,8 +4,10 @@ mod analyze;
 mod attach;
 mod check;
 mod detach;
+mod doctor;
 mod drain;
 mod format;
+mod generate;
 mod observe;
 pub mod output;
 mod remote;
@@ -51,6 +53,11 @@ enum Command {
     Format(format::Args),
     /// Verify a cache that is not in use, and report its dirty data
     Check(check::Args),
+    /// Say what this host supports, and how to get what it lacks
+    Doctor(doctor::Args),
+    /// Write shell completions, manual pages or systemd's drop-ins
+    #[command(subcommand)]
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -67,6 +74,8 @@ impl Command {
             Self::Drain(args) => drain::run(args),
             Self::Format(args) => format::run(args),
             Self::Check(args) => check::run(args),
+            Self::Doctor(args) => doctor::run(args),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+pub mod boot;
 pub mod cache;
 pub mod check;
 pub mod config;
@@ -11,6 +12,7 @@ pub mod control;
 mod detach;
 pub mod dirs;
 mod guard;
+pub mod host;
 mod http_listener;
 mod invalidator;
 mod links;
