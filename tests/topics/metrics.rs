@@ -1,11 +1,12 @@
 //! The metrics, as promtool and Prometheus see them.
 
 use std::fs::{self, File};
+use std::path::PathBuf;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use support::nbd::{Request, TRIM};
 use support::{
-    Daemon, Host, KIB, Ledger, MIB, Process, eventually, http_get, mentions, workspace_root,
+    Daemon, Host, KIB, Ledger, MIB, Process, Run, eventually, http_get, mentions, workspace_root,
 };
 
 fn start(host: &Host) -> Daemon<'_> {
@@ -70,31 +71,97 @@ fn the_page_passes_promtool_and_the_manual_has_all_of_it() {
     }
 }
 
-#[test]
-fn prometheus_scrapes_them() {
-    let host = Host::new();
-    host.sparse_file("a.img", 8 * MIB);
-    let daemon = start(&host);
-    (0..3).for_each(|_| drop(daemon.connect("a").read(0, 512).unwrap()));
-    let target = daemon.address("http");
-    let job = format!(
-        "job_name: ringcache, scrape_interval: 1s, static_configs: [targets: ['{target}']]"
-    );
-    host.write("prometheus.yml", format!("scrape_configs: [{{{job}}}]"));
+fn packaged(name: &str) -> PathBuf {
+    workspace_root().join("packaging").join(name)
+}
+
+/// A Prometheus that scrapes the daemon and evaluates the alert rules, and its address.
+fn start_prometheus(host: &Host, daemon: &Daemon) -> (Process, String) {
+    let job =
+        json!({"job_name": "ringcache", "static_configs": [{"targets": [daemon.address("http")]}]});
+    let config = json!({
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [packaged("prometheus-alerts.yml")],
+        "scrape_configs": [job],
+    });
+    host.write("prometheus.yml", config.to_string());
     let mut command = host.tool(
         "prometheus --config.file=prometheus.yml --storage.tsdb.path=tsdb \
          --web.listen-address=127.0.0.1:0",
     );
     let mut prometheus = Process::spawn(&mut command).unwrap();
     prometheus
-        .wait_until(|prometheus| {
-            let log = prometheus.stderr();
-            let line = log.lines().find(|line| line.contains("\"Listening on\""));
-            let address = line.and_then(|line| line.split("address=").nth(1));
-            let query = "/api/v1/query?query=sum(ringcache_requests_total)";
-            let answer = address.and_then(|address| http_get(address, query));
-            let answer = answer.and_then(|text| serde_json::from_str::<Value>(&text).ok());
-            answer.is_some_and(|answer| answer["data"]["result"][0]["value"][1] == "3")
-        })
+        .wait_for_log("Listening on")
+        .and(prometheus.wait_for_log("Server is ready"))
         .unwrap();
+    let log = prometheus.stderr();
+    let line = log.lines().find(|line| line.contains("Listening on")).unwrap();
+    let address = line.split("address=").nth(1).unwrap().to_owned();
+    (prometheus, address)
+}
+
+/// The values that a query gives, as far as they are numbers.
+fn query(prometheus: &str, expression: &str) -> Vec<f64> {
+    let encoded: String = expression.bytes().map(|byte| format!("%{byte:02x}")).collect();
+    let answer = http_get(prometheus, &format!("/api/v1/query?query={encoded}"));
+    let answer: Value = serde_json::from_str(&answer.expect(expression)).unwrap();
+    let series = answer["data"]["result"].as_array().unwrap().iter();
+    let values = series.map(|series| series["value"][1].as_str().unwrap().parse::<f64>().unwrap());
+    values.filter(|value| value.is_finite()).collect()
+}
+
+#[test]
+fn prometheus_scrapes_them_and_has_data_for_the_dashboard_and_the_alerts() {
+    let host = Host::new();
+    let mut ledger = Ledger::create(&host, "a.img", 8 * MIB, 1);
+    host.sparse_file("b.img", MIB);
+    let flags = "--disk a=a.img --disk b=b.img --cache cache.img --cache-size 4M --ram 0";
+    host.start(flags).stop();
+    fs::remove_file(host.path("b.img")).unwrap();
+    let daemon = host.start(&format!("{flags} --mode write-back"));
+    (0..3).for_each(|_| drop(daemon.connect("a").read(0, 512).unwrap()));
+    let (_process, prometheus) = start_prometheus(&host, &daemon);
+    assert!(eventually(|| query(&prometheus, "sum(ringcache_requests_total)") == [3.0]));
+    let alert = r#"ALERTS{alertname="RingcacheFault", disk="b", fault="missing"}"#;
+    assert!(eventually(|| query(&prometheus, alert) == [1.0]));
+    assert_eq!(query(&prometheus, "count(ALERTS)"), [1.0]);
+
+    let dashboard = fs::read(packaged("grafana-dashboard.json")).unwrap();
+    let dashboard: Value = serde_json::from_slice(&dashboard).unwrap();
+    let list = |value: &Value| value.as_array().unwrap().clone();
+    let targets = list(&dashboard["panels"]).into_iter().flat_map(|panel| list(&panel["targets"]));
+    let mut wanted: Vec<String> = targets.map(|it| it["expr"].as_str().unwrap().into()).collect();
+    assert!(wanted.len() > 20);
+    for variable in list(&dashboard["templating"]["list"]) {
+        let arguments = variable["query"].as_str().unwrap().strip_prefix("label_values(");
+        let parts = arguments.and_then(|it| it.trim_end_matches(')').rsplit_once(", "));
+        wanted.extend(parts.map(|(series, label)| format!("count by ({label}) ({series})")));
+    }
+    // Most alerts are silent, but the series that they watch must be there.
+    let rules = fs::read_to_string(packaged("prometheus-alerts.yml")).unwrap();
+    let words = rules.split(|it: char| !it.is_alphanumeric() && it != '_');
+    wanted.extend(words.filter(|word| word.starts_with("ringcache_")).map(str::to_owned));
+    let instance = daemon.address("http");
+    let values =
+        [("$instance", &*instance), ("$disk", "a"), ("$__rate_interval", "1m"), ("$__range", "1m")];
+    let fill =
+        |text: &str| values.iter().fold(text.to_owned(), |text, it| text.replace(it.0, it.1));
+    let _ = eventually(|| {
+        ledger.exercise(|| daemon.connect("a"), 5);
+        wanted.retain(|expression| query(&prometheus, &fill(expression)).is_empty());
+        wanted.is_empty()
+    });
+    assert_eq!(wanted, [""; 0], "these give no data");
+}
+
+#[test]
+fn promtool_accepts_the_rules_and_sees_each_fire_only_when_it_should() {
+    let host = Host::new();
+    let [rules, cases] = ["prometheus-alerts.yml", "prometheus-alerts.test.yml"].map(packaged);
+    host.tool("promtool check rules").arg(&rules).succeeds();
+    host.tool("promtool test rules").arg(&cases).succeeds();
+    let [rules, cases] = [rules, cases].map(|path| fs::read_to_string(path).unwrap());
+    for name in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
+        mentions(&cases, &[name]);
+    }
 }

@@ -1,0 +1,36 @@
+# For `promtool test rules`. All is well for an hour, and then everything goes wrong on disk "bad".
+rule_files: [prometheus-alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="ringcache"}', values: 1x60 0x400}
+      - {series: 'up{job="other"}', values: 0x460}
+      - {series: 'ringcache_fault{disk="bad",fault="data-lost"}', values: 0x60 1x400}
+      - {series: 'ringcache_request_errors_total{disk="bad",op="read"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_device_errors_total{disk="bad",device="cache"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_checksum_errors_total{disk="bad"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_foreign_writes_total{disk="bad"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_dirty_bytes{disk="bad"}', values: 4096x460}
+      - {series: 'ringcache_cleaned_bytes_total{disk="bad"}', values: 0x460}
+      - {series: 'ringcache_dirty_bytes{disk="busy"}', values: 4096x460}
+      - {series: 'ringcache_cleaned_bytes_total{disk="busy"}', values: 0+4096x460}
+      - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="0.25"}
+        values: 0+10x60 600x400
+      - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="4"}
+        values: 0+10x460
+      - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="+Inf"}
+        values: 0+10x460
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 1h, exp_samples: []}
+      - expr: count by (alertname, disk) (ALERTS{alertstate="firing"})
+        eval_time: 7h
+        exp_samples:
+          - {labels: '{alertname="RingcacheDown"}', value: 1}
+          - {labels: '{alertname="RingcacheFault",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheRequestsFail",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheDeviceErrors",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheFlashCorrupts",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheForeignWrites",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheDirtyDataStuck",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheSlowRequests",disk="bad"}', value: 1}

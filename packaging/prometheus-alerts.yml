@@ -1,0 +1,67 @@
+# Alert rules for Prometheus. They expect the scrape job to be named ringcache.
+groups:
+  - name: ringcache
+    rules:
+      - alert: RingcacheDown
+        expr: up{job="ringcache"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: ringcache on {{ $labels.instance }} does not answer
+          description: Its block devices may be waiting. See journalctl -u ringcache.
+
+      - alert: RingcacheFault
+        expr: ringcache_fault == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Disk {{ $labels.disk }} has the fault {{ $labels.fault }}
+          description: ringcache status says what to do.
+
+      - alert: RingcacheRequestsFail
+        expr: sum without (op) (increase(ringcache_request_errors_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Clients of disk {{ $labels.disk }} get errors
+          description: Without a fault in ringcache status, a client sends invalid requests.
+
+      - alert: RingcacheDeviceErrors
+        expr: increase(ringcache_device_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.device }} device of {{ $labels.disk }} fails operations
+          description: Check dmesg and the device's SMART data.
+
+      - alert: RingcacheFlashCorrupts
+        expr: increase(ringcache_checksum_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The SSD has corrupted cached blocks of disk {{ $labels.disk }}
+          description: Leave write-back mode, and replace the SSD.
+
+      - alert: RingcacheForeignWrites
+        expr: increase(ringcache_foreign_writes_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Something writes to disk {{ $labels.disk }} around the cache
+          description: The log names the process. Stop it, and check the filesystem.
+
+      - alert: RingcacheDirtyDataStuck
+        expr: >-
+          min_over_time(ringcache_dirty_bytes[6h]) > 0
+          and ringcache_dirty_bytes offset 6h > 0
+          unless increase(ringcache_cleaned_bytes_total[6h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: No dirty data has reached disk {{ $labels.disk }} for 6 hours
+          description: It is on the SSD alone. ringcache drain writes it, or says why it cannot.
+
+      - alert: RingcacheSlowRequests
+        expr: >-
+          histogram_quantile(0.99,
+            sum without (op) (rate(ringcache_request_duration_seconds_bucket{op=~"read|write"}[5m]))
+          ) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: One in 100 requests to disk {{ $labels.disk }} takes over a second
+          description: Look for a failing device, a low drain rate or too small a cache.
