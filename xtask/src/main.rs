@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod fuzz;
 mod guest;
+mod package;
 mod packages;
 mod probe;
 mod shell;
@@ -39,6 +40,8 @@ enum Task {
     },
     /// Rebuild the committed probe, if its source has changed
     Probe,
+    /// Build the Debian package, and print its path
+    Package(package::Args),
     /// Measure the product
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -53,6 +56,7 @@ fn main() -> ExitCode {
         }
         Task::Fuzz { target, seconds } => fuzz::fuzz(&target, seconds),
         Task::Probe => probe::build_if_stale(),
+        Task::Package(args) => package::build(&args),
         Task::Bench(bench) => bench.run(),
     };
     if let Err(error) = result {

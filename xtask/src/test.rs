@@ -23,6 +23,8 @@ const TOOLS: &[Package] = &[
     package("openssl", "openssl"),
     package("prometheus", "prometheus"),
     package("qemu-utils", "qemu-io"),
+    package("systemd", "systemd-analyze"),
+    package("udev", "udevadm"),
     package("util-linux", "addpart"),
     package("xz-utils", "xz"),
 ];
@@ -46,6 +48,7 @@ pub struct Selection {
 pub fn run(selection: &Selection) -> Result<()> {
     let filter = if selection.guest { Some(GUEST_TESTS) } else { selection.filter.as_deref() };
     packages::install_missing(TOOLS)?;
+    packages::install_missing(crate::package::TOOLS)?;
     // Newer releases have split it from `prometheus`.
     packages::install_missing(&[package("promtool", "promtool")])?;
     if !selection.quick {
