@@ -2,6 +2,8 @@
 
 pub mod cli;
 
+pub mod advice;
+
 pub mod probe;
 pub mod report;
 

@@ -1,6 +1,7 @@
 //! Black-box tests of the built binary, with real clients. One module a topic.
 
 mod admission;
+mod advice;
 mod analyze;
 mod changed_disk;
 mod clients;

@@ -17,8 +17,10 @@ pub fn disk(scratch: &Scratch, name: &str) -> LoopDevice {
 
 fn observe(devices: &[&Path], flags: &[&str]) -> Process {
     let mut command = ringcache();
-    let mut process =
-        Process::spawn(command.args(["observe", "--json"]).args(flags).args(devices)).unwrap();
+    let mut process = Process::spawn(
+        command.args(["observe", "--json", "--no-advice"]).args(flags).args(devices),
+    )
+    .unwrap();
     process.wait_for_log("observing").unwrap();
     process
 }
@@ -63,7 +65,7 @@ fn category_names(disk: &Value) -> Vec<&str> {
 }
 
 fn analyze(trace: &Path, flags: &[&str]) -> Value {
-    ringcache().args(["analyze", "--json"]).args(flags).arg(trace).json()
+    ringcache().args(["analyze", "--json", "--no-advice"]).args(flags).arg(trace).json()
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn the_disk_log_is_a_trace_of_what_the_figures_count() {
     write_trace(&host, "a.csv", 3);
     let flags = "--cache-size 8M --mode write-back --disk-log disk.csv --json";
     let figures = host.ringcache(&format!("replay a.csv {flags}")).json();
-    let logged = &host.ringcache("analyze disk.csv --json").json()["disks"][0];
+    let logged = &host.ringcache("analyze disk.csv --json --no-advice").json()["disks"][0];
     for op in ["read", "write"] {
         assert_eq!(logged[format!("{op}s")], figures[format!("disk_{op}_ops")]);
         assert_eq!(logged[format!("{op}_bytes")], figures[format!("disk_{op}_bytes")]);

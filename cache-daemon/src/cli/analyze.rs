@@ -1,18 +1,16 @@
 //! `ringcache analyze`: a report from traces.
 
+use std::slice;
+
 use anyhow::Result;
 
-use super::output;
+use super::reporting::ReportArgs;
 use super::traces::Traces;
 use crate::model::curve::CurveConfig;
-use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
 use crate::report::{DiskReport, Report};
 use crate::trace::TraceReader;
-use crate::units::{GIB, parse_size};
-
-/// What the curves of all disks that are followed at once may take together.
-const CURVES_MEMORY_BYTES: u64 = GIB;
+use crate::units::SECOND_NS;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,44 +23,19 @@ pub struct Args {
     report: ReportArgs,
 }
 
-/// The flags that `analyze` and `observe` share.
-#[derive(clap::Args)]
-pub(super) struct ReportArgs {
-    /// Cache sizes at which to give the miss ratio, such as 1G,10G,100G
-    #[arg(long, value_name = "A,B,...", value_delimiter = ',', value_parser = parse_size)]
-    pub sizes: Vec<u64>,
-    /// The share of each disk to follow, such as 0.1 or 1/64; 1 is everything
-    #[arg(long, value_name = "RATE", default_value = "1")]
-    pub sample: Sampler,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-impl ReportArgs {
-    /// For each of `disks` that are followed at once.
-    pub(super) fn curve_config(&self, disks: usize) -> CurveConfig {
-        let share_bytes = CURVES_MEMORY_BYTES / disks.next_power_of_two() as u64;
-        let memory_bytes = CurveConfig::REPORT.memory_bytes.min(share_bytes);
-        CurveConfig { sampler: self.sample, memory_bytes, ..CurveConfig::REPORT }
-    }
-
-    pub(super) fn print(&self, report: &Report) -> Result<()> {
-        if self.json { output::print_json(report) } else { output::print(&report.to_string()) }
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
+    args.traces.check()?;
     let mut report = Report::default();
-    for (reader, path) in args.traces.open()?.zip(&args.traces.paths) {
-        for mut disk in analyze(reader?, &args)? {
+    for path in &args.traces.paths {
+        let reader = args.traces.open(slice::from_ref(path))?.remove(0);
+        for mut disk in analyze(reader, &args)? {
             if report.disks.iter().any(|other| other.name == disk.name) {
                 disk.name = format!("{} ({})", disk.name, path.display());
             }
             report.disks.push(disk);
         }
     }
-    args.report.print(&report)
+    args.report.deliver(report, &[])
 }
 
 fn analyze(mut reader: TraceReader, args: &Args) -> Result<Vec<DiskReport>> {
@@ -73,14 +46,21 @@ fn analyze(mut reader: TraceReader, args: &Args) -> Result<Vec<DiskReport>> {
         if workloads.len() < disks {
             let config = CurveConfig { exact: args.exact, ..args.report.curve_config(disks) };
             workloads.iter_mut().for_each(|workload| workload.limit_memory(config.memory_bytes));
-            workloads.resize_with(disks, || Workload::with_outlook(config));
+            workloads.resize_with(disks, || args.report.workload(config));
         }
         let Some(record) = record else { break };
         workloads[record.disk].observe(&record.access);
     }
-    let disks = reader.disk_names().iter().zip(&workloads);
-    let sizes = &args.report.sizes;
-    Ok(disks
-        .map(|(name, workload)| DiskReport::new(name, workload, reader.owners(), sizes))
-        .collect())
+    // A disk with two requests was observed for as long as its busy neighbours.
+    let longest_ns = workloads.iter().map(Workload::duration_ns).max();
+    let observed_ns = longest_ns.filter(|_| reader.has_times());
+    let observed_seconds = observed_ns.map(|time_ns| time_ns as f64 / SECOND_NS as f64);
+    let (names, owners) = (reader.disk_names().to_vec(), reader.owners().clone());
+    // Its progress bar makes way for that of the advice.
+    drop(reader);
+
+    let disks: Vec<(&str, &Workload)> = names.iter().map(String::as_str).zip(&workloads).collect();
+    let is_alone = args.traces.paths.len() == 1 && disks.len() == 1;
+    let reports = args.report.describe(&disks, &owners, is_alone)?.into_iter();
+    Ok(reports.map(|report| DiskReport { observed_seconds, ..report }).collect())
 }

@@ -12,6 +12,7 @@ mod observe;
 pub mod output;
 mod remote;
 mod replay;
+mod reporting;
 mod serve;
 mod set;
 mod status;
@@ -31,9 +32,9 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Report from live devices how well a cache of each size would do, changing nothing
+    /// Say from live devices whether a cache would help, and which, changing nothing
     Observe(observe::Args),
-    /// Report from traces how well a cache of each size would do
+    /// Say from traces whether a cache would help, and which
     Analyze(analyze::Args),
     /// Run traces through the cache engine, and price what reaches the disk and the flash
     Replay(replay::Args),

@@ -1,30 +1,31 @@
 //! `ringcache observe`: a report from live devices.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use super::analyze::ReportArgs;
 use super::output;
+use super::reporting::ReportArgs;
 use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
-use crate::model::workload::Workload;
-use crate::probe::{BlockDevice, DRAIN_INTERVAL, Watcher};
+use crate::probe::{BlockDevice, DRAIN_INTERVAL, Watcher, rotational_disks};
 use crate::report::{DiskReport, Report, printable};
 use crate::trace::{TraceColumns, TraceError, TraceWriter};
 use crate::units::parse_duration;
 
 /// A drain this large means that the ring is filling, so the next one follows at once.
 const BUSY_EVENTS: usize = 50_000;
+/// What the probe only counts is fetched this often, to take its place in the timeline.
+const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A disk, with all its partitions, or one partition
-    #[arg(required = true, value_name = "DEVICE")]
+    /// A disk, with all its partitions, or one partition [default: every rotational disk]
+    #[arg(value_name = "DEVICE")]
     devices: Vec<PathBuf>,
     /// Stop after this long, such as 90s or 2h; otherwise at Ctrl-C
     #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration)]
@@ -37,13 +38,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let devices = args.devices.iter().map(|path| BlockDevice::find(path));
+    let paths =
+        if args.devices.is_empty() { rotational_disks(Path::new("/sys"))? } else { args.devices };
+    let devices = paths.iter().map(|path| BlockDevice::find(path));
     let devices = devices.collect::<Result<Vec<BlockDevice>, _>>()?;
     let stop_signals = stop_signals().context("cannot catch signals")?;
     // A sampled trace would mislead whatever reads it, so then only the model samples.
     let sampler = if args.record.is_some() { Sampler::ALL } else { args.report.sample };
     let config = args.report.curve_config(devices.len());
-    let mut watcher = Watcher::start(&devices, sampler, || Workload::with_outlook(config))?;
+    let mut watcher = Watcher::start(&devices, sampler, || args.report.workload(config))?;
     let mut recorder = Recorder::create(args.record)?;
     let mut record =
         |disk: &str, access: &Access, owners: &OwnerNames| recorder.write(disk, access, owners);
@@ -54,10 +57,16 @@ pub fn run(args: Args) -> Result<()> {
     let list = printable(&names.join(", "));
     tracing::info!("observing {list}{}; Ctrl-C prints the report", until.unwrap_or_default());
     let (start, duration) = (Instant::now(), args.duration.unwrap_or(Duration::MAX));
-    let spinner = output::spinner("{spinner} {human_pos} requests in {elapsed_precise}");
+    watcher.update_counts()?;
+    let mut counted_at = start;
+    let spinner = output::progress("{spinner} {human_pos} requests in {elapsed_precise}");
     while start.elapsed() < duration && stop_signals.read_signal()?.is_none() {
         let events = watcher.drain(&mut record);
         spinner.inc(events as u64);
+        if counted_at.elapsed() >= COUNT_INTERVAL {
+            watcher.update_counts()?;
+            counted_at = Instant::now();
+        }
         if events < BUSY_EVENTS {
             std::thread::sleep(DRAIN_INTERVAL.min(duration.saturating_sub(start.elapsed())));
         }
@@ -68,13 +77,15 @@ pub fn run(args: Args) -> Result<()> {
     watcher.drain(&mut record);
     watcher.update_counts()?;
 
-    let disks = watcher.disks().iter().map(|disk| DiskReport {
-        duration_seconds,
-        ..DiskReport::new(&disk.name, &disk.workload, watcher.owners(), &args.report.sizes)
-    });
-    let report = Report { disks: disks.collect(), dropped_events: watcher.dropped_events() };
     let recorded = recorder.finish();
-    args.report.print(&report)?;
+
+    let mut report = Report { dropped_events: watcher.dropped_events(), ..Report::default() };
+    let disks: Vec<_> = watcher.disks().iter().map(|disk| (&*disk.name, &disk.workload)).collect();
+    for disk in args.report.describe(&disks, watcher.owners(), disks.len() == 1)? {
+        let observed_seconds = Some(duration_seconds);
+        report.disks.push(DiskReport { duration_seconds, observed_seconds, ..disk });
+    }
+    args.report.deliver(report, &paths)?;
     Ok(recorded?)
 }
 

@@ -20,8 +20,8 @@ pub(super) fn log_to_stderr() {
         .init();
 }
 
-/// For work of unknown length. It shows only on a terminal, and goes when dropped.
-pub(super) fn spinner(template: &str) -> ProgressBar {
+/// It shows only on a terminal, and goes when dropped.
+pub(super) fn progress(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_spinner());
     ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
 }

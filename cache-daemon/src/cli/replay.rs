@@ -10,7 +10,7 @@ use crate::daemon::options::CacheOptions;
 use crate::engine::settings::Mode;
 use crate::replay::{Figures, Outcome, replay};
 use crate::report::Table;
-use crate::trace::{TraceColumns, TraceReader, TraceWriter};
+use crate::trace::{TraceColumns, TraceWriter};
 use crate::units::format_size;
 
 #[derive(clap::Args)]
@@ -28,6 +28,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    args.traces.check()?;
     let usage = |message: &str| Err(UsageError(message.to_owned()).into());
     if args.cache.mode == Some(Mode::WriteBack) && args.cache.cache_bytes().unwrap_or(0) == 0 {
         return usage("write-back needs flash; give --cache-size");
@@ -38,7 +39,7 @@ pub fn run(args: Args) -> Result<()> {
     {
         return usage("--disk-log names one of the traces; choose another file");
     }
-    let traces: Vec<TraceReader> = args.traces.open()?.collect::<Result<_>>()?;
+    let traces = args.traces.open(&args.traces.paths)?;
     // A trace that names its disks has none until its first row.
     let disk = traces.len() > 1 || traces.iter().any(|trace| trace.disk_names().len() != 1);
     let create = |path: &PathBuf| TraceWriter::create(path, TraceColumns { disk, category: false });

@@ -2,12 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use indicatif::{ProgressBar, ProgressFinish};
+use indicatif::ProgressFinish;
 
 use super::remote::progress_bar;
 use super::{UsageError, output};
-use crate::trace::{Format, TraceReader};
+use crate::trace::{Format, Input, TraceError, TraceReader};
 
 #[derive(clap::Args)]
 pub(super) struct Traces {
@@ -20,23 +19,21 @@ pub(super) struct Traces {
 }
 
 impl Traces {
-    /// Opens each trace when it is asked for. The bar goes once they and the iterator are dropped.
-    pub(super) fn open(&self) -> Result<impl Iterator<Item = Result<TraceReader>>> {
+    pub(super) fn check(&self) -> Result<(), UsageError> {
         if self.paths.iter().filter(|path| *path == Path::new("-")).count() > 1 {
-            let problem = "standard input can be read only once; name - once";
-            return Err(UsageError(problem.to_owned()).into());
+            return Err(UsageError("standard input can be read only once; name - once".to_owned()));
         }
-        let bar = self.progress_bar().with_finish(ProgressFinish::AndClear);
-        Ok(self.paths.iter().map(move |path| {
-            Ok(TraceReader::open_as(path, self.format, |input| Box::new(bar.wrap_read(input)))?)
-        }))
+        Ok(())
     }
 
-    fn progress_bar(&self) -> ProgressBar {
+    /// Opens some of the traces, under a bar that goes when they are dropped.
+    pub(super) fn open(&self, paths: &[PathBuf]) -> Result<Vec<TraceReader>, TraceError> {
         let size = |path: &PathBuf| Some(path.metadata().ok().filter(|it| it.is_file())?.len());
-        match self.paths.iter().map(size).sum() {
-            Some(total_bytes) => progress_bar("reading", total_bytes),
-            None => output::spinner("reading {spinner} {bytes} in {elapsed}"),
-        }
+        let bar = match paths.iter().map(size).sum() {
+            Some(bytes) => progress_bar("reading", bytes).with_finish(ProgressFinish::AndClear),
+            None => output::progress("reading {spinner} {bytes} in {elapsed}"),
+        };
+        let watch = |input| -> Input { Box::new(bar.wrap_read(input)) };
+        paths.iter().map(|path| TraceReader::open_as(path, self.format, watch)).collect()
     }
 }

@@ -33,11 +33,15 @@ fn limit_bytes() -> Option<u64> {
     limits.chain([total_bytes]).min()
 }
 
-pub fn check(layout: Option<&Layout>, ram_tier_bytes: u64) -> Result<()> {
+/// The index, with the histories of admission and of the tuner.
+pub fn index_bytes(layout: Option<&Layout>) -> u64 {
     let flash_bytes = layout.map_or(0, Layout::data_bytes);
     let slots = flash_bytes / BLOCK_BYTES;
-    let index_bytes =
-        slots * BYTES_PER_SLOT + Admission::memory_bytes(slots) + Tuner::memory_bytes(flash_bytes);
+    slots * BYTES_PER_SLOT + Admission::memory_bytes(slots) + Tuner::memory_bytes(flash_bytes)
+}
+
+pub fn check(layout: Option<&Layout>, ram_tier_bytes: u64) -> Result<()> {
+    let index_bytes = index_bytes(layout);
     let limit_bytes = limit_bytes().unwrap_or(u64::MAX);
     let needed_bytes = index_bytes.saturating_add(ram_tier_bytes);
     ensure!(

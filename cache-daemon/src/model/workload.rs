@@ -5,11 +5,14 @@ use rustc_hash::FxHashMap;
 use super::access::{Access, Op};
 use super::category::{Category, OwnerId};
 use super::curve::{Curve, CurveConfig, CurveModel};
-use super::outlook::Outlook;
+use super::miniature::Miniature;
 use super::sample::Sampler;
+use super::timeline::Timeline;
 
 /// Beyond this many, new categories lose their owner, which leaves at most 18 more.
 const MAX_CATEGORIES: usize = 400;
+/// How far back a timeline reaches where history fades.
+const SHOWN_HALF_LIVES: u64 = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
@@ -35,6 +38,10 @@ impl Traffic {
         }
     }
 
+    pub fn plus(self, other: &Self) -> Self {
+        self.zip(*other, u64::saturating_add)
+    }
+
     /// Combines each count with the same count of another.
     pub fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
         Self {
@@ -57,7 +64,8 @@ pub struct Workload {
     curve: CurveModel,
     /// Of the requests that start in `sampler`'s regions.
     categories: FxHashMap<Category, Traffic>,
-    outlook: Option<Outlook>,
+    timeline: Timeline,
+    miniature: Option<Miniature>,
 }
 
 impl Workload {
@@ -68,17 +76,15 @@ impl Workload {
             span_ns: None,
             curve: CurveModel::new(config),
             categories: FxHashMap::default(),
-            outlook: None,
+            timeline: Timeline::new(config.half_life_ns.map(|ns| SHOWN_HALF_LIVES * ns)),
+            miniature: None,
         }
     }
 
-    /// Also keeps CacheSack's statistics, in a further quarter of the memory at most.
-    /// A cached disk has no need: its tuner keeps them.
-    pub fn with_outlook(config: CurveConfig) -> Self {
-        Self {
-            outlook: Some(Outlook::new(config.memory_bytes / 4, config.exact)),
-            ..Self::new(config)
-        }
+    /// Also keeps a miniature for advice, in a further quarter of the memory at most.
+    pub fn with_miniature(config: CurveConfig) -> Self {
+        let miniature = Miniature::new(config.memory_bytes / 4, config.sampler.rate());
+        Self { miniature: Some(miniature), ..Self::new(config) }
     }
 
     /// Takes the disk's requests in order. Now and then it rebuilds a table, so keep it off workers.
@@ -86,8 +92,9 @@ impl Workload {
         self.traffic.count(access);
         let (_, latest_ns) = self.span_ns.get_or_insert((access.time_ns, access.time_ns));
         *latest_ns = access.time_ns.max(*latest_ns);
-        if let Some(outlook) = &mut self.outlook {
-            outlook.observe(access);
+        self.timeline.at(*latest_ns).count(access);
+        if let Some(miniature) = &mut self.miniature {
+            miniature.observe(access);
         }
         if access.op == Op::Discard {
             return;
@@ -105,22 +112,32 @@ impl Workload {
 
     /// Counts requests that the source left out because they touch none of the sampler's regions.
     pub fn count_unsampled(&mut self, traffic: Traffic, block_accesses: u64) {
-        self.traffic = self.traffic.zip(traffic, u64::saturating_add);
+        self.traffic = self.traffic.plus(&traffic);
+        self.timeline.add_to_latest(&traffic);
         self.curve.count_unsampled(block_accesses);
         // Seeks and prefetches cannot be judged from scraps of the traffic.
-        self.outlook.take_if(|_| block_accesses > 0);
+        self.miniature.take_if(|_| block_accesses > 0);
     }
 
     /// See [`CurveModel::limit_memory`].
     pub fn limit_memory(&mut self, memory_bytes: u64) {
         self.curve.limit_memory(memory_bytes);
-        if let Some(outlook) = &mut self.outlook {
-            outlook.limit_memory(memory_bytes / 4);
+        if let Some(miniature) = &mut self.miniature {
+            miniature.limit_memory(memory_bytes / 4);
         }
     }
 
-    pub fn outlook(&self) -> Option<&Outlook> {
-        self.outlook.as_ref()
+    /// Carries the timeline on through a time without requests.
+    pub fn pass_time(&mut self, now_ns: u64) {
+        self.timeline.at(now_ns);
+    }
+
+    pub fn timeline(&self) -> &Timeline {
+        &self.timeline
+    }
+
+    pub fn miniature(&self) -> Option<&Miniature> {
+        self.miniature.as_ref()
     }
 
     /// Exact, whatever the sample.
@@ -148,8 +165,7 @@ impl Workload {
 
     /// Reads and writes by category, most reads first, scaled up from the sample.
     pub fn categories(&self) -> Vec<(Category, Traffic)> {
-        let add = |sum: Traffic, traffic: &Traffic| sum.zip(*traffic, u64::saturating_add);
-        let sampled = self.categories.values().fold(Traffic::default(), add);
+        let sampled = self.categories.values().fold(Traffic::default(), Traffic::plus);
         let scale = |count: u64, all: u64, sampled: u64| {
             (u128::from(count) * u128::from(all) / u128::from(sampled.max(1))) as u64
         };

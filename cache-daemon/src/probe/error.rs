@@ -25,6 +25,8 @@ pub enum ProbeError {
     WatchedTwice(PathBuf),
     #[error("the probe watches at most {MAX_DEVICES} devices; name fewer")]
     TooManyDevices,
+    #[error("no rotational disk was found; name the devices, which `lsblk` lists")]
+    NoRotationalDisk,
 }
 
 impl ProbeError {

@@ -9,6 +9,7 @@ mod guard;
 mod labels;
 mod loader;
 mod owners;
+mod rotational;
 mod watcher;
 
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub use self::guard::{Extent, GuardProbe};
 pub use self::labels::Labels;
 use self::loader::Loaded;
 use self::owners::Owners;
+pub use self::rotational::rotational_disks;
 pub use self::watcher::{WatchedDisk, Watcher};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind};

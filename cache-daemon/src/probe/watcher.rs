@@ -1,5 +1,9 @@
 //! Models live devices through the probe, for `observe` and for `serve --watch`.
 
+use std::time::Duration;
+
+use nix::time::ClockId;
+
 use super::{BlockDevice, Probe, ProbeError, Unseen};
 use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
@@ -50,7 +54,11 @@ impl Watcher {
 
     /// Fetches the kernel's counts of the requests that it did not send. Call it before a report.
     pub fn update_counts(&mut self) -> Result<(), ProbeError> {
+        // The probe's events have this clock's times.
+        let clock = ClockId::CLOCK_MONOTONIC.now();
+        let now_ns = clock.map_or(0, |time| Duration::from(time).as_nanos() as u64);
         for (index, disk) in self.disks.iter_mut().enumerate() {
+            disk.workload.pass_time(now_ns);
             let now = self.probe.unseen(index)?;
             let before = std::mem::replace(&mut disk.unseen, now);
             disk.workload.count_unsampled(

@@ -21,9 +21,9 @@ use crate::device::virtual_time::VirtualExecutor;
 use crate::engine::store::layout::Layout;
 use crate::engine::store::pool::Pool;
 use crate::model::access::{Access, Op};
-use crate::policy::explanation::Explanation;
+use crate::policy::explanation::{CategoryExplanation, Explanation};
 use crate::policy::planner::{DiskId, Planner};
-use crate::trace::{Record, TraceError, TraceReader, TraceWriter};
+use crate::trace::{Record, Records, TraceError, TraceWriter};
 
 #[derive(Serialize)]
 pub struct Outcome {
@@ -48,6 +48,8 @@ pub struct Tuning {
     pub retention_seconds: f64,
     pub predicted_disk_reads: f64,
     pub measured_disk_reads: f64,
+    #[serde(skip)]
+    pub categories: Vec<CategoryExplanation>,
 }
 
 impl Tuning {
@@ -59,7 +61,8 @@ impl Tuning {
             measured_disk_reads,
             ..
         } = *explanation;
-        Self { trainings, retention_seconds, predicted_disk_reads, measured_disk_reads }
+        let categories = explanation.categories.clone();
+        Self { trainings, retention_seconds, predicted_disk_reads, measured_disk_reads, categories }
     }
 }
 
@@ -93,15 +96,15 @@ impl Shared {
 }
 
 /// A trace, shifted to start at time zero.
-struct Source {
-    reader: TraceReader,
+struct Source<R> {
+    reader: R,
     origin_ns: Option<u64>,
     next: Option<Record>,
     /// For each of the trace's disks, its place among the replay's.
     disks: Vec<usize>,
 }
 
-impl Source {
+impl<R: Records> Source<R> {
     /// Reads one record ahead, and returns its time.
     fn advance(&mut self) -> Result<Option<u64>> {
         self.next = self.reader.next_record()?;
@@ -111,7 +114,7 @@ impl Source {
 }
 
 pub fn replay(
-    traces: Vec<TraceReader>,
+    traces: Vec<impl Records + 'static>,
     options: CacheOptions,
     disk_log: Option<TraceWriter>,
 ) -> Result<Outcome> {
@@ -129,8 +132,7 @@ pub fn replay(
         disk_log: RefCell::new(disk_log.map(Ok)),
         options,
     });
-    let source =
-        |reader: TraceReader| Source { reader, origin_ns: None, next: None, disks: Vec::new() };
+    let source = |reader| Source { reader, origin_ns: None, next: None, disks: Vec::new() };
     let outcome = executor.run(run(shared.clone(), traces.into_iter().map(source).collect()));
     let outcome =
         outcome.context("the engine has stalled; please report this with the trace")??;
@@ -138,7 +140,7 @@ pub fn replay(
     Ok(outcome)
 }
 
-async fn run(shared: Rc<Shared>, mut sources: Vec<Source>) -> Result<Outcome> {
+async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Result<Outcome> {
     let mut disks: Vec<ReplayedDisk> = Vec::new();
     let mut queue: BinaryHeap<Reverse<(u64, usize)>> = BinaryHeap::new();
     for (index, source) in sources.iter_mut().enumerate() {
@@ -177,7 +179,7 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source>) -> Result<Outcome> {
 
 async fn attach_new_disks(
     shared: &Rc<Shared>,
-    source: &mut Source,
+    source: &mut Source<impl Records>,
     index: usize,
     disks: &mut Vec<ReplayedDisk>,
 ) -> Result<()> {

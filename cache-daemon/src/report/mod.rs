@@ -1,14 +1,19 @@
 //! What `observe` and `analyze` print. Serialising a [`Report`] gives the JSON form.
 
-mod admission;
+pub mod admission;
+pub mod advice;
+pub mod costs;
 mod table;
 mod text;
 
 use serde::Serialize;
 
 use self::admission::AdmissionReport;
+use self::advice::Advice;
+use self::costs::CostCurve;
 pub use self::table::Table;
 use crate::model::owner::OwnerNames;
+use crate::model::timeline::Timeline;
 use crate::model::workload::{Traffic, Workload};
 pub use crate::text::printable;
 use crate::units::{KIB, SECOND_NS};
@@ -17,6 +22,7 @@ use crate::units::{KIB, SECOND_NS};
 pub struct Report {
     pub disks: Vec<DiskReport>,
     pub dropped_events: u64,
+    pub advice: Option<Advice>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -31,8 +37,14 @@ pub struct DiskReport {
     pub sample_rate: f64,
     pub curve: Vec<CurvePoint>,
     pub categories: Vec<CategoryReport>,
-    /// Absent without reads, and when the probe samples.
+    /// This and `costs` come with the advice. It is absent without reads or without a replay.
     pub admission: Option<AdmissionReport>,
+    pub costs: Option<CostCurve>,
+    /// The time in which this traffic was seen, idle ends included, if the source tells.
+    #[serde(skip)]
+    pub observed_seconds: Option<f64>,
+    #[serde(skip)]
+    pub timeline: Timeline,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -85,7 +97,10 @@ impl DiskReport {
             sample_rate: workload.sample_rate(),
             curve: sizes.iter().map(point).collect(),
             categories: categories.collect(),
-            admission: workload.outlook().and_then(|it| AdmissionReport::new(it, owners, sizes)),
+            admission: None,
+            costs: None,
+            observed_seconds: None,
+            timeline: workload.timeline().clone(),
         }
     }
 }

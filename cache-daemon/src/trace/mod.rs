@@ -23,7 +23,7 @@ use std::borrow::Cow;
 
 pub use format::Format;
 pub use input::Input;
-pub use reader::{Record, TraceReader};
+pub use reader::{Record, Records, TraceReader};
 pub use writer::{TraceColumns, TraceWriter};
 
 use crate::model::access::Op;

@@ -29,6 +29,23 @@ pub struct Record {
     pub access: Access,
 }
 
+/// What a replay needs of a trace.
+pub trait Records {
+    fn next_record(&mut self) -> Result<Option<Record>, TraceError>;
+    fn disk_names(&self) -> &[String];
+}
+
+impl Records for TraceReader {
+    #[inline]
+    fn next_record(&mut self) -> Result<Option<Record>, TraceError> {
+        self.next_record()
+    }
+
+    fn disk_names(&self) -> &[String] {
+        self.disk_names()
+    }
+}
+
 pub struct TraceReader {
     file: String,
     lines: Lines,

@@ -87,9 +87,11 @@ fn sized_cases(dir: &Path, binary: &Path) -> Result<Vec<Case>> {
     for trace in paths {
         let file_name = trace.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let Some(name) = file_name.trim_end_matches(".zst").strip_suffix(".csv") else { continue };
-        let report = Process::spawn(Command::new(binary).args(["analyze", "--json"]).arg(&trace))?
-            .wait()
-            .json()?;
+        let report = Process::spawn(
+            Command::new(binary).args(["analyze", "--json", "--no-advice"]).arg(&trace),
+        )?
+        .wait()
+        .json()?;
         let footprint_mib = number(&report["disks"][0], "footprint_bytes")? as u64 / MIB;
         for tenths in [1, 3] {
             let flash_mib = (footprint_mib * tenths / 10).max(16);

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use serde_json::Value;
 use support::Process;
 
 use crate::shell::release_binary;
@@ -29,11 +30,14 @@ pub fn run(dir: &Path) -> Result<()> {
     let references = read_references(&dir.join("reference-curves.tsv"))?;
     let binary = release_binary()?;
     println!("Mean absolute error of the miss ratio. The first column is the default.");
-    print_row("trace", SETTINGS.map(str::to_owned), "M accesses/s");
+    println!(
+        "Then million block accesses for each second of CPU time: the curve, and with advice."
+    );
+    print_row("trace", SETTINGS.map(str::to_owned), "curve, advice");
     let mut errors: [Vec<f64>; SETTINGS.len()] = Default::default();
     for (name, points) in &references {
-        let measure =
-            |setting| measure(&binary, &dir.join(format!("{name}.csv.zst")), points, setting);
+        let trace = dir.join(format!("{name}.csv.zst"));
+        let measure = |setting| measure(&binary, &trace, points, setting);
         for (column, setting) in errors.iter_mut().zip(SETTINGS) {
             column.push(measure(setting)?.mean_absolute_error);
         }
@@ -41,7 +45,9 @@ pub fn run(dir: &Path) -> Result<()> {
         let mut speeds = runs.collect::<Result<Vec<f64>>>()?;
         speeds.sort_by(f64::total_cmp);
         let latest = errors.each_ref().map(|column| format!("{:.5}", column[column.len() - 1]));
-        print_row(name, latest, &format!("{:.1}", speeds[TIMED_RUNS / 2] / 1e6));
+        let (_, with_advice) = analyze(&binary, &trace, &[])?;
+        let speeds = format!("{:.1}, {:.2}", speeds[TIMED_RUNS / 2] / 1e6, with_advice / 1e6);
+        print_row(name, latest, &speeds);
     }
     let means = errors.each_ref().map(|column| column.iter().sum::<f64>() / column.len() as f64);
     let worst = errors.each_ref().map(|column| column.iter().copied().fold(0.0, f64::max));
@@ -76,22 +82,28 @@ fn read_references(path: &Path) -> Result<BTreeMap<String, Points>> {
 
 fn measure(binary: &Path, trace: &Path, points: &Points, setting: &str) -> Result<Measurement> {
     let sizes: Vec<String> = points.iter().map(|(size, _)| size.to_string()).collect();
-    let mut analyze = Command::new(binary);
-    analyze.args(["analyze", "--json", setting, "--sizes", &sizes.join(",")]).arg(trace);
-    let before_seconds = children_cpu_seconds()?;
-    let report = Process::spawn(&mut analyze)?.wait().json()?;
-    let cpu_seconds = children_cpu_seconds()? - before_seconds;
-    let disk = &report["disks"][0];
+    let flags = ["--no-advice", setting, "--sizes", &sizes.join(",")];
+    let (disk, accesses_per_cpu_second) = analyze(binary, trace, &flags)?;
     let mut error_sum = 0.0;
     for (index, (_, exact)) in points.iter().enumerate() {
         let ratio = disk["curve"][index]["miss_ratio"].as_f64().context("a point is missing")?;
         error_sum += (ratio - exact).abs();
     }
-    let accesses = disk["block_accesses"].as_f64().context("block_accesses is missing")?;
     Ok(Measurement {
         mean_absolute_error: error_sum / points.len() as f64,
-        accesses_per_cpu_second: accesses / cpu_seconds,
+        accesses_per_cpu_second,
     })
+}
+
+/// The first disk's report, and its block accesses for each second of CPU time.
+fn analyze(binary: &Path, trace: &Path, flags: &[&str]) -> Result<(Value, f64)> {
+    let mut analyze = Command::new(binary);
+    analyze.args(["analyze", "--json"]).args(flags).arg(trace);
+    let before_seconds = children_cpu_seconds()?;
+    let disk = Process::spawn(&mut analyze)?.wait().json()?["disks"][0].take();
+    let cpu_seconds = children_cpu_seconds()? - before_seconds;
+    let accesses = disk["block_accesses"].as_f64().context("block_accesses is missing")?;
+    Ok((disk, accesses / cpu_seconds))
 }
 
 fn children_cpu_seconds() -> Result<f64> {

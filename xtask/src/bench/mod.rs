@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: one file a benchmark.
 
+mod advice;
 mod cases;
 mod curves;
 mod kernel_peers;
@@ -14,6 +15,11 @@ use anyhow::Result;
 
 #[derive(clap::Subcommand)]
 pub enum Bench {
+    /// The disk time that the advice of `analyze` predicts, against `replay`
+    Advice {
+        /// Holds traces, *.csv or *.csv.zst
+        dir: PathBuf,
+    },
     /// The error and speed of `analyze`, against exact curves
     Curves {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
@@ -43,6 +49,7 @@ pub enum Bench {
 impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
+            Self::Advice { dir } => advice::run(&dir),
             Self::Curves { dir } => curves::run(&dir),
             Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
             Self::Policies { dir, scale } => policies::run(&dir, scale),

@@ -6,7 +6,8 @@ mod solve;
 use std::ops::RangeInclusive;
 
 pub use self::demand::Demand;
-use self::solve::{cheapest_shares, fit};
+pub use self::solve::cheapest_shares;
+use self::solve::fit;
 
 /// A log needs this many segments.
 pub const LEAST_SEGMENTS: u32 = 4;
