@@ -15,13 +15,16 @@ pub fn peek<R: Read>(mut input: R, count: u64) -> io::Result<(Vec<u8>, Peeked<R>
     Ok((start.clone(), Cursor::new(start).chain(input)))
 }
 
+/// A control character, or one that breaks the line or changes the direction of writing.
+pub fn can_steer(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// A name from outside, with what could steer a terminal spelt out as escapes.
 pub fn printable(name: &str) -> String {
     let mut text = String::new();
     for character in name.chars() {
-        // These break lines or change the direction of writing.
-        let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders {
+        if can_steer(character) {
             text.extend(character.escape_default());
         } else {
             text.push(character);

@@ -1,6 +1,7 @@
 //! Support for the black-box tests and for `cargo xtask`. Everything made here cleans up on drop.
 
 mod binary;
+mod browser;
 mod daemon;
 mod faulty;
 pub mod guest;
@@ -17,6 +18,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, workspace_root};
+pub use browser::Browser;
 pub use daemon::{Daemon, http_get};
 pub use faulty::FaultyDevice;
 pub use host::{Host, mentions, noise};

@@ -25,6 +25,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     args.traces.check()?;
+    args.report.check()?;
     let mut report = Report::default();
     for path in &args.traces.paths {
         let reader = args.traces.open(slice::from_ref(path))?.remove(0);

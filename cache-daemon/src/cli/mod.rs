@@ -10,6 +10,7 @@ mod format;
 mod generate;
 mod observe;
 pub mod output;
+mod page_file;
 mod remote;
 mod replay;
 mod reporting;

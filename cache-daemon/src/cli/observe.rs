@@ -42,6 +42,7 @@ pub fn run(args: Args) -> Result<()> {
         if args.devices.is_empty() { rotational_disks(Path::new("/sys"))? } else { args.devices };
     let devices = paths.iter().map(|path| BlockDevice::find(path));
     let devices = devices.collect::<Result<Vec<BlockDevice>, _>>()?;
+    args.report.check()?;
     let stop_signals = stop_signals().context("cannot catch signals")?;
     // A sampled trace would mislead whatever reads it, so then only the model samples.
     let sampler = if args.record.is_some() { Sampler::ALL } else { args.report.sample };

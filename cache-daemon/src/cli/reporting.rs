@@ -4,12 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::output;
+use super::{output, page_file};
 use crate::advice::{Assessor, advise};
 use crate::model::curve::CurveConfig;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
+use crate::report::html::Page;
 use crate::report::{DiskReport, Report};
 use crate::units::{GIB, parse_size};
 
@@ -31,9 +32,16 @@ pub(super) struct ReportArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Also write the report as one self-contained web page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
 }
 
 impl ReportArgs {
+    pub(super) fn check(&self) -> Result<()> {
+        self.html.as_deref().map_or(Ok(()), page_file::check)
+    }
+
     /// For each of `disks` that are followed at once.
     pub(super) fn curve_config(&self, disks: usize) -> CurveConfig {
         let share_bytes = CURVES_MEMORY_BYTES / disks.next_power_of_two() as u64;
@@ -71,6 +79,8 @@ impl ReportArgs {
     /// Adds the advice, and prints. `paths` has one for each disk, or none.
     pub(super) fn deliver(&self, mut report: Report, paths: &[PathBuf]) -> Result<()> {
         report.advice = (!self.no_advice).then(|| advise(&report.disks, paths, &self.sizes));
-        if self.json { output::print_json(&report) } else { output::print(&report.to_string()) }
+        let written = self.html.as_ref().map(|path| page_file::write(path, &Page::of(&report)));
+        if self.json { output::print_json(&report) } else { output::print(&report.to_string()) }?;
+        written.unwrap_or(Ok(()))
     }
 }

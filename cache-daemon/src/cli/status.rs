@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::output;
 use super::remote::Remote;
 use crate::daemon::control::Request;
-use crate::daemon::status::{DiskStatus, Status, TuningStatus, spelling};
+use crate::daemon::status::{DiskStatus, Status, spelling};
 use crate::daemon::watch::WatchedStatus;
 use crate::report::{Table, printable};
 use crate::units::format_size;
@@ -29,11 +29,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn describe(status: &Status) -> Result<String> {
-    let flash = status.cache.as_ref().map_or("no flash".to_owned(), |cache| {
-        let failed = if cache.failed { " (FAILED)" } else { "" };
-        format!("{} of flash on {}{failed}", format_size(cache.size_bytes), printable(&cache.path))
-    });
-    let mut text = format!("{} of RAM, {flash}\n\n", format_size(status.ram_bytes));
+    let mut text = format!("{}\n\n", status.tiers());
     let mut table = Table::new(&[
         "<disk",
         "<state",
@@ -58,8 +54,8 @@ fn describe(status: &Status) -> Result<String> {
             write!(
                 text,
                 "\n{}: an unread block stays on flash for {retention}\n{}",
-                disk.name,
-                policies(tuning)
+                printable(&disk.name),
+                tuning.table()
             )?;
         }
     }
@@ -76,7 +72,7 @@ fn describe(status: &Status) -> Result<String> {
             (disk.disk_errors, "operations on the disk have failed"),
         ] {
             if count > 0 {
-                write!(text, "\n{}: {count} {what}; see the log", disk.name)?;
+                write!(text, "\n{}: {count} {what}; see the log", printable(&disk.name))?;
             }
         }
     }
@@ -84,8 +80,7 @@ fn describe(status: &Status) -> Result<String> {
 }
 
 fn row(disk: &DiskStatus) -> [String; 12] {
-    let read_bytes = disk.ram_read_bytes + disk.flash_read_bytes + disk.disk_read_bytes;
-    let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / read_bytes.max(1) as f64);
+    let [ram_share, flash_share] = disk.hit_shares().map(|share| format!("{:.0}%", 100.0 * share));
     [
         disk.name.clone(),
         spelling(disk.state),
@@ -95,9 +90,9 @@ fn row(disk: &DiskStatus) -> [String; 12] {
         format_size(disk.quota_bytes),
         format_size(disk.cached_bytes),
         format_size(disk.dirty_bytes),
-        format_size(read_bytes),
-        share(disk.ram_read_bytes),
-        share(disk.flash_read_bytes),
+        format_size(disk.read_bytes()),
+        ram_share,
+        flash_share,
         disk.connections.to_string(),
     ]
 }
@@ -111,15 +106,4 @@ fn watched(disk: &WatchedStatus) -> String {
     }
     let WatchedStatus { name, reads, writes, .. } = disk;
     format!("{}: the probe saw {reads} reads and {writes} writes\n{table}", printable(name))
-}
-
-fn policies(tuning: &TuningStatus) -> Table {
-    let mut table =
-        Table::new(&["<category", "<policy", "recent reads", "disk reads predicted", "measured"]);
-    for it in &tuning.categories {
-        let counts = [it.reads, it.predicted_disk_reads, it.measured_disk_reads]
-            .map(|count| format!("{count:.0}"));
-        table.row([it.name.clone(), it.policy.clone()].into_iter().chain(counts));
-    }
-    table
 }

@@ -5,22 +5,35 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use axum::response::Html;
 use axum::routing::get;
 use prometheus::TextEncoder;
 use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
 
-use super::Daemon;
 use super::http_listener::HttpListener;
 use super::status::{CurvePoint, DiskStatus, Fault, TuningStatus, spelling};
+use super::{Daemon, live_page};
 use crate::engine::stats::{LATENCY_BOUNDS_NS, Request, Requests, Stats, Value};
+use crate::text::printable;
 
 pub(super) async fn serve(daemon: Arc<Daemon>, listener: HttpListener) {
+    // Pages take turns on a thread of their own, so that they cannot hold up the control plane.
+    let (shown, turn) = (daemon.clone(), Arc::new(Mutex::new(())));
+    let show = move || async move {
+        let turn = turn.lock_owned().await;
+        let render = move || (live_page::render(&shown), turn).0;
+        spawn_blocking(render).await.map(Html).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+    };
     // An async closure here sends rustc 1.95 into a cycle (E0391) in release builds.
     let scrape = move || async move { ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], page(&daemon)) };
-    if let Err(error) = axum::serve(listener, Router::new().route("/metrics", get(scrape))).await {
+    let routes = Router::new().route("/", get(show)).route("/metrics", get(scrape));
+    if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!("metrics are no longer served: {error}");
     }
 }
@@ -49,7 +62,8 @@ impl Page {
         let pair = |&(name, value): &(&str, &str)| {
             let mut pair = LabelPair::default();
             pair.set_name(name.to_owned());
-            pair.set_value(value.to_owned());
+            // The encoder escapes quotes and line feeds, and would leave other control characters.
+            pair.set_value(printable(value));
             pair
         };
         let mut metric = Metric::from_label(labels.iter().map(pair).collect());

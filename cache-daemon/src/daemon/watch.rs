@@ -11,6 +11,7 @@ use super::metrics::Page;
 use super::status::{CURVE_SIZES, CurvePoint, DiskStatus, curve_points};
 use crate::engine::stats::Request;
 use crate::model::curve::CurveConfig;
+use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
 use crate::probe::{BlockDevice, DRAIN_INTERVAL, ProbeError, WatchedDisk, Watcher};
@@ -71,6 +72,16 @@ impl Watch {
             thread.spawn(move || drain_while_alive(&weak)).context("cannot start a thread")?;
         }
         Ok(Self(Some(watcher)))
+    }
+
+    /// Describes each device by its name, its workload and the names of owners.
+    pub(super) fn map_disks<T>(
+        &self,
+        describe: impl Fn(&str, &Workload, &OwnerNames) -> T,
+    ) -> Vec<T> {
+        let Some(watcher) = self.0.as_deref().map(locked) else { return Vec::new() };
+        let disks = watcher.disks().iter();
+        disks.map(|disk| describe(&disk.name, &disk.workload, watcher.owners())).collect()
     }
 
     pub(super) fn status(&self, served: &[DiskStatus]) -> ProbeStatus {

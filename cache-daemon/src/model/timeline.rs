@@ -16,6 +16,7 @@ pub struct Timeline {
     start_ns: u64,
     /// Of the latest step, or zero before the first.
     end_ns: u64,
+    now_ns: u64,
     past: VecDeque<Traffic>,
     latest: Traffic,
 }
@@ -28,6 +29,7 @@ impl Timeline {
             step_ns: SHORTEST_STEP_NS,
             start_ns: 0,
             end_ns: 0,
+            now_ns: 0,
             past: VecDeque::new(),
             latest: Traffic::default(),
         }
@@ -39,6 +41,7 @@ impl Timeline {
         if time_ns >= self.end_ns {
             self.advance(time_ns);
         }
+        self.now_ns = self.now_ns.max(time_ns);
         &mut self.latest
     }
 
@@ -72,6 +75,11 @@ impl Timeline {
         self.step_ns
     }
 
+    /// From the start of the first step to the latest time that it was told of.
+    pub fn length_ns(&self) -> u64 {
+        self.now_ns - self.start_ns
+    }
+
     /// Oldest first. The last is still filling.
     pub fn steps(&self) -> impl Iterator<Item = Traffic> {
         self.past.iter().copied().chain((self.end_ns > 0).then_some(self.latest))
@@ -91,7 +99,7 @@ mod tests {
     fn steps_grow_and_lose_nothing() {
         let mut timeline = Timeline::new(None);
         (500..1500).chain([2499]).for_each(|second| timeline.at(second * SECOND_NS).reads += 1);
-        assert_eq!(timeline.step_ns(), 16 * SECOND_NS);
+        assert_eq!((timeline.step_ns(), timeline.length_ns()), (16 * SECOND_NS, 1999 * SECOND_NS));
         assert_eq!(reads(&timeline), [vec![16; 62], vec![8], vec![0; 61], vec![1]].concat());
         timeline.at(u64::MAX / 2).reads += 1;
         assert_eq!(reads(&timeline)[0], 1001);

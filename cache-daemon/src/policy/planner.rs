@@ -321,6 +321,14 @@ impl Planner {
         Some(self.disks.get(&id)?.workload.as_ref()?.curve())
     }
 
+    pub fn workload(&self, id: DiskId) -> Option<&Workload> {
+        self.disks.get(&id)?.workload.as_ref()
+    }
+
+    pub fn tuner(&self, id: DiskId) -> Option<&Tuner> {
+        self.disks.get(&id)?.tuner.as_ref()
+    }
+
     pub fn explanation(&self, id: DiskId) -> Option<&Explanation> {
         Some(self.disks.get(&id)?.tuner.as_ref()?.explanation())
     }

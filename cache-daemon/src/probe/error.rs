@@ -2,9 +2,15 @@
 
 use std::error::Error;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use cache_ebpf::MAX_DEVICES;
+
+use crate::text::printable;
+
+fn shown(path: &Path) -> String {
+    printable(&path.to_string_lossy())
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProbeError {
@@ -19,9 +25,9 @@ pub enum ProbeError {
     UnknownKernel(String),
     #[error("the kernel refused the probe: {0}; please report this with the output of `uname -a`")]
     Refused(String),
-    #[error("cannot watch {path}: {cause}; `lsblk` lists the block devices")]
+    #[error("cannot watch {}: {cause}; `lsblk` lists the block devices", shown(path))]
     NoDevice { path: PathBuf, cause: io::Error },
-    #[error("{0} is the same device as one that is already watched; name it once")]
+    #[error("{} is the same device as one that is already watched; name it once", shown(.0))]
     WatchedTwice(PathBuf),
     #[error("the probe watches at most {MAX_DEVICES} devices; name fewer")]
     TooManyDevices,

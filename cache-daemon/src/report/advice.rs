@@ -107,7 +107,7 @@ impl Advice {
         let flash = if per_day { "Flash written a day" } else { "Flash written" };
         let mut headings = vec!["Cache size", "RAM needed", "Disk time saved", flash];
         headings
-            .extend(has_write_back.then_some(["With write-back", "and flash"]).iter().flatten());
+            .extend(has_write_back.then_some(["With write-back", "Flash then"]).iter().flatten());
         let mut table = Table::new(&headings);
         for size in &self.sizes {
             let figures = [size.write_through].into_iter().chain(size.write_back).flat_map(|it| {

@@ -3,6 +3,7 @@
 pub mod admission;
 pub mod advice;
 pub mod costs;
+pub mod html;
 mod table;
 mod text;
 

@@ -5,8 +5,9 @@ use std::fmt;
 use crate::text::printable;
 
 pub struct Table {
-    left_aligned: Vec<bool>,
-    rows: Vec<Vec<String>>,
+    pub(super) left_aligned: Vec<bool>,
+    /// The first holds the headings.
+    pub(super) rows: Vec<Vec<String>>,
 }
 
 impl Table {

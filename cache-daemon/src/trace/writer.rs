@@ -12,6 +12,7 @@ use liblzma::write::XzEncoder;
 
 use super::{HEADER, TraceError, input};
 use crate::model::access::{Access, Op};
+use crate::text::{can_steer, printable};
 
 /// The optional columns of a trace.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,7 +59,7 @@ impl TraceWriter {
     /// Compresses if the name ends in `.zst`, `.gz` or `.xz`.
     /// Replaces an older trace, but no other data.
     pub fn create(path: &Path, columns: TraceColumns) -> Result<Self, TraceError> {
-        let file = path.display().to_string();
+        let file = printable(&path.to_string_lossy());
         if holds_other_data(path) {
             let problem = "it exists and is not a trace, so it was left alone; name another file";
             return Err(TraceError { file, line: None, problem: problem.to_owned() });
@@ -136,10 +137,10 @@ fn holds_other_data(path: &Path) -> bool {
 fn cell(name: &str) -> Cow<'_, str> {
     let is_formula = name.trim_start().starts_with(['=', '+', '-', '@']);
     // Some spreadsheets cut at semicolons, which would start a cell within the name.
-    if !is_formula && !name.contains(|c: char| ",;\"".contains(c) || c.is_control()) {
+    if !is_formula && !name.contains(|c: char| ",;\"".contains(c) || can_steer(c)) {
         return name.into();
     }
-    let text = name.replace('"', "\"\"").replace(char::is_control, "?");
+    let text = name.replace('"', "\"\"").replace(can_steer, "?");
     format!("\"{}{text}\"", if is_formula { "'" } else { "" }).into()
 }
 
