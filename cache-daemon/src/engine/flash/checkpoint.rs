@@ -14,8 +14,11 @@ use crate::units::{MILLISECOND_NS, SECOND_NS};
 /// half minute's.
 const UNTRUSTED_SHARE: u64 = 25;
 const MAX_UNTRUSTED_NS: u64 = 30 * SECOND_NS;
-/// The least time between two disk flushes that no client asked for.
+/// The least time between two disk flushes that no client asked for, unless a cache fills so fast
+/// that one block in this many is at stake before then.
 const FLUSH_INTERVAL_NS: u64 = 250 * MILLISECOND_NS;
+const URGENT_SHARE: u64 = 16;
+const MIN_URGENT_BLOCKS: u64 = 64;
 /// Recovery reads dirty data that is not known to be durable: at most this share of the quota.
 const UNSECURED_SHARE: u64 = 1024;
 const MIN_UNSECURED_BLOCKS: u64 = 2048;
@@ -40,7 +43,8 @@ impl Flash {
             let is_many = || untrusted() * UNTRUSTED_SHARE > self.log.borrow().index.blocks;
             self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, is_many).await;
             if self.disk.has_unflushed_changes() {
-                self.wait_until(next_flush_ns, || false).await;
+                let limit = || MIN_URGENT_BLOCKS.max(self.log.borrow().index.blocks / URGENT_SHARE);
+                self.wait_until(next_flush_ns, || untrusted() > limit()).await;
                 next_flush_ns = self.now_ns() + FLUSH_INTERVAL_NS;
             }
             if self.stopping.get() || self.trust_clean_data().await.is_err() {
