@@ -288,7 +288,7 @@ impl Planner {
         if let Some(workload) = &mut disk.workload {
             workload.observe(access);
         }
-        let cost = &self.config.cost;
+        let cost = &disk.speed.apply_to(self.config.cost);
         if let Some(shadow) = &mut disk.shadow
             && let Some(filter) = shadow.observe(access, disk.assignment.ram_bytes, cost)
         {
