@@ -9,7 +9,7 @@ use cache_ebpf::{
     Completion, ForeignWrite, Guarded, MAX_DEVICES, OP_DISCARD, OP_READ, OP_WRITE, OwnProcess,
 };
 
-use crate::{LAYOUT, Object, SECTOR_BYTES, operation, process_name};
+use crate::{LAYOUT, Object, SECTOR_BYTES, name_bytes, operation, process_name};
 
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".rodata")]
@@ -73,7 +73,7 @@ fn guard_bio_queue(context: BtfTracePointContext) -> i32 {
         length_bytes,
         disk_number,
         pid: if is_own { 0 } else { bpf_get_current_pid_tgid() >> 32 },
-        process_name: process_name(),
+        process_name: name_bytes(process_name()),
     });
     entry.submit(BPF_RB_NO_WAKEUP.into());
     0

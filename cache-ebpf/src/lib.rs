@@ -22,6 +22,17 @@ pub fn is_sampled(region: u64, threshold: u64) -> bool {
 
 pub const MAX_DEVICES: u32 = 1024;
 
+/// Watched devices are found in an open-addressed array, since the kernel's hash map would be a
+/// large part of an event's cost. An entry is the device's number above its index plus one, or zero.
+pub const DIRECTORY_ENTRIES: u32 = 4 * MAX_DEVICES;
+/// A device is in one of so many entries, before any that is zero.
+pub const DIRECTORY_TRIES: u32 = 16;
+
+#[inline(always)]
+pub fn directory_entry(device_number: u32, attempt: u32) -> u32 {
+    ((device_number.wrapping_mul(0x9e37_79b1) >> 20) + attempt) % DIRECTORY_ENTRIES
+}
+
 pub const OP_READ: u8 = 0;
 pub const OP_WRITE: u8 = 1;
 /// Discard, secure erase or write-zeroes.
@@ -39,6 +50,19 @@ pub struct Event {
     pub time_ns: u64,
     /// From the start of the watched device, which may be a partition.
     pub offset_bytes: u64,
+    pub length_bytes: u32,
+    pub cpu: u32,
+    /// The device's index.
+    pub device: u32,
+    pub op: u8,
+    pub kind: u8,
+    pub unused: u16,
+}
+
+/// Follows an event, unless that CPU's previous event for the device had the same issuer.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct Issuer {
     /// In the unified hierarchy.
     pub cgroup_id: u64,
     /// Ends at its first zero.
@@ -46,18 +70,22 @@ pub struct Event {
     /// The cgroup that the request is charged to, in either version of the hierarchy. For writeback
     /// that is the one which dirtied the data. Empty for the root, and ends at its first zero.
     pub group_name: [u8; 40],
-    pub length_bytes: u32,
-    /// [`Watch::device`].
-    pub device: u16,
-    pub op: u8,
-    pub kind: u8,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct EventWithIssuer {
+    pub event: Event,
+    pub issuer: Issuer,
 }
 
 /// A watched device's entry on one CPU. It counts the requests that yield no event.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Watch {
-    pub device: u64,
+    pub cpu: u64,
+    /// The latest issuer that was sent: the ids of both cgroups, and the process's name.
+    pub issuer: [u64; 4],
     /// The ring buffer was full.
     pub dropped: u64,
     /// Outside the sample, by operation.
@@ -101,6 +129,7 @@ pub struct Layout {
     pub blkcg_cgroup: u32,
     pub cgroup_node: u32,
     pub node_name: u32,
+    pub node_id: u32,
 }
 
 /// A cached disk, or the whole disk of a cached partition, on one CPU.

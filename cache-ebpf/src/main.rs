@@ -12,11 +12,12 @@ use aya_ebpf::helpers::{
     bpf_probe_read_kernel_str_bytes,
 };
 use aya_ebpf::macros::{btf_tracepoint, map};
-use aya_ebpf::maps::{PerCpuHashMap, RingBuf};
+use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use aya_ebpf::programs::BtfTracePointContext;
 use cache_ebpf::{
-    Event, KEEP_ALL, KIND_DATA, KIND_METADATA, KIND_READ_AHEAD, Layout, MAX_DEVICES, OP_DISCARD,
-    OP_READ, OP_WRITE, REGION_BYTES, Watch, is_sampled,
+    DIRECTORY_ENTRIES, DIRECTORY_TRIES, Event, EventWithIssuer, Issuer, KEEP_ALL, KIND_DATA,
+    KIND_METADATA, KIND_READ_AHEAD, Layout, OP_DISCARD, OP_READ, OP_WRITE, REGION_BYTES, Watch,
+    directory_entry, is_sampled,
 };
 
 const SECTOR_BYTES: u64 = 512;
@@ -33,9 +34,12 @@ static LAYOUT: Layout = unsafe { core::mem::zeroed() };
 #[unsafe(no_mangle)]
 static SAMPLE_THRESHOLD: Global<u64> = Global::new(KEEP_ALL);
 
-/// By the kernel's device number.
 #[map]
-static WATCHED: PerCpuHashMap<u32, Watch> = PerCpuHashMap::with_max_entries(MAX_DEVICES, 0);
+static DIRECTORY: Array<u64> = Array::with_max_entries(DIRECTORY_ENTRIES, 0);
+
+/// By the device's index. The loader sets its size.
+#[map]
+static WATCHED: PerCpuArray<Watch> = PerCpuArray::with_max_entries(1, 0);
 
 /// The loader sets its size.
 #[map]
@@ -85,8 +89,20 @@ fn bio_queue(context: BtfTracePointContext) -> i32 {
 }
 
 #[inline(always)]
+fn index_of(device_number: u32) -> Option<u32> {
+    for attempt in 0..DIRECTORY_TRIES {
+        let entry = *DIRECTORY.get(directory_entry(device_number, attempt))?;
+        if entry == 0 || (entry >> 32) as u32 == device_number {
+            return (entry as u32).checked_sub(1);
+        }
+    }
+    None
+}
+
+#[inline(always)]
 fn report(bio: Object, device_number: u32, start_sector: u64) {
-    let Some(watch) = WATCHED.get_ptr_mut(device_number) else { return };
+    let Some(device) = index_of(device_number) else { return };
+    let Some(watch) = WATCHED.get_ptr_mut(device) else { return };
     // SAFETY: the entry belongs to this CPU, on which the kernel never nests this program.
     let watch = unsafe { &mut *watch };
     let flags: u32 = bio.member(layout!(bio_opf));
@@ -102,26 +118,39 @@ fn report(bio: Object, device_number: u32, start_sector: u64) {
             end_bytes.div_ceil(BLOCK_BYTES) - offset_bytes / BLOCK_BYTES;
         return;
     }
-    let Some(mut entry) = EVENTS.reserve::<Event>(0) else {
-        watch.dropped += 1;
-        return;
-    };
     // SAFETY: these helpers take no arguments, and are there for every tracing program.
     let (time_ns, cgroup_id) = unsafe { (bpf_ktime_get_ns(), bpf_get_current_cgroup_id()) };
-    let event = entry.write(Event {
-        time_ns,
-        offset_bytes,
-        cgroup_id,
-        process_name: process_name(),
-        group_name: [0; 40],
-        length_bytes,
-        device: watch.device as u16,
-        op,
-        kind: kind(flags),
-    });
-    read_group_name(bio, &mut event.group_name);
-    // Waking the reader would cost ten times as much as the rest. It drains on a timer.
+    let (cpu, kind) = (watch.cpu as u32, kind(flags));
+    let event = Event { time_ns, offset_bytes, length_bytes, cpu, device, op, kind, unused: 0 };
+    if send(event, bio, cgroup_id, &mut watch.issuer).is_none() {
+        watch.dropped += 1;
+    }
+}
+
+/// Waking the reader would cost ten times as much as the rest. It drains on a timer.
+#[inline(always)]
+fn send(event: Event, bio: Object, cgroup_id: u64, latest: &mut [u64; 4]) -> Option<()> {
+    let (node, [low, high]) = (group_node(bio), process_name());
+    let group_id: u64 = node.map_or(0, |node| node.member(layout!(node_id)));
+    if (latest[0] ^ cgroup_id) | (latest[1] ^ group_id) | (latest[2] ^ low) | (latest[3] ^ high)
+        == 0
+    {
+        let mut entry = EVENTS.reserve::<Event>(0)?;
+        entry.write(event);
+        entry.submit(BPF_RB_NO_WAKEUP.into());
+        return Some(());
+    }
+    let mut entry = EVENTS.reserve::<EventWithIssuer>(0)?;
+    let issuer = Issuer { cgroup_id, process_name: name_bytes([low, high]), group_name: [0; 40] };
+    let written = entry.write(EventWithIssuer { event, issuer });
+    if let Some(node) = node {
+        let name: *const u8 = node.member(layout!(node_name));
+        // SAFETY: the helper checks the address, and leaves the name empty if it is bad.
+        let _ = unsafe { bpf_probe_read_kernel_str_bytes(name, &mut written.issuer.group_name) };
+    }
     entry.submit(BPF_RB_NO_WAKEUP.into());
+    *latest = [cgroup_id, group_id, low, high];
+    Some(())
 }
 
 #[inline(always)]
@@ -169,26 +198,28 @@ fn touches_sample(offset_bytes: u64, end_bytes: u64) -> bool {
     true
 }
 
+/// The `kernfs_node` of the cgroup that the request is charged to.
 #[inline(always)]
-fn read_group_name(bio: Object, into: &mut [u8]) {
-    if layout!(bio_blkg) != 0 {
-        let group: Object = bio.member::<Object>(layout!(bio_blkg)).member(layout!(blkg_blkcg));
-        let node: Object =
-            group.member::<Object>(layout!(blkcg_cgroup)).member(layout!(cgroup_node));
-        let name: *const u8 = node.member(layout!(node_name));
-        // SAFETY: the helper checks the address, and leaves the name empty if it is bad.
-        let _ = unsafe { bpf_probe_read_kernel_str_bytes(name, into) };
+fn group_node(bio: Object) -> Option<Object> {
+    if layout!(bio_blkg) == 0 {
+        return None;
     }
+    let group: Object = bio.member::<Object>(layout!(bio_blkg)).member(layout!(blkg_blkcg));
+    Some(group.member::<Object>(layout!(blkcg_cgroup)).member(layout!(cgroup_node)))
 }
 
 /// The name of the process. Its threads' names would split one owner into many.
 #[inline(always)]
-fn process_name() -> [u8; 16] {
+fn process_name() -> [u64; 2] {
     // SAFETY: as for the other helpers.
     let task = Object(unsafe { bpf_get_current_task_btf() }.cast());
     let leader: Object = task.member(layout!(task_group_leader));
     let offset = layout!(task_comm);
-    let halves: [u64; 2] = [leader.member(offset), leader.member(offset + 8)];
+    [leader.member(offset), leader.member(offset + 8)]
+}
+
+#[inline(always)]
+fn name_bytes(halves: [u64; 2]) -> [u8; 16] {
     (u128::from(halves[0]) | u128::from(halves[1]) << 64).to_le_bytes()
 }
 

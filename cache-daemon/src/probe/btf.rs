@@ -17,16 +17,17 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         btf.offset(parent, member).ok_or_else(|| format!("{parent}.{member}"))
     };
     let constant = |name: &str| btf.constant(name).ok_or_else(|| name.to_owned());
-    let group_path = || -> Result<[u32; 5], String> {
+    let group_path = || -> Result<[u32; 6], String> {
         Ok([
             offset("bio", "bi_blkg")?,
             offset("blkcg_gq", "blkcg")?,
             offset("blkcg", "css")? + offset("cgroup_subsys_state", "cgroup")?,
             offset("cgroup", "kn")?,
             offset("kernfs_node", "name")?,
+            offset("kernfs_node", "id")?,
         ])
     };
-    let [bio_blkg, blkg_blkcg, blkcg_cgroup, cgroup_node, node_name] =
+    let [bio_blkg, blkg_blkcg, blkcg_cgroup, cgroup_node, node_name, node_id] =
         group_path().unwrap_or_default();
     Ok(Layout {
         bio_bdev: offset("bio", "bi_bdev")?,
@@ -57,6 +58,7 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         blkcg_cgroup,
         cgroup_node,
         node_name,
+        node_id,
     })
 }
 

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::loader::{self, Loaded};
-use super::owners::Owners;
 use super::{BlockDevice, ProbeError, kind_of};
 use crate::model::category::{Kind, OwnerId};
 use crate::model::hash::mix;
@@ -25,7 +24,6 @@ struct Label {
 /// call. An event is in the ring before its request can reach the worker.
 pub struct Labels {
     loaded: Loaded,
-    owners: Owners,
     shared_names: Arc<Mutex<OwnerNames>>,
     shared_count: usize,
     /// By a hash of the first byte. A collision, like a lost event, costs only a label.
@@ -35,10 +33,10 @@ pub struct Labels {
 impl Labels {
     /// `names` is kept up to date with the owners that are seen.
     pub fn load(device: &BlockDevice, names: Arc<Mutex<OwnerNames>>) -> Result<Self, ProbeError> {
-        let mut loaded = loader::load(Sampler::ALL, RING_BYTES)?;
+        let mut loaded = loader::load(Sampler::ALL, 1, RING_BYTES)?;
         loaded.watch(device.number, 0)?;
         let table: Vec<Label> = vec![Label::default(); TABLE_ENTRIES];
-        Ok(Self { loaded, owners: Owners::new(), shared_names: names, shared_count: 0, table })
+        Ok(Self { loaded, shared_names: names, shared_count: 0, table })
     }
 
     fn entry(&mut self, offset_bytes: u64) -> &mut Label {
@@ -48,15 +46,15 @@ impl Labels {
     /// Requests that the kernel has merged go by their first part.
     pub fn of(&mut self, bytes: &Range<u64>) -> Option<(OwnerId, Kind)> {
         for _ in 0..RING_BYTES {
-            let Some(event) = self.loaded.next_event() else { break };
+            let Some((event, owner)) = self.loaded.next_event() else { break };
             let bytes = event.offset_bytes..event.offset_bytes + u64::from(event.length_bytes);
-            let (owner, kind) = (self.owners.of(&event), kind_of(&event));
+            let kind = kind_of(&event);
             *self.entry(event.offset_bytes) = Label { bytes, owner, kind };
         }
-        if self.owners.names.count() != self.shared_count {
-            self.shared_count = self.owners.names.count();
+        if self.loaded.owners.names.count() != self.shared_count {
+            self.shared_count = self.loaded.owners.names.count();
             *self.shared_names.lock().unwrap_or_else(PoisonError::into_inner) =
-                self.owners.names.clone();
+                self.loaded.owners.names.clone();
         }
         let entry = self.entry(bytes.start);
         if entry.bytes.start != bytes.start || entry.bytes.is_empty() {

@@ -23,16 +23,15 @@ pub use self::error::ProbeError;
 pub use self::guard::{Extent, GuardProbe};
 pub use self::labels::Labels;
 use self::loader::Loaded;
-use self::owners::Owners;
 pub use self::rotational::rotational_disks;
 pub use self::watcher::{WatchedDisk, Watcher};
 use crate::model::access::{Access, Op};
-use crate::model::category::{Category, Classifier, Kind};
+use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Traffic;
 
-/// The ring holds 87,000 events, so draining this often keeps up with 1.7 million a second.
+/// The ring holds at least 80,000 events, so draining this often keeps up with 1.6 million a second.
 pub const DRAIN_INTERVAL: Duration = Duration::from_millis(50);
 const RING_BYTES: u32 = 8 << 20;
 
@@ -56,15 +55,14 @@ struct Watched {
 pub struct Probe {
     loaded: Loaded,
     devices: Vec<Watched>,
-    owners: Owners,
     events: u64,
 }
 
 impl Probe {
     /// Attaches the probe, which watches nothing yet.
     pub fn load(sampler: Sampler) -> Result<Self, ProbeError> {
-        let loaded = loader::load(sampler, RING_BYTES)?;
-        Ok(Self { loaded, devices: Vec::new(), owners: Owners::new(), events: 0 })
+        let loaded = loader::load(sampler, MAX_DEVICES, RING_BYTES)?;
+        Ok(Self { loaded, devices: Vec::new(), events: 0 })
     }
 
     /// Returns the device's index, counted from 0.
@@ -76,7 +74,7 @@ impl Probe {
         } else if index == MAX_DEVICES as usize {
             return Err(ProbeError::TooManyDevices);
         }
-        self.loaded.watch(number, index)?;
+        self.loaded.watch(number, index as u32)?;
         self.devices.push(Watched { number, classifier: Classifier::default(), latest_ns: 0 });
         Ok(index)
     }
@@ -86,13 +84,13 @@ impl Probe {
     pub fn drain(&mut self, mut take: impl FnMut(usize, &Access, &OwnerNames)) -> usize {
         let mut count = 0;
         while count < RING_BYTES as usize / size_of::<Event>()
-            && let Some(event) = self.loaded.next_event()
+            && let Some((event, owner)) = self.loaded.next_event()
         {
             count += 1;
-            let index = usize::from(event.device);
+            let index = event.device as usize;
             if let Some(device) = self.devices.get_mut(index) {
-                let access = device.access(&event, &mut self.owners);
-                take(index, &access, &self.owners.names);
+                let access = device.access(&event, owner);
+                take(index, &access, &self.loaded.owners.names);
             }
         }
         self.events += count as u64;
@@ -105,7 +103,7 @@ impl Probe {
     }
 
     pub fn owners(&self) -> &OwnerNames {
-        &self.owners.names
+        &self.loaded.owners.names
     }
 
     /// How many events have been drained.
@@ -115,7 +113,7 @@ impl Probe {
 
     /// For an index that [`Self::watch`] returned.
     pub fn unseen(&self, index: usize) -> Result<Unseen, ProbeError> {
-        let entries = self.loaded.watched.get(&self.devices[index].number, 0);
+        let entries = self.loaded.watched.get(&(index as u32), 0);
         let entries = entries.map_err(ProbeError::from_kernel)?;
         let sum = |count: &dyn Fn(&Watch) -> u64| entries.iter().map(|cpu| count(&cpu.0)).sum();
         let requests = |op: u8| sum(&|cpu| cpu.unsampled_requests[usize::from(op)]);
@@ -144,7 +142,7 @@ fn kind_of(event: &Event) -> Kind {
 }
 
 impl Watched {
-    fn access(&mut self, event: &Event, owners: &mut Owners) -> Access {
+    fn access(&mut self, event: &Event, owner: OwnerId) -> Access {
         let op = match event.op {
             OP_READ => Op::Read,
             OP_WRITE => Op::Write,
@@ -160,7 +158,7 @@ impl Watched {
             offset_bytes,
             length_bytes,
             op,
-            category: Category { owner: owners.of(event), kind, ..classified },
+            category: Category { owner, kind, ..classified },
             ram_hit: false,
             missed: false,
         }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
-use cache_ebpf::Event;
+use cache_ebpf::Issuer;
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 use rustc_hash::FxHashMap;
 
@@ -17,7 +17,7 @@ const FILEID_KERNFS: i32 = 0xfe;
 pub(super) struct Owners {
     pub names: OwnerNames,
     cgroup_mount: Option<File>,
-    remembered: FxHashMap<(u64, [u8; 16], [u8; 40]), OwnerId>,
+    remembered: FxHashMap<Issuer, OwnerId>,
 }
 
 impl Owners {
@@ -32,20 +32,19 @@ impl Owners {
     }
 
     /// Unknown, for a new owner once the names are full.
-    pub(super) fn of(&mut self, event: &Event) -> OwnerId {
-        let key = (event.cgroup_id, event.process_name, event.group_name);
-        if let Some(&owner) = self.remembered.get(&key) {
+    pub(super) fn of(&mut self, issuer: &Issuer) -> OwnerId {
+        if let Some(&owner) = self.remembered.get(issuer) {
             return owner;
         }
         // The issuer's own cgroup is the more exact. Writeback and version 1 have only the other.
-        let charged = event.group_name.split(|&byte| byte == 0).next().filter(|it| !it.is_empty());
-        let cgroup = self.cgroup_name(event.cgroup_id).or(charged.map(name_from_bytes));
-        let name = owner_name(cgroup, &event.process_name);
+        let charged = issuer.group_name.split(|&byte| byte == 0).next().filter(|it| !it.is_empty());
+        let cgroup = self.cgroup_name(issuer.cgroup_id).or(charged.map(name_from_bytes));
+        let name = owner_name(cgroup, &issuer.process_name);
         let owner = self.names.intern(&name).unwrap_or(OwnerId::UNKNOWN);
         if self.remembered.len() == MAX_REMEMBERED {
             self.remembered.clear();
         }
-        self.remembered.insert(key, owner);
+        self.remembered.insert(*issuer, owner);
         owner
     }
 
