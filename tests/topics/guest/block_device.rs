@@ -100,3 +100,18 @@ fn a_device_in_use_is_not_detached_and_outlives_a_stop() {
     ));
     guest.assert_healthy();
 }
+
+#[test]
+fn a_read_only_disk_gets_a_read_only_device() {
+    needs_guest!();
+    let machine = machine();
+    let mut guest = machine.boot();
+    let flag = guest.run(&format!(
+        "{SERVE} --ublk --read-only
+        refused dd if=/dev/zero of={DEVICE} count=1 oflag=direct > /dev/null
+        cmp -n 1048576 {DEVICE} /dev/zero
+        blockdev --getro {DEVICE}"
+    ));
+    assert_eq!(flag.trim(), "1");
+    guest.assert_healthy();
+}
