@@ -68,3 +68,20 @@ fn stalled_clients_beyond_the_bound_are_cut_off_and_idle_ones_never() {
     assert_eq!(stalled.into_iter().filter_map(resume).count(), 16);
     idle.iter_mut().for_each(|client| client.flush().unwrap());
 }
+
+#[test]
+fn clients_that_stall_together_share_one_bound_and_hold_up_no_small_request() {
+    let host = Host::new();
+    host.sparse_file("a.img", 2048 * MIB);
+    let daemon = host.start("--disk a=a.img --ram 0");
+    let mut crowd: Vec<Nbd> = (0..48).map(|_| daemon.connect("a")).collect();
+    for (number, client) in (0..).zip(&mut crowd) {
+        client.send(Request::new(READ, number * 32 * MIB, 32 * MIB), &[]).unwrap();
+    }
+    assert!(eventually(|| daemon.count("a", "reads") >= 32));
+    assert_eq!(daemon.connect("a").read(0, 4096).unwrap(), [0; 4096]);
+    let reads = daemon.count("a", "reads");
+    assert!(reads == 33 || daemon.log().contains("is cut off"), "{reads}");
+    crowd.clear();
+    assert!(eventually(|| daemon.count("a", "connections") == 0));
+}

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use super::locked;
 use super::worker::{Command, Mailbox};
 use crate::device::event::Event;
+use crate::device::process::give_way_to_requests;
 use crate::device::runtime::Runtime;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
@@ -70,6 +71,7 @@ impl Tuning {
         let (batches, queue) = sync_channel::<(DiskId, Vec<Access>)>(QUEUED_BATCHES);
         let shared = models.clone();
         std::thread::Builder::new().name("models".to_owned()).spawn(move || {
+            give_way_to_requests();
             for (id, batch) in queue {
                 change(&shared, |it| {
                     if let Some(Subscriber { stats, given_speed, .. }) = it.subscribers.get(&id) {

@@ -34,6 +34,7 @@ use crate::engine::store::catalog::Place;
 use crate::engine::store::layout::Layout;
 use crate::engine::store::pool::Pool;
 use crate::engine::volume::{Volume, VolumeSetup};
+use crate::export::nbd::budget::Budget;
 use crate::export::nbd::connection::Connection;
 use crate::export::ublk::queue::{Labeller, Queue};
 use crate::policy::pins::Pins;
@@ -160,6 +161,7 @@ struct Worker {
     settings: Cell<Settings>,
     connections: RefCell<Slab<Rc<Connection>>>,
     connection_ended: Event,
+    budget: Rc<Budget>,
     ublk: RefCell<Option<Rc<Queue>>>,
 }
 
@@ -204,6 +206,7 @@ impl Worker {
             settings: Cell::new(settings),
             connections,
             connection_ended,
+            budget: Rc::default(),
             ublk: RefCell::default(),
         }))
     }
@@ -264,8 +267,9 @@ impl Worker {
     }
 
     async fn serve(self: Rc<Self>, fd: OwnedFd, seat: Arc<Seat>) {
-        let socket = RingSocket { ring: self.ring.clone(), fd: Rc::new(fd) };
-        let connection = Connection::new(self.volume.clone(), Box::new(Tracked::new(socket, seat)));
+        let socket = RingSocket::new(self.ring.clone(), fd);
+        let socket = Box::new(Tracked::new(socket, seat));
+        let connection = Connection::new(self.volume.clone(), socket, self.budget.clone());
         let count = || self.volume.stats().connections.set(self.connections.borrow().len() as u64);
         let key = self.connections.borrow_mut().insert(connection.clone());
         count();

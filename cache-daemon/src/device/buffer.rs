@@ -91,6 +91,17 @@ impl Buffer {
     }
 }
 
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        if self.pages.is_empty() {
+            return Self::hollow(self.length_bytes);
+        }
+        let mut copy = Self::new(self.length_bytes);
+        copy.bytes_mut().copy_from_slice(self.bytes());
+        copy
+    }
+}
+
 impl Drop for Buffer {
     fn drop(&mut self) {
         let count = self.pages.len();

@@ -11,6 +11,7 @@ pub mod ring_device;
 pub mod ring_socket;
 pub mod runtime;
 pub mod simulated;
+mod tasks;
 pub mod virtual_time;
 
 use std::io;

@@ -1,4 +1,5 @@
-//! Keeps the daemon from waiting for its own block devices when memory runs short.
+//! How the kernel treats this process. Above all, it must not wait for its own block devices when
+//! memory runs short.
 
 #![allow(unsafe_code, reason = "this is a boundary with the kernel")]
 
@@ -24,6 +25,13 @@ pub fn protect_from_reclaim() {
             "when memory runs out, the daemon may deadlock or be killed; run it with CAP_SYS_RESOURCE"
         );
     }
+}
+
+/// The calling thread keeps its share of the CPU, but no longer takes one from a request when it wakes.
+pub fn give_way_to_requests() {
+    // SAFETY: all zeroes is valid for this struct of integers, which outlives the call.
+    // A refusal costs only latency.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed()) };
 }
 
 /// Makes all threads share one heap that never shrinks.

@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
@@ -11,8 +11,12 @@ use std::sync::Arc;
 use futures_util::future::LocalBoxFuture;
 use io_uring::opcode;
 use io_uring::types::Fd;
+use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
-use nix::sys::socket::{Shutdown, shutdown};
+use nix::sys::socket::{
+    MsgFlags, Shutdown, UnixAddr, getsockname, sendmsg, setsockopt, shutdown, sockopt,
+};
+use smallvec::SmallVec;
 
 use super::Io;
 use super::buffer::Buffer;
@@ -20,6 +24,8 @@ use super::ring::Ring;
 
 /// The most pieces that one system call sends.
 const PIECES_PER_SEND: usize = 512;
+/// With the default, the client runs dry between large replies.
+const UNIX_SEND_BUFFER_BYTES: usize = 512 << 10;
 
 /// Part of a buffer.
 pub type Piece = (Rc<Buffer>, Range<usize>);
@@ -37,8 +43,18 @@ pub trait Socket {
 }
 
 pub struct RingSocket {
-    pub ring: Rc<Ring>,
-    pub fd: Rc<OwnedFd>,
+    ring: Rc<Ring>,
+    fd: Rc<OwnedFd>,
+}
+
+impl RingSocket {
+    pub fn new(ring: Rc<Ring>, fd: OwnedFd) -> Self {
+        // TCP sizes its own buffer. A refusal, or a lower limit, costs only speed.
+        if getsockname::<UnixAddr>(fd.as_raw_fd()).is_ok() {
+            let _ = setsockopt(&fd, sockopt::SndBuf, &UNIX_SEND_BUFFER_BYTES);
+        }
+        Self { ring, fd: Rc::new(fd) }
+    }
 }
 
 impl Socket for RingSocket {
@@ -57,29 +73,16 @@ impl Socket for RingSocket {
         let (ring, fd) = (self.ring.clone(), self.fd.clone());
         Box::pin(async move {
             while !pieces.is_empty() {
-                let mut vectors: Vec<libc::iovec> = (pieces.iter().take(PIECES_PER_SEND))
-                    .map(|(buffer, part)| libc::iovec {
-                        iov_base: buffer.part(part.clone()).as_ptr().cast_mut().cast(),
-                        iov_len: part.len(),
-                    })
-                    .collect();
-                // SAFETY: all zeroes is a valid message header, with no address and no control data.
-                let mut header: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
-                header.msg_iov = vectors.as_mut_ptr();
-                header.msg_iovlen = vectors.len() as _;
-                let entry = opcode::SendMsg::new(Fd(fd.as_raw_fd()), &raw const *header);
-                let entry = entry.flags(libc::MSG_NOSIGNAL as u32).build();
-                let resources = (pieces, vectors, header, fd.clone());
-                // SAFETY: the header, the vectors and the buffers are all on the heap and owned here.
-                let (result, resources) = unsafe { ring.run(entry, resources) }.await;
-                pieces = resources.0;
-                let mut sent_bytes = result? as usize;
-                pieces.retain_mut(|(_, part)| {
-                    let step = sent_bytes.min(part.len());
-                    part.start += step;
-                    sent_bytes -= step;
-                    part.start < part.end
-                });
+                match send_now(&fd, &pieces) {
+                    Ok(sent_bytes) => advance(&mut pieces, sent_bytes),
+                    Err(Errno::EAGAIN | Errno::EINTR) => {}
+                    Err(error) => return Err(error.into()),
+                }
+                if !pieces.is_empty() {
+                    let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLOUT as u32);
+                    // SAFETY: the entry names no memory, and the clone keeps the descriptor.
+                    unsafe { ring.run(entry.build(), fd.clone()) }.await.0?;
+                }
             }
             Ok(())
         })
@@ -89,6 +92,25 @@ impl Socket for RingSocket {
         // Fails only if the peer has gone already.
         let _ = shutdown(self.fd.as_raw_fd(), how);
     }
+}
+
+/// Through the ring, replies would wait behind the device I/O that is submitted with them, and
+/// their completion would cost a turn of its own.
+fn send_now(fd: &OwnedFd, pieces: &[Piece]) -> nix::Result<usize> {
+    let parts = pieces.iter().take(PIECES_PER_SEND);
+    let slices: SmallVec<[IoSlice; 64]> =
+        parts.map(|(buffer, part)| IoSlice::new(buffer.part(part.clone()))).collect();
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+    sendmsg::<()>(fd.as_raw_fd(), &slices, &[], flags, None)
+}
+
+fn advance(pieces: &mut Vec<Piece>, mut sent_bytes: usize) {
+    pieces.retain_mut(|(_, part)| {
+        let step = sent_bytes.min(part.len());
+        part.start += step;
+        sent_bytes -= step;
+        part.start < part.end
+    });
 }
 
 /// Waits until another thread has written to the counter.

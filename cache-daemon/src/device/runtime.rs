@@ -6,16 +6,15 @@ use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
-use futures_executor::{LocalPool, LocalSpawner};
 use futures_util::future::{Either, select};
-use futures_util::task::LocalSpawnExt;
 
 use super::Clock;
+use super::tasks::Tasks;
 
 /// The handle that tasks hold.
 pub struct Runtime {
     clock: Rc<dyn Clock>,
-    spawner: LocalSpawner,
+    tasks: Tasks,
     /// By deadline, then by order of creation.
     timers: RefCell<BTreeMap<(u64, u64), Waker>>,
     timers_made: Cell<u64>,
@@ -27,8 +26,12 @@ impl Runtime {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
-        // Fails only once the executor is gone, when nothing is to run any more.
-        let _ = self.spawner.spawn_local(task);
+        self.tasks.spawn(Box::pin(task));
+    }
+
+    /// For work that must not hold up a reply: it starts once no other task is ready.
+    pub fn spawn_last(&self, task: impl Future<Output = ()> + 'static) {
+        self.tasks.spawn_last(Box::pin(task));
     }
 
     pub fn sleep_until(&self, deadline_ns: u64) -> Sleep<'_> {
@@ -74,16 +77,19 @@ impl Drop for Sleep<'_> {
 
 /// Owns the tasks. Dropping it ends them where they stand.
 pub struct Executor {
-    pool: LocalPool,
     pub runtime: Rc<Runtime>,
+}
+
+impl Drop for Executor {
+    fn drop(&mut self) {
+        self.runtime.tasks.clear();
+    }
 }
 
 impl Executor {
     pub fn new(clock: Rc<dyn Clock>) -> Self {
-        let pool = LocalPool::new();
-        let (timers, timers_made) = Default::default();
-        let runtime = Rc::new(Runtime { clock, spawner: pool.spawner(), timers, timers_made });
-        Self { pool, runtime }
+        let (tasks, timers, timers_made) = Default::default();
+        Self { runtime: Rc::new(Runtime { clock, tasks, timers, timers_made }) }
     }
 
     /// Runs all tasks until `main` ends. Whenever none can go on, `wait` gets the next timer's
@@ -97,7 +103,7 @@ impl Executor {
         let slot = result.clone();
         self.runtime.spawn(async move { slot.set(Some(main.await)) });
         loop {
-            self.pool.run_until_stalled();
+            self.runtime.tasks.run_until_stalled();
             if let Some(value) = result.take() {
                 return Some(value);
             }

@@ -9,7 +9,7 @@ use super::flash::Flash;
 use super::flash::index::State;
 use super::locks::{Hold, RangeGuard};
 use super::payload::SharedBlocks;
-use super::read::Gathered;
+use super::read::{Gathered, PerBlock};
 use super::settings::Mode;
 use super::volume::Volume;
 use crate::device::event::Event;
@@ -29,7 +29,7 @@ pub(super) struct OwnMiss {
     volume: Rc<Volume>,
     miss: Rc<Miss>,
     /// The blocks that go to flash, and those that the request asked for.
-    admitted: Vec<u64>,
+    admitted: PerBlock<u64>,
     requested: Range<u64>,
     _prefetch_guard: Option<RangeGuard>,
 }
@@ -44,11 +44,11 @@ impl Volume {
     pub(super) async fn gather_from_disk(
         self: &Rc<Self>,
         access: &Access,
-        mut missing: Vec<u64>,
+        missing: &mut PerBlock<u64>,
         gathered: &mut Gathered,
     ) -> io::Result<Option<OwnMiss>> {
         let mut shared: Vec<(u64, Rc<Miss>)> = Vec::new();
-        missing.retain(|&block| {
+        missing.retain(|&mut block| {
             let misses = self.misses.borrow();
             let sharing = misses.iter().find(|miss| miss.blocks.contains(&block));
             shared.extend(sharing.map(|miss| (block, miss.clone())));
@@ -58,7 +58,7 @@ impl Volume {
             let source_bytes = &self.stats().from_disk_bytes;
             gathered.add(block, self.disk.whole(block), data.block(block), source_bytes);
         };
-        let own = self.plan_miss(access, &missing);
+        let own = self.plan_miss(access, missing);
         if let Some(OwnMiss { miss, .. }) = &own {
             let result = self.read_blocks(miss.blocks.clone()).await;
             let _ = miss.data.set(result.as_ref().ok().cloned());
@@ -94,7 +94,7 @@ impl Volume {
         let mut blocks = *missing.first()?..*missing.last()? + 1;
         let requested = access.blocks();
         let flash = self.flash.as_ref().filter(|_| self.mode() != Mode::PassThrough);
-        let mut admitted: Vec<u64> = flash.map_or(Vec::new(), |it| self.admit(it, access, missing));
+        let mut admitted = flash.map(|it| self.admit(it, access, missing)).unwrap_or_default();
         let mut _prefetch_guard: Option<RangeGuard> = None;
         if let (Some(&first), Some(&last)) = (admitted.first(), admitted.last()) {
             let wide = blocks.start.min(first)..blocks.end.max(last + 1);
@@ -116,10 +116,10 @@ impl Volume {
     }
 
     /// The blocks that the policy wants on flash and that are not there, in order.
-    fn admit(&self, flash: &Flash, access: &Access, missing: &[u64]) -> Vec<u64> {
+    fn admit(&self, flash: &Flash, access: &Access, missing: &[u64]) -> PerBlock<u64> {
         let disk_blocks = self.size_bytes().div_ceil(BLOCK_BYTES);
         let mut admission = self.admission.borrow_mut();
-        let mut admitted: Vec<u64> = Vec::new();
+        let mut admitted: PerBlock<u64> = PerBlock::new();
         let mut previous: Range<u64> = 0..0;
         for range in missing.iter().filter_map(|&block| admission.admit_read(access, block)) {
             if range != previous {

@@ -1,10 +1,13 @@
 //! The RAM tier: copies of whole blocks, admitted and evicted by extent.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use slab::Slab;
+use smallvec::SmallVec;
 
+use super::payload::blocks_of;
 use super::sectors::Sectors;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
@@ -28,7 +31,8 @@ struct Page {
 pub struct RamTier {
     page_of_block: FxHashMap<u64, u32>,
     pages: Vec<Page>,
-    chunks: Vec<Buffer>,
+    /// A reply may share a chunk. A change then goes to a copy.
+    chunks: Vec<Rc<Buffer>>,
     first_free: u32,
     /// The first page of each extent.
     extents: Slab<u32>,
@@ -100,7 +104,7 @@ impl RamTier {
     /// Calls `found` for each of the blocks that is here. Each extent counts one use.
     pub fn read(&mut self, blocks: Range<u64>, mut found: impl FnMut(u64, &[u8])) {
         let mut last_extent: u32 = NO_PAGE;
-        for block in blocks.take_while(|_| self.capacity_blocks > 0) {
+        for block in blocks.take_while(|_| !self.page_of_block.is_empty()) {
             let Some(&page) = self.page_of_block.get(&block) else { continue };
             let extent = self.pages[page as usize].extent;
             if std::mem::replace(&mut last_extent, extent) != extent {
@@ -108,6 +112,31 @@ impl RamTier {
             }
             found(block, self.data(page));
         }
+    }
+
+    /// If all of these bytes are here, passes them to `lend` in order, in as few parts as it can.
+    pub fn lend_all(
+        &mut self,
+        bytes: &Range<u64>,
+        mut lend: impl FnMut(&Rc<Buffer>, Range<usize>),
+    ) -> bool {
+        let page_of = |block: u64| self.page_of_block.get(&block).map(|&page| page as usize);
+        let Some(pages) = blocks_of(bytes).map(page_of).collect::<Option<SmallVec<[usize; 32]>>>()
+        else {
+            return false;
+        };
+        for run in pages.chunk_by(|&one, &next| self.pages[one].extent == self.pages[next].extent) {
+            self.replacement.hit(self.pages[run[0]].extent as usize);
+        }
+        let mut skipped_bytes = (bytes.start % BLOCK_BYTES) as usize;
+        let mut left_bytes = (bytes.end - bytes.start) as usize;
+        for run in pages.chunk_by(|one, next| one + 1 == *next && next % CHUNK_PAGES != 0) {
+            let start = run[0] % CHUNK_PAGES * BLOCK + skipped_bytes;
+            let length_bytes = left_bytes.min(run.len() * BLOCK - skipped_bytes);
+            lend(&self.chunks[run[0] / CHUNK_PAGES], start..start + length_bytes);
+            (skipped_bytes, left_bytes) = (0, left_bytes - length_bytes);
+        }
+        true
     }
 
     /// Offers blocks that are not here yet, as one extent.
@@ -181,7 +210,7 @@ impl RamTier {
             return std::mem::replace(&mut self.first_free, free.next);
         }
         if self.pages.len() == self.chunks.len() * CHUNK_PAGES {
-            self.chunks.push(device.buffer(CHUNK_PAGES * BLOCK));
+            self.chunks.push(Rc::new(device.buffer(CHUNK_PAGES * BLOCK)));
         }
         self.pages.push(Page { block: 0, extent: 0, next: NO_PAGE });
         self.pages.len() as u32 - 1
@@ -192,6 +221,7 @@ impl RamTier {
     }
 
     fn data_mut(&mut self, page: u32) -> &mut [u8] {
-        self.chunks[page as usize / CHUNK_PAGES].block_mut(page as usize % CHUNK_PAGES)
+        Rc::make_mut(&mut self.chunks[page as usize / CHUNK_PAGES])
+            .block_mut(page as usize % CHUNK_PAGES)
     }
 }

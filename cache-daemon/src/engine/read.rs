@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::flash::index::Cached;
 use super::flash::{Flash, lost_data};
 use super::locks::Hold;
@@ -12,14 +14,18 @@ use super::sectors::Sectors;
 use super::settings::Mode;
 use super::stats::Value;
 use super::volume::Volume;
+use crate::device::buffer::Buffer;
 use crate::model::access::Op;
 use crate::units::BLOCK_BYTES;
+
+/// Something for each block of a request. Those of up to 64 KiB need no allocation.
+pub(super) type PerBlock<T> = SmallVec<[T; 16]>;
 
 /// A read's result so far.
 pub(super) struct Gathered {
     pub payload: Payload,
     /// For each block, the sectors that the payload holds.
-    held: Vec<Sectors>,
+    held: PerBlock<Sectors>,
 }
 
 impl Gathered {
@@ -33,8 +39,12 @@ impl Gathered {
 
     /// What came earlier is newer, and stays.
     pub fn add(&mut self, block: u64, sectors: Sectors, data: &[u8], source_bytes: &Value) {
+        (sectors - *self.held(block)).copy(data, self.payload.block_mut(block));
+        self.note(block, sectors, source_bytes);
+    }
+
+    fn note(&mut self, block: u64, sectors: Sectors, source_bytes: &Value) {
         let new = sectors - *self.held(block);
-        new.copy(data, self.payload.block_mut(block));
         source_bytes.add(Sectors(new.0 & self.wanted(block).0).bytes());
         *self.held(block) = *self.held(block) | sectors;
     }
@@ -46,20 +56,19 @@ impl Gathered {
 }
 
 impl Volume {
-    /// If RAM holds all of a read, passes its bytes to `deliver` in order and returns true.
+    /// If RAM holds all of a read, passes its bytes to `lend` in order and returns true.
     ///
     /// This takes no lock: a write changes RAM in one step, just before it is acknowledged.
-    pub fn read_from_ram(&self, bytes: &Range<u64>, mut deliver: impl FnMut(&[u8])) -> bool {
-        let mut ram = self.ram.borrow_mut();
-        let usable = !ram.is_off() && self.mode() != Mode::PassThrough;
-        if !usable || bytes.is_empty() || !blocks_of(bytes).all(|block| ram.contains(block)) {
+    /// Memory that `lend` keeps never changes.
+    pub fn read_from_ram(
+        &self,
+        bytes: &Range<u64>,
+        lend: impl FnMut(&Rc<Buffer>, Range<usize>),
+    ) -> bool {
+        let usable = self.mode() != Mode::PassThrough && !bytes.is_empty();
+        if !usable || !self.ram.borrow_mut().lend_all(bytes, lend) {
             return false;
         }
-        ram.read(blocks_of(bytes), |block, data| {
-            let runs = Sectors::of(block, bytes).runs();
-            runs.for_each(|run| deliver(data.get(run).unwrap_or_default()));
-        });
-        drop(ram);
         self.stats().from_ram_bytes.add(bytes.end - bytes.start);
         let mut access = self.classify(Op::Read, bytes);
         access.ram_hit = true;
@@ -74,7 +83,8 @@ impl Volume {
         let mut access = self.classify(Op::Read, &bytes);
         let blocks = blocks_of(&bytes);
         let guard = self.locks.lock(blocks.clone(), Hold::Shared).await;
-        let held: Vec<Sectors> = vec![Sectors::NONE; (blocks.end - blocks.start) as usize];
+        let held: PerBlock<Sectors> =
+            smallvec![Sectors::NONE; (blocks.end - blocks.start) as usize];
         let mut gathered = Gathered { payload: self.payload(bytes), held };
         let caching = self.mode() != Mode::PassThrough;
         if caching {
@@ -88,11 +98,11 @@ impl Volume {
         if let Some(flash) = &self.flash {
             self.gather_from_flash(flash, &mut gathered, caching).await?;
         }
-        let missing: Vec<u64> = gathered.missing().collect();
+        let mut missing: PerBlock<u64> = gathered.missing().collect();
         access.missed = !missing.is_empty();
         (self.sink)(&access);
         if !missing.is_empty() {
-            let miss = self.gather_from_disk(&access, missing, &mut gathered).await?;
+            let miss = self.gather_from_disk(&access, &mut missing, &mut gathered).await?;
             self.keep_in_ram(&gathered);
             self.fill_after_miss(miss, guard);
         } else {
@@ -108,14 +118,24 @@ impl Volume {
         caching: bool,
     ) -> io::Result<()> {
         let found = gathered.missing().filter_map(|block| flash.find(block, caching));
-        let hits: Vec<Cached> = found
+        let hits: SmallVec<[Cached; 2]> = found
             .filter(|it| it.is_dirty() || it.sectors.contains(gathered.wanted(it.block)))
             .collect();
+        if hits.is_empty() {
+            return Ok(());
+        }
         flash.note_hits(&hits);
         let source_bytes = &self.stats().from_flash_bytes;
+        if hits.len() == gathered.held.len()
+            && let Some(buffer) = flash.fetch_run(&hits).await
+        {
+            gathered.payload.buffer = buffer;
+            hits.iter().for_each(|it| gathered.note(it.block, it.sectors, source_bytes));
+            return Ok(());
+        }
         let deliver =
             |it: &Cached, data: &[u8]| gathered.add(it.block, it.sectors, data, source_bytes);
-        let unreadable = flash.fetch(&hits, deliver).await;
+        let unreadable = Box::pin(flash.fetch(&hits, deliver)).await;
         if unreadable.iter().any(|it| flash.is_dirty(it.block)) { Err(lost_data()) } else { Ok(()) }
     }
 
@@ -124,7 +144,7 @@ impl Volume {
         if ram.is_off() || self.mode() == Mode::PassThrough {
             return;
         }
-        let new: Vec<u64> = (gathered.payload.blocks().zip(&gathered.held))
+        let new: PerBlock<u64> = (gathered.payload.blocks().zip(&gathered.held))
             .filter(|&(block, held)| held.contains(self.disk.whole(block)) && !ram.contains(block))
             .map(|(block, _)| block)
             .collect();

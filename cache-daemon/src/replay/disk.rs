@@ -113,7 +113,7 @@ impl ReplayedDisk {
             volume.set_issuer(owner, kind);
             self.requested.count(access.op, &bytes);
             match access.op {
-                Op::Read if volume.read_from_ram(&bytes, |_| {}) => self.ram_hit_reads += 1,
+                Op::Read if volume.read_from_ram(&bytes, |_, _| {}) => self.ram_hit_reads += 1,
                 Op::Read => drop(volume.read(bytes).await?),
                 Op::Write => volume.write(volume.payload(bytes), false).await?,
                 Op::Discard => volume.zero(bytes, Zeroing::Discard, false).await?,

@@ -47,7 +47,10 @@ impl Client {
         let started = self.checker.borrow_mut().tick();
         let check = |data: &[u8]| self.checker.borrow_mut().check_read(bytes.start, data, started);
         let mut data: Vec<u8> = Vec::new();
-        if self.volume.read_from_ram(&bytes, |part| data.extend_from_slice(part)) {
+        if self
+            .volume
+            .read_from_ram(&bytes, |memory, part| data.extend_from_slice(memory.part(part)))
+        {
             assert_eq!(data.len() as u64, bytes.end - bytes.start);
             return check(&data);
         }

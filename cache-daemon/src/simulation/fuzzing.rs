@@ -104,7 +104,7 @@ pub fn nbd_requests(input: &[u8]) {
     run(async move |runtime| {
         let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
         let volume = started.expect("a blank cache starts").remove(0);
-        Connection::new(volume.clone(), Box::new(socket)).serve().await;
+        Connection::new(volume.clone(), Box::new(socket), Rc::default()).serve().await;
         let read = volume.read(0..DISK_BYTES).await.expect("sound devices can be read");
         volume.drain().await.expect("sound devices can be drained");
         assert!(read.buffer.part(read.part()) == rig.disks[0].borrow().visible);

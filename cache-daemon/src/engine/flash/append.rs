@@ -12,6 +12,8 @@ use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 /// Admissions are dropped while this much waits for the flash.
 const MAX_FILLING_BLOCKS: u64 = 8192;
+/// Background tasks look at their thresholds after this many admitted blocks.
+const STAGE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
 const MAX_RUNS: usize = 32;
 /// With fewer, a log cannot both move on to a new head and keep its reserve.
@@ -66,10 +68,12 @@ impl Flash {
         }
         let (flash, count) = (self.clone(), blocks.len() as u64);
         self.filling_blocks.set(self.filling_blocks.get() + count);
-        self.disk.runtime.spawn(async move {
+        self.disk.runtime.spawn_last(async move {
+            let (stage, mut has_waited) = (flash.stage(), false);
             let hopeless = || flash.has_failed() || flash.room_depends_on_disk();
             for (done, &(block, sectors, state)) in blocks.iter().enumerate() {
                 if !flash.has_room(Purpose::Request) {
+                    has_waited = true;
                     flash.appended();
                     flash
                         .progressed
@@ -86,8 +90,20 @@ impl Flash {
             }
             drop(held);
             flash.filling_blocks.set(flash.filling_blocks.get() - count);
-            flash.appended();
+            flash.publish();
+            flash.progressed.notify();
+            flash.writer.work.notify();
+            // Waking every background task would cost more than the rest of a small miss.
+            if flash.stage() != stage || has_waited {
+                flash.changed.notify();
+            }
         });
+    }
+
+    /// Changes whenever admissions may have given a background task work.
+    fn stage(&self) -> (u64, usize, bool) {
+        let log = self.log.borrow();
+        (log.end_slot / STAGE_BLOCKS, log.spares.len(), log.untrusted_blocks == 0)
     }
 
     /// Waits until `ready`, on behalf of a client's write. Returns false if the cache has failed,

@@ -245,7 +245,7 @@ impl Flash {
     }
 
     async fn stop_background_tasks(&self) {
-        self.changed.wait_until(|| self.filling_blocks.get() == 0).await;
+        self.progressed.wait_until(|| self.filling_blocks.get() == 0).await;
         self.stopping.set(true);
         self.notify_all();
         self.changed.wait_until(|| self.background_tasks.get() == 0).await;

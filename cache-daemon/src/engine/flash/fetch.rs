@@ -48,6 +48,26 @@ impl Flash {
         unreadable
     }
 
+    /// The blocks in one buffer, without a copy, if they are neighbours on the device and intact.
+    /// Otherwise `fetch` must take them.
+    pub async fn fetch_run(&self, wanted: &[Cached]) -> Option<Buffer> {
+        let (first, last) = (wanted.first()?, wanted.last()?);
+        let follows = |one: &Cached, next: &Cached| {
+            one.slot + 1 == next.slot && one.position + 1 == next.position
+        };
+        let is_written =
+            self.log.borrow().runs.front().is_none_or(|run| last.position < run.first_position);
+        if !is_written
+            || !wanted.is_sorted_by(follows)
+            || wanted.iter().any(|it| it.state == State::Lost)
+        {
+            return None;
+        }
+        let buffer = self.read_slots(first.slot, wanted.len()).await.ok()?;
+        let is_intact = |(nth, cached): (usize, &Cached)| self.is_intact(cached, buffer.block(nth));
+        wanted.iter().enumerate().all(is_intact).then_some(buffer)
+    }
+
     async fn read_slots(&self, first_slot: u32, count: usize) -> io::Result<Buffer> {
         let into = self.device.buffer(count * BLOCK);
         let result = self.device.read(self.layout.slot_offset(first_slot), into).await;

@@ -15,6 +15,12 @@ const NO_SLOT: u32 = u32::MAX;
 /// Neighbouring blocks share a cache line of heads.
 const RUN_BLOCKS: u64 = 16;
 const MIN_BUCKETS: usize = 64;
+/// Up to this size, 1 MiB, the table is sparse for speed. Beyond it a chain has two blocks.
+const SPARSE_BUCKETS: u64 = 1 << 18;
+
+fn buckets_for(blocks: u64) -> usize {
+    (2 * blocks).min(SPARSE_BUCKETS).max(blocks / 2) as usize
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -207,7 +213,7 @@ impl Index {
         let bucket = self.bucket(cached.block);
         let next = std::mem::replace(&mut self.heads[bucket], cached.slot);
         *self.slot_mut(cached.slot) = Slot::new(cached, next);
-        if self.blocks > 2 * self.heads.len() as u64 {
+        while self.heads.len() < buckets_for(self.blocks) {
             self.heads.push(NO_SLOT);
             let newest = self.heads.len() - 1;
             let parent = std::mem::replace(&mut self.heads[newest ^ 1 << newest.ilog2()], NO_SLOT);
@@ -227,7 +233,7 @@ impl Index {
             self.slot_mut(previous).next = next;
         }
         self.count(&cached, -1);
-        if self.heads.len() > MIN_BUCKETS.max(self.blocks as usize) {
+        while self.heads.len() > MIN_BUCKETS.max(2 * buckets_for(self.blocks)) {
             let last = self.heads.pop().unwrap_or(NO_SLOT);
             self.rehash_chain(last);
             if self.heads.len() < self.heads.capacity() / 4 {

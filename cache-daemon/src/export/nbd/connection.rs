@@ -9,6 +9,7 @@ use futures_util::future::join;
 use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
+use super::budget::{Account, Budget};
 use super::outbox::Outbox;
 use super::request::{EINVAL, ENOSPC, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
@@ -32,6 +33,7 @@ pub struct Connection {
     in_flight: Cell<u32>,
     /// Of requests in flight and of replies that are being sent.
     held_bytes: Cell<u64>,
+    account: Account,
     /// No further request is started.
     closing: Cell<bool>,
     /// The last reply is in the outbox.
@@ -51,13 +53,14 @@ fn hung_up() -> io::Error {
 }
 
 impl Connection {
-    pub fn new(volume: Rc<Volume>, socket: Box<dyn Socket>) -> Rc<Self> {
+    pub fn new(volume: Rc<Volume>, socket: Box<dyn Socket>, budget: Rc<Budget>) -> Rc<Self> {
         Rc::new(Self {
             volume,
             socket,
             outbox: RefCell::default(),
             in_flight: Cell::new(0),
             held_bytes: Cell::new(0),
+            account: Account::new(budget),
             closing: Cell::new(false),
             finished: Cell::new(false),
             has_replies: Event::default(),
@@ -82,6 +85,7 @@ impl Connection {
     pub fn close(&self, how: Shutdown) {
         self.closing.set(true);
         self.socket.shut_down(how);
+        self.account.wake_waiters();
         self.has_room.notify();
     }
 
@@ -93,18 +97,31 @@ impl Connection {
                 return;
             }
             let (pieces, bytes) = self.outbox.borrow_mut().take();
-            self.held_bytes.set(self.held_bytes.get() + bytes);
+            self.hold(bytes);
             if self.socket.send(pieces).await.is_err() {
                 self.close(Shutdown::Both);
             }
-            self.held_bytes.set(self.held_bytes.get() - bytes);
-            self.has_room.notify();
+            self.release(bytes);
         }
     }
 
+    fn hold(&self, bytes: u64) {
+        self.held_bytes.set(self.held_bytes.get() + bytes);
+        self.account.set(self.all_held_bytes());
+    }
+
+    fn release(&self, bytes: u64) {
+        self.held_bytes.set(self.held_bytes.get() - bytes);
+        self.account.set(self.all_held_bytes());
+        self.has_room.notify();
+    }
+
+    fn all_held_bytes(&self) -> u64 {
+        self.held_bytes.get() + self.outbox.borrow().queued_bytes
+    }
+
     fn is_full(&self) -> bool {
-        self.in_flight.get() >= MAX_IN_FLIGHT
-            || self.held_bytes.get() + self.outbox.borrow().queued_bytes >= MAX_HELD_BYTES
+        self.in_flight.get() >= MAX_IN_FLIGHT || self.all_held_bytes() >= MAX_HELD_BYTES
     }
 
     async fn receive_requests(self: &Rc<Self>) -> io::Result<()> {
@@ -117,23 +134,35 @@ impl Connection {
             let header = Header::read_from_prefix(inbox.buffer.part(inbox.unread.clone()));
             let header: Header = header.map_err(|_| hung_up())?.0;
             inbox.unread.start += HEADER_BYTES;
-            if self.closing.get() || !header.continues_stream() {
+            let data_bytes = match header.request() {
+                Some(Request::Read | Request::Write) => u64::from(header.length_bytes.get()),
+                _ => 0,
+            };
+            let is_write = header.request() == Some(Request::Write);
+            if !header.continues_stream() {
                 return Ok(());
+            } else if is_write && data_bytes > MAX_TRANSFER_BYTES {
+                return Err(io::Error::other("a write of over 32 MiB"));
             }
             let checked = self.check(&header);
+            let held_bytes = if is_write || checked.is_ok() { data_bytes } else { 0 };
+            self.account.wait_for(held_bytes, || self.closing.get()).await;
+            if self.closing.get() {
+                return Ok(());
+            }
+            self.hold(held_bytes);
             let mut payload: Option<Payload> = None;
-            if header.request() == Some(Request::Write) {
-                let length_bytes = u64::from(header.length_bytes.get());
-                if length_bytes > MAX_TRANSFER_BYTES {
-                    return Err(io::Error::other("a write of over 32 MiB"));
-                }
+            if is_write {
                 // A refused write's data must be read too, to find the next request.
-                let bytes = checked.clone().map_or(0..length_bytes, |(_, bytes)| bytes);
+                let bytes = checked.clone().map_or(0..data_bytes, |(_, bytes)| bytes);
                 payload = Some(self.receive_data(&mut inbox, bytes).await?);
             }
             match checked {
-                Ok((request, bytes)) => self.start(header, request, bytes, payload),
-                Err(code) => self.finish(&header, self.volume.runtime().now_ns(), Err(code)),
+                Ok((request, bytes)) => self.start(header, request, bytes, payload, held_bytes),
+                Err(code) => {
+                    self.finish(&header, self.volume.runtime().now_ns(), Err(code));
+                    self.release(held_bytes);
+                }
             }
         }
     }
@@ -188,21 +217,19 @@ impl Connection {
         request: Request,
         bytes: Range<u64>,
         data: Option<Payload>,
+        held_bytes: u64,
     ) {
         let started_ns = self.volume.runtime().now_ns();
         if request == Request::Read && self.reply_from_ram(&header, &bytes) {
+            self.release(held_bytes);
             return self.count(&header, started_ns, true);
         }
-        let has_data = matches!(request, Request::Read | Request::Write);
-        let held_bytes = if has_data { bytes.end - bytes.start } else { 0 };
         self.in_flight.set(self.in_flight.get() + 1);
-        self.held_bytes.set(self.held_bytes.get() + held_bytes);
         let this = self.clone();
         let done = move |result: io::Result<Option<Payload>>| {
             this.finish(&header, started_ns, result.map_err(|error| error_code(&error)));
             this.in_flight.set(this.in_flight.get() - 1);
-            this.held_bytes.set(this.held_bytes.get() - held_bytes);
-            this.has_room.notify();
+            this.release(held_bytes);
         };
         let (volume, runtime, fua) = (self.volume.clone(), self.volume.runtime(), header.is_fua());
         let how = match request {
@@ -229,11 +256,11 @@ impl Connection {
     fn reply_from_ram(&self, header: &Header, bytes: &Range<u64>) -> bool {
         let mut outbox = self.outbox.borrow_mut();
         let mut reply = Some(header.reply(0));
-        self.volume.read_from_ram(bytes, |data| {
+        self.volume.read_from_ram(bytes, |memory, part| {
             if let Some(reply) = reply.take() {
                 outbox.copy(&reply);
             }
-            outbox.copy(data);
+            outbox.share(memory, part);
         })
     }
 
@@ -243,7 +270,7 @@ impl Connection {
         outbox.copy(&header.reply(result.as_ref().err().copied().unwrap_or(0)));
         if let Ok(Some(payload)) = result {
             let part = payload.part();
-            outbox.lend(payload.buffer, part);
+            outbox.lend(Rc::new(payload.buffer), part);
         }
     }
 

@@ -1,5 +1,6 @@
 //! An NBD server: fixed newstyle negotiation, then simple replies.
 
+pub mod budget;
 pub mod connection;
 pub mod handshake;
 mod outbox;

@@ -7,6 +7,7 @@ use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Piece;
 
 const CHUNK_BYTES: usize = 256 << 10;
+const MIN_SHARED_BYTES: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -34,9 +35,19 @@ impl Outbox {
         }
     }
 
-    pub fn lend(&mut self, buffer: Buffer, part: Range<usize>) {
-        self.queued_bytes += part.len() as u64;
-        self.open.push((Some(Rc::new(buffer)), part));
+    /// All of the buffer counts as queued, since all of it is held.
+    pub fn lend(&mut self, buffer: Rc<Buffer>, part: Range<usize>) {
+        self.queued_bytes += buffer.length_bytes() as u64;
+        self.open.push((Some(buffer), part));
+    }
+
+    /// For memory that its owner has to copy if it is changed before it has been sent.
+    pub fn share(&mut self, buffer: &Rc<Buffer>, part: Range<usize>) {
+        if part.len() < MIN_SHARED_BYTES {
+            self.copy(buffer.part(part));
+        } else {
+            self.lend(buffer.clone(), part);
+        }
     }
 
     fn seal(&mut self) {
@@ -47,7 +58,7 @@ impl Outbox {
         self.chunk_used_bytes = 0;
     }
 
-    /// Everything so far, and its length.
+    /// Everything so far, and the memory that it holds.
     pub fn take(&mut self) -> (Vec<Piece>, u64) {
         self.seal();
         (std::mem::take(&mut self.sealed), std::mem::take(&mut self.queued_bytes))

@@ -18,6 +18,7 @@ use zerocopy::{Immutable, IntoBytes};
 use super::control::{DeviceId, patiently};
 use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Zeroing;
+use crate::device::buffer::Buffer;
 use crate::device::event::Event;
 use crate::device::ring::Ring;
 use crate::engine::stats::Request;
@@ -192,8 +193,8 @@ impl Queue {
         match request {
             Request::Read => {
                 let mut done: usize = 0;
-                let deliver = |part: &[u8]| {
-                    data[done..done + part.len()].copy_from_slice(part);
+                let deliver = |memory: &Rc<Buffer>, part: Range<usize>| {
+                    data[done..done + part.len()].copy_from_slice(memory.part(part.clone()));
                     done += part.len();
                 };
                 if !volume.read_from_ram(&bytes, deliver) {
