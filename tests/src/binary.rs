@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -14,13 +14,19 @@ pub fn workspace_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is inside the workspace")
 }
 
+static BINARY: OnceLock<PathBuf> = OnceLock::new();
+
 /// A command that runs `ringcache`, built from the current source.
 pub fn ringcache() -> Command {
-    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| match std::env::var_os(BINARY_VARIABLE) {
+    Command::new(BINARY.get_or_init(|| match std::env::var_os(BINARY_VARIABLE) {
         Some(path) => path.into(),
         None => build_ringcache(&["--quiet"]).expect("ringcache builds"),
-    });
-    Command::new(&*BINARY)
+    }))
+}
+
+/// Chooses what `ringcache` runs. It must come before the first use of that.
+pub fn use_binary(path: &Path) {
+    BINARY.set(path.to_owned()).expect("no binary has been chosen yet");
 }
 
 /// Runs `cargo build` with these arguments, and returns where it put `ringcache`.

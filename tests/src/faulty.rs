@@ -24,6 +24,13 @@ impl FaultyDevice {
         Self::start(host, file, &["--filter=delay", "file", file, &delays[0], &delays[1]])
     }
 
+    /// Like a hard disk, it reads one thing at a time.
+    pub fn serial(host: &Host, file: &str, delay_ms: u32) -> Self {
+        let filters = ["--filter=noparallel", "--filter=delay", "file", file];
+        let settings = ["serialize=all-requests", &format!("delay-read={delay_ms}ms")];
+        Self::start(host, file, &[&filters[..], &settings].concat())
+    }
+
     /// Its flushes fail too, which no filter can do. It runs a script for each request.
     pub fn removable(host: &Host, file: &str) -> Self {
         let plugin = [

@@ -17,7 +17,7 @@ mod scratch;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, workspace_root};
+pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, use_binary, workspace_root};
 pub use browser::Browser;
 pub use daemon::{Daemon, http_get};
 pub use faulty::FaultyDevice;

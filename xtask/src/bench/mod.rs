@@ -7,6 +7,8 @@ mod kernel_peers;
 mod policies;
 mod ram;
 mod recovery;
+mod requests;
+mod speed;
 mod split;
 
 use std::path::PathBuf;
@@ -42,6 +44,8 @@ pub enum Bench {
     },
     /// The RAM policies beside each other, on the same cases and on Zipf requests
     Ram { dir: PathBuf },
+    /// Speed and memory, beside nbdkit and qemu-nbd
+    Speed(speed::Arguments),
     /// `--split auto` beside `equal`, with the same traces as simultaneous disks
     Split { dir: PathBuf },
 }
@@ -55,6 +59,7 @@ impl Bench {
             Self::Policies { dir, scale } => policies::run(&dir, scale),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
             Self::Ram { dir } => ram::run(&dir),
+            Self::Speed(arguments) => speed::run(&arguments),
             Self::Split { dir } => split::run(&dir),
         }
     }

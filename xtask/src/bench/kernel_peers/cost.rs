@@ -6,17 +6,13 @@ use std::ops::Range;
 use support::{GIB, KIB, MIB};
 
 use super::caches::Mode;
+use crate::bench::requests::Request;
 
 const POSITIONING_SECONDS: f64 = 0.010;
 const DISK_BYTES_PER_SECOND: f64 = 200e6;
 const FLASH_SECONDS_PER_GIB: f64 = 30.0;
 /// A request that starts at most this far past the previous one's end needs no positioning.
 const NEAR_BYTES: u64 = 128 * KIB;
-
-pub struct Request {
-    pub is_write: bool,
-    pub bytes: Range<u64>,
-}
 
 /// Reads are judged against the previous read, and writes against the previous write.
 #[derive(Default)]

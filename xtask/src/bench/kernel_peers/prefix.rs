@@ -1,18 +1,13 @@
 //! The first requests of a trace, for fio to replay.
 
 use std::collections::HashSet;
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use support::GIB;
 
-use super::cost::Request;
-
-const HEADER: &str = "time_us,op,offset,length";
-const SECTOR_BYTES: u64 = 512;
-const BLOCK_BYTES: u64 = 4096;
+use crate::bench::requests::{BLOCK_BYTES, Request, read};
 
 pub struct Prefix {
     pub name: String,
@@ -39,37 +34,10 @@ pub fn read_all(dir: &Path, names: &[String], count: usize) -> Result<Vec<Prefix
     Ok(prefixes)
 }
 
-/// Requests are widened to whole sectors. Discards and empty ones are left out.
-fn read(path: &Path, count: usize) -> Result<Vec<Request>> {
-    let mut input: Box<dyn Read> = Box::new(File::open(path)?);
-    if path.extension().is_some_and(|end| end == "zst") {
-        input = Box::new(zstd::Decoder::new(input)?);
-    }
-    let mut lines = BufReader::new(input).lines();
-    let header = lines.next().transpose()?.unwrap_or_default();
-    ensure!(header == HEADER, "its header must be {HEADER}");
-    let mut requests: Vec<Request> = Vec::new();
-    for line in lines.take(count) {
-        let line = line?;
-        let cells: Vec<&str> = line.split(',').collect();
-        let number = |index: usize| cells.get(index)?.parse::<u64>().ok();
-        let (offset, length) =
-            number(2).zip(number(3)).with_context(|| format!("bad row {line:?}"))?;
-        if cells[1] != "D" && length > 0 {
-            let bytes =
-                offset - offset % SECTOR_BYTES..(offset + length).next_multiple_of(SECTOR_BYTES);
-            requests.push(Request { is_write: cells[1] == "W", bytes });
-        }
-    }
-    ensure!(!requests.is_empty(), "it has no reads or writes");
-    Ok(requests)
-}
-
 impl Prefix {
     pub fn footprint_bytes(&self) -> u64 {
-        let blocks =
-            |it: &Request| it.bytes.start / BLOCK_BYTES..it.bytes.end.div_ceil(BLOCK_BYTES);
-        self.requests.iter().flat_map(blocks).collect::<HashSet<u64>>().len() as u64 * BLOCK_BYTES
+        self.requests.iter().flat_map(Request::blocks).collect::<HashSet<u64>>().len() as u64
+            * BLOCK_BYTES
     }
 
     /// With room for bcache's header.

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use support::guest::{Guest, Machine};
 
-use super::cost::{Cost, Request};
+use super::cost::Cost;
+use crate::bench::requests::Request;
 
 pub struct Recorder {
     path: PathBuf,
