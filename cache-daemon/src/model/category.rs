@@ -90,7 +90,12 @@ impl Default for Streams {
 impl Streams {
     fn continues(&mut self, offset_bytes: u64, length_bytes: u64) -> bool {
         let stream = self.0.iter().position(|&end| end == offset_bytes);
-        self.0.copy_within(..stream.unwrap_or(STREAMS - 1), 1);
+        // A copy of a fixed length needs no call.
+        match stream {
+            None => self.0.copy_within(..STREAMS - 1, 1),
+            Some(0) => {}
+            Some(stream) => self.0.copy_within(..stream, 1),
+        }
         self.0[0] = offset_bytes.saturating_add(length_bytes);
         stream.is_some()
     }
@@ -107,6 +112,7 @@ pub struct Classifier {
 
 impl Classifier {
     /// The category of the next request, with no owner and as plain data.
+    #[inline]
     pub fn classify(&mut self, op: Op, offset_bytes: u64, length_bytes: u64) -> Category {
         let (direction, size) = (usize::from(op != Op::Read), SizeClass::of(length_bytes));
         let mut continues = self.all[direction].continues(offset_bytes, length_bytes);

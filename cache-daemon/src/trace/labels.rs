@@ -31,7 +31,7 @@ pub(super) struct Labels {
 }
 
 impl Labels {
-    #[inline]
+    #[inline(always)]
     pub(super) fn label(&mut self, text: &[u8], kind: Kind) -> Result<Label, String> {
         let mut label = Label::default();
         if !text.is_empty() {
@@ -43,6 +43,7 @@ impl Labels {
         Ok(label)
     }
 
+    #[cold]
     fn learn(&mut self, text: &[u8]) -> Result<Label, String> {
         let name = self.spellings.admit(text);
         let whole = split_full_name(&name);

@@ -139,6 +139,7 @@ impl CurveModel {
         }
     }
 
+    #[inline]
     fn touch(&mut self, key: u64, within: Range<usize>) {
         let interval_blocks = match self.config.exact {
             true => 1,
@@ -152,7 +153,8 @@ impl CurveModel {
                 self.histogram.first_accesses += weight;
             } else {
                 let distance_blocks = self.checkpoints.take(stamp, count as u32);
-                self.histogram.add_reuse((f64::from(distance_blocks) * self.scale) as u64, weight);
+                self.histogram
+                    .add_reuse((f64::from(distance_blocks) * self.scale) as i64 as u64, weight);
             }
             let (run, rest) = stamps.split_at_mut(count);
             run.fill(self.checkpoints.put(count as u32, interval_blocks as u32));
@@ -166,6 +168,7 @@ impl CurveModel {
         }
     }
 
+    #[cold]
     fn merge_checkpoints(&mut self) {
         let horizon_blocks = (self.config.horizon_bytes / BLOCK_BYTES) as f64 / self.scale;
         let renamed = self.checkpoints.merge(self.config.exact, horizon_blocks.ceil() as u32);
@@ -175,6 +178,7 @@ impl CurveModel {
     }
 
     /// Forgets what is beyond the horizon, and narrows the sample if that is not enough.
+    #[cold]
     fn make_room(&mut self) {
         self.merge_checkpoints();
         // Removing in place would leave tombstones, for which the table would grow.
