@@ -187,6 +187,12 @@ fn a_failed_flush_stays_failed_on_every_connection() {
     let stopped = daemon.process.stop(Signal::SIGTERM);
     assert_eq!(stopped.status.code(), Some(1));
     mentions(&stopped.stderr, &["recent writes may be lost"]);
+    let daemon = host.start(&format!("--disk a={disk}"));
+    assert_eq!(daemon.connect("a").flush(), Err(EIO));
+    daemon.shows_fault("a", "flush-failed", "a flush failed before this start");
+    host.control("detach a --disconnect").succeeds();
+    daemon.stop();
+    host.start(&format!("--disk a={disk}")).connect("a").flush().unwrap();
 }
 
 #[test]

@@ -126,3 +126,42 @@ fn a_pinned_category_keeps_its_policy() {
     assert!(eventually(|| daemon.count("a", "cached_bytes") > 0));
     assert_eq!(daemon.count("a", "cached_bytes"), 4096);
 }
+
+#[test]
+fn a_write_just_before_a_stop_leaves_nothing_stale() {
+    needs_root!();
+    let host = Host::new();
+    let disk = loop_disk(&host);
+    let flags = format!("--disk a={disk} {CACHE} --probe on");
+    for (offset_bytes, dd_flags) in [(5 * MIB, "oflag=direct"), (7 * MIB, "")] {
+        let daemon = host.start(&flags);
+        daemon.warm("a", 8 * MIB);
+        dd(&host, &disk.to_string(), offset_bytes, dd_flags);
+        daemon.stop();
+        assert!(
+            host.start(&flags).connect("a").read(offset_bytes, 64 * KIB) == Ok(noise(9, 64 * KIB))
+        );
+    }
+}
+
+#[test]
+fn a_log_that_dirty_data_has_filled_up_serves_no_stale_block_and_still_stops() {
+    needs_root!();
+    let host = Host::new();
+    let disk = loop_disk(&host);
+    let flags = format!(
+        "--disk a={disk} --cache cache.img --cache-size 4M --ram 0 --admission on-miss --probe on"
+    );
+    let held_dirty = format!("{flags} --mode write-back --drain-rate 1");
+    host.start(&held_dirty).connect("a").write(15 * MIB, &[7; 4096]).unwrap();
+    let daemon = host.start(&format!("{flags} --read-only"));
+    daemon.warm("a", MIB);
+    daemon.connect("a").read_all(0..14 * MIB).unwrap();
+    dd(&host, &disk.to_string(), 0, "oflag=direct");
+    shows(&daemon, 0, &noise(9, 64 * KIB));
+    shows(&daemon, 15 * MIB, &[7; 4096]);
+    daemon.stop();
+    let daemon = host.start(&format!("{flags} --keep-dirty a"));
+    assert!(daemon.connect("a").read(0, 64 * KIB) == Ok(noise(9, 64 * KIB)));
+    shows(&daemon, 15 * MIB, &[7; 4096]);
+}

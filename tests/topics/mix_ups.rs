@@ -137,3 +137,23 @@ fn a_block_that_the_disk_refuses_holds_up_no_other() {
     assert_eq!(host.read_at("a.img", 30 * MIB, 4096), [5; 4096]);
     assert!(host.read_at("a.img", 0, 256 * KIB) == noise(0, 256 * KIB));
 }
+
+#[test]
+fn a_cache_that_has_turned_blank_does_not_take_its_dirty_data_along_unnoticed() {
+    let (host, flags) = (host_with_disks(), format!("--disk a=a.img {CACHE} {HELD_DIRTY}"));
+    host.start(&flags).connect("a").write(0, &[6; 4096]).unwrap();
+    host.write_at("cache.img", 0, &vec![0; 16 * MIB as usize]);
+    host.refuses(&flags, 1, &["may hold dirty data", "--discard-dirty a"]);
+    host.start(&format!("{flags} --discard-dirty a")).stop();
+}
+
+#[test]
+fn detaching_from_one_cache_does_not_forget_the_dirty_data_in_another() {
+    let (host, both) = (host_with_disks(), format!("--disk a=a.img --disk b=b.img {CACHE}"));
+    host.start(&both).stop();
+    let other = format!("--disk a=a.img --cache other.img --cache-size 16M {HELD_DIRTY}");
+    host.start(&other).connect("a").write(0, &[7; 4096]).unwrap();
+    let _daemon = host.start(&both);
+    host.control("detach a").succeeds();
+    mentions(&host.control("attach a=a.img").fails_with(1), &["other.img may hold dirty data"]);
+}

@@ -8,6 +8,7 @@ use tokio::task::block_in_place;
 
 use super::config::{DiskSpec, check_name, choice_fits};
 use super::control::Changes;
+use super::failed_flush::FailedFlush;
 use super::places::{OpenDisk, Places};
 use super::tuning::Subscriber;
 use super::worker::{self, CacheShare, Command, Mailbox, WorkerSetup};
@@ -62,6 +63,15 @@ impl Daemon {
         disk.check(is_known, self.all_served().iter().map(|other| other.identity.as_str()))?;
         self.reminders.check(&name, &disk.identity, choice)?;
         let (mailbox, stats) = (Mailbox::new()?, Arc::<Stats>::default());
+        let failed_flush = FailedFlush::of(&self.state_dir, &disk.identity);
+        if failed_flush.is_on_record() {
+            stats.flush_failed.set(1);
+            tracing::error!(
+                "{name}: a flush failed before this start, so all flushes still fail; repair the \
+                 device, then detach and attach the disk and check its filesystem"
+            );
+        }
+        let gives_up_a_cache = self.reminders.check(&name, &disk.identity, None).is_err();
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
         let place: Option<Place> = place.with_context(|| name.clone())?;
 
@@ -119,6 +129,7 @@ impl Daemon {
             stats: served.stats.clone(),
             mailbox,
             feed: self.tuning.feed(id),
+            on_lost_writes: Box::new(move || failed_flush.record()),
         };
         match async {
             guarded?;
@@ -155,6 +166,11 @@ impl Daemon {
         let served = Arc::new(served);
         locked(&self.served).insert(name, served.clone());
         self.reserve_memory();
+        let Stats { changed_while_down, cold_starts, .. } = &*served.stats;
+        let has_discarded = choice == Some(DirtyChoice::Discard) && cold_starts.is_set();
+        if gives_up_a_cache || has_discarded || changed_while_down.is_set() {
+            self.abandon_block_device(&served.export.name, &served.identity, true)?;
+        }
         self.export_block_device(&served).await
     }
 
@@ -301,6 +317,7 @@ impl Daemon {
     pub(super) async fn close(&self) -> Result<()> {
         self.stopping.store(true, Relaxed);
         let _no_more_changes = self.places.lock().await;
+        let stop_round = self.guard.round();
         let close = async |disk: Arc<Served>| {
             if let Err(error) = self.withdraw_block_device(&disk) {
                 tracing::warn!("{error}; its requests wait until ringcache serves the disk again");
@@ -316,10 +333,15 @@ impl Daemon {
             }
             closed.map_err(|error| anyhow!("{name}: recent writes may be lost: {error}; check the devices and the filesystem"))
         };
-        futures_util::future::join_all(self.all_served().into_iter().map(close))
-            .await
-            .into_iter()
-            .collect()
+        let closed = futures_util::future::join_all(self.all_served().into_iter().map(close)).await;
+        // The stop has vouched for the disk as it is, with writes that the guard had yet to act on.
+        let written = self.guard.written_shortly_before_or_after(stop_round);
+        for disk in self.all_served().iter().filter(|disk| written.contains(&disk.id)) {
+            block_in_place(|| {
+                self.reminders.note_use_without_cache(&disk.export.name, &disk.identity)
+            });
+        }
+        closed.into_iter().collect()
     }
 }
 

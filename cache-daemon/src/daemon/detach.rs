@@ -6,8 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail, ensure};
 use tokio::task::block_in_place;
 
+use super::failed_flush::FailedFlush;
 use super::worker::Command;
 use super::{Absent, Daemon, Served, locked};
+use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::store::catalog::Place;
 use crate::engine::store::record::Record;
 use crate::units::format_size;
@@ -34,8 +36,14 @@ impl Daemon {
             if let Some(places) = places.as_mut() {
                 let record = places.absent().map(|it| &it.record).find(|it| it.name == name);
                 let identity = record.map(|record| record.identity.clone());
+                if let Some(identity) = &identity {
+                    self.abandon_block_device(name, identity, disconnect)?;
+                }
                 block_in_place(|| places.release(name, false))?;
-                identity.iter().for_each(|identity| self.reminders.remove(identity));
+                // A note about another cache's dirty data stays, unless that is given up too.
+                let choice = discard_dirty.then_some(DirtyChoice::Discard);
+                let settled = identity.filter(|it| self.reminders.check(name, it, choice).is_ok());
+                settled.iter().for_each(|identity| self.reminders.remove(identity));
             }
             locked(&self.absent).remove(name);
             self.share_out(&places);
@@ -65,6 +73,7 @@ impl Daemon {
         }
         self.forget_model(disk.id, &places);
         self.reminders.remove(&disk.identity);
+        FailedFlush::of(&self.state_dir, &disk.identity).clear();
         tracing::info!("{name}: detached");
         ensure!(
             flushes_had_failed || !disk.stats.flush_failed.is_set(),

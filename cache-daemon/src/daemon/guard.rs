@@ -70,12 +70,15 @@ struct GuardedDisk {
     /// With the round in which each was seen.
     recent: Vec<(u64, Stale)>,
     next_log_round: u64,
+    /// When a stranger's write was last seen.
+    written_round: Option<u64>,
 }
 
 #[derive(Default)]
 struct State {
     probe: Option<GuardProbe>,
     disks: Vec<GuardedDisk>,
+    round: u64,
     events: u64,
     dropped_events: u64,
 }
@@ -137,6 +140,7 @@ impl Guard {
             zeroings_ended: 0,
             recent: Vec::new(),
             next_log_round: 0,
+            written_round: None,
         }));
         Ok(())
     }
@@ -148,6 +152,19 @@ impl Guard {
         }
     }
 
+    pub(super) fn round(&self) -> u64 {
+        locked(&self.state).round
+    }
+
+    /// The disks with a stranger's write whose last drop was not sent before that round.
+    pub(super) fn written_shortly_before_or_after(&self, round: u64) -> Vec<DiskId> {
+        let mut state = locked(&self.state);
+        state.take_events();
+        let is_recent = |written: u64| written + DROP_ROUNDS[DROP_ROUNDS.len() - 1] >= round;
+        let recent = state.disks.iter().filter(|disk| disk.written_round.is_some_and(is_recent));
+        recent.map(|disk| disk.id).collect()
+    }
+
     /// The disks that it guards, and its events: those reported and those dropped.
     pub(super) fn report(&self) -> (Vec<DiskId>, u64, u64) {
         let state = locked(&self.state);
@@ -156,17 +173,23 @@ impl Guard {
 }
 
 fn keep_watch(state: &Weak<Mutex<State>>) {
-    for round in 0.. {
+    loop {
         std::thread::sleep(ROUND);
         let Some(state) = state.upgrade() else { return };
         // Buffered writes would otherwise lie unseen in the page cache for half a minute.
         let files: Vec<Weak<DeviceFile>> =
             locked(&state).disks.iter().map(|it| it.file.clone()).collect();
         files.iter().filter_map(Weak::upgrade).for_each(|file| file.start_writeback());
-        let State { probe: Some(probe), disks, events, dropped_events } = &mut *locked(&state)
-        else {
+        locked(&state).take_events();
+    }
+}
+
+impl State {
+    fn take_events(&mut self) {
+        let Self { probe: Some(probe), disks, round, events, dropped_events } = self else {
             return;
         };
+        let round = std::mem::replace(round, *round + 1);
         let (writes, completions) = (probe.foreign_writes(), probe.completions());
         *events += (writes.len() + completions.len()) as u64;
         for disk in disks {
@@ -214,6 +237,7 @@ impl GuardedDisk {
             }
         }
         self.stats.foreign_writes.add(count);
+        self.written_round = (count > 0).then_some(round).or(self.written_round);
         if count > 0 && (round >= self.next_log_round || dropped > 0) {
             self.next_log_round = round + LOG_INTERVAL_ROUNDS;
             self.log(writer, &stale);

@@ -11,6 +11,7 @@ mod config_file;
 pub mod control;
 mod detach;
 pub mod dirs;
+mod failed_flush;
 mod guard;
 pub mod host;
 mod http_listener;

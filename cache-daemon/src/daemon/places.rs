@@ -197,7 +197,8 @@ impl Places {
         let (layout, number) = (self.layout, place.number);
         let record = on_cache(&self.file, async move |device| {
             record.write(&*device, &layout, number).await.map(|()| record)
-        })?;
+        })
+        .inspect_err(|_| self.pool.note_failed_flush())?;
         self.pool.give(place.segment_numbers());
         *place = Place { number, record, ..Place::default() };
         Ok(())

@@ -16,7 +16,7 @@ use crate::engine::flash::attach::DirtyChoice;
 #[derive(Serialize, Deserialize)]
 pub struct CacheLabel {
     path: String,
-    /// Outlives a format, which asks for consent itself.
+    /// Outlives a format of a cache, which asks for consent itself.
     device: Option<String>,
     /// Outlives a copy to another device.
     cache_id: Option<u64>,
@@ -72,6 +72,11 @@ impl Reminders {
                 self.folder
             );
         }
+    }
+
+    /// Makes the next start distrust the disk's log.
+    pub fn note_use_without_cache(&self, name: &str, identity: &str) {
+        Self { folder: self.folder.clone(), cache: None }.note_serving(name, identity);
     }
 
     /// Fails if another cache may hold dirty data for the disk.

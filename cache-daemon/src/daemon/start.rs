@@ -196,7 +196,12 @@ impl Devices {
         folder: &StateDir,
         choices: &BTreeMap<String, DirtyChoice>,
     ) -> Result<()> {
-        let cache = self.survey.as_ref().map(|survey| CacheLabel::of(&survey.file, None));
+        // A device that has turned blank is formatted unasked, and so does not count as that cache.
+        let survey = self
+            .survey
+            .as_ref()
+            .filter(|it| matches!(it.contents, Contents::Cache(_) | Contents::Unfinished));
+        let cache = survey.map(|survey| CacheLabel::of(&survey.file, None));
         let reminders = Reminders { folder: folder.clone(), cache };
         for (spec, disk) in config.disk.iter().zip(&self.disks) {
             if let (Some(disk), None) = (disk, &self.catalog) {
@@ -246,10 +251,14 @@ async fn attach_all(
         }
     }
     // A disk that is served and has a problem lacks its block device, which was asked for.
-    let lacks_device = problems.keys().any(|name| daemon.served(name).is_some());
-    if lacks_device || daemon.all_served().is_empty() && !problems.is_empty() {
+    if daemon.all_served().iter().all(|disk| problems.contains_key(&disk.export.name))
+        && !problems.is_empty()
+    {
         let messages: Vec<String> = problems.values().map(|error| format!("{error:#}")).collect();
         bail!("{}", messages.join("\n"));
+    }
+    for (_, error) in problems.extract_if(.., |name, _| daemon.served(name).is_some()) {
+        tracing::error!("{error:#}");
     }
     let places = daemon.places.lock().await;
     let mut absent: BTreeMap<String, Absent> = BTreeMap::new();

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command as Program;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use tokio::task::block_in_place;
 use twox_hash::XxHash3_64;
 
@@ -31,6 +31,10 @@ pub(super) struct BlockDevices(Driver);
 
 pub(super) fn link_path(name: &str) -> PathBuf {
     Path::new(LINK_FOLDER).join(name)
+}
+
+fn tag_of(name: &str, disk_identity: &str) -> u64 {
+    XxHash3_64::oneshot(format!("ringcache/{name}/{disk_identity}").as_bytes())
 }
 
 /// Opens a block device exclusively, or says who uses it or one of its partitions.
@@ -91,7 +95,7 @@ impl BlockDevices {
         let name = &disk.export.name;
         let failed =
             |error: io::Error| anyhow!("{name}: cannot make its block device: {error}; see dmesg");
-        let tag = XxHash3_64::oneshot(format!("ringcache/{name}/{}", disk.identity).as_bytes());
+        let tag = tag_of(name, &disk.identity);
         let ExportInfo { size_bytes, sector_bytes, is_read_only, .. } = disk.export;
         let prepared = block_in_place(|| {
             self.0.prepare(tag, size_bytes, sector_bytes, is_read_only, |old| claim(old).is_ok())
@@ -136,6 +140,37 @@ impl BlockDevices {
 }
 
 impl Daemon {
+    /// Deletes the device that an earlier daemon left, for a disk that has gone or no longer holds
+    /// what the device's users expect. They get errors, and can then unmount it.
+    pub(super) fn abandon_block_device(
+        &self,
+        name: &str,
+        identity: &str,
+        even_in_use: bool,
+    ) -> Result<()> {
+        let Some(BlockDevices(driver)) = &self.block_devices else { return Ok(()) };
+        block_in_place(|| {
+            let Some(device) = driver.left_over(tag_of(name, identity)) else { return Ok(()) };
+            let link = link_path(name);
+            if let Err(user) = claim(device) {
+                let shown = link.display();
+                ensure!(
+                    even_in_use,
+                    "{shown} is in use: {user}; fail its requests with --disconnect"
+                );
+                tracing::warn!(
+                    "{name}: the old {shown} now fails; unmount it, and check its filesystem"
+                );
+            }
+            driver
+                .delete(device, None)
+                .map_err(|error| anyhow!("cannot delete {}: {error}", link.display()))?;
+            Links::of_host().retract(&device.block_path());
+            let _ = fs::remove_file(link);
+            Ok(())
+        })
+    }
+
     /// When dirty pages fill the memory, the kernel has none to give until the daemon has written
     /// them. So the daemon takes now what its requests, RAM tier and models will need.
     pub(super) fn reserve_memory(&self) {

@@ -122,6 +122,7 @@ pub struct WorkerSetup {
     pub stats: Arc<Stats>,
     pub mailbox: Arc<Mailbox>,
     pub feed: Feed,
+    pub on_lost_writes: Box<dyn Fn() + Send>,
 }
 
 /// Starts the thread, and returns it once the disk is ready to serve.
@@ -171,7 +172,18 @@ impl Worker {
         ring: Rc<Ring>,
         runtime: Rc<Runtime>,
     ) -> Result<Rc<Self>, AttachError> {
-        let WorkerSetup { name, disk, cache, settings, plan, pins, stats, mailbox, feed } = setup;
+        let WorkerSetup {
+            name,
+            disk,
+            cache,
+            settings,
+            plan,
+            pins,
+            stats,
+            mailbox,
+            feed,
+            on_lost_writes,
+        } = setup;
         let own_name = name.clone();
         let cleared = cache.as_ref().map(|it| (it.state_dir.clone(), it.place.record.log_id));
         let flash = cache.map(|share| FlashSetup {
@@ -194,6 +206,7 @@ impl Worker {
             Volume::attach(VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink })
                 .await?;
         volume.set_pins(pins);
+        volume.on_lost_writes(on_lost_writes);
         // A log with a testimony has been replaced by now.
         cleared.into_iter().for_each(|(folder, log_id)| folder.clear(log_id));
         let (connections, connection_ended) = Default::default();

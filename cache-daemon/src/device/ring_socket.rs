@@ -7,10 +7,11 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use io_uring::opcode;
-use io_uring::types::Fd;
+use io_uring::types::{Fd, Timespec};
 use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 use nix::sys::socket::{
@@ -26,6 +27,7 @@ use super::ring::Ring;
 const PIECES_PER_SEND: usize = 512;
 /// With the default, the client runs dry between large replies.
 const UNIX_SEND_BUFFER_BYTES: usize = 512 << 10;
+const HALF_CLOSED_RETRY: Duration = Duration::from_millis(5);
 
 /// Part of a buffer.
 pub type Piece = (Rc<Buffer>, Range<usize>);
@@ -79,9 +81,7 @@ impl Socket for RingSocket {
                     Err(error) => return Err(error.into()),
                 }
                 if !pieces.is_empty() {
-                    let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLOUT as u32);
-                    // SAFETY: the entry names no memory, and the clone keeps the descriptor.
-                    unsafe { ring.run(entry.build(), fd.clone()) }.await.0?;
+                    wait_for_room(&ring, &fd).await?;
                 }
             }
             Ok(())
@@ -102,6 +102,20 @@ fn send_now(fd: &OwnedFd, pieces: &[Piece]) -> nix::Result<usize> {
         parts.map(|(buffer, part)| IoSlice::new(buffer.part(part.clone()))).collect();
     let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
     sendmsg::<()>(fd.as_raw_fd(), &slices, &[], flags, None)
+}
+
+async fn wait_for_room(ring: &Ring, fd: &Rc<OwnedFd>) -> io::Result<()> {
+    let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLOUT as u32);
+    // SAFETY: the entry names no memory, and the clone keeps the descriptor.
+    let events = unsafe { ring.run(entry.build(), fd.clone()) }.await.0?;
+    // io_uring also reports a peer that has only stopped sending, and would do so without end.
+    if events == libc::POLLRDHUP as u32 {
+        let time = Box::new(Timespec::from(HALF_CLOSED_RETRY));
+        let entry = opcode::Timeout::new(&raw const *time).build();
+        // SAFETY: the time is on the heap. The result only says that it has passed.
+        let _ = unsafe { ring.run(entry, time) }.await;
+    }
+    Ok(())
 }
 
 fn advance(pieces: &mut Vec<Piece>, mut sent_bytes: usize) {

@@ -1,6 +1,6 @@
 //! The backing disk: its counters, its health, and what a flush of it is worth.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -46,6 +46,8 @@ pub struct Disk {
     last_flush: Mutex<(u64, bool)>,
     flushes_begun: Cell<u64>,
     pub flush_failures: Cell<u64>,
+    /// Runs once, before any client learns of the failure.
+    pub on_lost_writes: OnceCell<Box<dyn Fn()>>,
     /// When a client last needed the disk.
     pub last_used_ns: Cell<u64>,
     next_error_log_ns: Cell<u64>,
@@ -71,6 +73,7 @@ impl Disk {
             last_flush: Mutex::new((0, true)),
             flushes_begun: Cell::new(0),
             flush_failures: Cell::new(0),
+            on_lost_writes: OnceCell::new(),
             next_error_log_ns: Cell::new(0),
             service: Cell::default(),
         }
@@ -194,6 +197,7 @@ impl Disk {
 
     pub fn fail_flushes(&self) {
         if !self.stats.flush_failed.is_set() {
+            self.on_lost_writes.get().into_iter().for_each(|note| note());
             self.stats.flush_failed.set(1);
             tracing::error!(
                 "{}: a flush failed, so recent writes may be lost, and all flushes now fail; \

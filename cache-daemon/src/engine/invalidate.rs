@@ -19,7 +19,7 @@ impl Volume {
                 self.ram.borrow_mut().remove(chunk.clone());
                 if let Some(flash) = &self.flash {
                     let dirty: Vec<u64> = flash.dirty_in(chunk.clone()).collect();
-                    flash.drop_clean(chunk, &dirty).await?;
+                    flash.drop_stale(chunk, &dirty).await?;
                     dirty_blocks += dirty.len() as u64;
                 }
             }

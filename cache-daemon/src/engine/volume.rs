@@ -125,6 +125,11 @@ impl Volume {
         self.admission.borrow_mut().set_plan(plan);
     }
 
+    /// `note` runs when flushes start to fail for good.
+    pub fn on_lost_writes(&self, note: Box<dyn Fn()>) {
+        let _ = self.disk.on_lost_writes.set(note);
+    }
+
     pub fn set_pins(&self, pins: Pins) {
         self.admission.borrow_mut().pins = pins;
     }

@@ -101,3 +101,28 @@ fn each_device_of_a_dead_daemon_is_taken_over_by_its_own_disk() {
     assert_eq!(size, format!("{} ublkc0", 2 * MIB));
     guest.assert_healthy();
 }
+
+#[test]
+fn a_device_in_use_fails_rather_than_resume_on_other_data() {
+    needs_guest!();
+    let machine = Machine::with_disks(&[16 * MIB, 16 * MIB, 16 * MIB]);
+    let mut guest = machine.boot();
+    let serve = format!("{SERVE} --disk other=/dev/vdc --ublk --mode write-back");
+    guest.run(&format!(
+        "{serve}
+        exec 3< {DEVICE} 4< /dev/ringcache/other
+        dd if=/dev/urandom of={DEVICE} bs=4k count=1 oflag=direct
+        stop_daemon
+        dd if=/dev/urandom of=/dev/vda bs=4k count=1 oflag=direct
+        {serve} --discard-dirty data 3<&- 4<&-
+        test $(dd bs=4k count=1 iflag=direct <&3 | wc -c || true) = 0
+        test $(dd bs=4k count=1 iflag=direct <&4 | wc -c) = 4096
+        cmp -n 4096 {DEVICE} /dev/vda
+        exec 3< {DEVICE}
+        stop_daemon
+        blockdev --setro /dev/vdc
+        {serve} 3<&- 4<&-
+        test $(dd bs=4k count=1 iflag=direct <&3 | wc -c) = 4096
+        grep -q 'other: cannot make its block device' /share/daemon.log"
+    ));
+}

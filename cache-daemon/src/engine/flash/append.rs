@@ -125,7 +125,8 @@ impl Flash {
                 self.fail(&io::Error::other("other disks hold all of its segments"));
             }
             let needs_disk = || self.room_depends_on_disk() || self.is_over_dirty_allowance();
-            let stuck = || self.cleaner.stalls.get() > stalls && needs_disk();
+            let stuck =
+                || (self.cleaner.stalls.get() > stalls || self.keeps_dirty_data()) && needs_disk();
             self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
             self.starved_writes.set(self.starved_writes.get() - 1);
             if !ready() && !self.has_failed() {

@@ -83,7 +83,7 @@ impl Flash {
     }
 
     /// A read-only disk's dirty data is served, and waits until the disk is writable again.
-    fn keeps_dirty_data(&self) -> bool {
+    pub(super) fn keeps_dirty_data(&self) -> bool {
         self.disk.device.is_read_only() && self.log.borrow().index.dirty_blocks > 0
     }
 

@@ -57,11 +57,20 @@ impl Flash {
     }
 
     /// Drops the blocks that are not in `dirty`. The caller holds them.
-    pub async fn drop_clean(&self, blocks: Range<u64>, dirty: &[u64]) -> io::Result<()> {
+    async fn drop_clean(&self, blocks: Range<u64>, dirty: &[u64]) -> io::Result<()> {
         let mut start = blocks.start;
         for &end in dirty.iter().chain([&blocks.end]) {
             self.drop_if_cached(start..end).await?;
             start = end + 1;
+        }
+        Ok(())
+    }
+
+    /// Like `drop_clean`, for a change that has happened and so cannot be refused.
+    pub async fn drop_stale(&self, blocks: Range<u64>, dirty: &[u64]) -> io::Result<()> {
+        if self.drop_clean(blocks.clone(), dirty).await.is_err() {
+            self.fail(&io::Error::other("dirty data leaves it no room to drop stale blocks"));
+            self.drop_clean(blocks, dirty).await?;
         }
         Ok(())
     }

@@ -36,6 +36,11 @@ impl Pool {
         self.state().free.pop_front()
     }
 
+    /// For a flush that went around the workers, and may have drawn the error that is theirs.
+    pub fn note_failed_flush(&self) {
+        self.state().flush_has_failed = true;
+    }
+
     /// The segments' log must have given them up on stable storage.
     pub fn give(&self, segments: impl IntoIterator<Item = u32>) {
         self.state().free.extend(segments);

@@ -8,6 +8,8 @@ use crate::device::ring_socket::Piece;
 
 const CHUNK_BYTES: usize = 256 << 10;
 const MIN_SHARED_BYTES: usize = 32 << 10;
+/// A small part holds a large buffer, so beyond this a copy takes less memory.
+const MAX_SHARING_BYTES: u64 = 8 << 20;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -43,7 +45,7 @@ impl Outbox {
 
     /// For memory that its owner has to copy if it is changed before it has been sent.
     pub fn share(&mut self, buffer: &Rc<Buffer>, part: Range<usize>) {
-        if part.len() < MIN_SHARED_BYTES {
+        if part.len() < MIN_SHARED_BYTES || self.queued_bytes >= MAX_SHARING_BYTES {
             self.copy(buffer.part(part));
         } else {
             self.lend(buffer.clone(), part);

@@ -200,6 +200,10 @@ impl Driver {
             .find(|it| it.tag == tag)
     }
 
+    pub fn left_over(&self, tag: u64) -> Option<DeviceId> {
+        self.find(tag).map(|info| DeviceId { number: info.device_id, is_recovered: true })
+    }
+
     /// Takes over the device with this tag, or makes one. `may_replace` says whether a device that
     /// no longer fits the disk can be deleted.
     pub fn prepare(
