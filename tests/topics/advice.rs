@@ -150,6 +150,21 @@ fn the_flash_goes_to_the_disks_that_gain() {
 }
 
 #[test]
+fn it_counts_on_no_more_disks_than_the_cache_has_room_for() {
+    let host = Host::new();
+    let row = |n: u64| format!("{n},R,{},4096,d{}\n", n / 60 % 2 * 9 * MIB, n % 60);
+    host.write(
+        "t.csv",
+        format!("time_us,op,offset,length,disk\n{}", (0..1200).map(row).collect::<String>()),
+    );
+    let advice = advice(&host, "--sizes 256M");
+    let (cached, saved) =
+        (advice["split"].as_array().unwrap().len(), &advice["sizes"][0]["write_through"]);
+    assert!((10..60).contains(&cached), "{advice}");
+    assert!((number(saved, "saved_share") - 0.9 * cached as f64 / 60.0).abs() < 0.01, "{advice}");
+}
+
+#[test]
 fn sizes_that_no_cache_can_have_are_left_out_and_huge_ones_cost_nothing() {
     let host = Host::new();
     write_trace(&host, 1000, &mut [("db", &mut hot_set('R', 10))]);

@@ -140,16 +140,30 @@ fn divide(disks: &[Disk], cache_bytes: u64, writes_back: bool) -> Vec<u64> {
     if disks.len() == 1 {
         return vec![cache_bytes];
     }
-    let units = (8 * disks.len()).next_power_of_two().clamp(64, 256);
-    let bytes = |count: usize| cache_bytes / units as u64 * count as u64;
-    let seconds = |disk: &Disk| -> Vec<f64> {
-        (0..=units).map(|count| disk.costs.at(bytes(count), writes_back).disk_seconds()).collect()
+    // A cache has room for only so many disks, and those with the most to gain come first.
+    let gain = |&index: &usize| {
+        let costs = disks[index].costs;
+        costs.uncached.disk_seconds() - costs.at(cache_bytes, writes_back).disk_seconds()
     };
-    let costs: Vec<Vec<f64>> = disks.iter().map(seconds).collect();
-    cheapest_shares(&costs, units).into_iter().map(bytes).collect()
+    let mut chosen: Vec<usize> = (0..disks.len()).collect();
+    chosen.sort_by(|one, other| gain(other).total_cmp(&gain(one)));
+    chosen.truncate(Layout::new(1, cache_bytes).map_or(0, |layout| layout.records as usize));
+
+    let units = (8 * chosen.len()).next_power_of_two().clamp(64, 512);
+    let bytes = |count: usize| cache_bytes / units as u64 * count as u64;
+    let seconds = |&index: &usize| -> Vec<f64> {
+        let costs = disks[index].costs;
+        (0..=units).map(|count| costs.at(bytes(count), writes_back).disk_seconds()).collect()
+    };
+    let costs: Vec<Vec<f64>> = chosen.iter().map(seconds).collect();
+    let mut shares = vec![0; disks.len()];
+    for (index, count) in chosen.into_iter().zip(cheapest_shares(&costs, units)) {
+        shares[index] = bytes(count);
+    }
+    shares
 }
 
-/// The disks that gain, with their shares: the largest first, and as many as the cache can hold.
+/// The disks that gain, with their shares, largest first.
 fn worth_caching<'a>(
     disks: &'a [Disk],
     cache_bytes: u64,
@@ -162,6 +176,5 @@ fn worth_caching<'a>(
     let shares = disks.iter().zip(divide(disks, cache_bytes, writes_back));
     let mut shares: Vec<(&Disk, u64)> = shares.filter(gains).collect();
     shares.sort_by_key(|&(_, bytes)| std::cmp::Reverse(bytes));
-    shares.truncate(Layout::new(1, cache_bytes).map_or(0, |layout| layout.records as usize));
     shares
 }
