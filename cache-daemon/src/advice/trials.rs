@@ -85,7 +85,7 @@ impl Assessor<'_> {
         };
         sizes.retain(can_try);
 
-        let mut bench = Bench::new(Arc::new(miniature.clone()), report.footprint_bytes);
+        let mut bench = Bench::new(Arc::new(miniature.for_replay()), report.footprint_bytes);
         let first_count = if is_chosen { FIRST_SIZES.min(sizes.len()) } else { sizes.len() };
         let (first, smaller) = sizes.split_at(first_count);
         let mut try_sizes = || {
@@ -101,11 +101,11 @@ impl Assessor<'_> {
         };
         try_sizes().context("cannot work out the advice; --no-advice leaves it out")?;
 
-        let Bench { costs, plans, .. } = bench;
+        let Bench { miniature, costs, plans, .. } = bench;
         let shown_bytes = costs.knee().map_or(sizes[0], |knee| knee.cache_bytes);
         let plan = plans.iter().find(|(cache_bytes, _)| *cache_bytes == shown_bytes);
         report.admission = plan.and_then(|(cache_bytes, plan)| {
-            AdmissionReport::new(miniature, &costs, (*cache_bytes, plan), &report.curve, owners)
+            AdmissionReport::new(&miniature, &costs, (*cache_bytes, plan), &report.curve, owners)
         });
         report.costs = Some(costs);
         Ok(())

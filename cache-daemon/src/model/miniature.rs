@@ -3,6 +3,7 @@
 //! Each halving keeps one MiB of every pair, chosen by a hash, and closes the gaps. So reuse
 //! survives, as in any sample by address, and a sequential stream stays sequential.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rustc_hash::FxHashSet;
@@ -38,6 +39,10 @@ struct Kept {
 impl Kept {
     fn bytes(&self) -> Range<u64> {
         self.offset_bytes..self.offset_bytes + u64::from(self.length_bytes)
+    }
+
+    fn zones(&self) -> Range<u64> {
+        self.offset_bytes / ZONE_BYTES..self.bytes().end.div_ceil(ZONE_BYTES)
     }
 
     fn load(&self) -> u64 {
@@ -142,10 +147,33 @@ impl Miniature {
 
     fn spans_zones(&self, count: usize) -> bool {
         let transfers = self.requests.iter().filter(|request| request.op != Op::Discard);
-        let mut zones = transfers
-            .flat_map(|it| it.offset_bytes / ZONE_BYTES..it.bytes().end.div_ceil(ZONE_BYTES));
+        let mut zones = transfers.flat_map(Kept::zones);
         let mut seen = FxHashSet::default();
         zones.any(|zone| seen.insert(zone) && seen.len() >= count)
+    }
+
+    /// A copy whose discards cover only zones that a cache could hold. A trim of a whole disk would
+    /// otherwise take each replay far longer than all else.
+    pub fn for_replay(&self) -> Self {
+        if self.requests.iter().all(|request| request.op != Op::Discard) {
+            return self.clone();
+        }
+        let (mut requests, mut live_zones) = (Vec::new(), BTreeSet::new());
+        for request in &self.requests {
+            if request.op != Op::Discard {
+                live_zones.extend(request.zones());
+                requests.push(*request);
+                continue;
+            }
+            let is_covered_whole = |zone: &u64| {
+                let offset_bytes = request.offset_bytes.max(zone * ZONE_BYTES);
+                let length_bytes = request.bytes().end.min((zone + 1) * ZONE_BYTES) - offset_bytes;
+                requests.push(Kept { offset_bytes, length_bytes: length_bytes as u32, ..*request });
+                length_bytes == ZONE_BYTES
+            };
+            live_zones.extract_if(request.zones(), is_covered_whole).for_each(drop);
+        }
+        Self { requests, ..*self }
     }
 
     /// The share of the disk that it holds, by which a cache's size is to be scaled.
@@ -223,6 +251,18 @@ mod tests {
         let (pass, rest) = offsets.split_at(offsets.len() / 3);
         assert!(rest == pass.repeat(2) && pass.is_sorted_by(|one, next| one < next));
         assert!((0.9..1.1).contains(&(offsets.len() as f64 * miniature.weight() / 90_000.0)));
+    }
+
+    #[test]
+    fn a_long_discard_is_cut_down_to_what_was_used() {
+        let mut miniature = of([(4096, 4096), (9 * MIB, 4096), (2 * GIB, 4096)].into_iter());
+        let read = miniature.access(0).unwrap();
+        for _ in 0..2 {
+            miniature.observe(&Access { op: Op::Discard, length_bytes: GIB, ..read });
+        }
+        let cut = miniature.for_replay();
+        let discards = cut.accesses().skip(3).map(|it| (it.offset_bytes, it.length_bytes));
+        assert!(discards.eq([(4096, MIB - 4096), (9 * MIB, MIB), (4096, MIB - 4096)]));
     }
 
     #[test]
