@@ -31,7 +31,7 @@ pub(super) fn render(daemon: &Daemon) -> String {
     let mut panels: Vec<Panel> = status.disks.iter().map(panel).collect();
     panels.extend(daemon.watch.map_disks(|name, workload, owners| {
         let panel = of_workload(name, workload, owners);
-        let hint = "It is watched and not cached; `ringcache observe` gives advice on it.";
+        let hint = "It is watched, and not cached.";
         Panel { facts: format!("{} {hint}", panel.facts), ..panel }
     }));
     Page { subject: subject(&status), is_live: true, advice: None, panels }.to_string()
@@ -70,7 +70,10 @@ fn modelled(disk: &Served, status: &DiskStatus, models: &Models) -> Option<Panel
     if let Some(tuner) = tuner.filter(|_| status.quota_bytes > 0) {
         let sizes = QUOTA_EIGHTHS.map(|eighths| status.quota_bytes / 8 * eighths);
         let points = sizes.map(|bytes| bytes as f64).into_iter().zip(tuner.cost_shares(sizes));
-        panel.costs = vec![Line { name: "Read time plus flash wear", points: points.collect() }];
+        panel.costs = vec![Line {
+            name: "Read time plus flash wear, behind the RAM tier",
+            points: points.collect(),
+        }];
     }
     Some(panel)
 }
@@ -79,8 +82,8 @@ fn facts(disk: &DiskStatus) -> String {
     let Some(mode) = disk.mode else { return format!("This disk is {}.", spelling(disk.state)) };
     let [ram, flash] = disk.hit_shares().map(|share| format!("{:.0}%", share * 100.0));
     format!(
-        "{}, {}, admission {}. Flash holds {} of a quota of {}, and {} is dirty. Of {} read, RAM \
-         served {ram} and flash {flash}.",
+        "This disk is {}, in {} mode with admission {}. Flash holds {} of a quota of {}, and {} is \
+         dirty. Of {} read, RAM served {ram} and flash {flash}.",
         spelling(disk.state),
         mode.name(),
         disk.admission.as_deref().unwrap_or_default(),

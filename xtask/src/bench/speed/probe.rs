@@ -21,7 +21,7 @@ pub fn run(setup: &Setup) -> Result<()> {
     let _statistics = enable_stats(Stats::RunTime)?;
     println!("\n| Sample | ns an event | Thousand events a second | Dropped |\n|---|---|---|---|");
     for sample in ["1", "1/64"] {
-        let line = format!("observe {device} --json --sample {sample}");
+        let line = format!("observe {device} --json --no-advice --sample {sample}");
         let mut observer = Process::spawn(&mut host.ringcache(&line))?;
         observer.wait_for_log("observing")?;
         let [mut each_ns, mut thousands] = <[Rounds; 2]>::default();
