@@ -15,6 +15,8 @@ pub mod daemon;
 
 pub mod export;
 
+pub mod cluster;
+
 pub mod engine;
 
 pub mod device;

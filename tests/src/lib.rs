@@ -2,15 +2,18 @@
 
 mod binary;
 mod browser;
+pub mod cluster;
 mod daemon;
 mod faulty;
 pub mod guest;
+pub mod history;
 mod host;
 mod ledger;
 mod loop_device;
 mod mounts;
 pub mod nbd;
 mod process;
+mod proxy;
 mod recovery;
 mod scratch;
 
@@ -28,6 +31,7 @@ pub use mounts::{Mount, NbdDevice};
 pub use nbd::Nbd;
 pub use nix::sys::signal::Signal;
 pub use process::{Finished, Process, Run};
+pub use proxy::Proxy;
 pub use recovery::{Recovery, measure_recovery};
 pub use scratch::Scratch;
 

@@ -13,7 +13,11 @@ pub fn fuzz(target: &str, seconds: u64) -> Result<()> {
     }
     // The targets run no unsafe code, so a sanitizer, which needs a nightly compiler, adds nothing.
     let mut command = cargo("fuzz run --dev --sanitizer none --features engine");
-    let dictionary = if target == "traces" { "traces" } else { "nbd" };
+    let dictionary = match target {
+        "traces" => "traces",
+        "peer_protocol" => "peer",
+        _ => "nbd",
+    };
     command.args([
         target,
         "--",

@@ -1,6 +1,7 @@
 //! `cargo xtask`: set-up, tests and benchmarks.
 
 mod bench;
+mod cluster;
 mod demo;
 mod fuzz;
 mod guest;
@@ -24,6 +25,8 @@ enum Task {
         #[arg(last = true)]
         serve: Vec<OsString>,
     },
+    /// Run etcd, a home, nodes and gateways on this host, until Ctrl-C
+    Cluster(cluster::Args),
     /// Install the test tools, then run rustfmt, clippy and every test
     Test(test::Selection),
     /// Run the engine through simulated power cuts and faults; --help lists its options
@@ -50,6 +53,7 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::BuildAndLoad { serve } => demo::run(&serve),
+        Task::Cluster(args) => cluster::run(&args),
         Task::Test(selection) => test::run(&selection),
         Task::Simulate { options } => {
             shell::run(shell::cargo("run --locked --release --example simulate --").args(options))

@@ -14,6 +14,7 @@ const TOOLS: &[Package] = &[
     package("bsdutils", "script"),
     package("chromium", "chromium"),
     package("e2fsprogs", "e2fsck"),
+    package("etcd-server", "etcd"),
     package("fio", "fio"),
     package("fuse3", "fusermount3"),
     package("iproute2", "ip"),

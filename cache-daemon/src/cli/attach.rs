@@ -6,13 +6,14 @@ use super::remote::Remote;
 use crate::daemon::config::DiskSpec;
 use crate::daemon::control::Request;
 use crate::daemon::options::Spelt;
+use crate::device::nbd::uri::NbdUri;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::settings::Mode;
 use crate::policy::planner::AdmissionRule;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A block device or file to cache, exported as NAME
+    /// A block device, file or NBD URI to cache, exported as NAME
     #[arg(value_name = "NAME=PATH")]
     disk: DiskSpec,
     /// Where writes go [default: the daemon's]
@@ -47,7 +48,10 @@ pub fn run(args: Args) -> Result<()> {
         .into());
     }
     // The daemon has another working directory.
-    let path = std::path::absolute(&disk.path)?;
+    let path = match NbdUri::of(&disk.path).transpose().map_err(super::UsageError)? {
+        Some(uri) => uri.to_string().into(),
+        None => std::path::absolute(&disk.path)?,
+    };
     let disk = DiskSpec { path, mode, admission, read_only: read_only.then_some(true), ..disk };
     remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) }).map(drop)
 }

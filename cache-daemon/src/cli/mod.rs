@@ -7,7 +7,10 @@ mod detach;
 mod doctor;
 mod drain;
 mod format;
+mod gateway;
 mod generate;
+mod member;
+mod node;
 mod observe;
 pub mod output;
 mod page_file;
@@ -41,6 +44,10 @@ enum Command {
     Replay(replay::Args),
     /// Cache disks and serve them, until SIGTERM or SIGINT
     Serve(Box<serve::Args>),
+    /// Cache stripes of a cluster's disks, until SIGTERM or SIGINT
+    Node(Box<node::Args>),
+    /// Export a cluster's disks on this host, until SIGTERM or SIGINT
+    Gateway(Box<gateway::Args>),
     /// Show the state of each disk
     Status(status::Args),
     /// Add a disk to the running daemon
@@ -69,6 +76,8 @@ impl Command {
             Self::Analyze(args) => analyze::run(args),
             Self::Replay(args) => replay::run(args),
             Self::Serve(args) => serve::run(*args),
+            Self::Node(args) => node::run(*args),
+            Self::Gateway(args) => gateway::run(*args),
             Self::Status(args) => status::run(args),
             Self::Attach(args) => attach::run(args),
             Self::Detach(args) => detach::run(args),

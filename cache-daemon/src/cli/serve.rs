@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::UsageError;
+use crate::daemon::cluster::options::Duty;
 use crate::daemon::config::{Config, choice_fits};
 use crate::daemon::tls::Tls;
 use crate::engine::flash::attach::DirtyChoice;
@@ -24,6 +25,9 @@ pub struct Args {
     /// If this disk's dirty data is in doubt, write it over the disk
     #[arg(long, value_name = "NAME", help_heading = "Recovery")]
     keep_dirty: Vec<String>,
+    /// Take this name in the cluster from a home on another host, which is gone for good
+    #[arg(long, value_name = "NAME", help_heading = "Recovery")]
+    take_over: Vec<String>,
     #[command(flatten)]
     settings: Config,
 }
@@ -33,6 +37,7 @@ pub fn run(args: Args) -> Result<()> {
         Some(path) => args.settings.or_file(path)?,
         None => args.settings,
     };
+    let config = Config { duty: Duty::Serve { take_over: args.take_over }, ..config };
     config.check().map_err(UsageError)?;
     let discarded = args.discard_dirty.into_iter().map(|name| (name, DirtyChoice::Discard));
     let kept = args.keep_dirty.into_iter().map(|name| (name, DirtyChoice::Keep));
@@ -52,6 +57,7 @@ pub fn run(args: Args) -> Result<()> {
     tracing::debug!("{config:?}");
     if args.check {
         config.tls_certificates.as_deref().map(Tls::load).transpose()?;
+        config.cluster.cluster_certificates.as_deref().map(Tls::load).transpose()?;
         return super::output::print("The settings are valid.");
     }
     crate::daemon::start::serve(config, choices)

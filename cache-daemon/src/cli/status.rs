@@ -6,6 +6,8 @@ use anyhow::Result;
 
 use super::output;
 use super::remote::Remote;
+use crate::cluster::placement::Layer;
+use crate::daemon::cluster::status::ClusterStatus;
 use crate::daemon::control::Request;
 use crate::daemon::status::{DiskStatus, Status, spelling};
 use crate::daemon::watch::WatchedStatus;
@@ -59,6 +61,9 @@ fn describe(status: &Status) -> Result<String> {
             )?;
         }
     }
+    if let Some(status) = &status.cluster {
+        write!(text, "\n{}", cluster(status))?;
+    }
     for disk in &status.probe.watched {
         write!(text, "\n{}", watched(disk))?;
     }
@@ -95,6 +100,27 @@ fn row(disk: &DiskStatus) -> [String; 12] {
         flash_share,
         disk.connections.to_string(),
     ]
+}
+
+fn cluster(status: &ClusterStatus) -> String {
+    let layer = status.layer.map_or(String::new(), |it| format!(" of layer {}", spelling(it)));
+    let address = status.address.as_ref().map_or(String::new(), |it| format!(" at {it}"));
+    let [a, b] = [Layer::A, Layer::B]
+        .map(|layer| status.nodes.iter().filter(|it| it.layer == layer).count());
+    let role = spelling(status.role);
+    let mut lines =
+        vec![format!("a {role}{layer}{address}; nodes in layer a: {a}, in layer b: {b}")];
+    for disk in &status.disks {
+        let counters =
+            disk.counters.iter().map(|(name, &value)| match name.strip_suffix("_bytes") {
+                Some(name) => format!("{name} {}", format_size(value)),
+                None => format!("{} {value}", name.replace('_', " ")),
+            });
+        let (home, counters) =
+            (disk.home.as_deref().unwrap_or("no home"), Vec::from_iter(counters));
+        lines.push(format!("{}, from {home}: {}", disk.name, counters.join(", ")));
+    }
+    lines.iter().chain(&status.problems).map(|line| printable(line) + "\n").collect()
 }
 
 fn watched(disk: &WatchedStatus) -> String {

@@ -9,10 +9,11 @@ use tokio::task::block_in_place;
 use super::config::{DiskSpec, check_name, choice_fits};
 use super::control::Changes;
 use super::failed_flush::FailedFlush;
-use super::places::{OpenDisk, Places};
+use super::places::{OpenDisk, Places, Source};
 use super::tuning::Subscriber;
 use super::worker::{self, CacheShare, Command, Mailbox, WorkerSetup};
 use super::{Absent, Daemon, Served, locked, memory};
+use crate::cluster::registry::Departure;
 use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::{AttachError, DirtyChoice};
 use crate::engine::settings::{Mode, Settings};
@@ -57,7 +58,7 @@ impl Daemon {
             ..defaults.settings()
         };
         self.check_mode(settings.mode)?;
-        let is_read_only = disk.file.is_read_only;
+        let is_read_only = disk.is_read_only;
         choice_fits(&name, choice, is_read_only).map_err(|error| anyhow!(error))?;
         let is_known = places.as_ref().is_some_and(|places| places.knows(&disk.identity));
         disk.check(is_known, self.all_served().iter().map(|other| other.identity.as_str()))?;
@@ -72,7 +73,14 @@ impl Daemon {
             );
         }
         let gives_up_a_cache = self.reminders.check(&name, &disk.identity, None).is_err();
+        let peering = match &self.cluster {
+            Some(cluster) => Some(cluster.enter(&name, &disk).await?),
+            None => None,
+        };
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
+        if place.is_err() {
+            self.withdraw_from_cluster(&name, Departure::Refused).await;
+        }
         let place: Option<Place> = place.with_context(|| name.clone())?;
 
         let id = self.disks_attached.fetch_add(1, Relaxed);
@@ -93,35 +101,39 @@ impl Daemon {
             models.subscribers.insert(id, subscriber);
             assignment
         });
-        let (size_bytes, sector_bytes) = (disk.file.size_bytes, disk.file.sector_bytes);
+        let (size_bytes, sector_bytes) = (disk.size_bytes, disk.sector_bytes);
         let served = Served {
             id,
             export: ExportInfo { name: name.clone(), size_bytes, sector_bytes, is_read_only },
-            path: disk.file.path.clone(),
+            path: disk.path.clone(),
             identity: disk.identity.clone(),
             place: place.as_ref().map(|place| place.number),
             admission: Mutex::new(admission),
             block_device: Mutex::new(None),
             pins: Pins::new(self.pins.clone()),
             detaching: AtomicBool::new(false),
+            peering: peering.clone(),
             stats,
             mailbox: mailbox.clone(),
             thread: Mutex::new(None),
         };
+        // A node has heard of no write while it was away, so it starts cold.
+        let is_copy = matches!(disk.source, Source::Cluster { .. });
         let cache = places.as_ref().zip(place.clone()).map(|(places, place)| CacheShare {
             file: places.file.clone(),
             layout: places.layout,
             pool: places.pool.clone(),
             place,
             state_dir: self.state_dir.clone(),
-            is_outdated: self.reminders.was_served_elsewhere(&disk.identity),
+            is_outdated: is_copy || self.reminders.was_served_elsewhere(&disk.identity),
             identity: disk.identity,
             choice,
         });
-        let guarded = block_in_place(|| self.guard.add(&served, &disk.file));
+        let guarded = block_in_place(|| self.guard.add(&served, &disk.source));
         let setup = WorkerSetup {
             name: name.clone(),
-            disk: disk.file,
+            disk: disk.source,
+            peering,
             cache,
             settings: settings.with_share(&assignment),
             plan: assignment.plan,
@@ -145,10 +157,13 @@ impl Daemon {
                     .into_iter()
                     .for_each(|(places, place)| places.put_back(place));
                 self.forget_model(id, &places);
+                self.withdraw_from_cluster(&name, Departure::Refused).await;
                 return Err(explain_attach(&name, error));
             }
         }
-        block_in_place(|| self.reminders.note_serving(&name, &served.identity));
+        if !is_copy {
+            block_in_place(|| self.reminders.note_serving(&name, &served.identity));
+        }
         self.update_reminder(&served, settings.mode == Mode::WriteBack);
         tracing::info!(
             "{name}: serving {} ({}) in {} mode{}",
@@ -195,6 +210,12 @@ impl Daemon {
             })));
         }
         Ok(())
+    }
+
+    pub(super) async fn withdraw_from_cluster(&self, name: &str, how: Departure) {
+        if let Some(cluster) = &self.cluster {
+            cluster.withdraw(name, how).await;
+        }
     }
 
     pub(super) fn withdraw_block_device(&self, disk: &Served) -> Result<()> {

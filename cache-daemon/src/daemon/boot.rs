@@ -8,6 +8,7 @@ use std::path::{Component, Path};
 
 use super::config::Config;
 use super::links::LINK_FOLDER;
+use crate::device::nbd::uri::NbdUri;
 
 const SERVICE: &str = "ringcache.service";
 
@@ -34,10 +35,15 @@ fn wants_and_follows(unit: &str) -> String {
 }
 
 pub fn after_devices(config: &Config) -> DropIns {
-    let disks = config.disk.iter().map(|disk| &disk.path);
+    let (remote, disks): (Vec<_>, Vec<_>) =
+        config.disk.iter().map(|disk| &disk.path).partition(|path| NbdUri::of(path).is_some());
     let folders = [&config.cache, &config.state_dir, &config.run_dir, &config.tls_certificates];
+    let folders = folders.into_iter().chain([&config.cluster.cluster_certificates]);
     let mut lines = String::new();
-    for path in disks.chain(&config.watch).chain(folders.into_iter().flatten()) {
+    if !remote.is_empty() || !config.cluster.etcd.is_empty() {
+        lines += &wants_and_follows("network-online.target");
+    }
+    for path in disks.into_iter().chain(&config.watch).chain(folders.flatten()) {
         // The service starts in the root folder.
         let path = Path::new("/").join(path);
         if path.starts_with(LINK_FOLDER) {

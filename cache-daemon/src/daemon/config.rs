@@ -9,8 +9,11 @@ use anyhow::{Context, Result};
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
+use super::cluster::options::{ClusterOptions, Duty};
 use super::config_file::read_file;
 use super::options::{Bytes, CacheOptions, Spelt};
+use crate::cluster::wire::Role;
+use crate::device::nbd::uri::NbdUri;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::settings::Mode;
 use crate::engine::store::record::MAX_NAME_BYTES;
@@ -56,10 +59,17 @@ impl FromStr for DiskSpec {
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, path) = (text.split_once('=').filter(|(_, path)| !path.is_empty()))
             .ok_or_else(|| format!("'{text}' is not NAME=PATH; write it like data=/dev/sdb"))?;
+        Self::new(name, path.into())
+    }
+}
+
+impl DiskSpec {
+    pub fn new(name: &str, path: PathBuf) -> Result<Self, String> {
         check_name(name)?;
+        NbdUri::of(&path).transpose()?;
         Ok(Self {
             name: name.to_owned(),
-            path: path.into(),
+            path,
             mode: None,
             admission: None,
             min_quota: None,
@@ -119,7 +129,7 @@ pub enum ProbeUse {
 #[derive(Clone, Debug, Default, Args, Deserialize)]
 #[serde(rename_all = "kebab-case", default)]
 pub struct Config {
-    /// A block device or file to cache, exported as NAME. Repeatable
+    /// A block device, file or NBD URI to cache, exported as NAME. Repeatable
     #[arg(long, value_name = "NAME=PATH")]
     pub disk: Vec<DiskSpec>,
     /// Refuse clients' writes, and never write to the disks
@@ -165,6 +175,12 @@ pub struct Config {
     #[command(flatten)]
     #[serde(skip)]
     pub options: CacheOptions,
+    #[command(flatten)]
+    #[serde(skip)]
+    pub cluster: ClusterOptions,
+    #[arg(skip)]
+    #[serde(skip)]
+    pub duty: Duty,
 }
 
 impl Config {
@@ -196,11 +212,15 @@ impl Config {
             run_dir: self.run_dir.or(file.run_dir),
             state_dir: self.state_dir.or(file.state_dir),
             options: self.options.or(file.options),
+            cluster: self.cluster.or(file.cluster),
+            duty: self.duty,
         })
     }
 
     pub fn check(&self) -> Result<(), String> {
-        if self.disk.is_empty() && self.watch.is_empty() && self.cache.is_none() {
+        self.cluster.check(&self.duty)?;
+        let has_work = !self.disk.is_empty() || !self.watch.is_empty() || self.cache.is_some();
+        if !has_work && self.duty.role() == Role::Home {
             return Err(
                 "there is nothing to serve; give --disk NAME=PATH or --watch PATH, or put a \
                  [[disk]] in the file of --config"
@@ -209,6 +229,7 @@ impl Config {
         }
         for (index, disk) in self.disk.iter().enumerate() {
             check_name(&disk.name)?;
+            NbdUri::of(&disk.path).transpose()?;
             if self.disk[..index].iter().any(|other| other.name == disk.name) {
                 return Err(format!("two disks are named {}; give each its own name", disk.name));
             }

@@ -107,6 +107,7 @@ async fn answer(daemon: &Daemon, mut stream: UnixStream) -> Result<()> {
 }
 
 async fn obey(daemon: &Daemon, request: Request) -> Result<Value> {
+    daemon.cluster.iter().try_for_each(|cluster| cluster.check_request(&request))?;
     match request {
         Request::Status => return Ok(serde_json::to_value(daemon.status())?),
         Request::Attach { disk, choice } => daemon.attach(disk, choice).await?,

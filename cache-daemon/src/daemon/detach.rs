@@ -9,6 +9,7 @@ use tokio::task::block_in_place;
 use super::failed_flush::FailedFlush;
 use super::worker::Command;
 use super::{Absent, Daemon, Served, locked};
+use crate::cluster::registry::Departure;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::store::catalog::Place;
 use crate::engine::store::record::Record;
@@ -74,6 +75,7 @@ impl Daemon {
         self.forget_model(disk.id, &places);
         self.reminders.remove(&disk.identity);
         FailedFlush::of(&self.state_dir, &disk.identity).clear();
+        self.withdraw_from_cluster(name, Departure::Detached).await;
         tracing::info!("{name}: detached");
         ensure!(
             flushes_had_failed || !disk.stats.flush_failed.is_set(),
@@ -90,17 +92,18 @@ impl Daemon {
         disconnect: bool,
         discard_dirty: bool,
     ) -> Result<()> {
-        let (name, connections) = (&disk.export.name, &disk.stats.connections);
+        let gateways = || disk.peering.as_ref().map_or(0, |it| it.counters.gateways.get());
+        let (name, connections) = (&disk.export.name, || disk.stats.connections.get() + gateways());
         if !discard_dirty {
             disk.check_drainable()?;
         }
         let deadline = tokio::time::Instant::now() + HANG_UP_PATIENCE;
         disk.mailbox.ask(Command::Ping).await?;
-        while !disconnect && connections.is_set() {
+        while !disconnect && connections() > 0 {
             ensure!(
                 tokio::time::Instant::now() < deadline,
                 "{name} has {} open connections; stop its clients, or cut them off with --disconnect",
-                connections.get()
+                connections()
             );
             tokio::time::sleep(HANG_UP_PATIENCE / 100).await;
         }

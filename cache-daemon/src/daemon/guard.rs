@@ -10,6 +10,7 @@ use anyhow::Result;
 use cache_ebpf::{ForeignWrite, OP_READ};
 
 use super::config::ProbeUse;
+use super::places::Source;
 use super::worker::{Command, Mailbox};
 use super::{Served, locked};
 use crate::device::file::DeviceFile;
@@ -111,10 +112,11 @@ impl Guard {
     }
 
     /// A file has no guard, since the block layer does not know its bytes by that name.
-    pub(super) fn add(&self, disk: &Served, file: &Arc<DeviceFile>) -> Result<()> {
-        if !file.is_block_device {
-            return Ok(());
-        }
+    pub(super) fn add(&self, disk: &Served, source: &Source) -> Result<()> {
+        let file = match source {
+            Source::File(file) if file.is_block_device => file,
+            _ => return Ok(()),
+        };
         let mut state = locked(&self.state);
         let was_running = state.probe.is_some();
         let extent = self.with_probe(|| {

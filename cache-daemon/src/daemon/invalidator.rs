@@ -34,12 +34,22 @@ impl Invalidator {
         let stats = volume.stats();
         while !self.pending.borrow().is_empty() {
             let is_news = self.has_news.take();
-            let overlaps_dirty = match self.pending.take() {
-                Stale::Ranges(ranges) => volume.invalidate(&ranges).await.map(|blocks| blocks > 0),
+            let stale = self.pending.take();
+            let overlaps_dirty = match &stale {
+                Stale::Ranges(ranges) => volume.invalidate(ranges).await.map(|blocks| blocks > 0),
                 Stale::Everything => {
                     volume.invalidate_all().await.map(|()| stats.dirty_bytes.is_set())
                 }
             };
+            // Nodes come second, or they could fetch this cache's stale copies again.
+            let whole = 0..volume.size_bytes();
+            let ranges = match &stale {
+                Stale::Ranges(ranges) => &ranges[..],
+                Stale::Everything => std::slice::from_ref(&whole),
+            };
+            for bytes in ranges {
+                volume.recall(bytes).await;
+            }
             match overlaps_dirty {
                 Ok(true) if is_news && !stats.write_conflict.is_set() => {
                     stats.write_conflict.set(1);

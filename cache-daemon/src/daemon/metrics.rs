@@ -296,6 +296,7 @@ fn page(daemon: &Daemon) -> String {
     daemon.all_served().iter().for_each(|disk| page.add_counters(&disk.export.name, &disk.stats));
     status.disks.iter().for_each(|disk| page.add_status(disk));
     status.probe.add_to(&mut page);
+    daemon.cluster.iter().for_each(|cluster| cluster.add_metrics(daemon, &mut page));
     let families: Vec<MetricFamily> = page.0.into_values().collect();
     TextEncoder::new().encode_to_string(&families).unwrap_or_default()
 }

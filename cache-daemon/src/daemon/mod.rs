@@ -6,6 +6,7 @@ mod admin;
 pub mod boot;
 pub mod cache;
 pub mod check;
+pub mod cluster;
 pub mod config;
 mod config_file;
 pub mod control;
@@ -44,6 +45,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
+use self::cluster::Cluster;
+use self::cluster::part::Peering;
 use self::dirs::StateDir;
 use self::guard::Guard;
 use self::options::CacheOptions;
@@ -76,6 +79,7 @@ struct Served {
     block_device: Mutex<Option<DeviceId>>,
     pins: Pins,
     detaching: AtomicBool,
+    peering: Option<Arc<Peering>>,
     stats: Arc<Stats>,
     mailbox: Arc<Mailbox>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -84,6 +88,7 @@ struct Served {
 impl Served {
     fn is_exported(&self) -> bool {
         !self.detaching.load(Relaxed)
+            && !self.peering.as_ref().is_some_and(|peering| peering.is_ousted.load(Relaxed))
     }
 }
 
@@ -114,6 +119,7 @@ struct Daemon {
     pins: Arc<[Pin]>,
     block_devices: Option<BlockDevices>,
     watch: Watch,
+    cluster: Option<Arc<Cluster>>,
 }
 
 impl Daemon {

@@ -2,17 +2,22 @@
 
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::unistd::{AccessFlags, access};
 use twox_hash::XxHash3_64;
 
 use super::cache::{dirty_bytes, on_cache, random_id};
+use super::cluster::Cluster;
+use crate::cluster::membership::Listing;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::file::DeviceFile;
 use crate::device::identity;
+use crate::device::nbd::export::NbdExport;
+use crate::device::nbd::uri::NbdUri;
 use crate::engine::store::catalog::{Catalog, Place};
 use crate::engine::store::layout::{Layout, MAX_DISK_BYTES, MIN_LOG_SEGMENTS};
 use crate::engine::store::pool::Pool;
@@ -20,29 +25,53 @@ use crate::engine::store::record::{MAX_IDENTITY_BYTES, Record};
 use crate::engine::store::superblock::has_magic;
 use crate::units::{SECTOR_BYTES, format_size};
 
+/// Where a disk's bytes come from.
+pub enum Source {
+    File(Arc<DeviceFile>),
+    Nbd(Arc<NbdExport>),
+    /// On a node or a gateway.
+    Cluster {
+        cluster: Arc<Cluster>,
+        listing: Listing,
+        is_read_only: bool,
+    },
+}
+
 pub struct OpenDisk {
-    pub file: Arc<DeviceFile>,
+    pub source: Source,
+    pub path: PathBuf,
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub is_read_only: bool,
     pub identity: String,
+    pub opened: Instant,
     holds_cache: bool,
     was_asked_read_only: bool,
 }
 
+fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
+    // Write-back would acknowledge writes that such a disk can never take.
+    let is_protected = !read_only && identity::is_write_protected(path);
+    let may = |how: AccessFlags| access(path, how).is_ok();
+    ensure!(
+        read_only || is_protected || may(AccessFlags::W_OK) || !may(AccessFlags::R_OK),
+        "{} can only be read; run as root or as its owner, or give --read-only",
+        path.display()
+    );
+    DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)
+}
+
 impl OpenDisk {
     pub fn open(path: &Path, read_only: bool) -> Result<Self> {
-        // Write-back would acknowledge writes that such a disk can never take.
-        let is_protected = !read_only && identity::is_write_protected(path);
-        let may = |how: AccessFlags| access(path, how).is_ok();
-        ensure!(
-            read_only || is_protected || may(AccessFlags::W_OK) || !may(AccessFlags::R_OK),
-            "{} can only be read; run as root or as its owner, or give --read-only",
-            path.display()
-        );
-        let file = DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)?;
-        if is_protected {
-            tracing::warn!("{} is write-protected, so it is served read-only", path.display());
+        let disk = match NbdUri::of(path).transpose().map_err(|error| anyhow!(error))? {
+            Some(uri) => Self::of(Source::Nbd(Arc::new(NbdExport::open(uri, read_only)?))),
+            None => Self::of(Source::File(Arc::new(open_file(path, read_only)?))),
+        };
+        let (shown, size_bytes) = (path.display(), disk.size_bytes);
+        if disk.is_read_only && !read_only {
+            tracing::warn!("{shown} is write-protected, so it is served read-only");
         }
-        let (shown, size_bytes) = (path.display(), file.size_bytes);
-        if size_bytes == 0 || !size_bytes.is_multiple_of(file.sector_bytes) {
+        if size_bytes == 0 || !size_bytes.is_multiple_of(disk.sector_bytes) {
             bail!("{shown} has {size_bytes} bytes; a disk needs one or more whole sectors of 512");
         }
         if size_bytes > MAX_DISK_BYTES {
@@ -51,17 +80,59 @@ impl OpenDisk {
                 format_size(size_bytes)
             );
         }
-        let mut identity = identity::identity(&file).unwrap_or_else(|| {
-            tracing::warn!("{shown} has no serial number or UUID, so its path is its identity");
-            format!("path:{shown}")
-        });
+        Ok(Self { was_asked_read_only: read_only, ..disk })
+    }
+
+    pub fn of_cluster(cluster: Arc<Cluster>, listing: Listing, is_read_only: bool) -> Self {
+        Self::of(Source::Cluster { cluster, listing, is_read_only })
+    }
+
+    fn of(source: Source) -> Self {
+        let mut start = Buffer::zeroed(BLOCK);
+        let (path, mut identity, (size_bytes, sector_bytes, is_read_only)) = match &source {
+            Source::File(file) => {
+                let _ = file.file.read_at(start.bytes_mut(), 0);
+                let identity = identity::identity(file).unwrap_or_else(|| {
+                    let shown = file.path.display();
+                    tracing::warn!(
+                        "{shown} has no serial number or UUID, so its path is its identity"
+                    );
+                    format!("path:{shown}")
+                });
+                (
+                    file.path.clone(),
+                    identity,
+                    (file.size_bytes, file.sector_bytes, file.is_read_only),
+                )
+            }
+            Source::Nbd(export) => {
+                let (uri, shape) = (export.uri.to_string(), export.shape);
+                (
+                    uri.clone().into(),
+                    uri,
+                    (shape.size_bytes, shape.sector_bytes, export.is_read_only),
+                )
+            }
+            Source::Cluster { listing, is_read_only, .. } => {
+                let path = format!("cluster:{}", listing.name);
+                let identity = format!("{path}:{:016x}", listing.id);
+                (path.into(), identity, (listing.size_bytes, listing.sector_bytes, *is_read_only))
+            }
+        };
         if identity.len() > MAX_IDENTITY_BYTES || identity.contains(char::is_control) {
             identity = format!("hash:{:016x}", XxHash3_64::oneshot(identity.as_bytes()));
         }
-        let mut start = Buffer::zeroed(BLOCK);
-        let _ = file.file.read_at(start.bytes_mut(), 0);
-        let holds_cache = has_magic(start.bytes());
-        Ok(Self { file: Arc::new(file), identity, holds_cache, was_asked_read_only: read_only })
+        Self {
+            source,
+            path,
+            size_bytes,
+            sector_bytes,
+            is_read_only,
+            identity,
+            opened: Instant::now(),
+            holds_cache: has_magic(start.bytes()),
+            was_asked_read_only: is_read_only,
+        }
     }
 
     /// For a disk that turned out to belong to another name than its path.
@@ -69,7 +140,7 @@ impl OpenDisk {
         if read_only == self.was_asked_read_only {
             return Ok(self);
         }
-        let path = self.file.path.clone();
+        let path = self.path.clone();
         drop(self);
         Self::open(&path, read_only)
     }
@@ -80,7 +151,7 @@ impl OpenDisk {
         is_known: bool,
         mut others: impl Iterator<Item = &'a str>,
     ) -> Result<()> {
-        let shown = self.file.path.display();
+        let shown = self.path.display();
         // A client may well have put a cache of its own on a disk that is known.
         ensure!(
             is_known || !self.holds_cache,
@@ -216,7 +287,7 @@ pub fn match_by_identity(catalog: &Catalog, names: &[&str], disks: &mut [Option<
         };
         if let Some(found) = disks.iter().position(is_it).filter(|&found| found != index) {
             disks.swap(index, found);
-            let path = disks[index].as_ref().map(|disk| disk.file.path.display().to_string());
+            let path = disks[index].as_ref().map(|disk| disk.path.display().to_string());
             tracing::warn!(
                 "{name}: the disk of this name is now at {}, and is served from there",
                 path.unwrap_or_default()

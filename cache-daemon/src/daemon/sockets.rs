@@ -15,6 +15,7 @@ use super::nbd::Entrance;
 use super::roster::Roster;
 use super::tls::{self, Tls};
 use super::{Daemon, control, metrics};
+use crate::cluster::wire::Role;
 
 const BACKLOG: u32 = 1024;
 const DEFAULT_MAX_CONNECTIONS: u16 = 1024;
@@ -44,7 +45,7 @@ impl Sockets {
                 }
             }
         }
-        if config.nbd.is_empty() {
+        if config.nbd.is_empty() && config.duty.role() != Role::Node {
             sockets.nbd_paths.push(run_dir.0.join("nbd.sock"));
         }
         let control = run_dir.control_socket();

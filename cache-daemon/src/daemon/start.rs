@@ -10,6 +10,7 @@ use nix::sys::stat::{Mode, umask};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::cache::{self, Consent, Survey};
+use super::cluster::Cluster;
 use super::config::{Config, DiskSpec};
 use super::dirs::{RunDir, StateDir};
 use super::guard::Guard;
@@ -60,6 +61,11 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     let run_dir = RunDir::or_default(config.run_dir.clone());
     let _claim = run_dir.claim()?;
     let sockets = Sockets::reserve(&config, &run_dir)?;
+    let cluster = tokio::select! {
+        joined = Cluster::join(&config, &run_dir) => joined?,
+        _ = terminate.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
+        _ = interrupt.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
+    };
     let places = devices.prepare_cache(&config)?;
     let layout = places.as_ref().map(|places| places.layout);
     let daemon = Arc::new(Daemon {
@@ -75,6 +81,7 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         served: Mutex::default(),
         absent: Mutex::default(),
         watch,
+        cluster: cluster.clone(),
         block_devices,
         guard: Guard::new(config.probe.unwrap_or_default()),
         pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
@@ -83,8 +90,12 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
     });
     let (tls, clients) = (sockets.tls.clone(), sockets.clients.clone());
+    cluster.iter().for_each(|it| drop(tokio::spawn(it.clone().keep_lease(daemon.clone()))));
     let served: Result<()> = async {
         attach_all(&daemon, &config, devices.disks, &choices).await?;
+        if let Some(cluster) = &cluster {
+            cluster.open(&daemon).await?;
+        }
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
         tracing::info!("ready");
         supervisor::report_ready(&daemon);
@@ -92,7 +103,10 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
             tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                _ = hangup.recv() => tls.iter().for_each(|tls| tls.reload()),
+                _ = hangup.recv() => {
+                    tls.iter().for_each(|tls| tls.reload());
+                    cluster.iter().for_each(|cluster| cluster.reload_certificates());
+                }
             }
         }
         tracing::info!("stopping");
@@ -101,6 +115,9 @@ async fn run(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
     }
     .await;
     let closed = daemon.close().await;
+    if let Some(cluster) = &cluster {
+        cluster.leave(&daemon, closed.is_ok()).await;
+    }
     clients.wait_until_empty().await;
     served.and(closed)
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::cluster::status::ClusterStatus;
 use super::places::Places;
 use super::tuning::Models;
 use super::watch::ProbeStatus;
@@ -27,6 +28,8 @@ pub struct Status {
     pub ram_bytes: u64,
     pub disks: Vec<DiskStatus>,
     pub probe: ProbeStatus,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterStatus>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -335,6 +338,14 @@ impl Daemon {
         probe.loaded |= !guarded.is_empty() || labelled > 0;
         probe.events += guard_events + labelled;
         probe.dropped_events += guard_dropped;
-        Status { version: env!("CARGO_PKG_VERSION").to_owned(), cache, ram_bytes, disks, probe }
+        let cluster = self.cluster.as_ref().map(|cluster| cluster.status(self));
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            cache,
+            ram_bytes,
+            disks,
+            probe,
+            cluster,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! TLS for NBD: the certificates, in the folder layout of QEMU and libnbd, and the relay.
+//! TLS for NBD and the cluster: the certificates, in the folder layout of QEMU and libnbd, and the relay.
 
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -8,12 +8,13 @@ use anyhow::{Result, anyhow, ensure};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::Handle;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::client::{Resumption, WebPkiServerVerifier};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateRevocationListDer, PrivateKeyDer};
+use tokio_rustls::rustls::pki_types::{CertificateRevocationListDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use tokio_rustls::rustls::{self, CertificateError, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::server::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::locked;
 use crate::units::MIB;
@@ -30,19 +31,20 @@ const RELAY_BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Tls {
     folder: PathBuf,
-    acceptor: Mutex<TlsAcceptor>,
+    /// A member of a cluster shows the same certificate when it calls.
+    ends: Mutex<(TlsAcceptor, TlsConnector)>,
 }
 
 impl Tls {
     pub fn load(folder: &Path) -> Result<Self> {
-        Ok(Self { folder: folder.to_owned(), acceptor: Mutex::new(read_folder(folder)?) })
+        Ok(Self { folder: folder.to_owned(), ends: Mutex::new(read_folder(folder)?) })
     }
 
     /// For new connections. Those that are open go on.
     pub fn reload(&self) {
         match read_folder(&self.folder) {
-            Ok(acceptor) => {
-                *locked(&self.acceptor) = acceptor;
+            Ok(ends) => {
+                *locked(&self.ends) = ends;
                 tracing::info!("reloaded the certificates in {}", self.folder.display());
             }
             Err(error) => tracing::error!("{error}; until then the earlier certificates are used"),
@@ -50,8 +52,18 @@ impl Tls {
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-        let acceptor = locked(&self.acceptor).clone();
+        let acceptor = locked(&self.ends).0.clone();
         acceptor.accept(stream).await
+    }
+
+    pub async fn connect(
+        &self,
+        host: &str,
+        stream: TcpStream,
+    ) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let connector = locked(&self.ends).1.clone();
+        connector.connect(name, stream).await
     }
 }
 
@@ -70,7 +82,7 @@ fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>> {
     Ok(found)
 }
 
-fn read_folder(folder: &Path) -> Result<TlsAcceptor> {
+fn read_folder(folder: &Path) -> Result<(TlsAcceptor, TlsConnector)> {
     let [authorities, revocations, certificate, key] =
         [AUTHORITIES, REVOCATIONS, CERTIFICATE, KEY].map(|name| folder.join(name));
     let unusable = |path: &Path, error: &dyn std::fmt::Display| {
@@ -86,16 +98,21 @@ fn read_folder(folder: &Path) -> Result<TlsAcceptor> {
     };
     #[allow(deprecated, reason = "it lacks post-quantum key exchange, and builds far quicker")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let verifier = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider.clone())
+    let roots = Arc::new(roots);
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+        .with_crls(revoked.clone())
+        .build()
+        .map_err(|error| unusable(&revocations, &error))?;
+    let server_verifier = WebPkiServerVerifier::builder_with_provider(roots, provider.clone())
         .with_crls(revoked)
         .build()
         .map_err(|error| unusable(&revocations, &error))?;
     let chain = read_pem(&certificate, "the server's certificate")?;
     let secret: PrivateKeyDer = read_pem(&key, "a private key without a passphrase")?.remove(0);
-    let mut config = ServerConfig::builder_with_provider(provider)
+    let mut config = ServerConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(chain, secret)
+        .with_single_cert(chain.clone(), secret.clone_key())
         .map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => anyhow!(
                 "{} is not the key of {CERTIFICATE}; put a matching pair there",
@@ -107,7 +124,12 @@ fn read_folder(folder: &Path) -> Result<TlsAcceptor> {
     // A resumed session would skip the check of its certificate.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
-    Ok(Arc::new(config).into())
+    let mut calling = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_webpki_verifier(server_verifier)
+        .with_client_auth_cert(chain, secret)?;
+    calling.resumption = Resumption::disabled();
+    Ok((Arc::new(config).into(), Arc::new(calling).into()))
 }
 
 /// Why a client's TLS handshake failed, and the next step.
@@ -160,7 +182,7 @@ async fn pump(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin)
 }
 
 /// Ends with the last reply, so that requests in flight are answered however the requests end.
-pub async fn relay(client: TlsStream<TcpStream>, mut worker: UnixStream) -> io::Result<()> {
+pub async fn relay(client: impl AsyncRead + AsyncWrite, mut worker: UnixStream) -> io::Result<()> {
     let (from_client, to_client) = tokio::io::split(client);
     let (from_worker, to_worker) = worker.split();
     let requests = async {

@@ -13,13 +13,17 @@ use nix::sys::socket::Shutdown;
 use slab::Slab;
 use tokio::sync::oneshot;
 
+use super::cluster::part::{self, Peering};
 use super::dirs::{StateDir, StateWitness};
 use super::guard::Stale;
 use super::invalidator::Invalidator;
 use super::locked;
+use super::places::Source;
 use super::roster::Seat;
 use super::tracked::Tracked;
 use super::tuning::Feed;
+use crate::cluster::Part;
+use crate::cluster::wire::Hello;
 use crate::device::event::Event;
 use crate::device::file::DeviceFile;
 use crate::device::ring::{Ring, run_on_ring};
@@ -49,6 +53,8 @@ pub type Reply<T> = oneshot::Sender<io::Result<T>>;
 /// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
 pub enum Command {
     Connect(OwnedFd, Arc<Seat>),
+    /// A node or a gateway that has been greeted.
+    Peer(OwnedFd, Hello, Seat),
     /// Takes the channel of a block device that is about to start.
     ServeUblk(File, Reply<()>),
     Apply(Settings, Arc<Plan>),
@@ -114,7 +120,8 @@ pub struct CacheShare {
 
 pub struct WorkerSetup {
     pub name: String,
-    pub disk: Arc<DeviceFile>,
+    pub disk: Source,
+    pub peering: Option<Arc<Peering>>,
     pub cache: Option<CacheShare>,
     pub settings: Settings,
     pub plan: Arc<Plan>,
@@ -158,6 +165,7 @@ struct Worker {
     invalidator: Rc<Invalidator>,
     ring: Rc<Ring>,
     volume: Rc<Volume>,
+    part: Option<Rc<dyn Part>>,
     mailbox: Arc<Mailbox>,
     settings: Cell<Settings>,
     connections: RefCell<Slab<Rc<Connection>>>,
@@ -175,6 +183,7 @@ impl Worker {
         let WorkerSetup {
             name,
             disk,
+            peering,
             cache,
             settings,
             plan,
@@ -200,13 +209,14 @@ impl Worker {
             choice: share.choice,
             new_log_id: super::cache::random_id(),
         });
-        let (disk, sink) =
-            (RingDevice::open(&ring, &disk), feed.into_sink(&runtime, stats.clone()));
+        let (disk, part) = part::open(disk, peering, &ring, &runtime);
+        let sink = feed.into_sink(&runtime, stats.clone());
         let volume =
             Volume::attach(VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink })
                 .await?;
         volume.set_pins(pins);
         volume.on_lost_writes(on_lost_writes);
+        part.iter().for_each(|part| part.clone().start(&volume));
         // A log with a testimony has been replaced by now.
         cleared.into_iter().for_each(|(folder, log_id)| folder.clear(log_id));
         let (connections, connection_ended) = Default::default();
@@ -215,6 +225,7 @@ impl Worker {
             invalidator: Rc::default(),
             ring,
             volume,
+            part,
             mailbox,
             settings: Cell::new(settings),
             connections,
@@ -242,6 +253,12 @@ impl Worker {
             let (volume, runtime) = (self.volume.clone(), self.volume.runtime());
             match self.next_command().await {
                 Command::Connect(fd, seat) => runtime.spawn(self.clone().serve(fd, seat)),
+                Command::Peer(fd, hello, seat) => {
+                    let Some(part) = self.part.clone() else { continue };
+                    let socket = Box::new(RingSocket::new(self.ring.clone(), fd));
+                    let served = part.serve(volume, socket, hello);
+                    runtime.spawn(async move { drop((served.await, seat)) });
+                }
                 Command::ServeUblk(channel, reply) => {
                     let queue = Queue::serve(&self.ring, &volume, channel);
                     drop(reply.send(queue.map(|queue| *self.ublk.borrow_mut() = Some(queue))));
@@ -265,6 +282,7 @@ impl Worker {
                 Command::Ping(reply) => drop(reply.send(Ok(()))),
                 Command::Disconnect(reply) => {
                     self.disconnect().await;
+                    self.part.iter().for_each(|part| part.resume());
                     drop(reply.send(Ok(())));
                 }
                 Command::Close(reply) => {
@@ -298,6 +316,9 @@ impl Worker {
         // Connections that have just been spawned enter the list, and no write waits for a rate cap.
         runtime.sleep(1000).await;
         self.volume.apply(Settings { drain_bytes_per_second: None, ..self.settings.get() });
+        if let Some(part) = self.part.clone() {
+            part.disconnect().await;
+        }
         let close_all =
             |how: Shutdown| self.connections.borrow().iter().for_each(|it| it.1.close(how));
         let all_ended =

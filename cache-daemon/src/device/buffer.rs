@@ -81,6 +81,17 @@ impl Buffer {
         if self.pages.is_empty() { &mut [] } else { &mut self.pages.as_mut_bytes()[range] }
     }
 
+    /// Puts `piece` at `start`, without a copy if it is the whole, and returns its length.
+    pub fn place(&mut self, start: usize, piece: Self) -> usize {
+        let length_bytes = piece.length_bytes;
+        if length_bytes == self.length_bytes {
+            *self = piece;
+        } else {
+            self.part_mut(start..start + length_bytes).copy_from_slice(piece.bytes());
+        }
+        length_bytes
+    }
+
     /// A whole block, even where the length ends within it.
     pub fn block(&self, index: usize) -> &[u8] {
         self.part(index * BLOCK..(index + 1) * BLOCK)

@@ -54,6 +54,11 @@ pub fn is_same_path(one: &Path, other: &Path) -> bool {
     is_same.unwrap_or(one == other)
 }
 
+/// Names this life of the kernel.
+pub fn boot() -> u64 {
+    XxHash3_64::oneshot(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default())
+}
+
 pub fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
     if one.file_type().is_block_device() && other.file_type().is_block_device() {
         return one.rdev() == other.rdev();
@@ -121,8 +126,7 @@ fn partition_uuid(partition: &Metadata) -> Option<String> {
 }
 
 pub fn stamp(device: &DeviceFile) -> Stamp {
-    let boot_id = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let mut stamp = Stamp { boot: XxHash3_64::oneshot(&boot_id), ..Stamp::default() };
+    let mut stamp = Stamp { boot: boot(), ..Stamp::default() };
     let mut file = device.file.metadata().ok();
     if let Some(node) = file.take_if(|_| device.is_block_device) {
         let folder = sysfs_folder(node.rdev());

@@ -1,10 +1,15 @@
 //! What the engine needs from the outside world: devices, a clock and somewhere to run tasks.
 
 pub mod buffer;
+pub mod calls;
+pub mod channel;
 pub mod counting;
 pub mod event;
 pub mod file;
+pub mod handoff;
 pub mod identity;
+pub mod nbd;
+pub mod outbox;
 pub mod process;
 pub mod ring;
 pub mod ring_device;
@@ -12,6 +17,7 @@ pub mod ring_socket;
 pub mod runtime;
 pub mod simulated;
 mod tasks;
+pub mod tcp;
 pub mod virtual_time;
 
 use std::io;
@@ -20,7 +26,8 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
-use buffer::Buffer;
+use self::buffer::Buffer;
+use crate::units::MIB;
 
 /// An operation on a device. It starts when first polled, and owns its buffer until it ends.
 pub type Io<T> = LocalBoxFuture<'static, io::Result<T>>;
@@ -43,6 +50,11 @@ pub trait Device {
         false
     }
 
+    /// If so, a read that began before another's write ended must not answer a later request.
+    fn has_other_writers(&self) -> bool {
+        false
+    }
+
     /// A buffer for this device's data, with any contents.
     fn buffer(&self, length_bytes: usize) -> Buffer {
         Buffer::new(length_bytes)
@@ -60,6 +72,15 @@ pub trait Device {
     fn stamp(&self) -> Stamp {
         Stamp::default()
     }
+}
+
+/// For a device that has no other way to zero.
+async fn write_zeroes(device: &impl Device, bytes: Range<u64>) -> io::Result<()> {
+    let zeroes = Rc::new(Buffer::zeroed(MIB as usize));
+    for start in bytes.clone().step_by(MIB as usize) {
+        device.write(start, zeroes.clone(), 0..MIB.min(bytes.end - start) as usize).await?;
+    }
+    Ok(())
 }
 
 /// Nanoseconds from any fixed origin. Never goes back.

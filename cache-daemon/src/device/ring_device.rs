@@ -14,8 +14,7 @@ use io_uring::{opcode, squeue};
 use super::buffer::Buffer;
 use super::file::DeviceFile;
 use super::ring::Ring;
-use super::{Device, Io, Stamp, Zeroing};
-use crate::units::MIB;
+use super::{Device, Io, Stamp, Zeroing, write_zeroes};
 
 #[derive(Clone)]
 pub struct RingDevice(Rc<Shared>);
@@ -119,11 +118,7 @@ impl Device for RingDevice {
             if how == Zeroing::Discard {
                 return Err(io::ErrorKind::Unsupported.into());
             }
-            let zeroes = Rc::new(Buffer::zeroed(MIB as usize));
-            for start in bytes.clone().step_by(MIB as usize) {
-                this.write(start, zeroes.clone(), 0..MIB.min(bytes.end - start) as usize).await?;
-            }
-            Ok(())
+            write_zeroes(&this, bytes).await
         })
     }
 

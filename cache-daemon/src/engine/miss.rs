@@ -18,7 +18,7 @@ use crate::units::BLOCK_BYTES;
 
 /// A disk read that is under way, or whose blocks are on their way to flash.
 pub(super) struct Miss {
-    blocks: Range<u64>,
+    pub blocks: Range<u64>,
     /// `None` inside is a failure.
     data: OnceCell<Option<SharedBlocks>>,
     done: Event,
@@ -109,7 +109,7 @@ impl Volume {
         // Where a block is dirty, this read returns old bytes that only its owner knows to skip.
         let is_current = !self.flash.as_ref().is_some_and(|it| it.has_dirty_in(blocks.clone()));
         let miss = Rc::new(Miss { blocks, data: OnceCell::new(), done: Event::default() });
-        if is_current {
+        if is_current && !self.disk.device.has_other_writers() {
             self.misses.borrow_mut().push(miss.clone());
         }
         Some(OwnMiss { volume: self.clone(), miss, admitted, requested, _prefetch_guard })

@@ -2,10 +2,11 @@
 
 #![forbid(unsafe_code)]
 
+pub mod copies;
 mod disk;
 pub mod flash;
 mod invalidate;
-mod locks;
+pub mod locks;
 mod miss;
 pub mod payload;
 mod ram;

@@ -139,6 +139,11 @@ impl RamTier {
         true
     }
 
+    /// Whether such an extent would be refused, which then counts as a visit.
+    pub fn turns_away(&mut self, first_block: u64, blocks: u32) -> bool {
+        self.is_off() || self.replacement.turns_away(first_block, blocks)
+    }
+
     /// Offers blocks that are not here yet, as one extent.
     pub fn insert<'a>(
         &mut self,

@@ -1,11 +1,12 @@
 //! A cached disk, as its exports and its owner see it.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::copies::Copies;
 use super::disk::Disk;
 use super::flash::Flash;
 use super::flash::attach::{AttachError, FlashSetup};
@@ -53,7 +54,8 @@ pub struct Volume {
     pub(super) write_streams: RefCell<WriteStreams>,
     pub(super) discards_work: Cell<bool>,
     pub(super) sink: AccessSink,
-    classifier: RefCell<Classifier>,
+    pub(super) copies: OnceCell<Rc<dyn Copies>>,
+    pub(super) classifier: RefCell<Classifier>,
     drains: Cell<u32>,
     /// Each write that has chosen the log holds this shared.
     pub(super) logging: Rc<RangeLocks>,
@@ -81,6 +83,7 @@ impl Volume {
             write_streams: RefCell::default(),
             discards_work: Cell::new(true),
             sink,
+            copies: OnceCell::new(),
             classifier: RefCell::default(),
             drains: Cell::new(0),
             logging: Rc::default(),

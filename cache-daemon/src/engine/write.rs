@@ -67,6 +67,7 @@ impl Volume {
         let access = self.classify(Op::Write, &bytes);
         (self.sink)(&access);
         let is_long = self.write_streams.borrow_mut().is_long(&bytes);
+        let _recalled = self.recall(&bytes).await;
         let guard = self.locks.lock(blocks.clone(), Hold::Exclusive).await;
         let has_dirty = self.flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
         let log = (self.flash.as_ref())
@@ -134,6 +135,7 @@ impl Volume {
         while start < bytes.end && (how != Zeroing::Discard || self.discards_work.get()) {
             let end = (start + 1).next_multiple_of(MAX_DROP_BLOCKS * BLOCK_BYTES).min(bytes.end);
             let blocks = blocks_of(&(start..end));
+            let _recalled = self.recall(&(start..end)).await;
             let _guard = self.locks.lock(blocks.clone(), Hold::Exclusive).await;
             let result = self.write_to_disk(start..end, Change::Zero(how), None).await;
             self.ram.borrow_mut().remove(blocks);

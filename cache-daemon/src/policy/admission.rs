@@ -67,6 +67,19 @@ impl Admission {
         admitted.then(|| policy.region().map_or(block..block + 1, |region| region.around(block)))
     }
 
+    /// Whether `admit_read` would admit anything. It notes nothing.
+    pub fn would_admit_read(&mut self, access: &Access, block: u64) -> bool {
+        match self.policy_for(access, block) {
+            Policy::OnSecondMiss => {
+                self.blocks.has_missed(block) && access.resumed_block() != Some(block)
+            }
+            Policy::PrefetchOnSecondMiss(region) => {
+                self.regions[region as usize].has_missed(block / region.blocks())
+            }
+            policy => policy.admits_first_miss(),
+        }
+    }
+
     /// Call once for each written block.
     pub fn admit_write(&mut self, access: &Access, block: u64) -> bool {
         self.policy_for(access, block).admits_writes()
@@ -137,6 +150,18 @@ mod tests {
                 admission.admit_read(&read, 70),
             );
             assert_eq!(write_then_two_reads, expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn each_policy_foretells_what_it_admits() {
+        for name in ["never", "on-second-miss", "on-miss", "prefetch-on-second-miss"] {
+            let mut admission = fixed(name);
+            for block in [70, 71, 70, 500, 71] {
+                let read = access(Op::Read, block * 4096, 4096);
+                let foretold = admission.would_admit_read(&read, block);
+                assert_eq!(admission.admit_read(&read, block).is_some(), foretold, "{name}");
+            }
         }
     }
 

@@ -46,23 +46,32 @@ impl Ghost {
         self.epoch_blocks = epoch_blocks(window_blocks);
     }
 
-    /// Notes a miss, and returns whether the block had missed within the window.
-    pub fn missed_again(&mut self, block: u64) -> bool {
+    /// The block's bucket and its tag.
+    fn place(&self, block: u64) -> (usize, u16) {
         let hash = mix(block / RUN_BLOCKS);
         let count = self.buckets.len() as u64;
         let mut index = scale(hash, count) + block % RUN_BLOCKS;
         if index >= count {
             index -= count;
         }
-        let tag = (hash as u16 & TAG_MASK).max(1);
-        let epoch = self.epoch;
-        let bucket = &mut self.buckets[index as usize];
+        (index as usize, (hash as u16 & TAG_MASK).max(1))
+    }
+
+    /// What `missed_again` would return. It notes nothing.
+    pub fn has_missed(&self, block: u64) -> bool {
+        let (index, tag) = self.place(block);
+        self.buckets[index].iter().any(|&it| it & TAG_MASK == tag && is_live(it, self.epoch))
+    }
+
+    /// Notes a miss, and returns whether the block had missed within the window.
+    pub fn missed_again(&mut self, block: u64) -> bool {
+        let ((index, tag), epoch) = (self.place(block), self.epoch);
+        let bucket = &mut self.buckets[index];
 
         let mut found = false;
         for entry in bucket.iter_mut() {
-            let age = epoch.wrapping_sub(*entry & !TAG_MASK) >> TAG_BITS;
             // Cleared now, before the epoch wraps and makes it look new.
-            *entry = if age < LIVE_EPOCHS { *entry } else { 0 };
+            *entry = if is_live(*entry, epoch) { *entry } else { 0 };
             found |= *entry & TAG_MASK == tag;
         }
         bucket.copy_within(..WAYS - 1, 1);
@@ -75,6 +84,10 @@ impl Ghost {
         }
         found
     }
+}
+
+fn is_live(entry: u16, epoch: u16) -> bool {
+    epoch.wrapping_sub(entry & !TAG_MASK) >> TAG_BITS < LIVE_EPOCHS
 }
 
 /// Half as many slots again as entries, so that few buckets overflow.

@@ -4,9 +4,11 @@
 
 #![forbid(unsafe_code)]
 
+pub mod balance;
 mod checker;
 mod clients;
 pub mod fuzzing;
+pub mod peer_fuzzing;
 mod rig;
 mod scenario;
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod advice;
 mod cases;
+mod cluster;
 mod curves;
 mod kernel_peers;
 mod policies;
@@ -22,6 +23,8 @@ pub enum Bench {
         /// Holds traces, *.csv or *.csv.zst
         dir: PathBuf,
     },
+    /// A cluster's throughput, its pauses when a node is lost, and its routing at 1,024 nodes
+    Cluster { only: Option<cluster::Part> },
     /// The error and speed of `analyze`, against exact curves
     Curves {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
@@ -54,6 +57,7 @@ impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Advice { dir } => advice::run(&dir),
+            Self::Cluster { only } => cluster::run(only),
             Self::Curves { dir } => curves::run(&dir),
             Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
             Self::Policies { dir, scale } => policies::run(&dir, scale),

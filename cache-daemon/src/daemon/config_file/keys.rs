@@ -14,7 +14,7 @@ use crate::engine::store::layout::MAX_DISKS;
 
 const DISK_KEYS: [&str; 7] =
     ["name", "path", "mode", "admission", "read-only", "min-quota", "max-quota"];
-const LISTS: [&str; 3] = ["nbd", "pin", "watch"];
+const LISTS: [&str; 4] = ["etcd", "nbd", "pin", "watch"];
 /// Their values are words of the product, in any letter case.
 const WORDS: [&str; 8] = [
     "admission",
@@ -82,7 +82,8 @@ pub fn read(file: DeTable) -> Result<Config, Fault> {
 }
 
 fn to_config(table: Table) -> Result<Config, toml::de::Error> {
-    Ok(Config { options: table.clone().try_into()?, ..table.try_into()? })
+    let (options, cluster) = (table.clone().try_into()?, table.clone().try_into()?);
+    Ok(Config { options, cluster, ..table.try_into()? })
 }
 
 /// A repeatable key may have one value or a list.

@@ -10,11 +10,11 @@ use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
 use super::budget::{Account, Budget};
-use super::outbox::Outbox;
 use super::request::{EINVAL, ENOSPC, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
 use crate::device::event::Event;
+use crate::device::outbox::Outbox;
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
 use crate::engine::stats::Request;

@@ -3,5 +3,4 @@
 pub mod budget;
 pub mod connection;
 pub mod handshake;
-mod outbox;
 mod request;

@@ -31,6 +31,10 @@ impl Replacement for Lru {
         self.evict(victims);
     }
 
+    fn turns_away(&mut self, _: u64, blocks: u32) -> bool {
+        u64::from(blocks) > self.capacity_blocks
+    }
+
     fn remove(&mut self, id: ExtentId) {
         self.list.remove(id);
     }

@@ -58,6 +58,10 @@ pub trait Replacement {
     /// Offers a new extent. Those that must go are added to `victims`, perhaps the new one too.
     fn insert(&mut self, id: ExtentId, first_block: u64, blocks: u32, victims: &mut Vec<ExtentId>);
 
+    /// Says before its data is fetched whether an extent would be refused. If so, this counts as
+    /// its visit, and no `insert` follows.
+    fn turns_away(&mut self, first_block: u64, blocks: u32) -> bool;
+
     /// The extent's data is no longer valid.
     fn remove(&mut self, id: ExtentId);
 

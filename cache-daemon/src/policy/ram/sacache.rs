@@ -51,6 +51,17 @@ impl SaCache {
             capacity_blocks: 0,
         }
     }
+
+    fn note_refusal(&mut self, first_block: u64, visits: u32) {
+        self.visits.insert(first_block, visits);
+        if visits == 1 {
+            self.visitors.push_back(first_block);
+        }
+        let surplus = self.visitors.len().saturating_sub(self.capacity_blocks as usize);
+        for oldest in self.visitors.drain(..surplus) {
+            self.visits.remove(&oldest);
+        }
+    }
 }
 
 impl Replacement for SaCache {
@@ -64,14 +75,16 @@ impl Replacement for SaCache {
             return self.lru.insert(id, first_block, blocks, victims);
         }
         victims.push(id);
-        self.visits.insert(first_block, visits);
-        if visits == 1 {
-            self.visitors.push_back(first_block);
+        self.note_refusal(first_block, visits);
+    }
+
+    fn turns_away(&mut self, first_block: u64, blocks: u32) -> bool {
+        let visits = self.visits.get(&first_block).map_or(1, |visits| visits.saturating_add(1));
+        if self.filter.admits(blocks, visits) {
+            return self.lru.turns_away(first_block, blocks);
         }
-        let surplus = self.visitors.len().saturating_sub(self.capacity_blocks as usize);
-        for oldest in self.visitors.drain(..surplus) {
-            self.visits.remove(&oldest);
-        }
+        self.note_refusal(first_block, visits);
+        true
     }
 
     fn remove(&mut self, id: ExtentId) {

@@ -148,3 +148,15 @@ fn the_shadow_finds_a_filter_that_keeps_large_strays_out() {
     let (sacache, lru) = (hits(RamPolicy::Sacache), hits(RamPolicy::Lru));
     assert!(sacache > 6500 && lru < 2000, "{sacache} {lru}");
 }
+
+#[test]
+fn an_extent_that_is_turned_away_gets_in_once_it_has_come_often_enough() {
+    for &policy in RamPolicy::value_variants().iter().filter(|&&it| it != RamPolicy::Lru) {
+        let mut tier = Tier::new(policy, 64);
+        tier.policy.set_filter(SizeFilter::new(4, &CostModel::default()));
+        (0..48).for_each(|step| _ = tier.read(step % 16 * 4, 4));
+        let refusals = (0..20).take_while(|_| tier.policy.turns_away(1000, 12)).count();
+        assert!((1..20).contains(&refusals), "{policy:?}: {refusals}");
+        assert_eq!([tier.read(1000, 12), tier.read(1000, 12)], [false, true], "{policy:?}");
+    }
+}

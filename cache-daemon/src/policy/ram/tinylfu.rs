@@ -83,12 +83,11 @@ impl TinyLfu {
         }
     }
 
-    /// Moves a candidate from the window to the main cache, or evicts it.
-    fn evict_or_admit(&mut self, candidate: ExtentId, victims: &mut Vec<ExtentId>) {
-        let blocks = u64::from(self.lists.blocks_of(candidate));
+    /// Whether a candidate gets into the main cache, and the victims that it was set against.
+    fn contest(&mut self, blocks: u64, frequency: u32) -> (bool, Vec<ExtentId>) {
         let mut lacking_blocks =
             (self.main_blocks() + blocks).saturating_sub(self.main_capacity_blocks());
-        let (frequency, mut rival) = (self.frequency(candidate), 0);
+        let mut rival: u32 = 0;
         let mut gathered = std::mem::take(&mut self.gathered);
         for victim in self.next_victims() {
             // Stopping as soon as the candidate has lost is AV's early pruning.
@@ -103,8 +102,13 @@ impl TinyLfu {
             lacking_blocks = lacking_blocks.saturating_sub(self.lists.blocks_of(victim).into());
             gathered.push(victim);
         }
+        (lacking_blocks == 0 && rival <= frequency, gathered)
+    }
 
-        let admitted = lacking_blocks == 0 && rival <= frequency;
+    /// Moves a candidate from the window to the main cache, or evicts it.
+    fn evict_or_admit(&mut self, candidate: ExtentId, victims: &mut Vec<ExtentId>) {
+        let blocks = u64::from(self.lists.blocks_of(candidate));
+        let (admitted, mut gathered) = self.contest(blocks, self.frequency(candidate));
         let beaten = match self.rule {
             _ if admitted => gathered.len(),
             Victims::Queued => gathered.len().saturating_sub(1),
@@ -150,6 +154,19 @@ impl Replacement for TinyLfu {
             self.evict_or_admit(id, victims);
         }
         self.drain_window(victims);
+    }
+
+    /// The window would take any small extent, for a moment. So the main cache decides.
+    fn turns_away(&mut self, first_block: u64, blocks: u32) -> bool {
+        let frequency = self.sketch.frequency(first_block) + 1;
+        let (admitted, mut gathered) = self.contest(blocks.into(), frequency);
+        if !admitted {
+            self.count(first_block);
+            gathered.iter().for_each(|&winner| self.promote(winner));
+        }
+        gathered.clear();
+        self.gathered = gathered;
+        !admitted
     }
 
     fn remove(&mut self, id: ExtentId) {

@@ -1,6 +1,6 @@
 //! `cargo xtask bench speed`: time and memory, beside peers where there are any.
 
-mod fio;
+pub(super) mod fio;
 mod memory;
 mod probe;
 mod replay;

@@ -1,0 +1,67 @@
+//! One disk's counters for the cluster. Its worker writes them, and any thread may read them.
+
+use super::lease_clock_ns;
+use super::wire::Role;
+use crate::engine::stats::Value;
+
+#[derive(Default)]
+pub struct Counters {
+    pub gateways: Value,
+    pub nodes: Value,
+    pub invalidations: Value,
+    pub lease_waits: Value,
+    pub fill_bytes: Value,
+
+    /// When a node's lease from the home runs out.
+    pub lease_end_ns: Value,
+    pub home_unreachable: Value,
+    pub bypassed_bytes: Value,
+    pub declined_reads: Value,
+    pub resets: Value,
+
+    pub from_nodes_bytes: Value,
+    pub from_home_bytes: Value,
+    pub node_failures: Value,
+}
+
+/// A metric's name, its help and its value.
+pub type Reading = (&'static str, &'static str, u64);
+
+impl Counters {
+    pub fn has_lease(&self) -> bool {
+        lease_clock_ns() < self.lease_end_ns.get()
+    }
+
+    #[rustfmt::skip]
+    pub fn readings(&self, role: Role) -> Vec<Reading> {
+        let gateways = ("cluster_gateways", "Connected gateways.", self.gateways.get());
+        let invalidations = ("cluster_invalidations_total", "Invalidations that a home has sent, or a node taken.", self.invalidations.get());
+        let unreachable = ("cluster_home_unreachable", "1 while the disk's home takes no connection.", self.home_unreachable.get());
+        let bypassed = ("cluster_bypassed_bytes_total", "Bytes that nodes have left to the home.", self.bypassed_bytes.get());
+        match role {
+            Role::Home => vec![
+                gateways,
+                ("cluster_holders", "Nodes that may hold copies.", self.nodes.get()),
+                ("cluster_fill_bytes_total", "Bytes that nodes have fetched.", self.fill_bytes.get()),
+                invalidations,
+                ("cluster_lease_waits_total", "Times that a write has waited out a lease.", self.lease_waits.get()),
+            ],
+            Role::Node => vec![
+                gateways,
+                ("cluster_leased", "1 while the node has a lease from the home.", self.has_lease().into()),
+                unreachable,
+                invalidations,
+                bypassed,
+                ("cluster_declined_reads_total", "Reads declined for a lease, a write or the rate limit.", self.declined_reads.get()),
+                ("cluster_resets_total", "Times that the node has dropped all of the disk.", self.resets.get()),
+            ],
+            Role::Gateway => vec![
+                unreachable,
+                ("cluster_node_bytes_total", "Bytes read from nodes.", self.from_nodes_bytes.get()),
+                ("cluster_home_bytes_total", "Bytes read from the home.", self.from_home_bytes.get()),
+                bypassed,
+                ("cluster_node_failures_total", "Reads for which a node was late, lost or without a lease.", self.node_failures.get()),
+            ],
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! A disk's home: serves gateways and nodes, and recalls the nodes' copies before each change.
+//!
+//! Leases and invalidations reach a node in the order in which they were sent. So a change need
+//! wait only for the lease that the node had when its invalidation was sent: whoever has a later
+//! lease has that invalidation too.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::counters::Counters;
+use super::placement::{STRIPE_BYTES, stripes_of};
+use super::session::{Outcome, Session, Sessions};
+use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES, Role};
+use super::{LEASE_WAIT_NS, Part, Task};
+use crate::device::channel::Reader;
+use crate::device::event::Event;
+use crate::device::ring_socket::Socket;
+use crate::device::runtime::Runtime;
+use crate::engine::copies::Copies;
+use crate::engine::locks::{Hold, RangeGuard, RangeLocks};
+use crate::engine::payload::{Payload, blocks_of};
+use crate::engine::volume::Volume;
+
+/// A node that is this many invalidations behind is cut off, and so drops everything.
+pub(super) const MAX_BACKLOG: u64 = 4096;
+/// 512 KiB for each node. Beyond 4 TiB, stripes share bits, which costs needless invalidations.
+const MAX_STRIPE_BITS: u64 = 1 << 22;
+
+pub struct Home {
+    runtime: Rc<Runtime>,
+    counters: Arc<Counters>,
+    boot: u64,
+    sessions: Sessions,
+    /// A node stays here until its lease has run out, whatever becomes of its connection.
+    holders: RefCell<Vec<Rc<Holder>>>,
+    /// A change holds its blocks from before its invalidations until it has ended.
+    fence: Rc<RangeLocks>,
+}
+
+/// A node, for the life of one connection. It starts with no copies.
+struct Holder {
+    session: Rc<Session>,
+    /// A bit for each stripe that it has fetched from.
+    fetched: RefCell<Vec<u64>>,
+    lease_end_ns: Cell<u64>,
+    sent: Cell<u64>,
+    confirmed: Cell<u64>,
+    has_confirmed: Event,
+}
+
+impl Holder {
+    fn new(session: Rc<Session>) -> Self {
+        let bits = session.volume.size_bytes().div_ceil(STRIPE_BYTES).min(MAX_STRIPE_BITS);
+        let fetched = RefCell::new(vec![0; bits.div_ceil(64) as usize]);
+        let (lease_end_ns, sent, confirmed, has_confirmed) = Default::default();
+        Self { session, fetched, lease_end_ns, sent, confirmed, has_confirmed }
+    }
+
+    fn bit(stripe: u64) -> (usize, u64) {
+        ((stripe % MAX_STRIPE_BITS / 64) as usize, 1 << (stripe % 64))
+    }
+
+    fn note_fetch(&self, bytes: &Range<u64>) {
+        let mut fetched = self.fetched.borrow_mut();
+        stripes_of(bytes).map(Self::bit).for_each(|(word, bit)| fetched[word] |= bit);
+    }
+
+    fn may_hold(&self, bytes: &Range<u64>) -> bool {
+        let fetched = self.fetched.borrow();
+        bytes.end - bytes.start > MAX_RANGE_BYTES
+            || stripes_of(bytes).map(Self::bit).any(|(word, bit)| fetched[word] & bit != 0)
+    }
+
+    /// Returns the number that the node is to confirm, and when that no longer matters.
+    fn invalidate(&self, bytes: Range<u64>) -> (u64, u64) {
+        let number = self.sent.get() + 1;
+        self.sent.set(number);
+        if number - self.confirmed.get() > MAX_BACKLOG || bytes.end - bytes.start > MAX_RANGE_BYTES
+        {
+            self.session.channel.close();
+        }
+        self.session.send(Frame { bytes, ..Frame::new(Kind::Invalidate, number) });
+        (number, self.lease_end_ns.get())
+    }
+}
+
+impl Home {
+    pub fn new(runtime: Rc<Runtime>, counters: Arc<Counters>, boot: u64) -> Rc<Self> {
+        let (sessions, holders, fence) = Default::default();
+        Rc::new(Self { runtime, counters, boot, sessions, holders, fence })
+    }
+
+    async fn serve_gateway(&self, session: &Rc<Session>, reader: Reader) {
+        // A write that the gateway has given up on must not land after those that follow it.
+        let Hello { caller, attempt, .. } = &session.hello;
+        for other in self.sessions.all() {
+            if other.hello.caller == *caller && other.hello.attempt < *attempt {
+                other.channel.close();
+                other.idle().await;
+            }
+        }
+        let obey = |frame: Frame, payload: Option<Payload>| {
+            let (volume, kind, bytes) = (session.volume.clone(), frame.kind, frame.bytes.clone());
+            if !matches!(kind, Kind::Read | Kind::Write | Kind::Zero(_) | Kind::Flush) {
+                return Err(frame.unexpected());
+            }
+            session.start(&frame, async move {
+                Outcome::of(match (kind, payload) {
+                    (Kind::Read, _) => volume.read(bytes).await.map(Some),
+                    (Kind::Zero(how), _) => volume.zero(bytes, how, false).await.map(|()| None),
+                    (_, Some(payload)) => volume.write(payload, false).await.map(|()| None),
+                    (_, None) => volume.flush().await.map(|()| None),
+                })
+            });
+            Ok(())
+        };
+        self.counters.gateways.add(1);
+        session.serve(reader, self.boot, obey).await;
+        self.counters.gateways.set(self.counters.gateways.get() - 1);
+    }
+
+    async fn serve_node(self: &Rc<Self>, session: &Rc<Session>, reader: Reader) {
+        let holder = Rc::new(Holder::new(session.clone()));
+        let count = || self.counters.nodes.set(self.holders.borrow().len() as u64);
+        self.holders.borrow_mut().push(holder.clone());
+        count();
+        session.serve(reader, self.boot, |frame, _| self.obey_node(&holder, frame)).await;
+        self.runtime.sleep_until(holder.lease_end_ns.get()).await;
+        self.holders.borrow_mut().retain(|other| !Rc::ptr_eq(other, &holder));
+        count();
+    }
+
+    fn obey_node(self: &Rc<Self>, holder: &Rc<Holder>, frame: Frame) -> io::Result<()> {
+        match frame.kind {
+            Kind::Renew => {
+                holder.lease_end_ns.set(self.runtime.now_ns() + LEASE_WAIT_NS);
+                holder.session.send(Frame::new(Kind::Done, frame.id));
+            }
+            Kind::Invalidated
+                if (holder.confirmed.get()..=holder.sent.get()).contains(&frame.id) =>
+            {
+                holder.confirmed.set(frame.id);
+                holder.has_confirmed.notify();
+            }
+            Kind::Read => {
+                holder.session.start(&frame, self.clone().fill(holder.clone(), frame.bytes.clone()))
+            }
+            _ => return Err(frame.unexpected()),
+        }
+        Ok(())
+    }
+
+    /// Earlier changes end before the read starts, and later ones find the stripe noted.
+    async fn fill(self: Rc<Self>, holder: Rc<Holder>, bytes: Range<u64>) -> Outcome {
+        let guard = self.fence.lock(blocks_of(&bytes), Hold::Shared).await;
+        holder.note_fetch(&bytes);
+        drop(guard);
+        self.counters.fill_bytes.add(bytes.end - bytes.start);
+        Outcome::of(holder.session.volume.read(bytes).await.map(Some))
+    }
+}
+
+impl Copies for Home {
+    fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeGuard> {
+        Box::pin(async move {
+            let guard = self.fence.lock(blocks_of(&bytes), Hold::Exclusive).await;
+            let awaited: Vec<(Rc<Holder>, (u64, u64))> = (self.holders.borrow().iter())
+                .filter(|holder| holder.may_hold(&bytes))
+                .map(|holder| (holder.clone(), holder.invalidate(bytes.clone())))
+                .collect();
+            self.counters.invalidations.add(awaited.len() as u64);
+            for (holder, (number, lease_end_ns)) in awaited {
+                let has_lease = self.runtime.now_ns() < lease_end_ns;
+                let confirmed =
+                    holder.has_confirmed.wait_until(|| holder.confirmed.get() >= number);
+                if has_lease && self.runtime.until(lease_end_ns, confirmed).await.is_none() {
+                    self.counters.lease_waits.add(1);
+                }
+            }
+            guard
+        })
+    }
+}
+
+impl Part for Home {
+    fn start(self: Rc<Self>, volume: &Rc<Volume>) {
+        volume.set_copies(self);
+    }
+
+    fn serve(self: Rc<Self>, volume: Rc<Volume>, socket: Box<dyn Socket>, hello: Hello) -> Task {
+        let (session, reader) = self.sessions.enter(volume, socket, hello, None);
+        Box::pin(async move {
+            match session.hello.role {
+                Role::Node => self.serve_node(&session, reader).await,
+                _ => self.serve_gateway(&session, reader).await,
+            }
+            self.sessions.remove(&session);
+        })
+    }
+
+    /// Every lease has run out afterwards, so anyone may write to the disk.
+    fn disconnect(self: Rc<Self>) -> Task {
+        Box::pin(async move { self.sessions.dismiss_all().await })
+    }
+}

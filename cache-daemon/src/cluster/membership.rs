@@ -1,0 +1,163 @@
+//! The nodes and the catalogue of disks, as this process last saw them in etcd.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::etcd::{Entry, Etcd};
+use super::lease_clock_ns;
+use super::placement::{Layer, Placement};
+use crate::device::tcp::host_and_port;
+use crate::engine::store::layout::MAX_DISK_BYTES;
+use crate::units::{BLOCK_BYTES, SECTOR_BYTES};
+
+const ROOT: &str = "/ringcache/1/";
+/// A `NodeRecord` for each address, under its node's lease.
+pub(super) const NODES: &str = "/ringcache/1/nodes/";
+/// A `Listing` for each name. It outlives its home, so that gateways sit out a restart.
+pub(super) const DISKS: &str = "/ringcache/1/disks/";
+/// The disk's id for each name that is being served, under its home's lease.
+pub(super) const HOMES: &str = "/ringcache/1/homes/";
+
+pub const MAX_NODES: usize = 4096;
+/// A watch is begun anew after this time, since one that has been cut off is just silent.
+const WATCH_TIME: Duration = Duration::from_secs(10);
+/// Changes that come together are read together.
+const PAUSE: Duration = Duration::from_millis(100);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub address: String,
+    pub layer: Layer,
+    pub capacity: NonZeroU32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub name: String,
+    /// Changes with the host, the device or its shape, so no other disk passes for this one.
+    pub id: u64,
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub is_read_only: bool,
+    pub host: String,
+    pub address: String,
+    /// Its home has stopped cleanly, and left all data on the disk.
+    pub is_released: bool,
+}
+
+impl Listing {
+    fn is_sound(&self) -> bool {
+        self.sector_bytes.is_power_of_two()
+            && (SECTOR_BYTES..=BLOCK_BYTES).contains(&self.sector_bytes)
+            && (1..=MAX_DISK_BYTES).contains(&self.size_bytes)
+            && self.size_bytes.is_multiple_of(self.sector_bytes)
+            && host_and_port(&self.address, None).is_some()
+    }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct View {
+    pub nodes: Vec<NodeRecord>,
+    pub placement: Placement,
+    pub disks: BTreeMap<String, Listing>,
+    /// Keys whose values are not understood, or nodes beyond the bound.
+    ignored: Vec<String>,
+}
+
+impl View {
+    fn of(entries: Vec<Entry>) -> Self {
+        let mut view = Self::default();
+        for Entry { key, value, .. } in entries {
+            let taken = if let Some(name) = key.strip_prefix(DISKS) {
+                let listing = serde_json::from_slice::<Listing>(&value).ok();
+                let listing = listing.filter(|it| it.name == name && it.is_sound());
+                listing.map(|listing| drop(view.disks.insert(name.to_owned(), listing)))
+            } else if let Some(address) = key.strip_prefix(NODES) {
+                let fits = host_and_port(address, None).is_some() && view.nodes.len() < MAX_NODES;
+                let node = serde_json::from_slice::<NodeRecord>(&value).ok();
+                node.filter(|it| fits && it.address == address).map(|node| view.nodes.push(node))
+            } else {
+                Some(())
+            };
+            if taken.is_none() {
+                view.ignored.push(key);
+            }
+        }
+        Self { placement: Placement::new(&view.nodes), ..view }
+    }
+}
+
+#[derive(Default)]
+pub struct Membership {
+    view: watch::Sender<Arc<View>>,
+    is_current: AtomicBool,
+    /// When this process's lease in etcd runs out.
+    pub lease_end_ns: AtomicU64,
+}
+
+impl Membership {
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
+    }
+
+    /// Whether etcd answered when it was last asked.
+    pub fn is_current(&self) -> bool {
+        self.is_current.load(Relaxed)
+    }
+
+    pub fn has_lease(&self) -> bool {
+        lease_clock_ns() < self.lease_end_ns.load(Relaxed)
+    }
+
+    /// Returns the revision that it has read.
+    pub async fn refresh(&self, etcd: &Etcd) -> Result<i64> {
+        let listed = etcd.list(ROOT).await;
+        self.is_current.store(listed.is_ok(), Relaxed);
+        let (revision, entries) = listed?;
+        let (old, new) = (self.view(), View::of(entries));
+        if let Some(key) = new.ignored.iter().find(|key| !old.ignored.contains(key)) {
+            tracing::warn!(
+                "ignoring {key:?} in etcd, which is malformed or one too many; delete it"
+            );
+        }
+        if *old != new {
+            self.view.send_replace(Arc::new(new));
+        }
+        Ok(revision)
+    }
+
+    /// Reads everything anew after each change, so a watch that breaks or is compacted loses nothing.
+    pub async fn follow(&self, etcd: &Etcd) {
+        loop {
+            let was_current = self.is_current();
+            match self.refresh(etcd).await {
+                Ok(revision) => {
+                    if !was_current {
+                        tracing::info!("etcd is back");
+                    }
+                    let _ = timeout(WATCH_TIME, etcd.watch(ROOT, revision)).await;
+                    sleep(PAUSE).await;
+                }
+                Err(error) => {
+                    if was_current {
+                        tracing::warn!("{error}; going on with what is known, and trying again");
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
+    }
+}

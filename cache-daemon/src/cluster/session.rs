@@ -1,0 +1,183 @@
+//! The serving end of a connection between peers, on a home or a node.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::load::NodeLoad;
+use super::wire::{Frame, Hello, Kind, Role};
+use crate::device::Zeroing;
+use crate::device::calls::MAX_CALLS;
+use crate::device::channel::{Channel, Reader, violation};
+use crate::device::event::Event;
+use crate::device::ring_socket::Socket;
+use crate::engine::payload::Payload;
+use crate::engine::stats::Request;
+use crate::engine::volume::Volume;
+use crate::units::{MIB, SECOND_NS};
+
+/// Beyond this, or more requests than a caller may have, the connection is not read.
+const MAX_HELD_BYTES: u64 = 32 * MIB;
+/// How long a peer gets to take its last replies.
+const FAREWELL_NS: u64 = 2 * SECOND_NS;
+
+pub enum Outcome {
+    Data(Payload),
+    Bare(Kind),
+}
+
+impl Outcome {
+    pub fn of(result: io::Result<Option<Payload>>) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        match result.map_err(|error| error.kind()) {
+            Ok(payload) => payload.map_or(Self::Bare(Kind::Done), Self::Data),
+            Err(StorageFull | QuotaExceeded | FileTooLarge) => Self::Bare(Kind::Full),
+            Err(_) => Self::Bare(Kind::Failed),
+        }
+    }
+}
+
+pub struct Session {
+    pub channel: Rc<Channel>,
+    pub volume: Rc<Volume>,
+    pub hello: Hello,
+    load: Option<Arc<NodeLoad>>,
+    in_flight: Cell<usize>,
+    held_bytes: Cell<u64>,
+    is_leaving: Cell<bool>,
+}
+
+impl Session {
+    /// Returns once the peer has gone and its requests have ended. `obey` gets only frames that
+    /// name whole sectors of the disk, and a write's with its data.
+    pub async fn serve(
+        &self,
+        reader: Reader,
+        boot: u64,
+        obey: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
+    ) {
+        self.send(Frame::new(Kind::Ready, boot));
+        let Err(error) = self.receive(reader, obey).await;
+        if error.kind() == io::ErrorKind::InvalidData {
+            tracing::warn!("peer {:?} is cut off: {error}", self.hello.caller);
+        }
+        self.idle().await;
+    }
+
+    async fn receive(
+        &self,
+        mut reader: Reader,
+        obey: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
+    ) -> io::Result<Infallible> {
+        let has_room = || {
+            let held_bytes = self.held_bytes.get() + self.channel.unsent_bytes();
+            self.in_flight.get() <= MAX_CALLS && held_bytes < MAX_HELD_BYTES
+        };
+        loop {
+            self.channel.changed.wait_until(|| has_room() || !self.channel.is_open()).await;
+            let frame = Frame::read(&mut reader).await?;
+            let checked = self.volume.check_range(frame.bytes.start, frame.length_bytes());
+            let bytes = checked.ok_or_else(|| violation("a range that is not of this disk"))?;
+            let mut payload = (frame.kind == Kind::Write).then(|| self.volume.payload(bytes));
+            if let Some(payload) = &mut payload {
+                let part = payload.part();
+                payload.buffer = reader.data(std::mem::take(&mut payload.buffer), part).await?;
+            }
+            if !self.is_leaving.get() && self.channel.is_open() {
+                obey(frame, payload)?;
+            }
+        }
+    }
+
+    pub fn send(&self, frame: Frame) {
+        self.channel.send(&frame.encode(), None);
+    }
+
+    /// Runs a request as a task of its own, and replies.
+    pub fn start(self: &Rc<Self>, frame: &Frame, work: impl Future<Output = Outcome> + 'static) {
+        let (request, held_bytes) = match frame.kind {
+            Kind::Read => (Request::Read, frame.length_bytes()),
+            Kind::Write => (Request::Write, frame.length_bytes()),
+            Kind::Zero(Zeroing::Discard) => (Request::Discard, 0),
+            Kind::Zero(_) => (Request::WriteZeroes, 0),
+            _ => (Request::Flush, 0),
+        };
+        self.in_flight.set(self.in_flight.get() + 1);
+        self.held_bytes.set(self.held_bytes.get() + held_bytes);
+        let (this, id, started_ns) = (self.clone(), frame.id, self.volume.runtime().now_ns());
+        self.volume.runtime().spawn(async move {
+            let (kind, bytes, data) = match work.await {
+                Outcome::Bare(kind) => (kind, 0..0, None),
+                Outcome::Data(payload) => {
+                    let part = payload.part();
+                    (Kind::Data, payload.bytes, Some((Rc::new(payload.buffer), part)))
+                }
+            };
+            let now_ns = this.volume.runtime().now_ns();
+            let load = this.load.as_ref().map_or(0, |load| load.report(now_ns));
+            this.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
+            let has_failed = matches!(kind, Kind::Failed | Kind::Full);
+            this.volume.stats().requests[request as usize].record(now_ns - started_ns, !has_failed);
+            this.in_flight.set(this.in_flight.get() - 1);
+            this.held_bytes.set(this.held_bytes.get() - held_bytes);
+            this.channel.changed.notify();
+        });
+    }
+
+    pub async fn idle(&self) {
+        self.channel.changed.wait_until(|| self.in_flight.get() == 0).await;
+    }
+
+    /// The peer hangs up first, since a reset could overtake the last replies.
+    async fn dismiss(&self) {
+        self.is_leaving.set(true);
+        self.idle().await;
+        let is_flushed = self.hello.role == Role::Gateway && self.volume.flush().await.is_ok();
+        self.send(Frame::new(Kind::Goodbye { is_flushed }, 0));
+        let runtime = self.volume.runtime();
+        runtime.until(runtime.now_ns() + FAREWELL_NS, self.channel.closed()).await;
+        self.channel.close();
+    }
+}
+
+/// Their number is bounded by the daemon's limit on peers.
+#[derive(Default)]
+pub struct Sessions {
+    all: RefCell<Vec<Rc<Session>>>,
+    ended: Event,
+}
+
+impl Sessions {
+    pub fn enter(
+        &self,
+        volume: Rc<Volume>,
+        socket: Box<dyn Socket>,
+        hello: Hello,
+        load: Option<Arc<NodeLoad>>,
+    ) -> (Rc<Session>, Reader) {
+        let (channel, reader) = Channel::open(volume.runtime(), socket);
+        let (in_flight, held_bytes, is_leaving) = Default::default();
+        let session =
+            Rc::new(Session { channel, volume, hello, load, in_flight, held_bytes, is_leaving });
+        self.all.borrow_mut().push(session.clone());
+        (session, reader)
+    }
+
+    pub fn remove(&self, session: &Rc<Session>) {
+        self.all.borrow_mut().retain(|other| !Rc::ptr_eq(other, session));
+        self.ended.notify();
+    }
+
+    pub fn all(&self) -> Vec<Rc<Session>> {
+        self.all.borrow().clone()
+    }
+
+    pub async fn dismiss_all(&self) {
+        join_all(self.all().iter().map(|session| session.dismiss())).await;
+        self.ended.wait_until(|| self.all.borrow().is_empty()).await;
+    }
+}

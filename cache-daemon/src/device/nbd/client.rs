@@ -1,0 +1,260 @@
+//! Requests to an export, on a worker's ring. A lost connection is made anew.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use zerocopy::FromBytes;
+use zerocopy::big_endian::{U32, U64};
+
+use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, NbdExport, connect};
+use crate::device::buffer::Buffer;
+use crate::device::calls::{Calls, Unflushed};
+use crate::device::channel::{Channel, Reader, violation};
+use crate::device::handoff::from_elsewhere;
+use crate::device::ring::Ring;
+use crate::device::ring_socket::{Piece, RingSocket};
+use crate::device::runtime::Runtime;
+use crate::device::{Device, Io, Zeroing, write_zeroes};
+use crate::units::SECOND_NS;
+
+const REQUEST_MAGIC: u32 = 0x2560_9513;
+const REPLY_MAGIC: u32 = 0x6744_6698;
+
+/// A command's flags and its type, as they follow each other on the wire.
+type Command = u32;
+const READ: Command = 0;
+const WRITE: Command = 1;
+const FLUSH: Command = 3;
+const WRITE_ZEROES: Command = 6;
+const NO_HOLE: Command = 1 << 17;
+const FAST_ZERO: Command = 1 << 20;
+
+/// Requests wait this long for a server that has gone. Later ones fail, until it is back.
+const RETURN_PATIENCE_NS: u64 = 10 * SECOND_NS;
+const RETRY_NS: u64 = SECOND_NS / 4;
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct Reply {
+    magic: U32,
+    error: U32,
+    cookie: U64,
+}
+
+struct Connection {
+    channel: Rc<Channel>,
+    calls: Calls<io::Result<Buffer>>,
+}
+
+#[derive(Clone)]
+pub struct NbdDevice(Rc<Shared>);
+
+struct Shared {
+    ring: Rc<Ring>,
+    runtime: Rc<Runtime>,
+    export: Arc<NbdExport>,
+    connection: RefCell<Option<Rc<Connection>>>,
+    /// Held while one request connects for all.
+    connecting: tokio::sync::Mutex<()>,
+    lost_ns: Cell<u64>,
+    /// When the next attempt to connect is due, and why the last has failed.
+    failure: RefCell<(u64, String)>,
+    unflushed: Unflushed,
+}
+
+impl NbdDevice {
+    pub fn open(ring: &Rc<Ring>, runtime: &Rc<Runtime>, export: Arc<NbdExport>) -> Rc<dyn Device> {
+        let socket = export.first_connection.lock().ok().and_then(|mut socket| socket.take());
+        let (connection, connecting, lost_ns, failure, unflushed) = Default::default();
+        let (ring, runtime) = (ring.clone(), runtime.clone());
+        let shared =
+            Shared { ring, runtime, export, connection, connecting, lost_ns, failure, unflushed };
+        let device = Self(Rc::new(shared));
+        socket.into_iter().for_each(|socket| device.adopt(socket));
+        Rc::new(device)
+    }
+
+    fn adopt(&self, socket: OwnedFd) {
+        let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
+        let (channel, reader) = Channel::open(&self.0.runtime, socket);
+        let connection = Rc::new(Connection { channel, calls: Calls::default() });
+        self.0.connection.replace(Some(connection.clone()));
+        let this = self.0.clone();
+        self.0.runtime.spawn(async move {
+            let Err(error) = connection.receive(reader).await;
+            tracing::warn!("{}: {error}; connecting again", this.export.uri);
+            this.connection.take();
+            this.lost_ns.set(this.runtime.now_ns());
+            connection.calls.end();
+        });
+    }
+
+    async fn reconnect(&self) -> io::Result<()> {
+        let uri = self.0.export.uri.clone();
+        let (socket, shape) = from_elsewhere(self.0.ring.clone(), |giver| {
+            let _ = std::thread::Builder::new().spawn(move || giver.give(connect(&uri)));
+        })
+        .await?;
+        if shape != self.0.export.shape {
+            return Err(io::Error::other("the export has changed; detach and attach the disk"));
+        }
+        // Nothing tells a broken connection from a server that has lost power.
+        self.0.unflushed.note_crash(&self.0.export.uri.to_string());
+        self.adopt(socket);
+        Ok(())
+    }
+
+    async fn connection(&self) -> io::Result<Rc<Connection>> {
+        let Shared { runtime, connection, connecting, lost_ns, failure, .. } = &*self.0;
+        let _alone = connecting.lock().await;
+        loop {
+            if let Some(connection) = connection.borrow().clone() {
+                return Ok(connection);
+            }
+            let (due_ns, now_ns) = (failure.borrow().0, runtime.now_ns());
+            if now_ns < due_ns && now_ns > lost_ns.get() + RETURN_PATIENCE_NS {
+                return Err(io::Error::other(failure.borrow().1.clone()));
+            }
+            runtime.sleep_until(due_ns).await;
+            if let Err(error) = self.reconnect().await {
+                let cause = format!("cannot reach {}: {error}", self.0.export.uri);
+                failure.replace((runtime.now_ns() + RETRY_NS, cause));
+            }
+        }
+    }
+
+    /// A request that a lost connection leaves unanswered is sent once more. The engine holds its
+    /// blocks meanwhile, and nobody else writes to the disk.
+    async fn call(
+        &self,
+        command: Command,
+        bytes: Range<u64>,
+        data: Option<Piece>,
+    ) -> io::Result<Buffer> {
+        let length_bytes = (bytes.end - bytes.start) as u32;
+        for _ in 0..2 {
+            let connection = self.connection().await?;
+            let reply_bytes = if command == READ { length_bytes as usize } else { 0 };
+            let Some((cookie, reply)) = connection.calls.begin(reply_bytes).await else { continue };
+            let header: [&[u8]; 3] = [
+                &[REQUEST_MAGIC, command].map(u32::to_be_bytes).concat(),
+                &[cookie, bytes.start].map(u64::to_be_bytes).concat(),
+                &length_bytes.to_be_bytes(),
+            ];
+            connection.channel.send(&header.concat(), data.clone());
+            let reply = reply.await;
+            // An unanswered change may yet land, over a later one, so no flush may vouch for it.
+            if command != READ && command != FLUSH && (self.can(CAN_FLUSH) || reply.is_err()) {
+                self.0.unflushed.note_change();
+            }
+            if let Ok(result) = reply {
+                return result;
+            }
+        }
+        Err(io::Error::other("its server keeps hanging up"))
+    }
+
+    fn can(&self, flags: u16) -> bool {
+        self.0.export.shape.flags & flags == flags
+    }
+
+    fn transfers(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
+        let most_bytes = self.0.export.shape.max_transfer_bytes;
+        let starts = bytes.clone().step_by(most_bytes as usize);
+        starts.map(move |start| start..bytes.end.min(start + most_bytes))
+    }
+}
+
+impl Connection {
+    async fn receive(&self, mut reader: Reader) -> io::Result<std::convert::Infallible> {
+        loop {
+            let reply: Reply = zerocopy::transmute!(reader.header::<16>().await?);
+            if reply.magic != REPLY_MAGIC {
+                return Err(violation("a malformed reply"));
+            }
+            let (length_bytes, caller) = self.calls.answer(reply.cookie.get())?;
+            let _ = caller.send(match reply.error.get() {
+                0 if length_bytes == 0 => Ok(Buffer::default()),
+                0 => Ok(reader.data(Buffer::new(length_bytes), 0..length_bytes).await?),
+                // NBD takes these numbers from Linux.
+                code @ (1 | 12 | 22 | 28 | 75 | 95 | 108) => {
+                    Err(io::Error::from_raw_os_error(code as i32))
+                }
+                _ => Err(io::Error::from_raw_os_error(libc::EIO)),
+            });
+        }
+    }
+}
+
+impl Device for NbdDevice {
+    fn size_bytes(&self) -> u64 {
+        self.0.export.shape.size_bytes
+    }
+
+    fn sector_bytes(&self) -> u64 {
+        self.0.export.shape.sector_bytes
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.0.export.is_read_only
+    }
+
+    fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
+        let this = self.clone();
+        Box::pin(async move {
+            for bytes in this.transfers(offset_bytes..offset_bytes + into.length_bytes() as u64) {
+                let start = (bytes.start - offset_bytes) as usize;
+                into.place(start, this.call(READ, bytes, None).await?);
+            }
+            Ok(into)
+        })
+    }
+
+    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let within = |byte: u64| part.start + (byte - offset_bytes) as usize;
+            for bytes in this.transfers(offset_bytes..offset_bytes + part.len() as u64) {
+                let piece = (data.clone(), within(bytes.start)..within(bytes.end));
+                this.call(WRITE, bytes, Some(piece)).await?;
+            }
+            Ok(())
+        })
+    }
+
+    /// NBD's trim may leave any bytes behind, so a discard is a write of zeroes that must be fast.
+    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let flags = match how {
+                Zeroing::Discard if this.can(CAN_ZERO | CAN_ZERO_FAST) => FAST_ZERO,
+                Zeroing::Discard => return Err(io::ErrorKind::Unsupported.into()),
+                _ if !this.can(CAN_ZERO) => return write_zeroes(&this, bytes).await,
+                Zeroing::MayFree => 0,
+                Zeroing::KeepAllocated => NO_HOLE,
+            };
+            for bytes in this.transfers(bytes) {
+                this.call(WRITE_ZEROES | flags, bytes, None).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn flush(&self) -> Io<()> {
+        let this = self.clone();
+        Box::pin(async move {
+            let mark = this.0.unflushed.mark();
+            if this.can(CAN_FLUSH) && !this.is_read_only() {
+                this.call(FLUSH, 0..0, None).await?;
+            } else if !this.0.unflushed.is_empty() {
+                this.connection().await?;
+            }
+            this.0.unflushed.note_flushed(mark);
+            this.0.unflushed.check()
+        })
+    }
+}

@@ -1,0 +1,164 @@
+//! Connects to an export and negotiates. This blocks, so no worker calls it on its own thread.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use twox_hash::XxHash3_64;
+
+use super::uri::{NbdUri, Server};
+use crate::device::channel::violation;
+use crate::device::tcp;
+use crate::units::{BLOCK_BYTES, MIB, SECTOR_BYTES};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: u64 = 64 << 10;
+const MAX_REPLIES: u32 = 64;
+/// What every server takes, unless it names less.
+const MAX_TRANSFER_BYTES: u64 = 32 * MIB;
+
+const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
+const FIXED_NEWSTYLE: u64 = 1;
+const OPT_GO: u32 = 7;
+const REP_ACK: u64 = 1;
+const REP_INFO: u64 = 3;
+const ERR_TLS_REQD: u64 = 1 << 31 | 5;
+const ERR_UNKNOWN: u64 = 1 << 31 | 6;
+const INFO_EXPORT: u64 = 0;
+const INFO_BLOCK_SIZE: u64 = 3;
+
+pub const IS_READ_ONLY: u16 = 1 << 1;
+pub const CAN_FLUSH: u16 = 1 << 2;
+pub const CAN_ZERO: u16 = 1 << 6;
+pub const CAN_ZERO_FAST: u16 = 1 << 11;
+
+/// What the server says about an export.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub max_transfer_bytes: u64,
+    pub flags: u16,
+}
+
+pub struct NbdExport {
+    pub uri: NbdUri,
+    pub shape: Shape,
+    pub is_read_only: bool,
+    /// For the worker to take.
+    pub(super) first_connection: Mutex<Option<OwnedFd>>,
+    /// NBD has no locks. This name keeps out at least the other daemons of this host.
+    _lock: UnixDatagram,
+}
+
+impl NbdExport {
+    pub fn open(uri: NbdUri, read_only: bool) -> Result<Self> {
+        let name = format!("ringcache/{:016x}", XxHash3_64::oneshot(uri.to_string().as_bytes()));
+        let lock = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?);
+        let lock = lock.map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => {
+                anyhow!("{uri} is in use: ringcache serves it already; release it and try again")
+            }
+            _ => anyhow!("cannot lock {uri}: {error}"),
+        })?;
+        let (socket, shape) = connect(&uri)
+            .map_err(|error| anyhow!("cannot open {uri}: {error}; check the URI and its server"))?;
+        ensure!(
+            shape.sector_bytes <= BLOCK_BYTES,
+            "{uri} has sectors of {} bytes; use an export with at most 4096",
+            shape.sector_bytes
+        );
+        let is_read_only = read_only || shape.flags & IS_READ_ONLY != 0;
+        let first_connection = Mutex::new(Some(socket));
+        Ok(Self { uri, shape, is_read_only, first_connection, _lock: lock })
+    }
+}
+
+pub(super) fn connect(uri: &NbdUri) -> io::Result<(OwnedFd, Shape)> {
+    let mut stream: UnixStream = match &uri.server {
+        Server::Unix(path) => UnixStream::connect(path)?,
+        // Only calls that any stream socket takes are made from here on.
+        Server::Tcp(host, port) => OwnedFd::from(connect_tcp(host, *port)?).into(),
+    };
+    let set_patience = |stream: &UnixStream, patience: Option<Duration>| {
+        stream.set_read_timeout(patience).and(stream.set_write_timeout(patience))
+    };
+    set_patience(&stream, Some(PATIENCE))?;
+    let shape = negotiate(&mut stream, &uri.export).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => io::Error::other("the server does not answer"),
+        io::ErrorKind::UnexpectedEof => io::Error::other("the server has hung up"),
+        _ => error,
+    })?;
+    set_patience(&stream, None)?;
+    Ok((stream.into(), shape))
+}
+
+fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::other("the host has no address"));
+    for address in (host, port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, PATIENCE));
+    }
+    outcome.inspect(|stream| _ = tcp::tune(stream))
+}
+
+fn number(from: &mut impl Read, length_bytes: usize) -> io::Result<u64> {
+    let mut bytes: [u8; 8] = [0; 8];
+    from.read_exact(&mut bytes[8 - length_bytes..])?;
+    Ok(u64::from_be_bytes(bytes))
+}
+
+fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape> {
+    let greeting = [number(stream, 8)?, number(stream, 8)?].map(u64::to_be_bytes).concat();
+    if greeting != b"NBDMAGICIHAVEOPT" || number(stream, 2)? & FIXED_NEWSTYLE == 0 {
+        return Err(violation("no greeting of fixed newstyle NBD"));
+    }
+    let name_bytes = export.len() as u32;
+    let option = [OPT_GO, name_bytes + 8, name_bytes].map(u32::to_be_bytes).concat();
+    let wishes = [1, INFO_BLOCK_SIZE as u16].map(u16::to_be_bytes).concat();
+    let flags = (FIXED_NEWSTYLE as u32).to_be_bytes();
+    stream.write_all(&[&flags[..], b"IHAVEOPT", &option, export.as_bytes(), &wishes].concat())?;
+
+    let (mut described, mut sector_bytes, mut most_bytes) =
+        (None, SECTOR_BYTES, MAX_TRANSFER_BYTES);
+    for _ in 0..MAX_REPLIES {
+        let (magic, option) = (number(stream, 8)?, number(stream, 4)?);
+        let (kind, length_bytes) = (number(stream, 4)?, number(stream, 4)?);
+        if (magic, option) != (OPTION_REPLY_MAGIC, OPT_GO.into()) || length_bytes > MAX_REPLY_BYTES
+        {
+            break;
+        }
+        let mut body: Vec<u8> = vec![0; length_bytes as usize];
+        stream.read_exact(&mut body)?;
+        let body = &mut &body[..];
+        match (kind, described) {
+            (REP_INFO, _) => match number(body, 2)? {
+                INFO_EXPORT => described = Some((number(body, 8)?, number(body, 2)? as u16)),
+                INFO_BLOCK_SIZE => {
+                    sector_bytes = number(body, 4)?.max(SECTOR_BYTES);
+                    let _preferred_bytes = number(body, 4)?;
+                    most_bytes = number(body, 4)?.min(MAX_TRANSFER_BYTES);
+                }
+                _ => {}
+            },
+            (REP_ACK, Some((size_bytes, flags)))
+                if sector_bytes.is_power_of_two() && most_bytes >= sector_bytes =>
+            {
+                let max_transfer_bytes = most_bytes - most_bytes % sector_bytes;
+                return Ok(Shape { size_bytes, sector_bytes, max_transfer_bytes, flags });
+            }
+            (REP_ACK, _) => break,
+            (ERR_UNKNOWN, _) => return Err(io::Error::other("the server has no such export")),
+            (ERR_TLS_REQD, _) => return Err(io::Error::other("the server requires TLS")),
+            _ => {
+                let text: String = String::from_utf8_lossy(body).chars().take(200).collect();
+                return Err(io::Error::other(format!("the server refuses ({kind:#x}) {text:?}")));
+            }
+        }
+    }
+    Err(violation("a malformed description of the export"))
+}

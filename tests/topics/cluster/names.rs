@@ -1,0 +1,57 @@
+//! A name has one home.
+
+use std::process::Command;
+
+use support::cluster::{Cluster, Etcd, Member};
+use support::nbd::Failure;
+use support::{MIB, Nbd, Proxy, Run, eventually, mentions, needs_root, noise};
+
+#[test]
+fn a_second_home_is_refused_until_the_first_has_stopped() {
+    let mut cluster = Cluster::start(MIB, "", &["a"], 1);
+    let mut second = Member::home(&cluster.etcd.url, &noise(2, MIB), "");
+    mentions(
+        &second.command().fails_with(1),
+        &["has a disk of this name", &cluster.home.peer_address()],
+    );
+    let mut client = cluster.gateways[0].connect();
+    assert!(super::warm(&cluster.gateways[0], 0..MIB) == noise(1, MIB));
+
+    // A client of the first disk never gets the second one's bytes.
+    cluster.home.stop();
+    second.restart();
+    assert!(client.read(0, 512).is_err());
+    assert!(eventually(|| client.flush() == Err(Failure::HungUp)));
+    assert!(super::warm(&cluster.gateways[0], 0..MIB) == noise(2, MIB));
+}
+
+fn on_another_host(home: &Member) -> Command {
+    home.host.write("host.sh", "echo other > /proc/sys/kernel/hostname && exec \"$@\"");
+    home.host.wrap("unshare --uts sh host.sh", &home.command())
+}
+
+#[test]
+fn another_host_needs_the_operators_word_and_the_old_home_then_yields() {
+    needs_root!();
+    let etcd = Etcd::start();
+    let proxy = Proxy::start(&etcd.address);
+    let mut first = Member::home(&format!("http://{}", proxy.address), &noise(1, MIB), "");
+    first.restart();
+    let mut client = first.connect();
+    proxy.cut("");
+    let mut second = Member::home(&etcd.url, &noise(2, MIB), "");
+    assert!(eventually(|| on_another_host(&second).fails_with(1).contains("--take-over data")));
+    client.write(0, &[1; 512]).unwrap();
+
+    second.line += " --take-over data";
+    second.restart_as(on_another_host(&second));
+    proxy.mend();
+    assert!(eventually(|| client.read(0, 512) == Err(Failure::HungUp)));
+    assert!(Nbd::connect(&first.host.path("run/nbd.sock"), "data").is_err());
+    mentions(&first.host.control("status").succeeds(), &["another home took this name"]);
+    first.stop();
+    assert_eq!(second.status()["cluster"]["disks"][0]["home"], second.peer_address());
+
+    second.stop();
+    first.restart();
+}

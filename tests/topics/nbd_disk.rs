@@ -1,0 +1,88 @@
+//! A disk that is another NBD server's export.
+
+use support::nbd::{EIO, EPERM};
+use support::{Host, Ledger, MIB, Process, Run, eventually, mentions, noise};
+
+const DISK: &str = "--disk a=nbd+unix:///?socket=store.sock";
+const CACHE: &str = "--cache cache.img --cache-size 2M";
+
+fn nbdkit(host: &Host, options: &str, parameters: &str) -> Process {
+    for stale in ["store.sock", "store.pid"] {
+        let _ = std::fs::remove_file(host.path(stale));
+    }
+    let line = format!("nbdkit -f -U store.sock -P store.pid {options} file a.img {parameters}");
+    let mut server = Process::spawn(&mut host.tool(&line)).unwrap();
+    server.wait_until(|_| host.path("store.pid").exists()).unwrap();
+    server
+}
+
+#[test]
+fn every_sector_is_right_whatever_the_server_offers() {
+    let strict = "blocksize-maximum=64K blocksize-minimum=512 blocksize-preferred=4K blocksize-error-policy=error";
+    for (mode, options, parameters) in [
+        ("write-through", "", ""),
+        ("write-back", "--filter=nozero", ""),
+        ("write-back", "--filter=blocksize-policy", strict),
+    ] {
+        let host = Host::new();
+        let mut ledger = Ledger::create(&host, "a.img", 4 * MIB + 512, 1);
+        let _server = nbdkit(&host, options, parameters);
+        let flags = format!("{DISK} {CACHE} --mode {mode}");
+        let daemon = host.start(&flags);
+        ledger.exercise(|| daemon.connect("a"), 20);
+        daemon.kill();
+        let daemon = host.start(&flags);
+        ledger.verify_export(daemon.connect("a"));
+        host.control("detach a").succeeds();
+        ledger.verify(&host.read("a.img"));
+        host.control("attach a=nbd+unix:///?socket=store.sock").succeeds();
+        ledger.verify_export(daemon.connect("a"));
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_server_may_restart_but_not_take_unflushed_writes_unnoticed() {
+    let host = Host::new();
+    host.write("a.img", noise(1, MIB));
+    let server = nbdkit(&host, "", "");
+    let daemon = host.start(&format!("{DISK} --ram 0"));
+    let mut client = daemon.connect("a");
+    client.write(0, &[1; 512]).and_then(|()| client.flush()).unwrap();
+    drop(server);
+    let server = nbdkit(&host, "", "");
+    assert_eq!(client.read(0, 512).unwrap(), [1; 512]);
+    client.flush().unwrap();
+
+    client.write(0, &[2; 512]).unwrap();
+    drop(server);
+    assert_eq!(client.read(0, 512), Err(EIO));
+    let _server = nbdkit(&host, "", "");
+    assert!(eventually(|| client.read(0, 512).is_ok()));
+    assert_eq!(client.flush(), Err(EIO));
+    daemon.shows_fault("a", "flush-failed", "not flushed");
+}
+
+#[test]
+fn over_tcp_it_is_warm_after_a_restart_unless_the_export_has_changed() {
+    let (store, host) = (Host::new(), Host::new());
+    store.write("a.img", noise(1, MIB));
+    let server = store.start("--disk a=a.img --nbd 127.0.0.1:0 --read-only --ram 0");
+    let uri = format!("nbd://{}", server.address("nbd"));
+    host.refuses(&format!("--disk a={uri}/b"), 1, &["no such export"]);
+    host.refuses("--disk a=nbds://127.0.0.1/a", 2, &["TLS"]);
+    host.refuses(DISK, 1, &["cannot open nbd+unix://", "store.sock"]);
+    let flags = format!("--disk a={uri}/a {CACHE} --ram 0 --admission on-miss");
+    let daemon = host.start(&flags);
+    assert_eq!(daemon.connect("a").write(0, &[0; 512]), Err(EPERM));
+    Host::new().refuses(&format!("--disk a={uri}/a"), 1, &["is in use"]);
+    daemon.warm("a", MIB);
+    daemon.stop();
+    let daemon = host.start(&flags);
+    assert_eq!(daemon.flash_hit_ratio("a", MIB), 1.0);
+    daemon.stop();
+    store.write_at("a.img", 0, &noise(2, MIB));
+    let daemon = host.start(&flags);
+    assert!(daemon.connect("a").read(0, MIB).unwrap() == noise(2, MIB));
+    mentions(&daemon.stop(), &["changed while ringcache was down"]);
+}
