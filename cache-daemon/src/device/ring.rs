@@ -19,6 +19,8 @@ use super::runtime::{Executor, Runtime};
 
 const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 2048;
+/// The device starts on these while the worker goes on. With whole batches, the two take turns.
+const EARLY_SUBMISSION_ENTRIES: usize = 8;
 /// The tag of operations whose result nobody wants.
 const UNTRACKED: u64 = u64::MAX;
 
@@ -113,6 +115,11 @@ impl Ring {
         // SAFETY: the caller's promise.
         while unsafe { self.uring.borrow_mut().submission().push(entry) }.is_err() {
             self.turn(Some(Duration::ZERO))?;
+        }
+        let mut uring = self.uring.borrow_mut();
+        if uring.submission().len() >= EARLY_SUBMISSION_ENTRIES {
+            // What the kernel does not take now goes with the next turn.
+            let _ = uring.submit();
         }
         Ok(())
     }
