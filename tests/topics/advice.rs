@@ -31,7 +31,7 @@ fn scan(step: u64) -> Request {
 }
 
 fn advice(host: &Host, flags: &str) -> Value {
-    host.ringcache(&format!("analyze t.csv --json {flags}")).json()["advice"].take()
+    host.ringcache(&format!("analyze t.csv --json --advice {flags}")).json()["advice"].take()
 }
 
 /// With its lines joined.
@@ -75,14 +75,15 @@ fn a_hot_set_gets_the_size_that_holds_it_and_a_command_that_works() {
     let flags = command.replace("/dev/DISK1", "db.img").replace("/ssd/", "");
     let daemon = host.start(flags.strip_prefix("ringcache serve").unwrap());
     assert_eq!(daemon.status("db")["state"], "serving");
-    assert_eq!(host.ringcache("analyze t.csv --json --no-advice").json()["advice"], Value::Null);
+    assert_eq!(host.ringcache("analyze t.csv --json").json()["advice"], Value::Null);
 }
 
 #[test]
 fn a_miniature_predicts_the_whole() {
     let host = Host::new();
     write_trace(&host, 12_000, &mut [("db", &mut hot_set('R', 2000))]);
-    let report = host.ringcache("analyze t.csv --json --sample 1/4 --sizes 64M,256M").json();
+    let report =
+        host.ringcache("analyze t.csv --json --advice --sample 1/4 --sizes 64M,256M").json();
     assert_eq!(report["disks"][0]["admission"]["sample_rate"], 0.25);
     for size in report["advice"]["sizes"].as_array().unwrap() {
         let replayed = host
@@ -180,7 +181,8 @@ fn a_live_device_gets_advice_with_its_path() {
     let host = Host::new();
     let disk = disk(&host, "disk");
     let observers = ["1", "1/4"].map(|rate| {
-        let mut command = host.ringcache(&format!("observe {disk} --json --sample {rate}"));
+        let mut command =
+            host.ringcache(&format!("observe {disk} --json --advice --sample {rate}"));
         let mut observer = Process::spawn(&mut command).unwrap();
         observer.wait_for_log("observing").unwrap();
         observer

@@ -29,7 +29,10 @@ pub(super) struct ReportArgs {
     /// Give only the counts and the curves, and spare the seconds that trying caches takes
     #[arg(long)]
     no_advice: bool,
-    /// Print JSON
+    /// Put the advice in the JSON too
+    #[arg(long, conflicts_with = "no_advice")]
+    advice: bool,
+    /// Print JSON: the counts and the curves
     #[arg(long)]
     json: bool,
     /// Also write the report as one self-contained web page
@@ -42,6 +45,11 @@ impl ReportArgs {
         self.html.as_deref().map_or(Ok(()), page_file::check)
     }
 
+    /// It takes far longer than the rest, and a script that wants curves should not wait for it.
+    fn skips_advice(&self) -> bool {
+        self.no_advice || self.json && self.html.is_none() && !self.advice
+    }
+
     /// For each of `disks` that are followed at once.
     pub(super) fn curve_config(&self, disks: usize) -> CurveConfig {
         let share_bytes = CURVES_MEMORY_BYTES / disks.next_power_of_two() as u64;
@@ -50,7 +58,7 @@ impl ReportArgs {
     }
 
     pub(super) fn workload(&self, config: CurveConfig) -> Workload {
-        if self.no_advice { Workload::new(config) } else { Workload::with_miniature(config) }
+        if self.skips_advice() { Workload::new(config) } else { Workload::with_miniature(config) }
     }
 
     /// `is_alone` says that the whole report has one disk.
@@ -68,7 +76,7 @@ impl ReportArgs {
         };
         let describe = |&(name, workload): &(&str, &Workload)| {
             let mut report = DiskReport::new(name, workload, owners, &self.sizes);
-            if !self.no_advice {
+            if !self.skips_advice() {
                 assessor.assess(&mut report, workload, owners)?;
             }
             Ok(report)
@@ -78,7 +86,7 @@ impl ReportArgs {
 
     /// Adds the advice, and prints. `paths` has one for each disk, or none.
     pub(super) fn deliver(&self, mut report: Report, paths: &[PathBuf]) -> Result<()> {
-        report.advice = (!self.no_advice).then(|| advise(&report.disks, paths, &self.sizes));
+        report.advice = (!self.skips_advice()).then(|| advise(&report.disks, paths, &self.sizes));
         let written = self.html.as_ref().map(|path| page_file::write(path, &Page::of(&report)));
         if self.json { output::print_json(&report) } else { output::print(&report.to_string()) }?;
         written.unwrap_or(Ok(()))

@@ -38,7 +38,7 @@ pub fn run(dir: &Path) -> Result<()> {
         close_traces += usize::from(is_close);
     }
     let all: Vec<&Path> = cases.iter().map(|case| &*case.trace).collect();
-    let advice = &ringcache(&binary, &["analyze"], &all)?["advice"];
+    let advice = &ringcache(&binary, &["analyze", "--advice"], &all)?["advice"];
     let size = advised(advice)?;
     let replayed = replay(&binary, &all, size, "write-through")?;
     let error = number(&size["write_through"], "disk_read_seconds")?
@@ -74,7 +74,7 @@ fn advised(advice: &Value) -> Result<&Value> {
 
 /// A row of the table, and whether the default is within the limit at every size.
 fn compare(binary: &Path, trace: &[&Path]) -> Result<(String, bool)> {
-    let report = ringcache(binary, &["analyze"], trace)?;
+    let report = ringcache(binary, &["analyze", "--advice"], trace)?;
     let (advice, chosen) = (&report["advice"], advised(&report["advice"])?);
     let through =
         |size| number(&replay(binary, trace, size, "write-through")?, "disk_read_seconds");
@@ -98,7 +98,7 @@ fn compare(binary: &Path, trace: &[&Path]) -> Result<(String, bool)> {
     };
     let mut errors = vec![errors_of(advice)?];
     for rate in &SAMPLES[1..] {
-        let flags = ["analyze", "--sample", rate, "--sizes", &listed.join(",")];
+        let flags = ["analyze", "--advice", "--sample", rate, "--sizes", &listed.join(",")];
         errors.push(errors_of(&ringcache(binary, &flags, trace)?["advice"])?);
     }
     let cells = errors.iter().map(|Errors { advised, worst, worst_saving }| {

@@ -45,7 +45,7 @@ pub fn run(dir: &Path) -> Result<()> {
         let mut speeds = runs.collect::<Result<Vec<f64>>>()?;
         speeds.sort_by(f64::total_cmp);
         let latest = errors.each_ref().map(|column| format!("{:.5}", column[column.len() - 1]));
-        let (_, with_advice) = analyze(&binary, &trace, &[])?;
+        let (_, with_advice) = analyze(&binary, &trace, &["--advice"])?;
         let speeds = format!("{:.1}, {:.2}", speeds[TIMED_RUNS / 2] / 1e6, with_advice / 1e6);
         print_row(name, latest, &speeds);
     }

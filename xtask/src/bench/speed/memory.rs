@@ -17,6 +17,8 @@ const FIXED_BYTES: u64 = 64 * MIB;
 const DISK_BLOCK_BITS: u32 = 31;
 /// Each batch is read twice, so that `auto` finds every block worth admitting.
 const BATCH_BLOCKS: u64 = 1 << 16;
+/// Of one run of fio, which would otherwise be taken for hung.
+const RUN_BLOCKS: u64 = 2 * BATCH_BLOCKS;
 
 pub fn run() -> Result<()> {
     println!(
@@ -25,9 +27,9 @@ pub fn run() -> Result<()> {
     println!(
         "| Run | Flash, GiB | Laps | Peak, MiB | Bytes | CPU, µs a request |\n|---|---|---|---|---|---|"
     );
-    served(10, 2)?;
-    replayed(10, 10)?;
-    replayed(100, 2)
+    replayed(10, 5)?;
+    replayed(100, 2)?;
+    served(10, 2)
 }
 
 /// Prints a row for the first lap, the second and the last.
@@ -71,11 +73,15 @@ fn served(flash_gib: u64, laps: u64) -> Result<()> {
     let daemon =
         host.start(&format!("--disk data=disk --cache cache --cache-size {flash_gib}G --ram 0"));
     follow("serve", &daemon.process, [flash_gib, laps], |numbers| {
-        let mut log = "fio version 2 iolog\nload add\nload open\n".to_owned();
-        log.extend(offsets(numbers).map(|offset| format!("load read {offset} {BLOCK_BYTES}\n")));
-        host.write("iolog", log);
-        let job = "--read_iolog=iolog --read_iolog_chunked=1 --iodepth=32 --filename=load";
-        fio::finish(fio::start(&host, &Target::Nbd(OWN_SOCKET.to_owned()), job)?).map(drop)
+        for first in numbers.clone().step_by(RUN_BLOCKS as usize) {
+            let mut log = "fio version 2 iolog\nload add\nload open\n".to_owned();
+            let run = offsets(first..numbers.end.min(first + RUN_BLOCKS));
+            log.extend(run.map(|offset| format!("load read {offset} {BLOCK_BYTES}\n")));
+            host.write("iolog", log);
+            let job = "--read_iolog=iolog --iodepth=32 --filename=load";
+            fio::finish(fio::start(&host, &Target::Nbd(OWN_SOCKET.to_owned()), job)?)?;
+        }
+        Ok(())
     })?;
     let cached_bytes = daemon.count("data", "cached_bytes");
     ensure!(cached_bytes > flash_gib * GIB / 100 * 95, "the cache holds only {cached_bytes} bytes");
