@@ -50,7 +50,7 @@ pub trait Device {
         false
     }
 
-    /// If so, a read that began before another's write ended must not answer a later request.
+    /// If so, nothing of it may be cached, and no read may be shared with a later request.
     fn has_other_writers(&self) -> bool {
         false
     }

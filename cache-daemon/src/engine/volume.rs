@@ -49,6 +49,9 @@ pub struct Volume {
     pub(super) ram: RefCell<RamTier>,
     /// Reads and fills share a block. A write has it alone.
     pub(super) locks: Rc<RangeLocks>,
+    /// A gateway has no copies to protect, and its reads must not wait for a write that waits out
+    /// a lease. So there a write shares its blocks too.
+    pub(super) change_hold: Hold,
     pub(super) misses: RefCell<Vec<Rc<Miss>>>,
     pub(super) admission: RefCell<Admission>,
     pub(super) write_streams: RefCell<WriteStreams>,
@@ -67,6 +70,7 @@ impl Volume {
     /// Recovers the disk's log, if it has one, and starts its background tasks.
     pub async fn attach(setup: VolumeSetup) -> Result<Rc<Self>, AttachError> {
         let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink } = setup;
+        let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
         let disk = Rc::new(Disk::new(name, disk, runtime, stats));
         let flash = match flash {
             Some(setup) => Some(Flash::attach(disk.clone(), setup, settings).await?),
@@ -78,6 +82,7 @@ impl Volume {
             flash,
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
             locks: Rc::default(),
+            change_hold,
             misses: RefCell::default(),
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
             write_streams: RefCell::default(),

@@ -221,6 +221,28 @@ fn a_gateway_answers_no_read_with_the_data_of_an_earlier_one() {
     assert_eq!(late.read(0, 512).unwrap(), [1; 512]);
 }
 
+#[test]
+fn a_read_does_not_wait_for_a_write_of_its_block() {
+    let to_home = Proxy::start("");
+    let mut cluster = start_behind(&to_home, "");
+    cluster.add_node(&cluster.etcd.url.clone(), "a");
+    super::warm(&cluster.gateways[0], 0..MIB);
+    let (mut writer, mut reader) = (cluster.gateways[0].connect(), cluster.gateways[0].connect());
+    writer.flush().unwrap();
+    to_home.cut("\"gateway\"");
+    writer.send(Request::new(WRITE, 0, 512), &[1; 512]).unwrap();
+    assert!(eventually(|| to_home.is_holding()));
+    // Only the node can answer, and it may be late, so the read is repeated.
+    let answered = || cluster.gateways[0].status()["disks"][0]["reads"].as_u64();
+    let before = answered();
+    assert!(eventually(|| {
+        reader.send(Request::new(READ, 0, 512), &[]).unwrap();
+        answered() > before
+    }));
+    to_home.mend();
+    writer.receive().unwrap().1.unwrap();
+}
+
 /// Whether some order of the rest fits both their times and a sector that holds `value`.
 fn has_order(rest: &[Operation], value: u64) -> bool {
     let may_be_first = |first: &Operation| {
