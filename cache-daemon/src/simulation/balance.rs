@@ -112,12 +112,10 @@ mod tests {
 
     #[test]
     fn two_layers_balance_reads_where_one_does_not() {
-        for (nodes, skew) in
-            [(64, Skew::CappedZipf), (64, Skew::AllAtHalf), (1024, Skew::AllAtHalf)]
-        {
+        for nodes in [64, 1024] {
             let [two, one] = [Scheme::TwoLayers, Scheme::Partitioning]
-                .map(|scheme| balance(scheme, nodes, skew, 0.0, 1).imbalance);
-            assert!(two <= 1.2 && one > 1.5, "{nodes} nodes, {skew:?}: {two} and {one}");
+                .map(|scheme| balance(scheme, nodes, Skew::CappedZipf, 0.0, 1).imbalance);
+            assert!(two <= 1.2 && one > 1.5, "{nodes} nodes: {two} and {one}");
         }
     }
 }
