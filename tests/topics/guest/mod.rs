@@ -2,6 +2,7 @@
 
 mod block_device;
 mod filesystems;
+mod gateway;
 mod labels;
 mod memory;
 mod power_cut;
