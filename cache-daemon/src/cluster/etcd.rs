@@ -61,11 +61,12 @@ pub type Connect =
 type Connection = SendRequest<Full<Bytes>>;
 
 pub struct Etcd {
-    /// At least one. A failure moves on to the next.
+    /// At least one.
     urls: Vec<EtcdUrl>,
-    failures: AtomicUsize,
+    /// The index of the URL that answered last.
+    preferred: AtomicUsize,
     connect: Connect,
-    idle: Mutex<Option<Connection>>,
+    idle: Mutex<Option<(EtcdUrl, Connection)>>,
 }
 
 pub struct Entry {
@@ -112,11 +113,11 @@ pub fn delete(key: &str) -> Value {
 
 impl Etcd {
     pub fn new(urls: Vec<EtcdUrl>, connect: Connect) -> Self {
-        Self { urls, failures: AtomicUsize::new(0), connect, idle: Mutex::default() }
+        Self { urls, preferred: AtomicUsize::new(0), connect, idle: Mutex::default() }
     }
 
     fn url(&self) -> &EtcdUrl {
-        &self.urls[self.failures.load(Relaxed) % self.urls.len()]
+        &self.urls[self.preferred.load(Relaxed)]
     }
 
     async fn post(
@@ -145,7 +146,7 @@ impl Etcd {
     }
 
     async fn call_at(&self, url: &EtcdUrl, path: &str, body: &Value) -> Result<Value> {
-        let idle = locked(&self.idle).take();
+        let idle = locked(&self.idle).take().filter(|it| it.0 == *url).map(|it| it.1);
         let (connection, response) = self.post(url, idle, path, body).await?;
         let status = response.status();
         let collected = Limited::new(response.into_body(), MAX_RESPONSE_BYTES).collect().await;
@@ -153,7 +154,7 @@ impl Etcd {
         let answer = serde_json::Deserializer::from_slice(&bytes).into_iter::<Value>().next();
         match answer.and_then(Result::ok) {
             Some(answer) if status.is_success() && answer.get("error").is_none() => {
-                *locked(&self.idle) = Some(connection);
+                *locked(&self.idle) = Some((url.clone(), connection));
                 Ok(answer)
             }
             _ => {
@@ -166,14 +167,16 @@ impl Etcd {
     /// Tries each URL once. Every call here is safe to repeat.
     async fn call(&self, path: &str, body: Value) -> Result<Value> {
         let mut failure = anyhow!("no URL is given");
-        for _ in &self.urls {
-            let url = self.url();
+        let first = self.preferred.load(Relaxed);
+        for (index, url) in self.urls.iter().enumerate().cycle().skip(first).take(self.urls.len()) {
             let answer = tokio::time::timeout(PATIENCE, self.call_at(url, path, &body)).await;
             match answer.unwrap_or_else(|_| Err(anyhow!("it does not answer"))) {
-                Ok(answer) => return Ok(answer),
+                Ok(answer) => {
+                    self.preferred.store(index, Relaxed);
+                    return Ok(answer);
+                }
                 Err(error) => failure = anyhow!("cannot use etcd at {url}: {error:#}"),
             }
-            self.failures.fetch_add(1, Relaxed);
         }
         Err(failure)
     }
@@ -238,5 +241,30 @@ impl Etcd {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn calls_that_fail_together_each_try_every_url() {
+        let dialled = Arc::new(Mutex::new(Vec::new()));
+        let ports = dialled.clone();
+        let refuse: Connect = Box::new(move |url| {
+            locked(&ports).push(url.port);
+            Box::pin(async {
+                tokio::task::yield_now().await;
+                Err(io::ErrorKind::ConnectionRefused.into())
+            })
+        });
+        let urls = ["http://localhost:1", "http://localhost:2"].map(|url| url.parse().unwrap());
+        let etcd = Etcd::new(urls.to_vec(), refuse);
+        let (one, other) = tokio::join!(etcd.get("one"), etcd.get("other"));
+        assert!(one.is_err() && other.is_err());
+        assert_eq!(*locked(&dialled), [1, 1, 2, 2]);
     }
 }
