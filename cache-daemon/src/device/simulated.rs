@@ -48,7 +48,7 @@ pub struct Medium {
     pub faults: Faults,
     pub is_dead: bool,
     pub read_bytes: u64,
-    latency_ns: u64,
+    pub latency_ns: u64,
     random: Rng,
 }
 

@@ -15,7 +15,7 @@ use crate::engine::store::layout::Layout;
 use crate::engine::store::superblock::{self, Contents};
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
-use crate::units::{KIB, MIB};
+use crate::units::{KIB, MIB, SECOND_NS};
 
 #[test]
 fn no_promise_breaks_in_ten_thousand_power_cuts() {
@@ -105,6 +105,21 @@ fn nine_in_ten_blocks_are_still_hits_after_a_power_cut_amid_writes() {
         });
         assert!(hit_bytes >= 8 * MIB * 9 / 10, "{mode:?}: {hit_bytes}");
     }
+}
+
+#[test]
+fn a_stalled_cache_keeps_few_admissions_waiting() {
+    let host = Host::new(48 * MIB, 32 * MIB, 1);
+    let cache = host.rig.cache.clone();
+    let skipped_bytes = host.serve(Mode::WriteThrough, async move |client| {
+        cache.borrow_mut().latency_ns = 10_000 * SECOND_NS;
+        for start in (0..32 * MIB).step_by(4096) {
+            client.read(start..start + 4096).await.unwrap();
+        }
+        client.volume.stats().skipped_bytes.get()
+    });
+    // The log's own buffers take up to 8 MiB, and 1,024 reads wait.
+    assert!((20 * MIB..=28 * MIB).contains(&skipped_bytes), "{skipped_bytes}");
 }
 
 #[test]

@@ -8,10 +8,12 @@ use super::index::State;
 use super::log::Purpose;
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
-use crate::units::{BLOCK_BYTES, SECOND_NS};
+use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
 
-/// Admissions are dropped while this much waits for the flash.
-const MAX_FILLING_BLOCKS: u64 = 8192;
+/// Admissions are dropped while those that wait for the flash hold this much memory.
+const MAX_FILLING_BYTES: u64 = 32 * MIB;
+/// Each also counts this much, for its task and because every miss searches those that wait.
+const FILL_OVERHEAD_BYTES: u64 = 28 * KIB;
 /// Background tasks look at their thresholds after this many admitted blocks.
 const STAGE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
@@ -40,7 +42,7 @@ impl Flash {
 
     pub fn can_fill(&self) -> bool {
         self.has_log()
-            && self.filling_blocks.get() < MAX_FILLING_BLOCKS
+            && self.filling_bytes.get() < MAX_FILLING_BYTES
             && !self.room_depends_on_disk()
     }
 
@@ -67,7 +69,8 @@ impl Flash {
             return;
         }
         let (flash, count) = (self.clone(), blocks.len() as u64);
-        self.filling_blocks.set(self.filling_blocks.get() + count);
+        let held_bytes = data.buffer.length_bytes() as u64 + FILL_OVERHEAD_BYTES;
+        self.filling_bytes.set(self.filling_bytes.get() + held_bytes);
         self.disk.runtime.spawn_last(async move {
             let (stage, mut has_waited) = (flash.stage(), false);
             let hopeless = || flash.has_failed() || flash.room_depends_on_disk();
@@ -89,7 +92,7 @@ impl Flash {
                 }
             }
             drop(held);
-            flash.filling_blocks.set(flash.filling_blocks.get() - count);
+            flash.filling_bytes.set(flash.filling_bytes.get() - held_bytes);
             flash.publish();
             flash.progressed.notify();
             flash.writer.work.notify();

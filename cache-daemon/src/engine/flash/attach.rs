@@ -206,7 +206,7 @@ impl Flash {
             writer: Default::default(),
             cleaner: Default::default(),
             activity: Default::default(),
-            filling_blocks: Cell::new(0),
+            filling_bytes: Cell::new(0),
             starved_writes: Cell::new(0),
             read_errors_in_a_row: Cell::new(0),
             stopping: Cell::new(false),
@@ -245,7 +245,7 @@ impl Flash {
     }
 
     async fn stop_background_tasks(&self) {
-        self.progressed.wait_until(|| self.filling_blocks.get() == 0).await;
+        self.progressed.wait_until(|| self.filling_bytes.get() == 0).await;
         self.stopping.set(true);
         self.notify_all();
         self.changed.wait_until(|| self.background_tasks.get() == 0).await;

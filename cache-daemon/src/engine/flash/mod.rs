@@ -71,8 +71,8 @@ pub struct Flash {
     writer: Writer,
     cleaner: Cleaner,
     activity: DiskActivity,
-    /// Blocks that wait to be admitted, and writes that wait for room.
-    filling_blocks: Cell<u64>,
+    /// What waiting admissions hold, and the writes that wait for room.
+    filling_bytes: Cell<u64>,
     starved_writes: Cell<u32>,
     read_errors_in_a_row: Cell<u32>,
     stopping: Cell<bool>,
