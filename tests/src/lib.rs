@@ -12,6 +12,7 @@ mod ledger;
 mod loop_device;
 mod mounts;
 pub mod nbd;
+mod nbd_server;
 mod process;
 mod proxy;
 mod recovery;

@@ -18,6 +18,7 @@ struct State {
     target: String,
     cut: Option<String>,
     is_holding: bool,
+    server_speaks_first: bool,
     /// Each connection's first message, and its two sockets.
     connections: Vec<(String, Weak<[TcpStream; 2]>)>,
 }
@@ -33,6 +34,13 @@ fn any_bytes(from: &mut TcpStream) -> io::Result<Vec<u8>> {
 impl Proxy {
     pub fn start(target: &str) -> Self {
         Self::start_with(target, any_bytes)
+    }
+
+    /// For a server that speaks first. Each connection's first message counts as empty.
+    pub fn start_for_greeter(target: &str) -> Self {
+        let proxy = Self::start(target);
+        proxy.state.lock().unwrap().server_speaks_first = true;
+        proxy
     }
 
     pub fn start_with(target: &str, filter: Filter) -> Self {
@@ -108,7 +116,8 @@ fn hang_up(sockets: &[TcpStream; 2]) {
 }
 
 fn forward(state: &Mutex<State>, mut client: TcpStream, filter: Filter) -> io::Result<()> {
-    let first = any_bytes(&mut client)?;
+    let server_speaks_first = state.lock().unwrap().server_speaks_first;
+    let first = if server_speaks_first { Vec::new() } else { any_bytes(&mut client)? };
     let (text, target) = (String::from_utf8_lossy(&first), state.lock().unwrap().target.clone());
     let sockets = Arc::new([client, TcpStream::connect(target)?]);
     sockets.iter().try_for_each(|socket| socket.set_nodelay(true))?;

@@ -179,7 +179,7 @@ fn a_failed_flush_stays_failed_on_every_connection() {
     };
     fail_once();
     assert_eq!(daemon.connect("a").flush(), Err(EIO));
-    daemon.shows_fault("a", "flush-failed", "a flush failed");
+    daemon.shows_fault("a", "flush-failed", "all flushes now fail");
     host.control("detach a --disconnect").succeeds();
     host.control(&format!("attach a={disk}")).succeeds();
     daemon.connect("a").flush().unwrap();

@@ -1,20 +1,12 @@
 //! A disk that is another NBD server's export.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use support::nbd::{EIO, EPERM};
-use support::{Host, Ledger, MIB, Process, Run, eventually, mentions, noise};
+use support::{Host, Ledger, MIB, Proxy, Run, Signal, eventually, mentions, noise};
 
 const DISK: &str = "--disk a=nbd+unix:///?socket=store.sock";
 const CACHE: &str = "--cache cache.img --cache-size 2M";
-
-fn nbdkit(host: &Host, options: &str, parameters: &str) -> Process {
-    for stale in ["store.sock", "store.pid"] {
-        let _ = std::fs::remove_file(host.path(stale));
-    }
-    let line = format!("nbdkit -f -U store.sock -P store.pid {options} file a.img {parameters}");
-    let mut server = Process::spawn(&mut host.tool(&line)).unwrap();
-    server.wait_until(|_| host.path("store.pid").exists()).unwrap();
-    server
-}
 
 #[test]
 fn every_sector_is_right_whatever_the_server_offers() {
@@ -26,7 +18,7 @@ fn every_sector_is_right_whatever_the_server_offers() {
     ] {
         let host = Host::new();
         let mut ledger = Ledger::create(&host, "a.img", 4 * MIB + 512, 1);
-        let _server = nbdkit(&host, options, parameters);
+        let _server = host.nbd_server(options, parameters);
         let flags = format!("{DISK} {CACHE} --mode {mode}");
         let daemon = host.start(&flags);
         ledger.exercise(|| daemon.connect("a"), 20);
@@ -45,22 +37,86 @@ fn every_sector_is_right_whatever_the_server_offers() {
 fn a_server_may_restart_but_not_take_unflushed_writes_unnoticed() {
     let host = Host::new();
     host.write("a.img", noise(1, MIB));
-    let server = nbdkit(&host, "", "");
+    let server = host.nbd_server("", "");
     let daemon = host.start(&format!("{DISK} --ram 0"));
     let mut client = daemon.connect("a");
     client.write(0, &[1; 512]).and_then(|()| client.flush()).unwrap();
     drop(server);
-    let server = nbdkit(&host, "", "");
+    let server = host.nbd_server("", "");
     assert_eq!(client.read(0, 512).unwrap(), [1; 512]);
     client.flush().unwrap();
 
     client.write(0, &[2; 512]).unwrap();
     drop(server);
     assert_eq!(client.read(0, 512), Err(EIO));
-    let _server = nbdkit(&host, "", "");
+    let _server = host.nbd_server("", "");
     assert!(eventually(|| client.read(0, 512).is_ok()));
     assert_eq!(client.flush(), Err(EIO));
     daemon.shows_fault("a", "flush-failed", "not flushed");
+}
+
+#[test]
+fn a_server_that_stops_in_good_order_is_let_go() {
+    let host = Host::new();
+    host.write("a.img", noise(1, MIB));
+    let server = host.nbd_server("", "");
+    let daemon = host.start(&format!("{DISK} --ram 0"));
+    let mut client = daemon.connect("a");
+    client.write(0, &[1; 512]).and_then(|()| client.flush()).unwrap();
+    let is_back = AtomicBool::new(false);
+    let _successor = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_back.load(Relaxed) {
+                assert_eq!(client.read(0, 512).unwrap(), [1; 512]);
+            }
+        });
+        let stopped = server.stop(Signal::SIGTERM);
+        let successor = host.nbd_server("", "");
+        is_back.store(true, Relaxed);
+        assert!(stopped.status.success());
+        successor
+    });
+    client.write(0, &[2; 512]).and_then(|()| client.flush()).unwrap();
+}
+
+#[test]
+fn copies_of_writes_that_the_server_has_lost_are_dropped_at_once() {
+    let host = Host::new();
+    host.write("a.img", noise(1, MIB));
+    let server = host.volatile_nbd_server();
+    let daemon = host.start(&format!("{DISK} {CACHE} --admission on-write"));
+    let mut client = daemon.connect("a");
+    client.write(0, &[1; 4096]).and_then(|()| client.flush()).unwrap();
+    assert_eq!(client.read(0, 4096).unwrap(), [1; 4096]);
+    client.write(0, &[2; 4096]).unwrap();
+    drop(server);
+    daemon.shows_fault("a", "flush-failed", "not flushed");
+    let _server = host.volatile_nbd_server();
+    let on_disk = host.read("a.img")[..4096].to_vec();
+    assert!(eventually(|| client.read(0, 4096).unwrap() == on_disk));
+}
+
+#[test]
+fn an_unanswered_write_of_the_cleaner_fails_flushes() {
+    let (store, host) = (Host::new(), Host::new());
+    store.write("a.img", noise(1, MIB));
+    let server = store.start("--disk a=a.img --nbd 127.0.0.1:0 --ram 0");
+    let proxy = Proxy::start_for_greeter(&server.address("nbd"));
+    let daemon =
+        host.start(&format!("--disk a=nbd://{}/a {CACHE} --mode write-back", proxy.address));
+    let mut client = daemon.connect("a");
+    client.write(0, &[1; 4096]).and_then(|()| client.flush()).unwrap();
+    proxy.cut("");
+    std::thread::scope(|scope| {
+        scope.spawn(|| host.control("drain a").output());
+        assert!(eventually(|| proxy.is_holding()));
+        proxy.drop_clients();
+        daemon.shows_fault("a", "flush-failed", "may have lost");
+        proxy.mend();
+    });
+    host.control("drain a").succeeds();
+    assert_eq!(store.read("a.img")[..4096], [1; 4096]);
+    assert_eq!(client.flush(), Err(EIO));
 }
 
 #[test]
@@ -76,6 +132,8 @@ fn over_tcp_it_is_warm_after_a_restart_unless_the_export_has_changed() {
     let daemon = host.start(&flags);
     assert_eq!(daemon.connect("a").write(0, &[0; 512]), Err(EPERM));
     Host::new().refuses(&format!("--disk a={uri}/a"), 1, &["is in use"]);
+    let by_name = uri.replace("127.0.0.1", "localhost");
+    Host::new().refuses(&format!("--disk a={by_name}/a"), 1, &["is in use"]);
     daemon.warm("a", MIB);
     daemon.stop();
     let daemon = host.start(&flags);

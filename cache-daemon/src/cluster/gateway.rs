@@ -173,7 +173,9 @@ impl Part for Gateway {
     fn start(self: Rc<Self>, volume: &Rc<Volume>) {
         let stats = volume.stats().clone();
         volume.runtime().spawn(async move {
-            self.home.keep(|| self.has_block_device || stats.connections.is_set()).await
+            self.home
+                .keep(self.is_read_only, || self.has_block_device || stats.connections.is_set())
+                .await
         });
     }
 

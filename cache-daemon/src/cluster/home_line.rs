@@ -56,11 +56,14 @@ impl HomeLine {
         self.site.runtime.until(self.site.runtime.now_ns() + TICK_NS, event).await;
     }
 
-    pub async fn keep(&self, has_clients: impl Fn() -> bool) {
+    pub async fn keep(&self, is_read_only: bool, has_clients: impl Fn() -> bool) {
         let is_wanted = || self.requests.get() > 0 || has_clients();
+        let name = &self.site.listing.name;
+        // The life of the home's kernel in which writes may not have been flushed.
         let mut boot: Option<u64> = None;
         loop {
             while !is_wanted() {
+                boot = boot.filter(|_| !self.unflushed.is_empty());
                 self.site.counters.home_unreachable.set(0);
                 self.tick(self.is_needed.wait_until(is_wanted)).await;
             }
@@ -72,8 +75,9 @@ impl HomeLine {
                 continue;
             };
             // A home that is killed loses no acknowledged write, but one whose host restarts may.
-            if boot.replace(link.boot).is_some_and(|boot| boot != link.boot) {
-                self.unflushed.note_crash(&self.site.listing.name);
+            // A flush vouches for other gateways' writes too.
+            if boot.replace(link.boot).is_some_and(|boot| boot != link.boot) && !is_read_only {
+                self.unflushed.note_loss(name);
             }
             self.link.replace(Some(link.clone()));
             self.changed.notify();
@@ -85,8 +89,13 @@ impl HomeLine {
             }
             link.channel.close();
             self.link.take();
-            if link.farewell.get() == Some(true) {
-                self.unflushed.note_flushed(self.unflushed.mark());
+            match link.farewell.get() {
+                Some(true) => {
+                    self.unflushed.note_flushed(self.unflushed.mark());
+                    boot = None;
+                }
+                Some(false) => self.unflushed.note_crash(name),
+                None => {}
             }
             self.changed.notify();
         }

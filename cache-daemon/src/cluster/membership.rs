@@ -25,6 +25,8 @@ pub(super) const NODES: &str = "/ringcache/1/nodes/";
 pub(super) const DISKS: &str = "/ringcache/1/disks/";
 /// The disk's id for each name that is being served, under its home's lease.
 pub(super) const HOMES: &str = "/ringcache/1/homes/";
+/// The host that had each name last, for good. It is outside `ROOT`, which every member reads whole.
+pub(super) const LAST_HOSTS: &str = "/ringcache/last-hosts/";
 
 pub const MAX_NODES: usize = 4096;
 /// A watch is begun anew after this time, since one that has been cut off is just silent.
@@ -43,7 +45,7 @@ pub struct NodeRecord {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listing {
     pub name: String,
-    /// Changes with the host, the device or its shape, so no other disk passes for this one.
+    /// Changes with the host, the device, its shape or a detach, so no other disk passes for this one.
     pub id: u64,
     pub size_bytes: u64,
     pub sector_bytes: u64,

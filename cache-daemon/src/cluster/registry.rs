@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::etcd::{Entry, Etcd, delete, has_value, is_at_revision, put};
 use super::lease_clock_ns;
-use super::membership::{DISKS, HOMES, Listing, Membership, NODES, NodeRecord};
+use super::membership::{DISKS, HOMES, LAST_HOSTS, Listing, Membership, NODES, NodeRecord};
 
 const LEASE: Duration = Duration::from_secs(5);
 pub const RENEW_INTERVAL: Duration = Duration::from_secs(1);
@@ -48,7 +48,9 @@ struct Standing {
     listing: Option<Listing>,
     /// A lease holds the name for another disk.
     is_held: bool,
-    revisions: [i64; 2],
+    /// Another host has had the name since this one had.
+    was_elsewhere: bool,
+    revisions: [i64; 3],
 }
 
 /// What becomes of the listing of a disk that is no longer served.
@@ -60,8 +62,8 @@ pub enum Departure {
     Released,
 }
 
-fn keys_of(name: &str) -> [String; 2] {
-    [DISKS, HOMES].map(|folder| format!("{folder}{name}"))
+fn keys_of(name: &str) -> [String; 3] {
+    [DISKS, HOMES, LAST_HOSTS].map(|folder| format!("{folder}{name}"))
 }
 
 impl Registry {
@@ -70,11 +72,13 @@ impl Registry {
     }
 
     async fn standing(&self, own: &Listing) -> Result<Standing> {
-        let [listing_key, home_key] = keys_of(&own.name);
+        let [listing_key, home_key, host_key] = keys_of(&own.name);
         let (listed, home) = (self.etcd.get(&listing_key).await?, self.etcd.get(&home_key).await?);
+        let last_host = self.etcd.get(&host_key).await?;
         let revision = |entry: &Option<Entry>| entry.as_ref().map_or(0, |entry| entry.revision);
         Ok(Standing {
-            revisions: [revision(&listed), revision(&home)],
+            revisions: [revision(&listed), revision(&home), revision(&last_host)],
+            was_elsewhere: last_host.is_some_and(|entry| entry.value != own.host.as_bytes()),
             listing: listed.and_then(|entry| serde_json::from_slice(&entry.value).ok()),
             // The same id means this host and this device, which this process holds alone.
             is_held: home.is_some_and(|entry| entry.value != own.id.to_string().as_bytes()),
@@ -84,10 +88,11 @@ impl Registry {
     /// Returns false if the standing has changed meanwhile.
     async fn take(&self, own: &Listing, seen: &Standing, lease: i64) -> Result<bool> {
         let keys = keys_of(&own.name);
-        let unchanged = [0, 1].map(|index| is_at_revision(&keys[index], seen.revisions[index]));
+        let unchanged = [0, 1, 2].map(|index| is_at_revision(&keys[index], seen.revisions[index]));
         let changes = [
             put(&keys[0], &serde_json::to_vec(own)?, 0),
             put(&keys[1], own.id.to_string().as_bytes(), lease),
+            put(&keys[2], own.host.as_bytes(), 0),
         ];
         self.etcd.change(&unchanged, &changes).await
     }
@@ -100,7 +105,8 @@ impl Registry {
         let listings: Vec<Listing> = state.disks.values().map(|claim| claim.own.clone()).collect();
         for own in listings {
             let seen = self.standing(&own).await?;
-            if seen.is_held || seen.listing.as_ref().is_some_and(|other| other.id != own.id) {
+            let is_replaced = seen.listing.as_ref().is_some_and(|other| other.id != own.id);
+            if seen.is_held || seen.was_elsewhere || is_replaced {
                 state.disks.remove(&own.name);
                 state.lost.push(own.name);
             } else if !self.take(&own, &seen, lease).await? {
@@ -127,7 +133,7 @@ impl Registry {
         let end_ns = asked_ns.saturating_add(LEASE.as_nanos() as u64);
         self.membership.lease_end_ns.store(end_ns, Relaxed);
         while let Some((own, replacement)) = state.departures.last() {
-            let [listing_key, home_key] = keys_of(&own.name);
+            let [listing_key, home_key, _] = keys_of(&own.name);
             let change = match replacement {
                 Some(listing) => put(&listing_key, &serde_json::to_vec(listing)?, 0),
                 None => delete(&listing_key),
@@ -160,7 +166,14 @@ impl Registry {
     ///
     /// A home goes on while etcd is away, so a lease that has run out does not show that it has
     /// stopped. Across hosts that takes its own word, or the operator's.
-    pub async fn claim(&self, own: Listing, may_take_over: bool) -> Result<()> {
+    ///
+    /// `note_return` runs if another host has had the name, before etcd forgets that.
+    pub async fn claim(
+        &self,
+        own: Listing,
+        may_take_over: bool,
+        note_return: impl Fn(),
+    ) -> Result<()> {
         let (name, started) = (own.name.clone(), Instant::now());
         let failed = |error: anyhow::Error| anyhow!("{name}: {error}; check etcd and try again");
         loop {
@@ -176,6 +189,9 @@ impl Registry {
                      hold dirty data; start that again, or once it is gone for good, give \
                      --take-over {name}"
                 );
+            }
+            if !seen.is_held && seen.was_elsewhere {
+                note_return();
             }
             if !seen.is_held && self.take(&own, &seen, lease).await.map_err(failed)? {
                 state.disks.insert(name, Claim { own, replaced: seen.listing });

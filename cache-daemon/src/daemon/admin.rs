@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tokio::task::block_in_place;
 
+use super::cluster::tenure;
 use super::config::{DiskSpec, check_name, choice_fits};
 use super::control::Changes;
 use super::failed_flush::FailedFlush;
@@ -65,16 +66,24 @@ impl Daemon {
         self.reminders.check(&name, &disk.identity, choice)?;
         let (mailbox, stats) = (Mailbox::new()?, Arc::<Stats>::default());
         let failed_flush = FailedFlush::of(&self.state_dir, &disk.identity);
-        if failed_flush.is_on_record() {
+        if let Some(cause) = failed_flush.recall() {
             stats.flush_failed.set(1);
             tracing::error!(
-                "{name}: a flush failed before this start, so all flushes still fail; repair the \
-                 device, then detach and attach the disk and check its filesystem"
+                "{name}: {cause}, so all flushes still fail; repair the device, then detach and \
+                 attach the disk and check its filesystem"
             );
         }
+        // A client of NBD sees the daemon die. These do not, and would trust the next one's flush.
+        let has_lasting_clients = self.block_devices.is_some() || self.cluster.is_some();
+        let on_unflushed = (has_lasting_clients && matches!(disk.source, Source::Nbd(_)))
+            .then(|| block_in_place(|| failed_flush.track_unflushed()))
+            .flatten();
         let gives_up_a_cache = self.reminders.check(&name, &disk.identity, None).is_err();
+        if choice == Some(DirtyChoice::Discard) {
+            self.end_tenure(&disk.identity);
+        }
         let peering = match &self.cluster {
-            Some(cluster) => Some(cluster.enter(&name, &disk).await?),
+            Some(cluster) => Some(cluster.enter(&name, &disk, &self.reminders).await?),
             None => None,
         };
         let place = places.as_mut().map(|it| it.take(&name, &disk.identity, count)).transpose();
@@ -142,6 +151,7 @@ impl Daemon {
             mailbox,
             feed: self.tuning.feed(id),
             on_lost_writes: Box::new(move || failed_flush.record()),
+            on_unflushed,
         };
         match async {
             guarded?;
@@ -210,6 +220,11 @@ impl Daemon {
             })));
         }
         Ok(())
+    }
+
+    /// Gateways hang up on the disk's clients when it is served next.
+    pub(super) fn end_tenure(&self, identity: &str) {
+        block_in_place(|| tenure::end(&self.state_dir, identity));
     }
 
     pub(super) async fn withdraw_from_cluster(&self, name: &str, how: Departure) {

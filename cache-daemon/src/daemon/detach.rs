@@ -39,6 +39,7 @@ impl Daemon {
                 let identity = record.map(|record| record.identity.clone());
                 if let Some(identity) = &identity {
                     self.abandon_block_device(name, identity, disconnect)?;
+                    self.end_tenure(identity);
                 }
                 block_in_place(|| places.release(name, false))?;
                 // A note about another cache's dirty data stays, unless that is given up too.
@@ -74,6 +75,7 @@ impl Daemon {
         }
         self.forget_model(disk.id, &places);
         self.reminders.remove(&disk.identity);
+        self.end_tenure(&disk.identity);
         FailedFlush::of(&self.state_dir, &disk.identity).clear();
         self.withdraw_from_cluster(name, Departure::Detached).await;
         tracing::info!("{name}: detached");

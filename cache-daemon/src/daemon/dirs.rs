@@ -10,6 +10,7 @@ use std::rc::Rc;
 use anyhow::{Result, anyhow, bail};
 use futures_util::future::LocalBoxFuture;
 use nix::unistd::geteuid;
+use twox_hash::XxHash3_64;
 
 use crate::device::runtime::Runtime;
 use crate::engine::flash::{Testimony, Witness};
@@ -119,6 +120,11 @@ impl std::fmt::Display for StateDir {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         self.0.display().fmt(out)
     }
+}
+
+/// The name of a file in the state folder that is about one disk.
+pub fn disk_file(disk_identity: &str, extension: &str) -> String {
+    format!("{:016x}.{extension}", XxHash3_64::oneshot(disk_identity.as_bytes()))
 }
 
 fn testimony_file(log_id: u64, testimony: Testimony) -> String {

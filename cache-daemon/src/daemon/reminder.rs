@@ -5,9 +5,8 @@ use std::fs;
 
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
-use twox_hash::XxHash3_64;
 
-use super::dirs::StateDir;
+use super::dirs::{StateDir, disk_file};
 use crate::device::file::DeviceFile;
 use crate::device::identity::identity;
 use crate::engine::flash::attach::DirtyChoice;
@@ -43,11 +42,11 @@ pub struct Reminders {
 }
 
 fn file_name(disk_identity: &str) -> String {
-    format!("{:016x}.write-back", XxHash3_64::oneshot(disk_identity.as_bytes()))
+    disk_file(disk_identity, "write-back")
 }
 
 fn served_file_name(disk_identity: &str) -> String {
-    format!("{:016x}.served-by", XxHash3_64::oneshot(disk_identity.as_bytes()))
+    disk_file(disk_identity, "served-by")
 }
 
 impl Reminders {

@@ -130,6 +130,7 @@ pub struct WorkerSetup {
     pub mailbox: Arc<Mailbox>,
     pub feed: Feed,
     pub on_lost_writes: Box<dyn Fn() + Send>,
+    pub on_unflushed: Option<Box<dyn Fn(bool) + Send>>,
 }
 
 /// Starts the thread, and returns it once the disk is ready to serve.
@@ -192,6 +193,7 @@ impl Worker {
             mailbox,
             feed,
             on_lost_writes,
+            on_unflushed,
         } = setup;
         let own_name = name.clone();
         let cleared = cache.as_ref().map(|it| (it.state_dir.clone(), it.place.record.log_id));
@@ -216,6 +218,11 @@ impl Worker {
                 .await?;
         volume.set_pins(pins);
         volume.on_lost_writes(on_lost_writes);
+        on_unflushed.into_iter().for_each(|note| volume.on_unflushed(note));
+        let own_mailbox = mailbox.clone();
+        volume.on_lapse(Box::new(move || {
+            own_mailbox.send(Command::Invalidate { stale: Stale::Everything, is_news: false })
+        }));
         part.iter().for_each(|part| part.clone().start(&volume));
         // A log with a testimony has been replaced by now.
         cleared.into_iter().for_each(|(folder, log_id)| folder.clear(log_id));

@@ -45,6 +45,10 @@ impl<T> Calls<T> {
         call.ok_or_else(|| violation("a reply to no request"))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.open.borrow().as_ref().is_none_or(FxHashMap::is_empty)
+    }
+
     pub fn end(&self) {
         self.open.take();
         self.has_room.notify();
@@ -79,7 +83,14 @@ impl Unflushed {
 
     /// The server may have lost what it had not flushed.
     pub fn note_crash(&self, disk: &str) {
-        if !self.is_empty() && !self.is_lost.replace(true) {
+        if !self.is_empty() {
+            self.note_loss(disk);
+        }
+    }
+
+    /// Likewise, whoever made those writes.
+    pub fn note_loss(&self, disk: &str) {
+        if !self.is_lost.replace(true) {
             tracing::error!("{disk}: its server may have lost writes that were not flushed");
         }
     }

@@ -40,6 +40,15 @@ pub enum Zeroing {
     KeepAllocated,
 }
 
+/// What the end of a connection may have done to a device on another host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lapse {
+    /// Changes that were not flushed may be gone.
+    Unflushed,
+    /// Besides, a change that was never answered may yet land over a later one.
+    Unanswered,
+}
+
 /// Offsets and lengths are multiples of the sector size. Transfers are whole or fail.
 pub trait Device {
     fn size_bytes(&self) -> u64;
@@ -68,6 +77,9 @@ pub trait Device {
 
     /// Puts every write that has completed on stable storage.
     fn flush(&self) -> Io<()>;
+
+    /// `note` runs before any later operation ends. The next flush fails as well.
+    fn on_lapse(&self, _note: Box<dyn Fn(Lapse)>) {}
 
     fn stamp(&self) -> Stamp {
         Stamp::default()

@@ -13,7 +13,7 @@ use super::sectors::Sectors;
 use super::stats::Stats;
 use crate::device::buffer::Buffer;
 use crate::device::runtime::Runtime;
-use crate::device::{Device, Zeroing};
+use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
@@ -48,6 +48,8 @@ pub struct Disk {
     pub flush_failures: Cell<u64>,
     /// Runs once, before any client learns of the failure.
     pub on_lost_writes: OnceCell<Box<dyn Fn()>>,
+    /// Hears when the first client's change after a flush is about to begin, and when none is left.
+    pub on_unflushed: OnceCell<Box<dyn Fn(bool)>>,
     /// When a client last needed the disk.
     pub last_used_ns: Cell<u64>,
     next_error_log_ns: Cell<u64>,
@@ -74,6 +76,7 @@ impl Disk {
             flushes_begun: Cell::new(0),
             flush_failures: Cell::new(0),
             on_lost_writes: OnceCell::new(),
+            on_unflushed: OnceCell::new(),
             next_error_log_ns: Cell::new(0),
             service: Cell::default(),
         }
@@ -99,6 +102,29 @@ impl Disk {
 
     pub fn has_unflushed_changes(&self) -> bool {
         self.ended.get() > self.flushed.get()
+    }
+
+    fn has_changes_at_stake(&self) -> bool {
+        self.begun.get() > self.flushed.get()
+    }
+
+    fn count(&self, counter: &Cell<u64>, changes: u64) {
+        let had_changes = self.has_changes_at_stake();
+        counter.set(changes);
+        if let Some(note) = self.on_unflushed.get()
+            && self.has_changes_at_stake() != had_changes
+        {
+            note(!had_changes);
+        }
+    }
+
+    /// Returns whether it has cost data. The cleaner makes its own lost writes again.
+    pub fn note_lapse(&self, lapse: Lapse) -> bool {
+        let costs_data = lapse == Lapse::Unanswered || self.has_changes_at_stake();
+        if costs_data {
+            self.fail_flushes();
+        }
+        costs_data
     }
 
     pub async fn read(&self, blocks: Range<u64>) -> io::Result<Buffer> {
@@ -130,7 +156,7 @@ impl Disk {
     ) -> io::Result<()> {
         let by_client = u64::from(origin == Origin::Client);
         tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
-        self.begun.set(self.begun.get() + by_client);
+        self.count(&self.begun, self.begun.get() + by_client);
         let started_ns = self.runtime.now_ns();
         let result = match change {
             Change::Write(data, part) => {
@@ -171,10 +197,10 @@ impl Disk {
             let result = self.note("flush", 0, self.device.flush().await);
             *last = (number, result.is_ok());
             if result.is_ok() {
-                self.flushed.set(ended);
+                self.count(&self.flushed, ended);
             } else {
                 self.flush_failures.set(self.flush_failures.get() + 1);
-                if self.begun.get() > self.flushed.get() {
+                if self.has_changes_at_stake() {
                     self.fail_flushes();
                 }
             }
@@ -200,8 +226,8 @@ impl Disk {
             self.on_lost_writes.get().into_iter().for_each(|note| note());
             self.stats.flush_failed.set(1);
             tracing::error!(
-                "{}: a flush failed, so recent writes may be lost, and all flushes now fail; \
-                 repair the device, then detach and attach the disk and check its filesystem",
+                "{}: recent writes may be lost, so all flushes now fail; repair the device, then \
+                 detach and attach the disk and check its filesystem",
                 self.name
             );
         }

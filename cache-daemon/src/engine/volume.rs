@@ -138,6 +138,21 @@ impl Volume {
         let _ = self.disk.on_lost_writes.set(note);
     }
 
+    /// `note` hears whenever the disk comes to have unflushed writes of clients, or no longer has.
+    pub fn on_unflushed(&self, note: Box<dyn Fn(bool)>) {
+        let _ = self.disk.on_unflushed.set(note);
+    }
+
+    /// `note` runs when the disk may no longer hold what the clean copies do.
+    pub fn on_lapse(&self, note: Box<dyn Fn()>) {
+        let disk = Rc::downgrade(&self.disk);
+        self.disk.device.on_lapse(Box::new(move |lapse| {
+            if disk.upgrade().is_some_and(|disk| disk.note_lapse(lapse)) {
+                note();
+            }
+        }));
+    }
+
     pub fn set_pins(&self, pins: Pins) {
         self.admission.borrow_mut().pins = pins;
     }

@@ -1,9 +1,7 @@
 //! Every way in which a home's disk changes reaches the nodes.
 
-use std::process::Command;
-
 use support::cluster::{Cluster, DISK, Etcd, Member};
-use support::nbd::{EIO, Request, TRIM, WRITE_ZEROES};
+use support::nbd::{Failure, Request, TRIM, WRITE_ZEROES};
 use support::{LoopDevice, MIB, Run, Signal, eventually, mentions, needs_root, noise};
 
 use super::warm;
@@ -70,14 +68,17 @@ fn a_disk_that_changes_while_it_is_away_or_its_node_is() {
     cluster.home.restart();
     expect(&cluster, 2);
 
-    let client = cluster.gateways[0].connect();
+    let mut client = cluster.gateways[0].connect();
     assert!(eventually(|| cluster.home.count("gateways") == 1));
     mentions(&cluster.home.host.control("detach data").fails_with(1), &["1 open", "--disconnect"]);
     cluster.home.host.control("detach data --disconnect").succeeds();
     change(&cluster, 3);
     cluster.home.host.control("attach data=data.img").succeeds();
+    assert!(eventually(|| {
+        assert!(client.flush().is_err());
+        client.read(0, 512) == Err(Failure::HungUp)
+    }));
     expect(&cluster, 3);
-    drop(client);
 
     cluster.nodes.remove(0).stop();
     for (seed, is_clean) in [(4, true), (5, false)] {
@@ -108,34 +109,4 @@ fn a_node_that_falls_far_behind_drops_everything() {
     cluster.nodes[0].signal(Signal::SIGCONT);
     assert!(warm(&cluster.gateways[0], 0..DISK_BYTES) == cluster.home.host.read("data.img"));
     assert_eq!(cluster.nodes[0].count("resets"), 1);
-}
-
-/// The home, as it would start after its host had.
-fn after_reboot(home: &Member, boot: &str) -> Command {
-    home.host.write("boot", boot);
-    home.host.write("boot.sh", "mount --bind boot /proc/sys/kernel/random/boot_id && exec \"$@\"");
-    home.host.wrap("unshare --mount sh boot.sh", &home.command())
-}
-
-#[test]
-fn flushes_fail_only_if_the_home_may_have_lost_writes() {
-    needs_root!();
-    let Cluster { gateways, mut home, etcd: _etcd, .. } = Cluster::start(DISK_BYTES, "", &[], 1);
-    let mut client = gateways[0].connect();
-    client.write(0, &[1; 512]).unwrap();
-    home.restart();
-    client.flush().unwrap();
-
-    client.write(0, &[2; 512]).unwrap();
-    home.stop();
-    home.restart_as(after_reboot(&home, "second"));
-    client.flush().unwrap();
-
-    client.write(0, &[3; 512]).unwrap();
-    home.restart_as(after_reboot(&home, "third"));
-    assert_eq!([client.flush(), client.flush()], [Err(EIO); 2]);
-    assert_eq!(gateways[0].status()["disks"][0]["faults"][0], "disk-failing");
-
-    gateways[0].host.control("detach data --disconnect").succeeds();
-    gateways[0].connect().flush().unwrap();
 }

@@ -1,6 +1,7 @@
 //! Homes, nodes and gateways as real processes, around a real etcd.
 
 mod coherence;
+mod flushes;
 mod linearizable;
 mod names;
 mod serving;

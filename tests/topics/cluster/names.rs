@@ -4,7 +4,7 @@ use std::process::Command;
 
 use support::cluster::{Cluster, Etcd, Member};
 use support::nbd::Failure;
-use support::{MIB, Nbd, Proxy, Run, eventually, mentions, needs_root, noise};
+use support::{Host, MIB, Nbd, Proxy, Run, eventually, mentions, needs_root, noise};
 
 #[test]
 fn a_second_home_is_refused_until_the_first_has_stopped() {
@@ -54,4 +54,38 @@ fn another_host_needs_the_operators_word_and_the_old_home_then_yields() {
 
     second.stop();
     first.restart();
+}
+
+#[test]
+fn a_home_that_gets_its_name_back_distrusts_its_cache() {
+    needs_root!();
+    let (etcd, store) = (Etcd::start(), Host::new());
+    store.write("a.img", noise(1, 32 * MIB));
+    let _server = store.nbd_server("", "");
+    let uri = format!("nbd+unix:///?socket={}", store.path("store.sock").display());
+    let line = format!("serve --etcd {} --disk data={uri}", etcd.url);
+    let cache = "--cache cache.img --cache-size 16M --ram 0 --admission on-miss";
+    let (mut first, mut second) = (Member::new(&format!("{line} {cache}")), Member::new(&line));
+    let cached_bytes = |home: &Member| home.status()["disks"][0]["cached_bytes"].clone();
+    first.restart();
+    for detaches in [false, true] {
+        assert!(eventually(|| {
+            first.connect().read(8 * MIB, MIB).unwrap();
+            cached_bytes(&first) == MIB
+        }));
+        first.stop();
+        first.restart();
+        assert_eq!(cached_bytes(&first), MIB);
+        first.stop();
+
+        second.restart_as(on_another_host(&second));
+        // No sample of the cache can see this.
+        second.connect().write(16 * MIB, &[2; 512]).unwrap();
+        if detaches {
+            second.host.control("detach data").succeeds();
+        }
+        second.stop();
+        first.restart();
+        assert_eq!(cached_bytes(&first), 0);
+    }
 }

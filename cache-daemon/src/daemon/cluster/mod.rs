@@ -6,6 +6,7 @@ mod network;
 pub mod options;
 pub(super) mod part;
 pub mod status;
+pub(super) mod tenure;
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use tokio::net::TcpSocket;
+use tokio::task::block_in_place;
 use tokio::time::{sleep, sleep_until, timeout};
 use twox_hash::XxHash3_64;
 
@@ -25,6 +27,7 @@ use super::config::Config;
 use super::control::Request;
 use super::dirs::RunDir;
 use super::places::{OpenDisk, Source};
+use super::reminder::Reminders;
 use super::worker::Command;
 use super::{Daemon, listen, locked};
 use crate::cluster::LEASE_WAIT_NS;
@@ -165,11 +168,26 @@ impl Cluster {
     }
 
     /// Call it before anything is written to the disk, or read from it for a client.
-    pub(super) async fn enter(&self, name: &str, disk: &OpenDisk) -> Result<Arc<Peering>> {
+    pub(super) async fn enter(
+        &self,
+        name: &str,
+        disk: &OpenDisk,
+        reminders: &Reminders,
+    ) -> Result<Arc<Peering>> {
         let &OpenDisk { size_bytes, sector_bytes, is_read_only, .. } = disk;
         let id = match &disk.source {
             Source::Cluster { listing, .. } => listing.id,
-            _ => hash_of((&self.host, &disk.identity, size_bytes, sector_bytes, is_read_only)),
+            _ => {
+                let tenure = block_in_place(|| tenure::current(&reminders.folder, &disk.identity));
+                hash_of((
+                    &self.host,
+                    &disk.identity,
+                    tenure,
+                    size_bytes,
+                    sector_bytes,
+                    is_read_only,
+                ))
+            }
         };
         if let (Some(registry), Duty::Serve { take_over }) = (&self.registry, &self.duty) {
             let (name, host, address) = (name.to_owned(), self.host.clone(), self.name.clone());
@@ -185,7 +203,10 @@ impl Cluster {
                 address,
                 is_released: false,
             };
-            registry.claim(listing, may_take_over).await?;
+            // Another host may have reached the same storage.
+            let distrust_cache =
+                || block_in_place(|| reminders.note_use_without_cache(&name, &disk.identity));
+            registry.claim(listing, may_take_over, distrust_cache).await?;
             locked(&self.taken_over).extend(may_take_over.then_some(name));
             // The device's last holder was gone when it was opened, but not the leases that it gave.
             sleep_until((disk.opened + Duration::from_nanos(LEASE_WAIT_NS)).into()).await;

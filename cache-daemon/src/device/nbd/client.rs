@@ -1,6 +1,6 @@
 //! Requests to an export, on a worker's ring. A lost connection is made anew.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -18,7 +18,7 @@ use crate::device::handoff::from_elsewhere;
 use crate::device::ring::Ring;
 use crate::device::ring_socket::{Piece, RingSocket};
 use crate::device::runtime::Runtime;
-use crate::device::{Device, Io, Zeroing, write_zeroes};
+use crate::device::{Device, Io, Lapse, Zeroing, write_zeroes};
 use crate::units::SECOND_NS;
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;
@@ -28,6 +28,7 @@ const REPLY_MAGIC: u32 = 0x6744_6698;
 type Command = u32;
 const READ: Command = 0;
 const WRITE: Command = 1;
+const DISCONNECT: Command = 2;
 const FLUSH: Command = 3;
 const WRITE_ZEROES: Command = 6;
 const NO_HOLE: Command = 1 << 17;
@@ -36,6 +37,8 @@ const FAST_ZERO: Command = 1 << 20;
 /// Requests wait this long for a server that has gone. Later ones fail, until it is back.
 const RETURN_PATIENCE_NS: u64 = 10 * SECOND_NS;
 const RETRY_NS: u64 = SECOND_NS / 4;
+/// How long a server that is stopping gets to hang up.
+const FAREWELL_NS: u64 = SECOND_NS;
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -48,6 +51,18 @@ struct Reply {
 struct Connection {
     channel: Rc<Channel>,
     calls: Calls<io::Result<Buffer>>,
+    unanswered_changes: Cell<u32>,
+    /// The server is stopping, and waits for the connection to end.
+    is_dismissed: Cell<bool>,
+}
+
+fn request(command: Command, cookie: u64, bytes: &Range<u64>) -> Vec<u8> {
+    let parts: [&[u8]; 3] = [
+        &[REQUEST_MAGIC, command].map(u32::to_be_bytes).concat(),
+        &[cookie, bytes.start].map(u64::to_be_bytes).concat(),
+        &((bytes.end - bytes.start) as u32).to_be_bytes(),
+    ];
+    parts.concat()
 }
 
 #[derive(Clone)]
@@ -64,31 +79,61 @@ struct Shared {
     /// When the next attempt to connect is due, and why the last has failed.
     failure: RefCell<(u64, String)>,
     unflushed: Unflushed,
+    on_lapse: OnceCell<Box<dyn Fn(Lapse)>>,
+}
+
+impl Shared {
+    /// Nothing tells a broken connection from a server that has lost power.
+    fn note_end(&self, connection: &Connection) {
+        let lapse = match connection.unanswered_changes.get() {
+            0 if self.unflushed.is_empty() => return,
+            0 => Lapse::Unflushed,
+            _ => Lapse::Unanswered,
+        };
+        self.unflushed.note_loss(&self.export.uri.to_string());
+        self.on_lapse.get().into_iter().for_each(|note| note(lapse));
+    }
 }
 
 impl NbdDevice {
     pub fn open(ring: &Rc<Ring>, runtime: &Rc<Runtime>, export: Arc<NbdExport>) -> Rc<dyn Device> {
         let socket = export.first_connection.lock().ok().and_then(|mut socket| socket.take());
-        let (connection, connecting, lost_ns, failure, unflushed) = Default::default();
+        let (connection, connecting, lost_ns, failure, unflushed, on_lapse) = Default::default();
         let (ring, runtime) = (ring.clone(), runtime.clone());
-        let shared =
-            Shared { ring, runtime, export, connection, connecting, lost_ns, failure, unflushed };
+        let shared = Shared {
+            ring,
+            runtime,
+            export,
+            connection,
+            connecting,
+            lost_ns,
+            failure,
+            unflushed,
+            on_lapse,
+        };
         let device = Self(Rc::new(shared));
         socket.into_iter().for_each(|socket| device.adopt(socket));
+        if device.needs_flushes() {
+            // A killed daemon may have left writes that are not flushed.
+            let this = device.clone();
+            device.0.runtime.spawn(async move { drop(this.call(FLUSH, 0..0, None).await) });
+        }
         Rc::new(device)
     }
 
     fn adopt(&self, socket: OwnedFd) {
         let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
         let (channel, reader) = Channel::open(&self.0.runtime, socket);
-        let connection = Rc::new(Connection { channel, calls: Calls::default() });
+        let (calls, unanswered_changes, is_dismissed) = Default::default();
+        let connection = Rc::new(Connection { channel, calls, unanswered_changes, is_dismissed });
         self.0.connection.replace(Some(connection.clone()));
         let this = self.0.clone();
         self.0.runtime.spawn(async move {
-            let Err(error) = connection.receive(reader).await;
+            let Err(error) = connection.receive(&this.runtime, reader).await;
             tracing::warn!("{}: {error}; connecting again", this.export.uri);
             this.connection.take();
             this.lost_ns.set(this.runtime.now_ns());
+            this.note_end(&connection);
             connection.calls.end();
         });
     }
@@ -102,8 +147,6 @@ impl NbdDevice {
         if shape != self.0.export.shape {
             return Err(io::Error::other("the export has changed; detach and attach the disk"));
         }
-        // Nothing tells a broken connection from a server that has lost power.
-        self.0.unflushed.note_crash(&self.0.export.uri.to_string());
         self.adopt(socket);
         Ok(())
     }
@@ -135,31 +178,39 @@ impl NbdDevice {
         bytes: Range<u64>,
         data: Option<Piece>,
     ) -> io::Result<Buffer> {
-        let length_bytes = (bytes.end - bytes.start) as u32;
+        let reply_bytes = if command == READ { (bytes.end - bytes.start) as usize } else { 0 };
+        let is_change = command != READ && command != FLUSH;
+        let is_refusal = |error: &io::Error| error.raw_os_error() == Some(libc::ESHUTDOWN);
         for _ in 0..2 {
             let connection = self.connection().await?;
-            let reply_bytes = if command == READ { length_bytes as usize } else { 0 };
-            let Some((cookie, reply)) = connection.calls.begin(reply_bytes).await else { continue };
-            let header: [&[u8]; 3] = [
-                &[REQUEST_MAGIC, command].map(u32::to_be_bytes).concat(),
-                &[cookie, bytes.start].map(u64::to_be_bytes).concat(),
-                &length_bytes.to_be_bytes(),
-            ];
-            connection.channel.send(&header.concat(), data.clone());
-            let reply = reply.await;
-            // An unanswered change may yet land, over a later one, so no flush may vouch for it.
-            if command != READ && command != FLUSH && (self.can(CAN_FLUSH) || reply.is_err()) {
-                self.0.unflushed.note_change();
+            let Connection { channel, calls, unanswered_changes, is_dismissed } = &*connection;
+            if !is_dismissed.get()
+                && let Some((cookie, reply)) = calls.begin(reply_bytes).await
+            {
+                channel.send(&request(command, cookie, &bytes), data.clone());
+                unanswered_changes.update(|count| count + u32::from(is_change));
+                let reply = reply.await;
+                unanswered_changes.update(|count| count - u32::from(is_change));
+                if let Ok(result) = reply
+                    && !result.as_ref().is_err_and(is_refusal)
+                {
+                    if is_change && self.needs_flushes() {
+                        self.0.unflushed.note_change();
+                    }
+                    return result;
+                }
             }
-            if let Ok(result) = reply {
-                return result;
-            }
+            channel.closed().await;
         }
         Err(io::Error::other("its server keeps hanging up"))
     }
 
     fn can(&self, flags: u16) -> bool {
         self.0.export.shape.flags & flags == flags
+    }
+
+    fn needs_flushes(&self) -> bool {
+        self.can(CAN_FLUSH) && !self.is_read_only()
     }
 
     fn transfers(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
@@ -170,13 +221,20 @@ impl NbdDevice {
 }
 
 impl Connection {
-    async fn receive(&self, mut reader: Reader) -> io::Result<std::convert::Infallible> {
-        loop {
+    async fn receive(
+        &self,
+        runtime: &Runtime,
+        mut reader: Reader,
+    ) -> io::Result<std::convert::Infallible> {
+        while !(self.is_dismissed.get() && self.calls.is_empty()) {
             let reply: Reply = zerocopy::transmute!(reader.header::<16>().await?);
             if reply.magic != REPLY_MAGIC {
                 return Err(violation("a malformed reply"));
             }
             let (length_bytes, caller) = self.calls.answer(reply.cookie.get())?;
+            if reply.error.get() == libc::ESHUTDOWN as u32 {
+                self.is_dismissed.set(true);
+            }
             let _ = caller.send(match reply.error.get() {
                 0 if length_bytes == 0 => Ok(Buffer::default()),
                 0 => Ok(reader.data(Buffer::new(length_bytes), 0..length_bytes).await?),
@@ -187,6 +245,9 @@ impl Connection {
                 _ => Err(io::Error::from_raw_os_error(libc::EIO)),
             });
         }
+        self.channel.send(&request(DISCONNECT, 0, &(0..0)), None);
+        runtime.until(runtime.now_ns() + FAREWELL_NS, reader.header::<1>()).await;
+        Err(io::Error::other("the server is stopping"))
     }
 }
 
@@ -248,13 +309,15 @@ impl Device for NbdDevice {
         let this = self.clone();
         Box::pin(async move {
             let mark = this.0.unflushed.mark();
-            if this.can(CAN_FLUSH) && !this.is_read_only() {
+            if this.needs_flushes() {
                 this.call(FLUSH, 0..0, None).await?;
-            } else if !this.0.unflushed.is_empty() {
-                this.connection().await?;
             }
             this.0.unflushed.note_flushed(mark);
             this.0.unflushed.check()
         })
+    }
+
+    fn on_lapse(&self, note: Box<dyn Fn(Lapse)>) {
+        let _ = self.0.on_lapse.set(note);
     }
 }

@@ -1,5 +1,6 @@
 //! Connects to an export and negotiates. This blocks, so no worker calls it on its own thread.
 
+use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::OwnedFd;
@@ -9,6 +10,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
 use twox_hash::XxHash3_64;
 
 use super::uri::{NbdUri, Server};
@@ -52,15 +54,31 @@ pub struct NbdExport {
     pub is_read_only: bool,
     /// For the worker to take.
     pub(super) first_connection: Mutex<Option<OwnedFd>>,
-    /// NBD has no locks. This name keeps out at least the other daemons of this host.
-    _lock: UnixDatagram,
+    /// NBD has no locks. These names keep out at least the other daemons of this host.
+    _locks: Vec<UnixDatagram>,
+}
+
+/// The URI as it is given, and with each address that its server goes by.
+fn spellings(uri: &NbdUri) -> BTreeSet<String> {
+    let servers: Vec<Server> = match &uri.server {
+        Server::Unix(path) => path.canonicalize().into_iter().map(Server::Unix).collect(),
+        Server::Tcp(host, port) => ((host.as_str(), *port).to_socket_addrs().into_iter().flatten())
+            .map(|address| Server::Tcp(address.ip().to_canonical().to_string(), *port))
+            .collect(),
+    };
+    let aliases = servers.into_iter().map(|server| NbdUri { server, ..uri.clone() });
+    aliases.chain([uri.clone()]).map(|uri| uri.to_string()).collect()
+}
+
+fn lock(spelling: String) -> io::Result<UnixDatagram> {
+    let name = format!("ringcache/{:016x}", XxHash3_64::oneshot(spelling.as_bytes()));
+    UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?)
 }
 
 impl NbdExport {
     pub fn open(uri: NbdUri, read_only: bool) -> Result<Self> {
-        let name = format!("ringcache/{:016x}", XxHash3_64::oneshot(uri.to_string().as_bytes()));
-        let lock = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?);
-        let lock = lock.map_err(|error| match error.kind() {
+        let locks: io::Result<Vec<UnixDatagram>> = spellings(&uri).into_iter().map(lock).collect();
+        let locks = locks.map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => {
                 anyhow!("{uri} is in use: ringcache serves it already; release it and try again")
             }
@@ -75,7 +93,7 @@ impl NbdExport {
         );
         let is_read_only = read_only || shape.flags & IS_READ_ONLY != 0;
         let first_connection = Mutex::new(Some(socket));
-        Ok(Self { uri, shape, is_read_only, first_connection, _lock: lock })
+        Ok(Self { uri, shape, is_read_only, first_connection, _locks: locks })
     }
 }
 
@@ -103,7 +121,11 @@ fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
     for address in (host, port).to_socket_addrs()? {
         outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, PATIENCE));
     }
-    outcome.inspect(|stream| _ = tcp::tune(stream))
+    let stream = outcome?;
+    let _ = tcp::tune(&stream);
+    // Otherwise the kernel goes on sending a dead connection's writes, which could undo later ones.
+    setsockopt(&stream, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 })?;
+    Ok(stream)
 }
 
 fn number(from: &mut impl Read, length_bytes: usize) -> io::Result<u64> {

@@ -1,0 +1,22 @@
+//! Another NBD server, for a disk that is an export.
+
+use crate::{Host, Process};
+
+impl Host {
+    /// nbdkit, serving `a.img` at `store.sock`.
+    pub fn nbd_server(&self, options: &str, parameters: &str) -> Process {
+        for stale in ["store.sock", "store.pid"] {
+            let _ = std::fs::remove_file(self.path(stale));
+        }
+        let line =
+            format!("nbdkit -f -U store.sock -P store.pid {options} file a.img {parameters}");
+        let mut server = Process::spawn(&mut self.tool(&line)).unwrap();
+        server.wait_until(|_| self.path("store.pid").exists()).unwrap();
+        server
+    }
+
+    /// It loses what was not flushed when it is dropped.
+    pub fn volatile_nbd_server(&self) -> Process {
+        self.nbd_server("--filter=cache", "cache=writeback")
+    }
+}
