@@ -22,6 +22,8 @@ pub struct Problem<'a> {
     pub endurance_blocks: f64,
     /// The share of first reads that are expected to recur, beyond those that the window shows.
     pub unseen_reuse: f64,
+    /// Likewise for reuse that RAM hides. It is priced as a seek for each read.
+    pub hidden_reuse: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +52,7 @@ impl<'a> Problem<'a> {
             flash_blocks,
             endurance_blocks: f64::INFINITY,
             unseen_reuse: 0.0,
+            hidden_reuse: 0.0,
         }
     }
 
@@ -102,8 +105,11 @@ impl<'a> Problem<'a> {
 
     /// The blocks written and the cost of each policy, in order of preference.
     fn price(&self, stats: &CategoryStats) -> [(Lanes, Lanes); Policy::COUNT] {
-        let first_reads = stats.outcomes[Policy::OnMiss.index()].disk_seconds(&self.cost);
-        let credit = Lanes::all(first_reads.0[LANES - 1] * self.unseen_reuse as f32);
+        let first_reads = &stats.outcomes[Policy::OnMiss.index()];
+        let unseen = first_reads.disk_seconds(&self.cost) * self.unseen_reuse as f32;
+        let hidden =
+            first_reads.disk_reads * (self.cost.positioning_seconds * self.hidden_reuse) as f32;
+        let credit = Lanes::all(unseen.max(hidden).0[LANES - 1]);
         let unforeseen = (stats.measured_disk_reads - stats.predicted_disk_reads).max(0.0);
         PREFERENCE.map(|policy| {
             // The model takes every policy's cache for warm. Where the real one misses more, a wide

@@ -24,6 +24,8 @@ const LEAST_REQUESTS: f64 = 64.0;
 const LEAST_TRAFFIC_BLOCKS: f64 = LEAST_REQUESTS * 16.0;
 /// An empty cache cannot have seen reuse yet, and assumes this much. It fades as the cache fills.
 const UNSEEN_REUSE: f64 = 0.2;
+/// RAM hides reuse until misses have replaced its content a few times.
+const HIDING_TURNOVERS: u64 = 4;
 const LONGEST_LANE: f64 = (LANES - 1) as f64;
 const DAY_SECONDS: f64 = 86_400.0;
 
@@ -191,11 +193,16 @@ impl Tuner {
         let past = self.experience.relevant();
         let mut window = past.window.by_asker();
         window.merge_rare();
-        let youth = (1.0 - self.total_missed_blocks as f64 / flash_blocks).max(0.0);
+        let assumed_reuse = |until_blocks: f64| {
+            UNSEEN_REUSE * (1.0 - self.total_missed_blocks as f64 / until_blocks.max(1.0)).max(0.0)
+        };
+        let hiding_blocks = (self.config.ram_bytes / BLOCK_BYTES * HIDING_TURNOVERS) as f64;
         let endurance_blocks = |limit: f64| limit * flash_blocks * past.seconds / DAY_SECONDS;
         let problem = Problem {
             endurance_blocks: self.drive_writes_per_day.map_or(f64::INFINITY, endurance_blocks),
-            unseen_reuse: youth * UNSEEN_REUSE,
+            unseen_reuse: assumed_reuse(flash_blocks),
+            // The cap bounds what an early scan can write to flash.
+            hidden_reuse: assumed_reuse(hiding_blocks.min(flash_blocks / 2.0)),
             ..Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
         };
         let Solution { plan, lane: planned_lane, .. } = problem.solve();

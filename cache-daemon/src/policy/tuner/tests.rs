@@ -130,6 +130,21 @@ fn the_endurance_budget_limits_what_is_admitted() {
 }
 
 #[test]
+fn a_stream_of_small_reads_is_admitted_only_while_ram_may_hide_their_reuse() {
+    let is_admitted = |ram_bytes, blocks| {
+        let mut driver = Driver::new(FLASH_BYTES);
+        driver.tuner.set_ram_bytes(ram_bytes);
+        (0..blocks).for_each(|block| driver.request(Op::Read, 0, block * BLOCK_BYTES));
+        let next = driver.classifier.classify(Op::Read, blocks * BLOCK_BYTES, BLOCK_BYTES);
+        driver.tuner.plan().policy_for(next, blocks).admits_first_miss()
+    };
+    assert!(is_admitted(MIB, 2 * MIB / BLOCK_BYTES));
+    assert!(!is_admitted(0, 2 * MIB / BLOCK_BYTES));
+    assert!(!is_admitted(MIB, 6 * MIB / BLOCK_BYTES));
+    assert!(!is_admitted(GIB, FLASH_BLOCKS * 3 / 4));
+}
+
+#[test]
 fn dear_flash_is_not_written() {
     let mut driver = Driver::new(FLASH_BYTES);
     driver.tuner.set_cost(CostModel { flash_seconds_per_gib: 1e9, ..CostModel::default() });
