@@ -234,3 +234,8 @@ fn the_fuzz_targets_survive_seeded_inputs() {
         fuzzing::recovery(&[(); 12].map(|()| random.u8(..) >> random.u8(..3)));
     }
 }
+
+#[test]
+fn a_superblock_that_is_larger_than_its_device_causes_no_read_beyond_it() {
+    fuzzing::recovery(&[72, 43, 48, 10]);
+}

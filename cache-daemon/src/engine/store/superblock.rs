@@ -98,13 +98,15 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
         Err(other @ Contents::OtherVersion(_)) => return Ok(other),
         Err(_) => last_page * BLOCK_BYTES,
     };
-    let second = match mirror::read(device, second_offset, BLOCK_BYTES).await {
-        Ok(page) => decode(&Some(page)),
-        // The second copy may be the one that says that the format was finished.
-        Err(error) if !matches!(first, Ok((_, true))) && second_offset < device.size_bytes() => {
-            return Err(error);
+    let second = if second_offset > last_page * BLOCK_BYTES {
+        Err(Contents::NoCache)
+    } else {
+        match mirror::read(device, second_offset, BLOCK_BYTES).await {
+            Ok(page) => decode(&Some(page)),
+            // The second copy may be the one that says that the format was finished.
+            Err(error) if !matches!(first, Ok((_, true))) => return Err(error),
+            Err(_) => Err(Contents::NoCache),
         }
-        Err(_) => Err(Contents::NoCache),
     };
     Ok(match (first, second) {
         (_, Err(other @ Contents::OtherVersion(_))) => other,
@@ -129,7 +131,8 @@ async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::R
     // Those that can stand alone in the first block.
     const SIGNATURES: [(usize, &[u8]); 3] =
         [(510, b"\x55\xaa"), (512, b"LABELONE"), (4086, b"SWAPSPACE2")];
-    let length_bytes = layout.metadata_bytes().min(128 * KIB);
+    let length_bytes =
+        layout.metadata_bytes().min(128 * KIB).min(device.size_bytes() / BLOCK_BYTES * BLOCK_BYTES);
     let start = mirror::read(device, 0, length_bytes).await?;
     let is_signed = SIGNATURES.iter().any(|&(at, magic)| start.bytes()[at..].starts_with(magic));
     let (start, first_sector) = (Some(start), if is_ready { BLOCK / SECTOR } else { 0 });
