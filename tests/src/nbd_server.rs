@@ -5,11 +5,21 @@ use crate::{Host, Process};
 impl Host {
     /// nbdkit, serving `a.img` at `store.sock`.
     pub fn nbd_server(&self, options: &str, parameters: &str) -> Process {
+        self.nbdkit(&format!("{options} file a.img {parameters}"))
+    }
+
+    /// It has 1 MiB of zeroes, ignores writes, and offers no flush.
+    pub fn nbd_server_without_flush(&self) -> Process {
+        self.nbdkit(
+            "eval get_size=echo${IFS}1M pread=head${IFS}-c$3</dev/zero pwrite=cat>/dev/null",
+        )
+    }
+
+    fn nbdkit(&self, arguments: &str) -> Process {
         for stale in ["store.sock", "store.pid"] {
             let _ = std::fs::remove_file(self.path(stale));
         }
-        let line =
-            format!("nbdkit -f -U store.sock -P store.pid {options} file a.img {parameters}");
+        let line = format!("nbdkit -f -U store.sock -P store.pid {arguments}");
         let mut server = Process::spawn(&mut self.tool(&line)).unwrap();
         server.wait_until(|_| self.path("store.pid").exists()).unwrap();
         server

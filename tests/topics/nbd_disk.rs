@@ -80,6 +80,68 @@ fn a_server_that_stops_in_good_order_is_let_go() {
 }
 
 #[test]
+fn a_server_that_refuses_and_hangs_up_at_once_costs_no_request() {
+    let host = Host::new();
+    host.write("a.img", noise(1, MIB));
+    let mut server = host.nbd_server("-t 1", "");
+    let daemon = host.start(&format!("{DISK} --ram 0"));
+    let mut client = daemon.connect("a");
+    for round in 0..10 {
+        client.write(0, &[round; 512]).and_then(|()| client.flush()).unwrap();
+        // It lingers until the next request.
+        server.signal(Signal::SIGTERM);
+        let mut old = std::mem::replace(&mut server, host.nbd_server("-t 1", ""));
+        assert!(eventually(|| {
+            assert_eq!(client.read(0, 512).unwrap(), [round; 512]);
+            !old.is_running()
+        }));
+    }
+}
+
+#[test]
+fn an_outage_with_nothing_unflushed_fails_no_flush() {
+    let host = Host::new();
+    host.write("a.img", noise(1, MIB));
+    let server = host.nbd_server("", "");
+    let daemon = host.start(&format!("{DISK} {CACHE}"));
+    let mut client = daemon.connect("a");
+    client.write(0, &[1; 512]).and_then(|()| client.flush()).unwrap();
+    drop(server);
+    assert_eq!(client.write(0, &[2; 512]), Err(EIO));
+    client.flush().unwrap();
+    let _server = host.nbd_server("", "");
+    assert!(eventually(|| client.write(0, &[3; 512]).is_ok()));
+    client.flush().unwrap();
+    daemon.stop();
+}
+
+#[test]
+fn the_cleaner_writes_again_what_the_server_has_lost() {
+    let host = Host::new();
+    host.write("a.img", noise(1, 8 * MIB));
+    let server = host.volatile_nbd_server();
+    let daemon = host.start(&format!("{DISK} {CACHE} --mode write-back --drain-rate 4K"));
+    let mut client = daemon.connect("a");
+    let offsets = (0..20).map(|index| index * 65536);
+    offsets.clone().for_each(|offset| client.write(offset, &[1; 4096]).unwrap());
+    client.flush().unwrap();
+    let _server = std::thread::scope(|scope| {
+        scope.spawn(|| host.control("drain a").output());
+        assert!(eventually(|| daemon.metric("disk_operations_total", "disk=a op=write") >= 2.0));
+        // This gives the second write time to be answered. The next is a second away.
+        client.read(MIB + MIB / 2, 4096).unwrap();
+        drop(server);
+        let server = host.volatile_nbd_server();
+        client.write(2 * MIB, &noise(2, 5 * MIB)).and_then(|()| client.flush()).unwrap();
+        host.control("set a --drain-rate 1G").succeeds();
+        server
+    });
+    host.control("drain a").succeeds();
+    offsets.for_each(|offset| assert_eq!(host.read_at("a.img", offset, 4096), [1; 4096]));
+    daemon.stop();
+}
+
+#[test]
 fn copies_of_writes_that_the_server_has_lost_are_dropped_at_once() {
     let host = Host::new();
     host.write("a.img", noise(1, MIB));

@@ -19,7 +19,7 @@ use super::wire::{Frame, Hello, Kind};
 use super::{Part, Task};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Socket;
-use crate::device::{Device, Io, Zeroing};
+use crate::device::{Device, Io, Lapse, Zeroing};
 use crate::engine::volume::Volume;
 use crate::units::SECOND_NS;
 
@@ -244,5 +244,9 @@ impl Device for ThroughCluster {
     fn flush(&self) -> Io<()> {
         let this = self.0.clone();
         Box::pin(async move { this.home.flush().await })
+    }
+
+    fn on_lapse(&self, note: Box<dyn Fn(Lapse)>) {
+        self.0.home.on_lapse(note);
     }
 }

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use super::link::{Link, Lost};
 use super::site::Site;
 use super::wire::{Frame, Kind};
+use crate::device::Lapse;
 use crate::device::buffer::Buffer;
 use crate::device::calls::Unflushed;
 use crate::device::event::Event;
@@ -58,12 +59,11 @@ impl HomeLine {
 
     pub async fn keep(&self, is_read_only: bool, has_clients: impl Fn() -> bool) {
         let is_wanted = || self.requests.get() > 0 || has_clients();
-        let name = &self.site.listing.name;
-        // The life of the home's kernel in which writes may not have been flushed.
+        // The life of the home's kernel in which writes may not have been flushed. While there is
+        // one, the gateway must learn what became of it, even if its clients have left.
         let mut boot: Option<u64> = None;
         loop {
-            while !is_wanted() {
-                boot = boot.filter(|_| !self.unflushed.is_empty());
+            while !is_wanted() && boot.is_none() {
                 self.site.counters.home_unreachable.set(0);
                 self.tick(self.is_needed.wait_until(is_wanted)).await;
             }
@@ -76,14 +76,15 @@ impl HomeLine {
             };
             // A home that is killed loses no acknowledged write, but one whose host restarts may.
             // A flush vouches for other gateways' writes too.
-            if boot.replace(link.boot).is_some_and(|boot| boot != link.boot) && !is_read_only {
-                self.unflushed.note_loss(name);
+            if !is_read_only && boot.replace(link.boot).is_some_and(|boot| boot != link.boot) {
+                self.note_loss();
             }
             self.link.replace(Some(link.clone()));
             self.changed.notify();
             while link.is_open() && !self.has_given_up() {
                 self.tick(link.channel.closed()).await;
                 if !is_wanted() && self.flush_for_rest(&link).await && !is_wanted() {
+                    boot = boot.filter(|_| !self.unflushed.is_empty());
                     break;
                 }
             }
@@ -94,11 +95,19 @@ impl HomeLine {
                     self.unflushed.note_flushed(self.unflushed.mark());
                     boot = None;
                 }
-                Some(false) => self.unflushed.note_crash(name),
-                None => {}
+                Some(false) if !self.unflushed.is_empty() => self.note_loss(),
+                _ => {}
             }
             self.changed.notify();
         }
+    }
+
+    pub fn on_lapse(&self, note: Box<dyn Fn(Lapse)>) {
+        self.unflushed.on_lapse(note);
+    }
+
+    fn note_loss(&self) {
+        self.unflushed.note_lapse(&self.site.listing.name, Lapse::Shared);
     }
 
     /// Without a connection the gateway would not hear that its writes are safe. Returns false if
@@ -114,7 +123,7 @@ impl HomeLine {
         };
         match answer.map(|answer| answer.kind) {
             Ok(Kind::Done) => self.unflushed.note_flushed(mark),
-            Ok(_) => self.unflushed.note_crash(&self.site.listing.name),
+            Ok(_) => self.note_loss(),
             Err(_) => {}
         }
         true

@@ -167,13 +167,14 @@ impl Registry {
     /// A home goes on while etcd is away, so a lease that has run out does not show that it has
     /// stopped. Across hosts that takes its own word, or the operator's.
     ///
-    /// `note_return` runs if another host has had the name, before etcd forgets that.
+    /// `note_return` runs if another host has had the name, before etcd forgets that, and gives
+    /// the disk a new id. Returns the id under which it is listed.
     pub async fn claim(
         &self,
-        own: Listing,
+        mut own: Listing,
         may_take_over: bool,
-        note_return: impl Fn(),
-    ) -> Result<()> {
+        note_return: impl Fn() -> u64,
+    ) -> Result<u64> {
         let (name, started) = (own.name.clone(), Instant::now());
         let failed = |error: anyhow::Error| anyhow!("{name}: {error}; check etcd and try again");
         loop {
@@ -191,11 +192,12 @@ impl Registry {
                 );
             }
             if !seen.is_held && seen.was_elsewhere {
-                note_return();
+                own.id = note_return();
             }
             if !seen.is_held && self.take(&own, &seen, lease).await.map_err(failed)? {
+                let id = own.id;
                 state.disks.insert(name, Claim { own, replaced: seen.listing });
-                return Ok(());
+                return Ok(id);
             }
             if started.elapsed() > CLAIM_PATIENCE {
                 bail!(
@@ -218,6 +220,11 @@ impl Registry {
             Departure::Released => Some(Listing { is_released: true, ..own.clone() }),
         };
         state.departures.push((own, replacement));
+    }
+
+    /// Removes a listing that an earlier run of this home has left.
+    pub async fn unlist(&self, listing: Listing) {
+        self.state.lock().await.departures.push((listing, None));
     }
 
     /// Tells etcd now, if it can be reached.

@@ -75,11 +75,14 @@ impl Daemon {
         }
         // A client of NBD sees the daemon die. These do not, and would trust the next one's flush.
         let has_lasting_clients = self.block_devices.is_some() || self.cluster.is_some();
-        let on_unflushed = (has_lasting_clients && matches!(disk.source, Source::Nbd(_)))
+        let can_lose_writes = matches!(&disk.source, Source::Nbd(export) if export.needs_flushes());
+        let on_unflushed = (has_lasting_clients && can_lose_writes)
             .then(|| block_in_place(|| failed_flush.track_unflushed()))
             .flatten();
-        let gives_up_a_cache = self.reminders.check(&name, &disk.identity, None).is_err();
-        if choice == Some(DirtyChoice::Discard) {
+        let was_formatted = !is_known && self.reminders.may_have_dirty_data(&disk.identity);
+        let gives_up_a_cache =
+            was_formatted || self.reminders.check(&name, &disk.identity, None).is_err();
+        if gives_up_a_cache || choice == Some(DirtyChoice::Discard) {
             self.end_tenure(&disk.identity);
         }
         let peering = match &self.cluster {

@@ -39,7 +39,11 @@ impl Daemon {
                 let identity = record.map(|record| record.identity.clone());
                 if let Some(identity) = &identity {
                     self.abandon_block_device(name, identity, disconnect)?;
+                    if let Some(cluster) = &self.cluster {
+                        cluster.withdraw_absent(name, identity, &self.state_dir).await;
+                    }
                     self.end_tenure(identity);
+                    FailedFlush::of(&self.state_dir, identity).clear();
                 }
                 block_in_place(|| places.release(name, false))?;
                 // A note about another cache's dirty data stays, unless that is given up too.

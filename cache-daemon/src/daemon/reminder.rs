@@ -78,6 +78,10 @@ impl Reminders {
         Self { folder: self.folder.clone(), cache: None }.note_serving(name, identity);
     }
 
+    pub fn may_have_dirty_data(&self, identity: &str) -> bool {
+        self.folder.join(&file_name(identity)).exists()
+    }
+
     /// Fails if another cache may hold dirty data for the disk.
     pub fn check(&self, name: &str, identity: &str, choice: Option<DirtyChoice>) -> Result<()> {
         let text = fs::read(self.folder.join(&file_name(identity))).unwrap_or_default();

@@ -1,11 +1,12 @@
 //! What a client of a remote disk keeps: its unanswered requests, and its unflushed writes.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot::{Receiver, Sender, channel};
 
+use super::Lapse;
 use super::channel::violation;
 use super::event::Event;
 
@@ -19,21 +20,25 @@ pub struct Calls<T> {
     /// `None` once the connection has ended.
     open: RefCell<Option<FxHashMap<u64, Call<T>>>>,
     made: Cell<u64>,
+    is_refusing: Cell<bool>,
     has_room: Event,
 }
 
 impl<T> Default for Calls<T> {
     fn default() -> Self {
         let open = RefCell::new(Some(FxHashMap::default()));
-        Self { open, made: Cell::new(0), has_room: Event::default() }
+        Self { open, made: Cell::new(0), is_refusing: Cell::new(false), has_room: Event::default() }
     }
 }
 
 impl<T> Calls<T> {
-    /// Waits for room, and returns the request's number. `None` if the connection has ended.
+    /// Waits for room, and returns the request's number. `None` if the connection takes no more.
     pub async fn begin(&self, reply_bytes: usize) -> Option<(u64, Receiver<T>)> {
         let has_room = || self.open.borrow().as_ref().is_none_or(|open| open.len() < MAX_CALLS);
         self.has_room.wait_until(has_room).await;
+        if self.is_refusing.get() {
+            return None;
+        }
         let (id, (sender, receiver)) = (self.made.replace(self.made.get() + 1), channel());
         self.open.borrow_mut().as_mut()?.insert(id, (reply_bytes, sender));
         Some((id, receiver))
@@ -45,8 +50,17 @@ impl<T> Calls<T> {
         call.ok_or_else(|| violation("a reply to no request"))
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.open.borrow().as_ref().is_none_or(FxHashMap::is_empty)
+    pub fn refuse_more(&self) {
+        self.is_refusing.set(true);
+    }
+
+    /// No request is unanswered, and none will follow.
+    pub fn is_finished(&self) -> bool {
+        self.is_refusing.get() && self.open.borrow().as_ref().is_none_or(FxHashMap::is_empty)
+    }
+
+    pub async fn ended(&self) {
+        self.has_room.wait_until(|| self.open.borrow().is_none()).await;
     }
 
     pub fn end(&self) {
@@ -61,6 +75,7 @@ pub struct Unflushed {
     changes: Cell<u64>,
     flushed: Cell<u64>,
     is_lost: Cell<bool>,
+    on_lapse: OnceCell<Box<dyn Fn(Lapse)>>,
 }
 
 impl Unflushed {
@@ -81,25 +96,45 @@ impl Unflushed {
         self.flushed.get() == self.changes.get()
     }
 
-    /// The server may have lost what it had not flushed.
-    pub fn note_crash(&self, disk: &str) {
-        if !self.is_empty() {
-            self.note_loss(disk);
+    pub fn on_lapse(&self, note: Box<dyn Fn(Lapse)>) {
+        let _ = self.on_lapse.set(note);
+    }
+
+    /// Once a loss is reported, no later flush is asked about those writes.
+    pub fn note_lapse(&self, disk: &str, lapse: Lapse) {
+        tracing::error!("{disk}: its server may have lost writes that were not flushed");
+        self.note_flushed(self.mark());
+        match self.on_lapse.get() {
+            Some(note) => note(lapse),
+            None => self.is_lost.set(true),
         }
     }
 
-    /// Likewise, whoever made those writes.
-    pub fn note_loss(&self, disk: &str) {
-        if !self.is_lost.replace(true) {
-            tracing::error!("{disk}: its server may have lost writes that were not flushed");
-        }
-    }
-
-    /// Reports a loss once, as a local disk does. The engine remembers from there.
+    /// Reports a loss that nobody has heard of, once, as a local disk does.
     pub fn check(&self) -> io::Result<()> {
         match self.is_lost.take() {
             true => Err(io::Error::other("its server may have lost writes")),
             false => Ok(()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_request_that_waits_for_room_is_not_made_after_a_refusal() {
+        let calls = Calls::<()>::default();
+        let begin = |_| calls.begin(0).now_or_never().flatten().unwrap().0;
+        let ids: Vec<u64> = (0..MAX_CALLS).map(begin).collect();
+        let mut waiting = Box::pin(calls.begin(0));
+        assert!((&mut waiting).now_or_never().is_none());
+        calls.refuse_more();
+        ids.into_iter().for_each(|id| drop(calls.answer(id).unwrap()));
+        assert!(waiting.now_or_never().unwrap().is_none());
+        assert!(calls.is_finished());
     }
 }

@@ -47,6 +47,8 @@ pub enum Lapse {
     Unflushed,
     /// Besides, a change that was never answered may yet land over a later one.
     Unanswered,
+    /// Other writers' changes may be gone too, for which a flush here would vouch.
+    Shared,
 }
 
 /// Offsets and lengths are multiples of the sector size. Transfers are whole or fail.
@@ -78,7 +80,7 @@ pub trait Device {
     /// Puts every write that has completed on stable storage.
     fn flush(&self) -> Io<()>;
 
-    /// `note` runs before any later operation ends. The next flush fails as well.
+    /// `note` runs before any later operation ends. Until it is set, the next flush fails instead.
     fn on_lapse(&self, _note: Box<dyn Fn(Lapse)>) {}
 
     fn stamp(&self) -> Stamp {

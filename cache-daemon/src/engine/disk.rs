@@ -45,6 +45,7 @@ pub struct Disk {
     /// The number of the latest flush to end, and whether it succeeded.
     last_flush: Mutex<(u64, bool)>,
     flushes_begun: Cell<u64>,
+    /// Lapses count too: what was written before either is in doubt.
     pub flush_failures: Cell<u64>,
     /// Runs once, before any client learns of the failure.
     pub on_lost_writes: OnceCell<Box<dyn Fn()>>,
@@ -120,7 +121,8 @@ impl Disk {
 
     /// Returns whether it has cost data. The cleaner makes its own lost writes again.
     pub fn note_lapse(&self, lapse: Lapse) -> bool {
-        let costs_data = lapse == Lapse::Unanswered || self.has_changes_at_stake();
+        self.flush_failures.set(self.flush_failures.get() + 1);
+        let costs_data = lapse != Lapse::Unflushed || self.has_changes_at_stake();
         if costs_data {
             self.fail_flushes();
         }

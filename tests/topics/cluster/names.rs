@@ -4,7 +4,7 @@ use std::process::Command;
 
 use support::cluster::{Cluster, Etcd, Member};
 use support::nbd::Failure;
-use support::{Host, MIB, Nbd, Proxy, Run, eventually, mentions, needs_root, noise};
+use support::{Host, MIB, Nbd, Proxy, Run, Signal, eventually, mentions, needs_root, noise};
 
 #[test]
 fn a_second_home_is_refused_until_the_first_has_stopped() {
@@ -88,4 +88,37 @@ fn a_home_that_gets_its_name_back_distrusts_its_cache() {
         first.restart();
         assert_eq!(cached_bytes(&first), 0);
     }
+}
+
+#[test]
+fn a_gateway_that_slept_through_another_hosts_turn_hangs_up() {
+    needs_root!();
+    let Cluster { mut gateways, mut home, etcd, .. } = Cluster::start(MIB, "", &[], 1);
+    let mut client = gateways[0].connect();
+    client.read(0, 512).unwrap();
+    gateways[0].signal(Signal::SIGSTOP);
+    home.stop();
+    let mut second = Member::home(&etcd.url, &noise(2, MIB), "");
+    second.restart_as(on_another_host(&second));
+    second.stop();
+    home.restart();
+    gateways[0].signal(Signal::SIGCONT);
+    assert!(eventually(|| client.read(0, 512) == Err(Failure::HungUp)));
+}
+
+#[test]
+fn detaching_a_missing_disk_removes_its_name() {
+    let etcd = Etcd::start();
+    let flags = "--disk other=other.img --cache cache.img --cache-size 16M";
+    let mut home = Member::home(&etcd.url, &noise(1, MIB), flags);
+    home.host.write("other.img", noise(2, MIB));
+    home.restart();
+    let gateway = Member::start(&format!("gateway --etcd {}", etcd.url));
+    let exports = || gateway.status()["disks"].as_array().unwrap().len();
+    assert!(eventually(|| exports() == 2));
+    home.stop();
+    home.host.rename("data.img", "gone.img");
+    home.restart();
+    home.host.control("detach data").succeeds();
+    assert!(eventually(|| exports() == 1));
 }

@@ -25,7 +25,7 @@ use self::options::Duty;
 use self::part::Peering;
 use super::config::Config;
 use super::control::Request;
-use super::dirs::RunDir;
+use super::dirs::{RunDir, StateDir};
 use super::places::{OpenDisk, Source};
 use super::reminder::Reminders;
 use super::worker::Command;
@@ -167,6 +167,12 @@ impl Cluster {
         Ok(())
     }
 
+    fn id_of(&self, identity: &str, shape: &Listing, folder: &StateDir) -> u64 {
+        let &Listing { size_bytes, sector_bytes, is_read_only, .. } = shape;
+        let tenure = block_in_place(|| tenure::current(folder, identity));
+        hash_of((&self.host, identity, tenure, size_bytes, sector_bytes, is_read_only))
+    }
+
     /// Call it before anything is written to the disk, or read from it for a client.
     pub(super) async fn enter(
         &self,
@@ -175,38 +181,26 @@ impl Cluster {
         reminders: &Reminders,
     ) -> Result<Arc<Peering>> {
         let &OpenDisk { size_bytes, sector_bytes, is_read_only, .. } = disk;
-        let id = match &disk.source {
+        let shape = Listing { size_bytes, sector_bytes, is_read_only, ..Listing::default() };
+        let own_id = || self.id_of(&disk.identity, &shape, &reminders.folder);
+        let mut id = match &disk.source {
             Source::Cluster { listing, .. } => listing.id,
-            _ => {
-                let tenure = block_in_place(|| tenure::current(&reminders.folder, &disk.identity));
-                hash_of((
-                    &self.host,
-                    &disk.identity,
-                    tenure,
-                    size_bytes,
-                    sector_bytes,
-                    is_read_only,
-                ))
-            }
+            _ => own_id(),
         };
         if let (Some(registry), Duty::Serve { take_over }) = (&self.registry, &self.duty) {
             let (name, host, address) = (name.to_owned(), self.host.clone(), self.name.clone());
             let may_take_over =
                 take_over.contains(&name) && !locked(&self.taken_over).contains(&name);
-            let listing = Listing {
-                name: name.clone(),
-                id,
-                size_bytes,
-                sector_bytes,
-                is_read_only,
-                host,
-                address,
-                is_released: false,
-            };
+            let listing = Listing { name: name.clone(), id, host, address, ..shape.clone() };
             // Another host may have reached the same storage.
-            let distrust_cache =
-                || block_in_place(|| reminders.note_use_without_cache(&name, &disk.identity));
-            registry.claim(listing, may_take_over, distrust_cache).await?;
+            let start_afresh = || {
+                block_in_place(|| {
+                    reminders.note_use_without_cache(&name, &disk.identity);
+                    tenure::end(&reminders.folder, &disk.identity);
+                });
+                own_id()
+            };
+            id = registry.claim(listing, may_take_over, start_afresh).await?;
             locked(&self.taken_over).extend(may_take_over.then_some(name));
             // The device's last holder was gone when it was opened, but not the leases that it gave.
             sleep_until((disk.opened + Duration::from_nanos(LEASE_WAIT_NS)).into()).await;
@@ -218,6 +212,18 @@ impl Cluster {
         if let (Some(registry), Role::Home) = (&self.registry, self.duty.role()) {
             locked(&self.problems).remove(name);
             registry.give_up(name, how).await;
+            registry.publish().await;
+        }
+    }
+
+    /// For a disk that has not been served in this run. Call it before its tenure ends.
+    pub(super) async fn withdraw_absent(&self, name: &str, identity: &str, folder: &StateDir) {
+        let is_own = |listing: &Listing| listing.id == self.id_of(identity, listing, folder);
+        let listing = self.membership.view().disks.get(name).cloned();
+        if let (Some(registry), Role::Home) = (&self.registry, self.duty.role())
+            && let Some(listing) = listing.filter(is_own)
+        {
+            registry.unlist(listing).await;
             registry.publish().await;
         }
     }

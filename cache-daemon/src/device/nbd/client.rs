@@ -1,6 +1,6 @@
 //! Requests to an export, on a worker's ring. A lost connection is made anew.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use zerocopy::FromBytes;
 use zerocopy::big_endian::{U32, U64};
 
-use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, NbdExport, connect};
+use super::export::{CAN_ZERO, CAN_ZERO_FAST, NbdExport, connect};
 use crate::device::buffer::Buffer;
 use crate::device::calls::{Calls, Unflushed};
 use crate::device::channel::{Channel, Reader, violation};
@@ -52,8 +52,6 @@ struct Connection {
     channel: Rc<Channel>,
     calls: Calls<io::Result<Buffer>>,
     unanswered_changes: Cell<u32>,
-    /// The server is stopping, and waits for the connection to end.
-    is_dismissed: Cell<bool>,
 }
 
 fn request(command: Command, cookie: u64, bytes: &Range<u64>) -> Vec<u8> {
@@ -79,7 +77,8 @@ struct Shared {
     /// When the next attempt to connect is due, and why the last has failed.
     failure: RefCell<(u64, String)>,
     unflushed: Unflushed,
-    on_lapse: OnceCell<Box<dyn Fn(Lapse)>>,
+    /// Until the first flush, the server may hold writes of a daemon that was killed.
+    has_flushed: Cell<bool>,
 }
 
 impl Shared {
@@ -90,15 +89,14 @@ impl Shared {
             0 => Lapse::Unflushed,
             _ => Lapse::Unanswered,
         };
-        self.unflushed.note_loss(&self.export.uri.to_string());
-        self.on_lapse.get().into_iter().for_each(|note| note(lapse));
+        self.unflushed.note_lapse(&self.export.uri.to_string(), lapse);
     }
 }
 
 impl NbdDevice {
     pub fn open(ring: &Rc<Ring>, runtime: &Rc<Runtime>, export: Arc<NbdExport>) -> Rc<dyn Device> {
         let socket = export.first_connection.lock().ok().and_then(|mut socket| socket.take());
-        let (connection, connecting, lost_ns, failure, unflushed, on_lapse) = Default::default();
+        let (connection, connecting, lost_ns, failure, unflushed, has_flushed) = Default::default();
         let (ring, runtime) = (ring.clone(), runtime.clone());
         let shared = Shared {
             ring,
@@ -109,23 +107,20 @@ impl NbdDevice {
             lost_ns,
             failure,
             unflushed,
-            on_lapse,
+            has_flushed,
         };
         let device = Self(Rc::new(shared));
         socket.into_iter().for_each(|socket| device.adopt(socket));
-        if device.needs_flushes() {
-            // A killed daemon may have left writes that are not flushed.
-            let this = device.clone();
-            device.0.runtime.spawn(async move { drop(this.call(FLUSH, 0..0, None).await) });
-        }
+        let this = device.clone();
+        device.0.runtime.spawn(async move { drop(this.flush_server().await) });
         Rc::new(device)
     }
 
     fn adopt(&self, socket: OwnedFd) {
         let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
         let (channel, reader) = Channel::open(&self.0.runtime, socket);
-        let (calls, unanswered_changes, is_dismissed) = Default::default();
-        let connection = Rc::new(Connection { channel, calls, unanswered_changes, is_dismissed });
+        let (calls, unanswered_changes) = Default::default();
+        let connection = Rc::new(Connection { channel, calls, unanswered_changes });
         self.0.connection.replace(Some(connection.clone()));
         let this = self.0.clone();
         self.0.runtime.spawn(async move {
@@ -183,10 +178,8 @@ impl NbdDevice {
         let is_refusal = |error: &io::Error| error.raw_os_error() == Some(libc::ESHUTDOWN);
         for _ in 0..2 {
             let connection = self.connection().await?;
-            let Connection { channel, calls, unanswered_changes, is_dismissed } = &*connection;
-            if !is_dismissed.get()
-                && let Some((cookie, reply)) = calls.begin(reply_bytes).await
-            {
+            let Connection { channel, calls, unanswered_changes } = &*connection;
+            if let Some((cookie, reply)) = calls.begin(reply_bytes).await {
                 channel.send(&request(command, cookie, &bytes), data.clone());
                 unanswered_changes.update(|count| count + u32::from(is_change));
                 let reply = reply.await;
@@ -194,13 +187,13 @@ impl NbdDevice {
                 if let Ok(result) = reply
                     && !result.as_ref().is_err_and(is_refusal)
                 {
-                    if is_change && self.needs_flushes() {
+                    if is_change && self.0.export.needs_flushes() {
                         self.0.unflushed.note_change();
                     }
                     return result;
                 }
             }
-            channel.closed().await;
+            calls.ended().await;
         }
         Err(io::Error::other("its server keeps hanging up"))
     }
@@ -209,8 +202,16 @@ impl NbdDevice {
         self.0.export.shape.flags & flags == flags
     }
 
-    fn needs_flushes(&self) -> bool {
-        self.can(CAN_FLUSH) && !self.is_read_only()
+    /// With nothing to flush it needs no server, so that an outage cannot pass for a loss.
+    async fn flush_server(&self) -> io::Result<()> {
+        let Shared { export, unflushed, has_flushed, .. } = &*self.0;
+        if export.needs_flushes() && !(has_flushed.get() && unflushed.is_empty()) {
+            let mark = unflushed.mark();
+            self.call(FLUSH, 0..0, None).await?;
+            unflushed.note_flushed(mark);
+            has_flushed.set(true);
+        }
+        Ok(())
     }
 
     fn transfers(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
@@ -226,14 +227,15 @@ impl Connection {
         runtime: &Runtime,
         mut reader: Reader,
     ) -> io::Result<std::convert::Infallible> {
-        while !(self.is_dismissed.get() && self.calls.is_empty()) {
+        while !self.calls.is_finished() {
             let reply: Reply = zerocopy::transmute!(reader.header::<16>().await?);
             if reply.magic != REPLY_MAGIC {
                 return Err(violation("a malformed reply"));
             }
             let (length_bytes, caller) = self.calls.answer(reply.cookie.get())?;
             if reply.error.get() == libc::ESHUTDOWN as u32 {
-                self.is_dismissed.set(true);
+                // The server is stopping, and waits for the connection to end.
+                self.calls.refuse_more();
             }
             let _ = caller.send(match reply.error.get() {
                 0 if length_bytes == 0 => Ok(Buffer::default()),
@@ -308,16 +310,12 @@ impl Device for NbdDevice {
     fn flush(&self) -> Io<()> {
         let this = self.clone();
         Box::pin(async move {
-            let mark = this.0.unflushed.mark();
-            if this.needs_flushes() {
-                this.call(FLUSH, 0..0, None).await?;
-            }
-            this.0.unflushed.note_flushed(mark);
+            this.flush_server().await?;
             this.0.unflushed.check()
         })
     }
 
     fn on_lapse(&self, note: Box<dyn Fn(Lapse)>) {
-        let _ = self.0.on_lapse.set(note);
+        self.0.unflushed.on_lapse(note);
     }
 }

@@ -76,6 +76,11 @@ fn lock(spelling: String) -> io::Result<UnixDatagram> {
 }
 
 impl NbdExport {
+    /// Whether a write that has been answered can still be lost.
+    pub fn needs_flushes(&self) -> bool {
+        self.shape.flags & CAN_FLUSH != 0 && !self.is_read_only
+    }
+
     pub fn open(uri: NbdUri, read_only: bool) -> Result<Self> {
         let locks: io::Result<Vec<UnixDatagram>> = spellings(&uri).into_iter().map(lock).collect();
         let locks = locks.map_err(|error| match error.kind() {
