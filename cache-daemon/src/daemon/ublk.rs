@@ -16,10 +16,12 @@ use super::dirs::RunDir;
 use super::links::{LINK_FOLDER, Links};
 use super::worker::Command;
 use super::{Daemon, Served, locked};
+use crate::device::buffer::POOLED_BYTES_PER_THREAD;
 use crate::device::identity;
 use crate::device::process::reserve_heap;
+use crate::engine::flash;
 use crate::export::nbd::handshake::ExportInfo;
-use crate::export::ublk::WORKING_BYTES;
+use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::{CONTROL_PATH, DeviceId, Driver};
 use crate::export::ublk::queue::open_channel;
 use crate::policy::tuner::Tuner;
@@ -179,9 +181,13 @@ impl Daemon {
         }
         let (config, disks) = (self.tuning.with(|it| it.planner.config()), self.all_served());
         let filled_bytes: u64 = disks.iter().map(|disk| disk.stats.ram_bytes.get()).sum();
+        let flash_working_bytes = self.cache.as_ref().map_or(0, |_| flash::WORKING_BYTES);
+        let working_bytes = QUEUE_BYTES + POOLED_BYTES_PER_THREAD as u64 + flash_working_bytes;
+        let unmade_queues = disks.iter().filter(|it| locked(&it.block_device).is_none()).count();
         let bytes = config.ram_bytes.saturating_sub(filled_bytes)
             + Tuner::memory_bytes(self.cache.as_ref().map_or(0, |cache| cache.size_bytes))
-            + WORKING_BYTES * disks.len() as u64;
+            + working_bytes * disks.len() as u64
+            + QUEUE_BYTES * unmade_queues as u64;
         block_in_place(|| reserve_heap(bytes));
     }
 }

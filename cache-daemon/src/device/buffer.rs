@@ -10,7 +10,7 @@ use crate::units::{BLOCK_BYTES, MIB};
 pub const BLOCK: usize = BLOCK_BYTES as usize;
 /// Buffers of up to 2 MiB are kept for reuse, by powers of two.
 const POOLED_CLASSES: usize = 10;
-const POOLED_BYTES_PER_THREAD: usize = 16 * MIB as usize;
+pub const POOLED_BYTES_PER_THREAD: usize = 16 * MIB as usize;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C, align(4096))]

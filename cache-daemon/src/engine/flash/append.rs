@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Flash;
 use super::index::State;
-use super::log::Purpose;
+use super::log::{Purpose, RUN_BLOCKS};
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
@@ -18,6 +18,8 @@ const FILL_OVERHEAD_BYTES: u64 = 28 * KIB;
 const STAGE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
 const MAX_RUNS: usize = 32;
+pub(super) const WORKING_BYTES: u64 =
+    MAX_FILLING_BYTES + (MAX_RUNS * RUN_BLOCKS) as u64 * BLOCK_BYTES;
 /// With fewer, a log cannot both move on to a new head and keep its reserve.
 const MIN_TURNING_SEGMENTS: u32 = 3;
 /// How long a write waits for other disks to give up those segments.

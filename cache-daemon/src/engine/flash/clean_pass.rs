@@ -20,6 +20,9 @@ use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
 const MAX_PASS_SLOTS: u64 = 1 << 18;
 const MAX_RUN_BLOCKS: usize = 256;
 const RUNS_IN_FLIGHT: usize = 4;
+/// The list of a pass, and each run both as it is read and as it is written.
+pub(super) const WORKING_BYTES: u64 = MAX_PASS_SLOTS * size_of::<Cached>() as u64
+    + (2 * RUNS_IN_FLIGHT * MAX_RUN_BLOCKS) as u64 * BLOCK_BYTES;
 /// A pass that is not urgent keeps this far behind any client's use of the disk.
 const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
 /// A disk that refuses this many runs in a row has more than some bad sectors.

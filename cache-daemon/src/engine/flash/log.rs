@@ -15,7 +15,7 @@ use crate::engine::store::summary::{Entry, Kind, Marks, Segment, Summary};
 use crate::model::hash::mix;
 
 /// The longest write to the cache device.
-const RUN_BLOCKS: usize = 64;
+pub(super) const RUN_BLOCKS: usize = 64;
 
 /// The other sectors of `data` must be zero.
 pub fn block_checksum(log_id: u64, block: u64, data: &[u8]) -> u32 {

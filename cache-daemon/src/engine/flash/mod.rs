@@ -37,6 +37,9 @@ use crate::device::Device;
 use crate::device::event::Event;
 use crate::units::BLOCK_BYTES;
 
+/// The memory that a disk's admissions, log writes and cleaning hold at most.
+pub const WORKING_BYTES: u64 = append::WORKING_BYTES + clean_pass::WORKING_BYTES;
+
 /// What must be known about a log whose cache device could not record it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Testimony {

@@ -11,8 +11,8 @@ const QUEUE_DEPTH: u16 = 64;
 /// The kernel splits longer reads and writes. Each place in the queue has a buffer of this size.
 const MAX_TRANSFER_BYTES: u32 = 256 << 10;
 const SECTOR_SHIFT: u32 = 9;
-/// What the engine may allocate for a full queue, whose buffers it rounds up.
-pub const WORKING_BYTES: u64 = 2 * QUEUE_DEPTH as u64 * MAX_TRANSFER_BYTES as u64;
+/// What a queue's own buffers take. The engine takes as much again for a full queue's requests.
+pub const QUEUE_BYTES: u64 = QUEUE_DEPTH as u64 * MAX_TRANSFER_BYTES as u64;
 
 /// A command's number, which has the form of an ioctl's.
 const fn opcode(writes: bool, number: u8, command_bytes: usize) -> u32 {
