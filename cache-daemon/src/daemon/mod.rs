@@ -43,7 +43,6 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
 
 use self::cluster::Cluster;
 use self::cluster::part::Peering;
@@ -82,7 +81,7 @@ struct Served {
     peering: Option<Arc<Peering>>,
     stats: Arc<Stats>,
     mailbox: Arc<Mailbox>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: Mutex<Option<worker::WorkerThread>>,
 }
 
 impl Served {

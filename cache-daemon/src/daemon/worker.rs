@@ -133,22 +133,30 @@ pub struct WorkerSetup {
     pub on_unflushed: Option<Box<dyn Fn(bool) + Send>>,
 }
 
+/// The thread's result holds its ring open, so that the ring ends after the thread. As a ring ends,
+/// ublk takes back its requests once. Linux 6.12 can then still hand one to a living thread, and
+/// waits for it forever: the device can be neither recovered nor deleted.
+pub type WorkerThread = std::thread::JoinHandle<Option<OwnedFd>>;
+
 /// Starts the thread, and returns it once the disk is ready to serve.
-pub async fn spawn(setup: WorkerSetup) -> anyhow::Result<std::thread::JoinHandle<()>> {
+pub async fn spawn(setup: WorkerSetup) -> anyhow::Result<WorkerThread> {
     let (report, started) = oneshot::channel::<anyhow::Result<()>>();
     let thread =
         std::thread::Builder::new().name(format!("disk {}", setup.name)).spawn(move || {
             let mailbox = setup.mailbox.clone();
             let report = Rc::new(Cell::new(Some(report)));
             let ready = report.clone();
+            let held_ring: Rc<Cell<Option<OwnedFd>>> = Rc::default();
+            let holder = held_ring.clone();
             let ended = run_on_ring(|ring, runtime| async move {
+                holder.set(Some(ring.hold_open()?));
                 let worker = Worker::attach(setup, ring, runtime).await?;
                 ready.take().map(|ready| ready.send(Ok(())));
                 worker.obey().await;
-                Ok::<(), AttachError>(())
+                anyhow::Ok(())
             });
             locked(&mailbox.queue).take();
-            let ended = ended.map_err(anyhow::Error::from).and_then(|attached| Ok(attached?));
+            let ended = ended.map_err(anyhow::Error::from).flatten();
             match (report.take(), ended) {
                 (Some(report), ended) => drop(report.send(ended)),
                 (None, Err(error)) => {
@@ -156,6 +164,7 @@ pub async fn spawn(setup: WorkerSetup) -> anyhow::Result<std::thread::JoinHandle
                 }
                 (None, Ok(())) => {}
             }
+            held_ring.take()
         })?;
     started.await??;
     Ok(thread)

@@ -6,6 +6,7 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
@@ -51,6 +52,13 @@ impl Ring {
             io::Error::new(error.kind(), format!("cannot use io_uring: {error}; {next}"))
         })?;
         Ok(Self { uring: RefCell::new(uring), operations: RefCell::default() })
+    }
+
+    /// The kernel ends the ring, and its parked operations, only once this is dropped too.
+    pub fn hold_open(&self) -> io::Result<OwnedFd> {
+        let uring = self.uring.borrow();
+        // SAFETY: `uring` keeps the descriptor open for this call.
+        unsafe { BorrowedFd::borrow_raw(uring.as_raw_fd()) }.try_clone_to_owned()
     }
 
     /// Runs one operation, and returns its result with the resources that it used.

@@ -59,6 +59,31 @@ fn a_busy_filesystem_survives_kills_and_stops_in_write_through() {
 }
 
 #[test]
+fn requests_that_arrive_while_the_daemon_stops_go_to_the_next_one() {
+    needs_guest!();
+    let machine = machine();
+    let mut guest = machine.boot();
+    let serve = "serve --ublk --ram 1M --disk data=/dev/vda";
+    // This reader does not wait for its answers, so it sends all through a stop.
+    guest.run(&format!(
+        "{serve}
+        spawn reader fio --name=reader --filename={DEVICE} --rw=randread --direct=1 \
+            --ioengine=libaio --iodepth=48 --rate_iops=100 --time_based --runtime=1h"
+    ));
+    let await_reads = "reads() { read -a stat < /sys/block/ublkb0/stat; echo ${stat[0]}; }
+        goal=$(($(reads) + 400))
+        has_read_or_failed() { (($(reads) > goal)) || ! is_running reader; }
+        await has_read_or_failed
+        is_running reader";
+    for _ in 0..8 {
+        guest.run(&format!("{await_reads}; stop_daemon; {serve}"));
+        mentions(&guest.read("daemon.log"), &["served again"]);
+    }
+    guest.run(await_reads);
+    guest.assert_healthy();
+}
+
+#[test]
 fn each_device_of_a_dead_daemon_is_taken_over_by_its_own_disk() {
     needs_guest!();
     let machine = Machine::with_disks(&[8 * MIB, 8 * MIB]);
