@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcache::trace::fuzzing::read(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcache::analysis::trace::fuzzing::read(input));

@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::reporting::ReportArgs;
 use super::traces::Traces;
+use crate::analysis::trace::TraceReader;
 use crate::model::curve::CurveConfig;
 use crate::model::workload::Workload;
-use crate::report::{DiskReport, Report};
-use crate::trace::TraceReader;
+use crate::telemetry::report::{DiskReport, Report};
 use crate::units::SECOND_NS;
 
 #[derive(clap::Args)]

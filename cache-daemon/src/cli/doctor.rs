@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::output;
 use crate::daemon::host::{Check, examine};
-use crate::report::printable;
+use crate::text::printable;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -9,12 +9,13 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::output;
 use super::reporting::ReportArgs;
+use crate::analysis::trace::{TraceColumns, TraceError, TraceWriter};
+use crate::host::probe::{BlockDevice, DRAIN_INTERVAL, Watcher, rotational_disks};
 use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
-use crate::probe::{BlockDevice, DRAIN_INTERVAL, Watcher, rotational_disks};
-use crate::report::{DiskReport, Report, printable};
-use crate::trace::{TraceColumns, TraceError, TraceWriter};
+use crate::telemetry::report::{DiskReport, Report};
+use crate::text::printable;
 use crate::units::parse_duration;
 
 /// A drain this large means that the ring is filling, so the next one follows at once.

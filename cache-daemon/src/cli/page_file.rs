@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 
-use crate::report::html::{PAGE_START, Page};
+use crate::telemetry::report::html::{PAGE_START, Page};
 use crate::text::printable;
 
 /// Finds out before the work what would fail after it.

@@ -6,11 +6,11 @@ use anyhow::Result;
 
 use super::traces::Traces;
 use super::{UsageError, output};
+use crate::analysis::replay::{Figures, Outcome, replay};
+use crate::analysis::trace::{TraceColumns, TraceWriter};
 use crate::daemon::options::CacheOptions;
 use crate::engine::settings::Mode;
-use crate::replay::{Figures, Outcome, replay};
-use crate::report::Table;
-use crate::trace::{TraceColumns, TraceWriter};
+use crate::telemetry::report::Table;
 use crate::units::format_size;
 
 #[derive(clap::Args)]

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::{output, page_file};
-use crate::advice::{Assessor, advise};
+use crate::analysis::advice::{Assessor, advise};
 use crate::model::curve::CurveConfig;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
-use crate::report::html::Page;
-use crate::report::{DiskReport, Report};
+use crate::telemetry::report::html::Page;
+use crate::telemetry::report::{DiskReport, Report};
 use crate::units::{GIB, parse_size};
 
 /// What the curves of all disks that are followed at once may take together.

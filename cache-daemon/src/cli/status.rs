@@ -11,7 +11,8 @@ use crate::daemon::cluster::status::ClusterStatus;
 use crate::daemon::control::Request;
 use crate::daemon::status::{DiskStatus, Status, spelling};
 use crate::daemon::watch::WatchedStatus;
-use crate::report::{Table, printable};
+use crate::telemetry::report::Table;
+use crate::text::printable;
 use crate::units::format_size;
 
 #[derive(clap::Args)]

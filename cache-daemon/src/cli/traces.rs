@@ -6,7 +6,7 @@ use indicatif::ProgressFinish;
 
 use super::remote::progress_bar;
 use super::{UsageError, output};
-use crate::trace::{Format, Input, TraceError, TraceReader};
+use crate::analysis::trace::{Format, Input, TraceError, TraceReader};
 
 #[derive(clap::Args)]
 pub(super) struct Traces {

@@ -18,13 +18,13 @@ use super::session::{Outcome, Session, Sessions};
 use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES, Role};
 use super::{LEASE_WAIT_NS, Part, Task};
 use crate::device::channel::Reader;
-use crate::device::event::Event;
 use crate::device::ring_socket::Socket;
-use crate::device::runtime::Runtime;
 use crate::engine::copies::Copies;
 use crate::engine::locks::{Hold, RangeGuard, RangeLocks};
 use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::volume::Volume;
+use crate::runtime::event::Event;
+use crate::runtime::executor::Runtime;
 
 /// A node that is this many invalidations behind is cut off, and so drops everything.
 pub(super) const MAX_BACKLOG: u64 = 4096;

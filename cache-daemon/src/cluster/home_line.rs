@@ -11,8 +11,8 @@ use super::wire::{Frame, Kind};
 use crate::device::Lapse;
 use crate::device::buffer::Buffer;
 use crate::device::calls::Unflushed;
-use crate::device::event::Event;
 use crate::device::ring_socket::Piece;
+use crate::runtime::event::Event;
 use crate::units::SECOND_NS;
 
 /// How long a request waits for a home that is away: enough for a reboot.

@@ -10,7 +10,7 @@ use crate::device::buffer::Buffer;
 use crate::device::calls::Calls;
 use crate::device::channel::{Channel, Reader};
 use crate::device::ring_socket::{Piece, Socket};
-use crate::device::runtime::Runtime;
+use crate::runtime::executor::Runtime;
 use crate::units::SECOND_NS;
 
 const READY_PATIENCE_NS: u64 = 5 * SECOND_NS;

@@ -15,7 +15,7 @@ use super::etcd::{Entry, Etcd};
 use super::lease_clock_ns;
 use super::placement::{Layer, Placement};
 use crate::device::tcp::host_and_port;
-use crate::engine::store::layout::MAX_DISK_BYTES;
+use crate::engine::format::layout::MAX_DISK_BYTES;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES};
 
 const ROOT: &str = "/ringcache/1/";

@@ -21,11 +21,11 @@ use super::site::Site;
 use super::wire::{Frame, Hello, Kind};
 use super::{LEASE_NS, Part, Task, lease_clock_ns};
 use crate::device::buffer::Buffer;
-use crate::device::event::Event;
 use crate::device::ring_socket::Socket;
 use crate::device::{Device, Io, Zeroing};
 use crate::engine::payload::blocks_of;
 use crate::engine::volume::Volume;
+use crate::runtime::event::Event;
 use crate::units::SECOND_NS;
 
 const RENEW_NS: u64 = LEASE_NS / 4;

@@ -13,11 +13,11 @@ use super::wire::{Frame, Hello, Kind, Role};
 use crate::device::Zeroing;
 use crate::device::calls::MAX_CALLS;
 use crate::device::channel::{Channel, Reader, violation};
-use crate::device::event::Event;
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
 use crate::engine::stats::Request;
 use crate::engine::volume::Volume;
+use crate::runtime::event::Event;
 use crate::units::{MIB, SECOND_NS};
 
 /// Beyond this, or more requests than a caller may have, the connection is not read.

@@ -11,7 +11,7 @@ use super::membership::{Listing, Membership};
 use super::wire::{Frame, Hello};
 use crate::device::Io;
 use crate::device::ring_socket::Socket;
-use crate::device::runtime::Runtime;
+use crate::runtime::executor::Runtime;
 
 /// Connects to the peer at an address, and exchanges greetings.
 pub type Dial = Box<dyn Fn(String, Hello) -> Io<Box<dyn Socket>>>;

@@ -15,16 +15,16 @@ use super::tuning::Subscriber;
 use super::worker::{self, CacheShare, Command, Mailbox, WorkerSetup};
 use super::{Absent, Daemon, Served, locked, memory};
 use crate::cluster::registry::Departure;
-use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::{AttachError, DirtyChoice};
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::MAX_DISKS;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stats::Stats;
-use crate::engine::store::catalog::Place;
-use crate::engine::store::layout::MAX_DISKS;
 use crate::export::nbd::handshake::ExportInfo;
+use crate::host::identity::is_same_path;
+use crate::host::probe::{BlockDevice, Labels};
 use crate::policy::pins::Pins;
 use crate::policy::planner::PlannerConfig;
-use crate::probe::{BlockDevice, Labels};
 use crate::units::format_size;
 
 impl Daemon {
@@ -93,7 +93,7 @@ impl Daemon {
         if place.is_err() {
             self.withdraw_from_cluster(&name, Departure::Refused).await;
         }
-        let place: Option<Place> = place.with_context(|| name.clone())?;
+        let place: Option<CatalogEntry> = place.with_context(|| name.clone())?;
 
         let id = self.disks_attached.fetch_add(1, Relaxed);
         let admission = spec.admission.map_or(defaults.admission_rule(), |rule| rule.0);

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, bail, ensure};
 
 use crate::device::Device;
-use crate::device::file::DeviceFile;
-use crate::device::ring::run_on_ring;
 use crate::device::ring_device::RingDevice;
 use crate::engine::flash::recovery::Recovered;
-use crate::engine::store::catalog::{Catalog, Place};
-use crate::engine::store::layout::Layout;
-use crate::engine::store::superblock::{self, Contents, FORMAT_VERSION};
+use crate::engine::format::catalog::{Catalog, CatalogEntry};
+use crate::engine::format::layout::Layout;
+use crate::engine::format::superblock;
+use crate::engine::format::superblock::{Contents, FORMAT_VERSION};
+use crate::host::file::DeviceFile;
+use crate::runtime::ring::run_on_ring;
 use crate::units::{BLOCK_BYTES, format_size};
 
 pub fn random_id() -> u64 {
@@ -187,7 +188,7 @@ pub fn survey_if_present(path: &Path) -> Result<Option<Survey>> {
 pub fn dirty_bytes(
     file: &Arc<DeviceFile>,
     layout: Layout,
-    place: &Place,
+    place: &CatalogEntry,
 ) -> Result<Option<(u64, bool)>> {
     if !place.record.may_be_dirty {
         return Ok(None);
@@ -198,7 +199,11 @@ pub fn dirty_bytes(
         .filter(|&(bytes, damaged)| bytes > 0 || damaged))
 }
 
-pub fn dirty_data(file: &Arc<DeviceFile>, layout: Layout, place: &Place) -> Result<Option<String>> {
+pub fn dirty_data(
+    file: &Arc<DeviceFile>,
+    layout: Layout,
+    place: &CatalogEntry,
+) -> Result<Option<String>> {
     Ok(dirty_bytes(file, layout, place)?.map(|(bytes, damaged)| {
         format!("{}{}", if damaged { "at least " } else { "" }, format_size(bytes))
     }))

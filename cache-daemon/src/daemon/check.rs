@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::cache::{Survey, on_cache};
 use crate::engine::flash::recovery::Recovered;
-use crate::engine::store::superblock::FORMAT_VERSION;
+use crate::engine::format::superblock::FORMAT_VERSION;
 
 #[derive(Serialize)]
 pub struct CacheReport {

@@ -15,8 +15,8 @@ use super::options::{Bytes, CacheOptions, Spelt};
 use crate::cluster::wire::Role;
 use crate::device::nbd::uri::NbdUri;
 use crate::engine::flash::attach::DirtyChoice;
+use crate::engine::format::record::MAX_NAME_BYTES;
 use crate::engine::settings::Mode;
-use crate::engine::store::record::MAX_NAME_BYTES;
 use crate::policy::pins::Pin;
 use crate::policy::planner::AdmissionRule;
 

@@ -11,8 +11,8 @@ use super::worker::Command;
 use super::{Absent, Daemon, Served, locked};
 use crate::cluster::registry::Departure;
 use crate::engine::flash::attach::DirtyChoice;
-use crate::engine::store::catalog::Place;
-use crate::engine::store::record::Record;
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::record::Record;
 use crate::units::format_size;
 
 /// A client that has just hung up may not have been noticed yet.
@@ -75,7 +75,7 @@ impl Daemon {
             (places.as_mut(), disk.place, forgotten.as_ref())
         {
             let record = Record { generation, ..Record::default() };
-            places.put_back(Place { number, record, ..Place::default() });
+            places.put_back(CatalogEntry { number, record, ..CatalogEntry::default() });
         }
         self.forget_model(disk.id, &places);
         self.reminders.remove(&disk.identity);

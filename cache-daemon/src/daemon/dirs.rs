@@ -12,8 +12,8 @@ use futures_util::future::LocalBoxFuture;
 use nix::unistd::geteuid;
 use twox_hash::XxHash3_64;
 
-use crate::device::runtime::Runtime;
 use crate::engine::flash::{Testimony, Witness};
+use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 fn from_environment(variable: &str, rest: &str) -> Option<PathBuf> {

@@ -13,13 +13,13 @@ use super::config::ProbeUse;
 use super::places::Source;
 use super::worker::{Command, Mailbox};
 use super::{Served, locked};
-use crate::device::file::DeviceFile;
 use crate::engine::stats::Stats;
+use crate::host::file::DeviceFile;
+use crate::host::probe::{BlockDevice, Extent, GuardProbe, ProbeError};
 use crate::model::owner::name_from_bytes;
 use crate::model::service::ServiceTimes;
 use crate::policy::planner::DiskId;
-use crate::probe::{BlockDevice, Extent, GuardProbe, ProbeError};
-use crate::report::printable;
+use crate::text::printable;
 
 const ROUND: Duration = Duration::from_millis(200);
 /// The probe sees a write before it lands, and a read in between would cache the old bytes again.

@@ -7,10 +7,10 @@ use std::path::Path;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use serde::Serialize;
 
-use crate::device::ring::run_on_ring;
 use crate::export::ublk::control::{CONTROL_PATH, Driver};
+use crate::host::probe::{Probe, ProbeError};
 use crate::model::sample::Sampler;
-use crate::probe::{Probe, ProbeError};
+use crate::runtime::ring::run_on_ring;
 use crate::units::format_size;
 
 const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";

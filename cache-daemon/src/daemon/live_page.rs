@@ -3,14 +3,14 @@
 use super::status::{DiskStatus, Status, spelling};
 use super::tuning::Models;
 use super::{Daemon, Served, locked};
-use crate::device::Clock;
-use crate::device::ring::MonotonicClock;
 use crate::model::owner::OwnerNames;
 use crate::model::timeline::Timeline;
 use crate::model::workload::Workload;
-use crate::report::DiskReport;
-use crate::report::costs::CostCurve;
-use crate::report::html::{Line, Page, Panel};
+use crate::runtime::Clock;
+use crate::runtime::ring::MonotonicClock;
+use crate::telemetry::report::DiskReport;
+use crate::telemetry::report::costs::CostCurve;
+use crate::telemetry::report::html::{Line, Page, Panel};
 use crate::units::format_size;
 
 /// The sizes at which the tuner is asked for the cost, in eighths of the disk's quota.

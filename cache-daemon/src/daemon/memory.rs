@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use crate::engine::flash::index::BYTES_PER_SLOT;
-use crate::engine::store::layout::Layout;
+use crate::engine::format::layout::Layout;
 use crate::policy::admission::Admission;
 use crate::policy::tuner::Tuner;
 use crate::units::{BLOCK_BYTES, KIB, format_size};

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::engine::format::layout::Layout;
 use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
-use crate::engine::store::layout::Layout;
 use crate::model::cost::CostModel;
 use crate::model::service::DiskSpeed;
 use crate::policy::planner::{AdmissionRule, PlannerConfig};

@@ -14,15 +14,15 @@ use super::cache::{dirty_bytes, on_cache, random_id};
 use super::cluster::Cluster;
 use crate::cluster::membership::Listing;
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::device::file::DeviceFile;
-use crate::device::identity;
 use crate::device::nbd::export::NbdExport;
 use crate::device::nbd::uri::NbdUri;
-use crate::engine::store::catalog::{Catalog, Place};
-use crate::engine::store::layout::{Layout, MAX_DISK_BYTES, MIN_LOG_SEGMENTS};
-use crate::engine::store::pool::Pool;
-use crate::engine::store::record::{MAX_IDENTITY_BYTES, Record};
-use crate::engine::store::superblock::has_magic;
+use crate::engine::format::catalog::{Catalog, CatalogEntry};
+use crate::engine::format::layout::{Layout, MAX_DISK_BYTES, MIN_LOG_SEGMENTS};
+use crate::engine::format::pool::Pool;
+use crate::engine::format::record::{MAX_IDENTITY_BYTES, Record};
+use crate::engine::format::superblock::has_magic;
+use crate::host::file::DeviceFile;
+use crate::host::identity;
 use crate::units::{SECTOR_BYTES, format_size};
 
 /// Where a disk's bytes come from.
@@ -180,7 +180,7 @@ pub struct Places {
     pub layout: Layout,
     pub pool: Arc<Pool>,
     /// The places that no worker has: free ones, and those of absent disks.
-    idle: Vec<Place>,
+    idle: Vec<CatalogEntry>,
 }
 
 impl Places {
@@ -199,7 +199,7 @@ impl Places {
         Ok(Self { file, layout: catalog.layout, pool, idle: catalog.places })
     }
 
-    pub fn absent(&self) -> impl Iterator<Item = &Place> {
+    pub fn absent(&self) -> impl Iterator<Item = &CatalogEntry> {
         self.idle.iter().filter(|place| !place.record.is_free())
     }
 
@@ -215,12 +215,17 @@ impl Places {
         self.absent().any(|place| place.record.identity == identity)
     }
 
-    pub fn dirty_bytes(&self, place: &Place) -> Result<Option<u64>> {
+    pub fn dirty_bytes(&self, place: &CatalogEntry) -> Result<Option<u64>> {
         Ok(dirty_bytes(&self.file, self.layout, place)?.map(|(bytes, _)| bytes))
     }
 
     /// The place with this identity, else the one with this name, else a free one.
-    pub fn take(&mut self, name: &str, identity: &str, attached_disks: usize) -> Result<Place> {
+    pub fn take(
+        &mut self,
+        name: &str,
+        identity: &str,
+        attached_disks: usize,
+    ) -> Result<CatalogEntry> {
         let find =
             |test: &dyn Fn(&Record) -> bool| self.idle.iter().position(|it| test(&it.record));
         let by_identity = find(&|record| !record.is_free() && record.identity == identity);
@@ -251,13 +256,14 @@ impl Places {
         Ok(self.idle.remove(index))
     }
 
-    pub fn put_back(&mut self, place: Place) {
+    pub fn put_back(&mut self, place: CatalogEntry) {
         self.idle.push(place);
     }
 
     /// Drops what the cache holds for an absent disk. It can stay known, so that it can be missed.
     pub fn release(&mut self, name: &str, stays_known: bool) -> Result<()> {
-        let is_it = |place: &&mut Place| !place.record.is_free() && place.record.name == name;
+        let is_it =
+            |place: &&mut CatalogEntry| !place.record.is_free() && place.record.name == name;
         let Some(place) = self.idle.iter_mut().find(is_it) else { return Ok(()) };
         let old = place.record.clone();
         let mut record = Record { generation: old.generation, ..Record::default() };
@@ -271,7 +277,7 @@ impl Places {
         })
         .inspect_err(|_| self.pool.note_failed_flush())?;
         self.pool.give(place.segment_numbers());
-        *place = Place { number, record, ..Place::default() };
+        *place = CatalogEntry { number, record, ..CatalogEntry::default() };
         Ok(())
     }
 }

@@ -7,9 +7,9 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::dirs::{StateDir, disk_file};
-use crate::device::file::DeviceFile;
-use crate::device::identity::identity;
 use crate::engine::flash::attach::DirtyChoice;
+use crate::host::file::DeviceFile;
+use crate::host::identity::identity;
 
 /// Which cache is meant.
 #[derive(Serialize, Deserialize)]

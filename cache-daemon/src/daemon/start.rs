@@ -22,11 +22,11 @@ use super::tuning::Tuning;
 use super::ublk::BlockDevices;
 use super::watch::Watch;
 use super::{Absent, Daemon, locked, memory, supervisor};
-use crate::device::identity::is_same_path;
 use crate::engine::flash::attach::DirtyChoice;
-use crate::engine::store::catalog::Catalog;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::superblock::Contents;
+use crate::engine::format::catalog::Catalog;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::superblock::Contents;
+use crate::host::identity::is_same_path;
 use crate::units::{BLOCK_BYTES, format_size};
 
 /// Serves until SIGTERM or SIGINT.
@@ -37,7 +37,7 @@ pub fn serve(config: Config, choices: BTreeMap<String, DirtyChoice>) -> Result<(
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     if config.ublk {
-        crate::device::process::protect_from_reclaim();
+        crate::host::process::protect_from_reclaim();
     }
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;

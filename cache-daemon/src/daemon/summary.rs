@@ -1,7 +1,8 @@
 //! What `status` and the live page both say of a snapshot.
 
 use super::status::{DiskStatus, Status, TuningStatus};
-use crate::report::{Table, printable};
+use crate::telemetry::report::Table;
+use crate::text::printable;
 use crate::units::format_size;
 
 impl Status {

@@ -9,15 +9,15 @@ use std::sync::{Arc, Mutex};
 
 use super::locked;
 use super::worker::{Command, Mailbox};
-use crate::device::event::Event;
-use crate::device::process::give_way_to_requests;
-use crate::device::runtime::Runtime;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::AccessSink;
+use crate::host::process::give_way_to_requests;
 use crate::model::access::Access;
 use crate::model::service::DiskSpeed;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
+use crate::runtime::event::Event;
+use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 const BATCH_ACCESSES: usize = 512;

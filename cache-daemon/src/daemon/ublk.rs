@@ -17,13 +17,13 @@ use super::links::{LINK_FOLDER, Links};
 use super::worker::Command;
 use super::{Daemon, Served, locked};
 use crate::device::buffer::POOLED_BYTES_PER_THREAD;
-use crate::device::identity;
-use crate::device::process::reserve_heap;
 use crate::engine::flash;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::{CONTROL_PATH, DeviceId, Driver};
 use crate::export::ublk::queue::open_channel;
+use crate::host::identity;
+use crate::host::process::reserve_heap;
 use crate::policy::tuner::Tuner;
 
 /// udev opens a device for a moment when it appears, and after each writer.

@@ -10,12 +10,12 @@ use super::locked;
 use super::metrics::Page;
 use super::status::{CURVE_SIZES, CurvePoint, DiskStatus, curve_points};
 use crate::engine::stats::Request;
+use crate::host::probe::{BlockDevice, DRAIN_INTERVAL, ProbeError, WatchedDisk, Watcher};
 use crate::model::curve::CurveConfig;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::workload::Workload;
-use crate::probe::{BlockDevice, DRAIN_INTERVAL, ProbeError, WatchedDisk, Watcher};
-use crate::report::printable;
+use crate::text::printable;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct ProbeStatus {

@@ -24,25 +24,25 @@ use super::tracked::Tracked;
 use super::tuning::Feed;
 use crate::cluster::Part;
 use crate::cluster::wire::Hello;
-use crate::device::event::Event;
-use crate::device::file::DeviceFile;
-use crate::device::ring::{Ring, run_on_ring};
 use crate::device::ring_device::RingDevice;
 use crate::device::ring_socket::{RingSocket, wait_for_bell};
-use crate::device::runtime::Runtime;
 use crate::engine::flash::Testimony;
 use crate::engine::flash::attach::{AttachError, DirtyChoice, FlashSetup};
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::pool::Pool;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
-use crate::engine::store::catalog::Place;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::pool::Pool;
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::export::nbd::budget::Budget;
 use crate::export::nbd::connection::Connection;
 use crate::export::ublk::queue::{Labeller, Queue};
+use crate::host::file::DeviceFile;
 use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
+use crate::runtime::event::Event;
+use crate::runtime::executor::Runtime;
+use crate::runtime::ring::{Ring, run_on_ring};
 use crate::units::SECOND_NS;
 
 /// How long a client that is being disconnected gets to take its last replies.
@@ -110,7 +110,7 @@ pub struct CacheShare {
     pub file: Arc<DeviceFile>,
     pub layout: Layout,
     pub pool: Arc<Pool>,
-    pub place: Place,
+    pub place: CatalogEntry,
     pub state_dir: StateDir,
     pub identity: String,
     /// The disk has been served without this cache since its log was last used.

@@ -8,7 +8,7 @@ use tokio::sync::oneshot::{Receiver, Sender, channel};
 
 use super::Lapse;
 use super::channel::violation;
-use super::event::Event;
+use crate::runtime::event::Event;
 
 /// On one connection. A request whose caller has given up counts until it is answered.
 pub const MAX_CALLS: usize = 256;

@@ -8,10 +8,10 @@ use std::rc::Rc;
 use nix::sys::socket::Shutdown;
 
 use super::buffer::Buffer;
-use super::event::Event;
 use super::outbox::Outbox;
 use super::ring_socket::{Piece, Socket};
-use super::runtime::Runtime;
+use crate::runtime::event::Event;
+use crate::runtime::executor::Runtime;
 
 const INBOX_BYTES: usize = 64 << 10;
 

@@ -7,8 +7,8 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::ring::Ring;
 use super::ring_socket::wait_for_bell;
+use crate::runtime::ring::Ring;
 
 /// Wakes the task when it is dropped, with or without a result.
 pub struct Giver<T> {

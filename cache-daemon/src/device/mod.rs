@@ -1,24 +1,15 @@
-//! What the engine needs from the outside world: devices, a clock and somewhere to run tasks.
+//! `Device` and its implementations, and the sockets that networked ones use.
 
 pub mod buffer;
 pub mod calls;
 pub mod channel;
-pub mod counting;
-pub mod event;
-pub mod file;
 pub mod handoff;
-pub mod identity;
 pub mod nbd;
 pub mod outbox;
-pub mod process;
-pub mod ring;
 pub mod ring_device;
 pub mod ring_socket;
-pub mod runtime;
 pub mod simulated;
-mod tasks;
 pub mod tcp;
-pub mod virtual_time;
 
 use std::io;
 use std::ops::Range;
@@ -49,6 +40,14 @@ pub enum Lapse {
     Unanswered,
     /// Other writers' changes may be gone too, for which a flush here would vouch.
     Shared,
+}
+
+/// What a client sees of a device before its first request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub is_read_only: bool,
 }
 
 /// Offsets and lengths are multiples of the sector size. Transfers are whole or fail.
@@ -95,11 +94,6 @@ async fn write_zeroes(device: &impl Device, bytes: Range<u64>) -> io::Result<()>
         device.write(start, zeroes.clone(), 0..MIB.min(bytes.end - start) as usize).await?;
     }
     Ok(())
-}
-
-/// Nanoseconds from any fixed origin. Never goes back.
-pub trait Clock {
-    fn now_ns(&self) -> u64;
 }
 
 /// What the host knows about writes to a device. A field that it cannot tell is zero.

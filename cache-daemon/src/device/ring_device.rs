@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -12,25 +13,38 @@ use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 
 use super::buffer::Buffer;
-use super::file::DeviceFile;
-use super::ring::Ring;
-use super::{Device, Io, Stamp, Zeroing, write_zeroes};
+use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
+use crate::runtime::ring::Ring;
+
+/// An open block device or file, and what the host knows about it.
+pub trait OpenFile {
+    fn file(&self) -> &File;
+
+    fn shape(&self) -> Shape;
+
+    fn stamp(&self) -> Stamp;
+}
 
 #[derive(Clone)]
 pub struct RingDevice(Rc<Shared>);
 
 struct Shared {
     ring: Rc<Ring>,
-    file: Arc<DeviceFile>,
+    file: Arc<dyn OpenFile>,
+    shape: Shape,
 }
 
 impl RingDevice {
-    pub fn open(ring: &Rc<Ring>, file: &Arc<DeviceFile>) -> Rc<dyn Device> {
-        Rc::new(Self(Rc::new(Shared { ring: ring.clone(), file: file.clone() })))
+    pub fn open(ring: &Rc<Ring>, file: &Arc<impl OpenFile + 'static>) -> Rc<dyn Device> {
+        Rc::new(Self(Rc::new(Shared {
+            ring: ring.clone(),
+            file: file.clone(),
+            shape: file.shape(),
+        })))
     }
 
     fn fd(&self) -> Fd {
-        Fd(self.0.file.file.as_raw_fd())
+        Fd(self.0.file.file().as_raw_fd())
     }
 
     /// For operations that name this file and no memory.
@@ -57,15 +71,15 @@ fn progress(result: io::Result<u32>) -> io::Result<usize> {
 
 impl Device for RingDevice {
     fn size_bytes(&self) -> u64 {
-        self.0.file.size_bytes
+        self.0.shape.size_bytes
     }
 
     fn sector_bytes(&self) -> u64 {
-        self.0.file.sector_bytes
+        self.0.shape.sector_bytes
     }
 
     fn is_read_only(&self) -> bool {
-        self.0.file.is_read_only
+        self.0.shape.is_read_only
     }
 
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
@@ -135,6 +149,6 @@ impl Device for RingDevice {
     }
 
     fn stamp(&self) -> Stamp {
-        super::identity::stamp(&self.0.file)
+        self.0.file.stamp()
     }
 }

@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 use super::Io;
 use super::buffer::Buffer;
-use super::ring::Ring;
+use crate::runtime::ring::Ring;
 
 /// The most pieces that one system call sends.
 const PIECES_PER_SEND: usize = 512;

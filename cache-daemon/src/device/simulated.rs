@@ -8,8 +8,8 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::buffer::Buffer;
-use super::runtime::Runtime;
 use super::{Device, Io, Zeroing};
+use crate::runtime::executor::Runtime;
 
 #[derive(Clone, Debug, Default)]
 pub struct Faults {

@@ -12,9 +12,9 @@ use super::payload::blocks_of;
 use super::sectors::Sectors;
 use super::stats::Stats;
 use crate::device::buffer::Buffer;
-use crate::device::runtime::Runtime;
 use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
+use crate::runtime::executor::Runtime;
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;

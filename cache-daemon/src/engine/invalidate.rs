@@ -3,9 +3,9 @@
 use std::io;
 use std::ops::Range;
 
+use super::format::summary::MAX_DROP_BLOCKS;
 use super::locks::Hold;
 use super::payload::blocks_of;
-use super::store::summary::MAX_DROP_BLOCKS;
 use super::volume::Volume;
 
 impl Volume {

@@ -12,8 +12,8 @@ use super::payload::SharedBlocks;
 use super::read::{Gathered, PerBlock};
 use super::settings::Mode;
 use super::volume::Volume;
-use crate::device::event::Event;
 use crate::model::access::Access;
+use crate::runtime::event::Event;
 use crate::units::BLOCK_BYTES;
 
 /// A disk read that is under way, or whose blocks are on their way to flash.

@@ -5,6 +5,7 @@
 pub mod copies;
 mod disk;
 pub mod flash;
+pub mod format;
 mod invalidate;
 pub mod locks;
 mod miss;
@@ -14,6 +15,5 @@ mod read;
 mod sectors;
 pub mod settings;
 pub mod stats;
-pub mod store;
 pub mod volume;
 mod write;

@@ -18,12 +18,12 @@ use super::settings::{Mode, Settings};
 use super::stats::Stats;
 use super::write::WriteStreams;
 use crate::device::Device;
-use crate::device::runtime::Runtime;
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::policy::admission::Admission;
 use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
+use crate::runtime::executor::Runtime;
 use crate::units::MIB;
 
 /// The longest read or write.

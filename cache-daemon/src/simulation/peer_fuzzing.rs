@@ -22,10 +22,10 @@ use crate::cluster::site::{Dial, Site};
 use crate::cluster::wire::{Hello, Role, Verdict, read_greeting};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
-use crate::device::runtime::Runtime;
 use crate::device::{Device, Io};
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::policy::plan::{Plan, Policy};
+use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 /// Lets other tasks run between its pieces, so that replies can meet their requests.

@@ -9,19 +9,20 @@ use std::sync::Arc;
 use futures_util::future::{LocalBoxFuture, join_all};
 
 use super::checker::{SECTOR, fill};
-use crate::device::runtime::Runtime;
 use crate::device::simulated::{Medium, SimulatedDevice};
 use crate::engine::flash::attach::{AttachError, FlashSetup};
 use crate::engine::flash::{Testimony, Witness};
+use crate::engine::format::catalog::Catalog;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::pool::Pool;
+use crate::engine::format::superblock;
+use crate::engine::format::superblock::Contents;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
-use crate::engine::store::catalog::Catalog;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::pool::Pool;
-use crate::engine::store::superblock::{self, Contents};
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::model::hash::mix;
 use crate::policy::plan::{Plan, Policy};
+use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 pub const CACHE_LATENCY_NS: u64 = MILLISECOND_NS / 5;

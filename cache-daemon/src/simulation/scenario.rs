@@ -10,14 +10,14 @@ use futures_util::future::{try_join, try_join_all};
 use super::checker::{Checker, SECTOR};
 use super::clients::{Checked, Client};
 use super::rig::{CACHE_LATENCY_NS, Rig, StartError, new_disk};
-use crate::device::runtime::Runtime;
 use crate::device::simulated::{Faults, Medium};
-use crate::device::virtual_time::VirtualExecutor;
+use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
+use crate::engine::format::superblock;
 use crate::engine::settings::{Mode, Settings};
-use crate::engine::store::layout::{Layout, MIN_LOG_SEGMENTS};
-use crate::engine::store::superblock;
 use crate::policy::plan::{Plan, Policy};
 use crate::policy::ram::{RamPolicy, SizeFilter};
+use crate::runtime::executor::Runtime;
+use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 const LIVES: u32 = 60;

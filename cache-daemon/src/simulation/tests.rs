@@ -9,12 +9,13 @@ use super::rig::{CACHE_LATENCY_NS, Rig, new_disk};
 use super::{Tally, fuzzing, simulate};
 use crate::device::Zeroing;
 use crate::device::simulated::Medium;
-use crate::device::virtual_time::VirtualExecutor;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::superblock;
+use crate::engine::format::superblock::Contents;
 use crate::engine::settings::{Mode, Settings};
-use crate::engine::store::layout::Layout;
-use crate::engine::store::superblock::{self, Contents};
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
+use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
 #[test]

@@ -36,7 +36,8 @@ use crate::cluster::load::NodeLoad;
 use crate::cluster::membership::{Listing, Membership, NodeRecord};
 use crate::cluster::registry::{Departure, RENEW_INTERVAL, Registry};
 use crate::cluster::wire::Role;
-use crate::device::{identity, tcp};
+use crate::device::tcp;
+use crate::host::identity;
 
 const BACKLOG: u32 = 1024;
 /// etcd may be starting too.

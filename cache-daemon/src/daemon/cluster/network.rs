@@ -18,9 +18,9 @@ use crate::cluster::site::Dial;
 use crate::cluster::wire::{Hello, Stream, Verdict, read_greeting, send_greeting};
 use crate::daemon::tls::{self, Tls};
 use crate::device::handoff::from_elsewhere;
-use crate::device::ring::Ring;
 use crate::device::ring_socket::{RingSocket, Socket};
 use crate::device::tcp;
+use crate::runtime::ring::Ring;
 use crate::text::printable;
 
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);

@@ -16,11 +16,11 @@ use crate::cluster::wire::Hello;
 use crate::cluster::{Part, lease_clock_ns};
 use crate::daemon::places::Source;
 use crate::device::Device;
-use crate::device::identity::boot;
 use crate::device::nbd::client::NbdDevice;
-use crate::device::ring::Ring;
 use crate::device::ring_device::RingDevice;
-use crate::device::runtime::Runtime;
+use crate::host::identity::boot;
+use crate::runtime::executor::Runtime;
+use crate::runtime::ring::Ring;
 
 /// What the daemon knows about a disk in the cluster.
 pub struct Peering {

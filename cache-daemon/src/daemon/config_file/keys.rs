@@ -10,7 +10,7 @@ use toml::{Spanned, Table, Value};
 use super::syntax::is_invisible;
 use super::{Fault, NOT_UTF8, excerpt};
 use crate::daemon::config::{Config, DiskSpec, check_name};
-use crate::engine::store::layout::MAX_DISKS;
+use crate::engine::format::layout::MAX_DISKS;
 
 const DISK_KEYS: [&str; 7] =
     ["name", "path", "mode", "admission", "read-only", "min-quota", "max-quota"];

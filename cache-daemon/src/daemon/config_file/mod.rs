@@ -46,7 +46,7 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
     let table = DeTable::parse(&text).map_err(|error| syntax::explain(&text, &error));
     table.and_then(|table| keys::read(table.into_inner())).map_err(|Fault(offset, message)| {
         let line = text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
-        format!("line {line}: {}", crate::report::printable(&message))
+        format!("line {line}: {}", crate::text::printable(&message))
     })
 }
 

@@ -15,10 +15,10 @@ use crate::device::buffer::Buffer;
 use crate::device::calls::{Calls, Unflushed};
 use crate::device::channel::{Channel, Reader, violation};
 use crate::device::handoff::from_elsewhere;
-use crate::device::ring::Ring;
 use crate::device::ring_socket::{Piece, RingSocket};
-use crate::device::runtime::Runtime;
 use crate::device::{Device, Io, Lapse, Zeroing, write_zeroes};
+use crate::runtime::executor::Runtime;
+use crate::runtime::ring::Ring;
 use crate::units::SECOND_NS;
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;

@@ -15,11 +15,11 @@ use super::tamper::{self, Verdict};
 use super::{Flash, Testimony, Witness};
 use crate::device::Device;
 use crate::engine::disk::Disk;
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::pool::{Pool, SharedDevice};
+use crate::engine::format::record::{Closed, Record};
 use crate::engine::settings::Settings;
-use crate::engine::store::catalog::Place;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::pool::{Pool, SharedDevice};
-use crate::engine::store::record::{Closed, Record};
 use crate::units::{BLOCK_BYTES, format_size};
 
 /// The operator's word on dirty data that may not belong on the disk as it is now.
@@ -36,7 +36,7 @@ pub struct FlashSetup {
     pub pool: Arc<Pool>,
     pub witness: Rc<dyn Witness>,
     /// The disk's place, or a free one.
-    pub place: Place,
+    pub place: CatalogEntry,
     pub identity: String,
     pub testimony: Option<Testimony>,
     pub choice: Option<DirtyChoice>,

@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
+use crate::engine::format::layout::Layout;
+use crate::engine::format::summary::BLOCK_BITS;
 use crate::engine::sectors::Sectors;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::summary::BLOCK_BITS;
 use crate::model::hash::mix;
 
 pub const BYTES_PER_SLOT: u64 = size_of::<Slot>() as u64 + 2;

@@ -9,9 +9,9 @@ use twox_hash::XxHash3_64;
 use super::index::{Cached, Index, State};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::format::layout::Layout;
+use crate::engine::format::summary::{Entry, Kind, Marks, Segment, Summary};
 use crate::engine::sectors::Sectors;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::summary::{Entry, Kind, Marks, Segment, Summary};
 use crate::model::hash::mix;
 
 /// The longest write to the cache device.

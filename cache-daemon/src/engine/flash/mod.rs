@@ -29,12 +29,12 @@ use self::index::{Cached, State};
 use self::log::Log;
 use self::writer::Writer;
 use super::disk::Disk;
+use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
+use super::format::pool::Pool;
+use super::format::record::Record;
 use super::settings::Settings;
-use super::store::layout::{Layout, MIN_LOG_SEGMENTS};
-use super::store::pool::Pool;
-use super::store::record::Record;
 use crate::device::Device;
-use crate::device::event::Event;
+use crate::runtime::event::Event;
 use crate::units::BLOCK_BYTES;
 
 /// The memory that a disk's admissions, log writes and cleaning hold at most.

@@ -8,11 +8,13 @@ use super::index::{Cached, State};
 use super::log::{Log, OpenSummary, block_checksum};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::mirror;
+use crate::engine::format::mirror::ATTEMPTS;
+use crate::engine::format::summary;
+use crate::engine::format::summary::{Kind, Loaded, Segment, Summary};
 use crate::engine::sectors::Sectors;
-use crate::engine::store::catalog::Place;
-use crate::engine::store::layout::Layout;
-use crate::engine::store::mirror::{self, ATTEMPTS};
-use crate::engine::store::summary::{self, Kind, Loaded, Segment, Summary};
 use crate::units::BLOCK_BYTES;
 
 const READS_IN_FLIGHT: usize = 16;
@@ -36,7 +38,11 @@ pub struct Verified {
 
 impl Recovered {
     /// Writes nothing. Reads data only for dirty entries past the durable mark.
-    pub async fn read(device: &dyn Device, layout: Layout, place: &Place) -> io::Result<Self> {
+    pub async fn read(
+        device: &dyn Device,
+        layout: Layout,
+        place: &CatalogEntry,
+    ) -> io::Result<Self> {
         let mut log = Log::new(layout, place.record.log_id);
         log.marks = place.marks;
         let mut this = Self { log, damaged: false, repairs: Vec::new(), orphans: Vec::new() };

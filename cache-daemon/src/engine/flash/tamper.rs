@@ -11,8 +11,8 @@ use super::recovery::Recovered;
 use crate::device::buffer::Buffer;
 use crate::device::{Device, Stamp};
 use crate::engine::disk::Disk;
+use crate::engine::format::record::Record;
 use crate::engine::sectors::Sectors;
-use crate::engine::store::record::Record;
 use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
 
 /// Where partition tables, volume labels and the superblocks of filesystems lie, on the disk or in

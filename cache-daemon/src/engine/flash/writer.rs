@@ -10,9 +10,9 @@ use tokio::sync::Mutex;
 use super::log::{OpenSummary, Progress};
 use super::{Flash, Testimony};
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::device::event::Event;
-use crate::engine::store::layout::ENTRIES_PER_PAGE;
-use crate::engine::store::mirror;
+use crate::engine::format::layout::ENTRIES_PER_PAGE;
+use crate::engine::format::mirror;
+use crate::runtime::event::Event;
 
 /// Summaries that nobody waits for are written once this many have gathered.
 const MAX_OPEN_SUMMARIES: usize = 16;

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use crate::device::event::Event;
+use crate::runtime::event::Event;
 use crate::units::{GIB, MIB};
 
 /// More than the stalled clients that the daemon bears with can hold.

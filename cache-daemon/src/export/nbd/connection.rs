@@ -13,12 +13,12 @@ use super::budget::{Account, Budget};
 use super::request::{EINVAL, ENOSPC, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
-use crate::device::event::Event;
 use crate::device::outbox::Outbox;
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
 use crate::engine::stats::Request;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume};
+use crate::runtime::event::Event;
 use crate::units::MIB;
 
 const INBOX_BYTES: usize = 256 << 10;

@@ -19,11 +19,11 @@ use super::control::{DeviceId, patiently};
 use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
-use crate::device::event::Event;
-use crate::device::ring::Ring;
 use crate::engine::stats::Request;
 use crate::engine::volume::Volume;
 use crate::model::category::{Kind, OwnerId};
+use crate::runtime::event::Event;
+use crate::runtime::ring::Ring;
 
 #[derive(IntoBytes, Immutable)]
 #[repr(C)]

@@ -1,0 +1,130 @@
+//! One disk of a replay: the engine between a trace and two counting devices.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::future::{LocalBoxFuture, ready};
+
+use super::Shared;
+use super::counting::CountingDevice;
+use super::tally::{Figures, Tally};
+use crate::device::Zeroing;
+use crate::engine::flash::attach::FlashSetup;
+use crate::engine::flash::{Testimony, Witness};
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::{Layout, MAX_DISK_BYTES};
+use crate::engine::settings::Mode;
+use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume, VolumeSetup};
+use crate::model::access::{Access, Op};
+use crate::model::category::Category;
+use crate::policy::planner::DiskId;
+use crate::units::SECTOR_BYTES;
+
+/// Counting devices do not fail, so there is never anything to testify.
+struct NoWitness;
+
+impl Witness for NoWitness {
+    fn record(&self, _: u64, _: Testimony) -> LocalBoxFuture<'static, io::Result<()>> {
+        Box::pin(ready(Err(io::ErrorKind::Unsupported.into())))
+    }
+}
+
+pub struct ReplayedDisk {
+    pub name: String,
+    /// Which of the traces it comes from.
+    pub source: usize,
+    pub volume: Rc<Volume>,
+    requested: Tally,
+    reached: Rc<Cell<Tally>>,
+    ram_hit_reads: u64,
+}
+
+fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
+    FlashSetup {
+        device: Rc::new(CountingDevice { size_bytes: layout.size_bytes, count: |_, _| {} }),
+        layout,
+        pool: shared.pool.clone(),
+        witness: Rc::new(NoWitness),
+        place: CatalogEntry { number: id as u32, ..CatalogEntry::default() },
+        identity: String::new(),
+        testimony: None,
+        choice: None,
+        new_log_id: id + 1,
+    }
+}
+
+impl ReplayedDisk {
+    pub async fn attach(
+        shared: &Rc<Shared>,
+        id: DiskId,
+        name: String,
+        source: usize,
+    ) -> Result<Self> {
+        if let Some(Layout { records, .. }) = shared.layout {
+            ensure!(
+                id < records.into(),
+                "this cache has room for {records} disks; raise --cache-size"
+            );
+        }
+        let reached: Rc<Cell<Tally>> = Rc::default();
+        let count = {
+            let (reached, shared, name) = (reached.clone(), shared.clone(), name.clone());
+            move |op: Op, bytes: Range<u64>| {
+                let mut tally = reached.get();
+                tally.count(op, &bytes);
+                reached.set(tally);
+                shared.log_disk_operation(&name, op, bytes);
+            }
+        };
+        let assignment = shared.planner.borrow_mut().add_disk(id, shared.options.admission_rule());
+        shared.planner.borrow_mut().set_writes(id, shared.options.settings().mode.writes());
+        let planner: Rc<RefCell<_>> = shared.planner.clone();
+        let setup = VolumeSetup {
+            name: name.clone(),
+            runtime: shared.runtime.clone(),
+            disk: Rc::new(CountingDevice { size_bytes: MAX_DISK_BYTES, count }),
+            flash: shared.layout.map(|layout| flash_setup(shared, layout, id)),
+            settings: shared.options.settings().with_share(&assignment),
+            plan: assignment.plan,
+            stats: Arc::default(),
+            sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
+        };
+        let volume = Volume::attach(setup).await?;
+        Ok(Self { name, source, volume, requested: Tally::default(), reached, ram_hit_reads: 0 })
+    }
+
+    /// A request that is not whole sectors is widened to them.
+    pub async fn request(&mut self, access: &Access) -> Result<()> {
+        let (volume, Category { owner, kind, .. }) = (&self.volume, access.category);
+        let start = access.offset_bytes / SECTOR_BYTES * SECTOR_BYTES;
+        let end = (access.offset_bytes + access.length_bytes).next_multiple_of(SECTOR_BYTES);
+        let whole = volume.check_range(start, end - start).with_context(|| {
+            format!(
+                "{} has a request at byte {start}, beyond 512 TiB; check the trace's units",
+                self.name
+            )
+        })?;
+        let pieces = whole.step_by(MAX_TRANSFER_BYTES as usize).filter(|_| access.length_bytes > 0);
+        for bytes in pieces.map(|start| start..end.min(start + MAX_TRANSFER_BYTES)) {
+            volume.set_issuer(owner, kind);
+            self.requested.count(access.op, &bytes);
+            match access.op {
+                Op::Read if volume.read_from_ram(&bytes, |_, _| {}) => self.ram_hit_reads += 1,
+                Op::Read => drop(volume.read(bytes).await?),
+                Op::Write => volume.write(volume.payload(bytes), false).await?,
+                Op::Discard => volume.zero(bytes, Zeroing::Discard, false).await?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn figures(&self, shared: &Shared) -> Figures {
+        let writes_count = shared.options.mode == Some(Mode::WriteBack);
+        let (tallies, cost) = ([self.requested, self.reached.get()], shared.options.cost());
+        Figures::new(tallies, self.ram_hit_reads, self.volume.stats(), &cost, writes_count)
+    }
+}

@@ -1,0 +1,194 @@
+//! Runs traces through the real engine, on counting devices and in virtual time.
+
+mod counting;
+mod disk;
+mod tally;
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use serde::Serialize;
+
+use self::disk::ReplayedDisk;
+pub use self::tally::Figures;
+use super::trace::{Record, Records, TraceError, TraceWriter};
+use crate::daemon::options::CacheOptions;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::pool::Pool;
+use crate::model::access::{Access, Op};
+use crate::policy::explanation::{CategoryExplanation, Explanation};
+use crate::policy::planner::{DiskId, Planner};
+use crate::runtime::executor::Runtime;
+use crate::runtime::virtual_time::VirtualExecutor;
+
+#[derive(Serialize)]
+pub struct Outcome {
+    #[serde(flatten)]
+    pub total: Figures,
+    pub disks: Vec<DiskOutcome>,
+}
+
+#[derive(Serialize)]
+pub struct DiskOutcome {
+    pub name: String,
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub quota_bytes: u64,
+    /// At the end of the trace, under `--admission auto`.
+    pub tuning: Option<Tuning>,
+}
+
+#[derive(Serialize)]
+pub struct Tuning {
+    pub trainings: u64,
+    pub retention_seconds: f64,
+    pub predicted_disk_reads: f64,
+    pub measured_disk_reads: f64,
+    #[serde(skip)]
+    pub categories: Vec<CategoryExplanation>,
+}
+
+impl Tuning {
+    fn of(explanation: &Explanation) -> Self {
+        let Explanation {
+            trainings,
+            retention_seconds,
+            predicted_disk_reads,
+            measured_disk_reads,
+            ..
+        } = *explanation;
+        let categories = explanation.categories.clone();
+        Self { trainings, retention_seconds, predicted_disk_reads, measured_disk_reads, categories }
+    }
+}
+
+struct Shared {
+    options: CacheOptions,
+    layout: Option<Layout>,
+    runtime: Rc<Runtime>,
+    pool: Arc<Pool>,
+    planner: Rc<RefCell<Planner>>,
+    /// The first error ends the log.
+    disk_log: RefCell<Option<Result<TraceWriter, TraceError>>>,
+}
+
+impl Shared {
+    fn log_disk_operation(&self, disk: &str, op: Op, bytes: Range<u64>) {
+        let mut log = self.disk_log.borrow_mut();
+        let Some(Ok(writer)) = &mut *log else { return };
+        let access = Access {
+            time_ns: self.runtime.now_ns(),
+            offset_bytes: bytes.start,
+            length_bytes: bytes.end - bytes.start,
+            op,
+            category: Default::default(),
+            ram_hit: false,
+            missed: false,
+        };
+        if let Err(error) = writer.write(&access, disk, "") {
+            *log = Some(Err(error));
+        }
+    }
+}
+
+/// A trace, shifted to start at time zero.
+struct Source<R> {
+    reader: R,
+    origin_ns: Option<u64>,
+    next: Option<Record>,
+    /// For each of the trace's disks, its place among the replay's.
+    disks: Vec<usize>,
+}
+
+impl<R: Records> Source<R> {
+    /// Reads one record ahead, and returns its time.
+    fn advance(&mut self) -> Result<Option<u64>> {
+        self.next = self.reader.next_record()?;
+        let time_ns = self.next.as_ref().map(|record| record.access.time_ns);
+        Ok(time_ns.map(|ns| ns.saturating_sub(*self.origin_ns.get_or_insert(ns))))
+    }
+}
+
+pub fn replay(
+    traces: Vec<impl Records + 'static>,
+    options: CacheOptions,
+    disk_log: Option<TraceWriter>,
+) -> Result<Outcome> {
+    let size_bytes = options.cache_bytes().filter(|&bytes| bytes > 0);
+    let layout =
+        size_bytes.map(|bytes| Layout::new(1, bytes)).transpose().map_err(|it| anyhow!(it))?;
+    let mut executor = VirtualExecutor::default();
+    let shared = Rc::new(Shared {
+        layout,
+        runtime: executor.runtime(),
+        pool: Arc::new(Pool::new(0..layout.map_or(0, |layout| layout.segments))),
+        planner: Rc::new(RefCell::new(Planner::new(
+            options.planner_config(layout.as_ref(), false),
+        ))),
+        disk_log: RefCell::new(disk_log.map(Ok)),
+        options,
+    });
+    let source = |reader| Source { reader, origin_ns: None, next: None, disks: Vec::new() };
+    let outcome = executor.run(run(shared.clone(), traces.into_iter().map(source).collect()));
+    let outcome =
+        outcome.context("the engine has stalled; please report this with the trace")??;
+    shared.disk_log.take().map(|log| log?.finish()).transpose()?;
+    Ok(outcome)
+}
+
+async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Result<Outcome> {
+    let mut disks: Vec<ReplayedDisk> = Vec::new();
+    let mut queue: BinaryHeap<Reverse<(u64, usize)>> = BinaryHeap::new();
+    for (index, source) in sources.iter_mut().enumerate() {
+        queue.extend(source.advance()?.map(|time_ns| Reverse((time_ns, index))));
+        attach_new_disks(&shared, source, index, &mut disks).await?;
+    }
+    while let Some(Reverse((time_ns, index))) = queue.pop() {
+        let source = &mut sources[index];
+        if source.disks.len() < source.reader.disk_names().len() {
+            attach_new_disks(&shared, source, index, &mut disks).await?;
+        }
+        let changes = shared.planner.borrow_mut().take_changes();
+        for (id, assignment) in changes {
+            let volume = &disks[id as usize].volume;
+            volume.apply(shared.options.settings().with_share(&assignment));
+            volume.set_plan(assignment.plan);
+        }
+        // Time passes only once every task waits, so the last request's work is done after this.
+        shared.runtime.sleep_until(time_ns.max(shared.runtime.now_ns() + 1)).await;
+        if let Some(Record { disk, access }) = source.next.take() {
+            disks[source.disks[disk]].request(&access).await?;
+        }
+        queue.extend(source.advance()?.map(|time_ns| Reverse((time_ns, index))));
+    }
+    shared.runtime.sleep(1).await;
+    let mut outcome = Outcome { total: Figures::default(), disks: Vec::new() };
+    for (id, disk) in (0..).zip(&disks) {
+        disk.volume.drain().await?;
+        let (figures, quota_bytes) = (disk.figures(&shared), disk.volume.stats().quota_bytes.get());
+        outcome.total = outcome.total.plus(figures);
+        let tuning = shared.planner.borrow().explanation(id).map(Tuning::of);
+        outcome.disks.push(DiskOutcome { name: disk.name.clone(), figures, quota_bytes, tuning });
+    }
+    Ok(outcome)
+}
+
+async fn attach_new_disks(
+    shared: &Rc<Shared>,
+    source: &mut Source<impl Records>,
+    index: usize,
+    disks: &mut Vec<ReplayedDisk>,
+) -> Result<()> {
+    for name in &source.reader.disk_names()[source.disks.len()..] {
+        let is_taken = disks.iter().any(|disk| disk.name == *name && disk.source != index);
+        let name = if is_taken { format!("{name} ({})", index + 1) } else { name.clone() };
+        source.disks.push(disks.len());
+        disks.push(ReplayedDisk::attach(shared, disks.len() as DiskId, name, index).await?);
+    }
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! What the workers on one cache share: its free segments, and whether a flush of it has failed.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::device::buffer::Buffer;
+use crate::device::{Device, Io, Zeroing};
+use crate::runtime::executor::Runtime;
+
+/// Workers do not wake each other, so one looks this often for the end of another's flush.
+const FLUSH_POLL_NS: u64 = 100_000;
+
+#[derive(Default)]
+struct State {
+    free: VecDeque<u32>,
+    flushes_begun: u64,
+    flushes_in_flight: BTreeSet<u64>,
+    flush_has_failed: bool,
+}
+
+pub struct Pool(Mutex<State>);
+
+impl Pool {
+    pub fn new(segments: impl IntoIterator<Item = u32>) -> Self {
+        Self(Mutex::new(State { free: segments.into_iter().collect(), ..State::default() }))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn take(&self) -> Option<u32> {
+        self.state().free.pop_front()
+    }
+
+    /// For a flush that went around the workers, and may have drawn the error that is theirs.
+    pub fn note_failed_flush(&self) {
+        self.state().flush_has_failed = true;
+    }
+
+    /// The segments' log must have given them up on stable storage.
+    pub fn give(&self, segments: impl IntoIterator<Item = u32>) {
+        self.state().free.extend(segments);
+    }
+}
+
+/// The cache device as one worker sees it. A device reports a lost write to only one flush,
+/// whoever's write it was, so a flush counts only if none before it or beside it has failed.
+pub struct SharedDevice {
+    pub device: Rc<dyn Device>,
+    pub pool: Arc<Pool>,
+    pub runtime: Rc<Runtime>,
+}
+
+/// Ends a flush. One that is abandoned counts as failed.
+struct Flush {
+    pool: Arc<Pool>,
+    number: u64,
+    succeeded: bool,
+}
+
+impl Drop for Flush {
+    fn drop(&mut self) {
+        let mut state = self.pool.state();
+        state.flushes_in_flight.remove(&self.number);
+        state.flush_has_failed |= !self.succeeded;
+    }
+}
+
+impl Device for SharedDevice {
+    fn size_bytes(&self) -> u64 {
+        self.device.size_bytes()
+    }
+
+    fn sector_bytes(&self) -> u64 {
+        self.device.sector_bytes()
+    }
+
+    fn buffer(&self, length_bytes: usize) -> Buffer {
+        self.device.buffer(length_bytes)
+    }
+
+    fn read(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer> {
+        self.device.read(offset_bytes, into)
+    }
+
+    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
+        self.device.write(offset_bytes, data, part)
+    }
+
+    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
+        self.device.zero(bytes, how)
+    }
+
+    fn flush(&self) -> Io<()> {
+        let (device, pool, runtime) =
+            (self.device.clone(), self.pool.clone(), self.runtime.clone());
+        Box::pin(async move {
+            let number = {
+                let mut state = pool.state();
+                state.flushes_begun += 1;
+                let number = state.flushes_begun;
+                state.flushes_in_flight.insert(number);
+                number
+            };
+            let mut flush = Flush { pool: pool.clone(), number, succeeded: false };
+            device.flush().await?;
+            flush.succeeded = true;
+            drop(flush);
+            let last_beside = pool.state().flushes_begun;
+            while pool.state().flushes_in_flight.first().is_some_and(|&it| it <= last_beside) {
+                runtime.sleep(FLUSH_POLL_NS).await;
+            }
+            if pool.state().flush_has_failed {
+                return Err(io::Error::other("another flush of it has failed"));
+            }
+            Ok(())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+    use crate::device::simulated::{Medium, SimulatedDevice};
+    use crate::runtime::virtual_time::VirtualExecutor;
+
+    #[test]
+    fn one_workers_failed_flush_fails_those_beside_it_and_after_it() {
+        let (mut executor, pool) = (VirtualExecutor::default(), Arc::new(Pool::new([])));
+        let [slow_and_failing, quick] = [(1 << 30, 1.0), (1, 0.0)].map(|(latency_ns, chance)| {
+            let mut medium = Medium::new(Vec::new(), 512, latency_ns, 1);
+            medium.faults.flush_error_chance = chance;
+            let (medium, runtime) = (Rc::new(RefCell::new(medium)), executor.runtime());
+            let device = Rc::new(SimulatedDevice { medium, runtime: runtime.clone() });
+            SharedDevice { device, pool: pool.clone(), runtime }
+        });
+        let results = executor.run(async move {
+            let before = quick.flush().await;
+            let (failed, beside) =
+                futures_util::future::join(slow_and_failing.flush(), quick.flush()).await;
+            [before, failed, beside, quick.flush().await].map(|result| result.is_ok())
+        });
+        assert_eq!(results, Some([true, false, false, false]));
+    }
+}

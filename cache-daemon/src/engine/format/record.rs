@@ -1,0 +1,160 @@
+//! What the cache knows about each disk.
+
+use std::io;
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::layout::{Layout, MAX_DISK_BYTES};
+use super::mirror;
+use super::mirror::{CHECKSUM_BYTES, Found, SECTOR};
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::{Device, Stamp};
+use crate::units::BLOCK_BYTES;
+
+pub const MAX_NAME_BYTES: usize = 64;
+pub const MAX_IDENTITY_BYTES: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Record {
+    /// Grows with each write of this record's place, whichever disk has it.
+    pub generation: u64,
+    /// Random. Zero marks a free place. A new id forgets everything that was cached.
+    pub log_id: u64,
+    /// Counts the attachments of this log.
+    pub session: u32,
+    pub name: String,
+    pub identity: String,
+    pub disk_bytes: u64,
+    /// Set before the first dirty entry is written.
+    pub may_be_dirty: bool,
+    /// The disk was written while the log could not be.
+    pub outdated: bool,
+    /// A summary was lost that may have been this log's newest.
+    pub damaged: bool,
+    /// Present only while the daemon is not writing to the disk.
+    pub stamp: Option<Stamp>,
+    /// Present only after a clean stop.
+    pub closed: Option<Closed>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Closed {
+    pub end_entry: u64,
+    pub fingerprint: u64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Stored {
+    generation: U64,
+    log_id: U64,
+    session: U32,
+    flags: U32,
+    disk_bytes: U64,
+    stamp: [U64; 5],
+    end_entry: U64,
+    fingerprint: U64,
+    name: [u8; MAX_NAME_BYTES],
+    identity: [u8; MAX_IDENTITY_BYTES],
+}
+
+const MAY_BE_DIRTY: u32 = 1;
+const OUTDATED: u32 = 2;
+const DAMAGED: u32 = 4;
+const STAMPED: u32 = 8;
+const CLOSED: u32 = 16;
+
+impl Record {
+    pub fn is_free(&self) -> bool {
+        self.log_id == 0
+    }
+
+    fn to_stored(&self) -> Stored {
+        let flags = [
+            (self.may_be_dirty, MAY_BE_DIRTY),
+            (self.outdated, OUTDATED),
+            (self.damaged, DAMAGED),
+            (self.stamp.is_some(), STAMPED),
+            (self.closed.is_some(), CLOSED),
+        ];
+        let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors } =
+            self.stamp.unwrap_or_default();
+        let mut stored = Stored {
+            generation: self.generation.into(),
+            log_id: self.log_id.into(),
+            session: self.session.into(),
+            flags: flags.iter().map(|&(set, bit)| if set { bit } else { 0 }).sum::<u32>().into(),
+            disk_bytes: self.disk_bytes.into(),
+            stamp: [boot, modified_ns, inode_changed_ns, counter_life, written_sectors]
+                .map(U64::new),
+            end_entry: self.closed.map_or(0, |closed| closed.end_entry).into(),
+            fingerprint: self.closed.map_or(0, |closed| closed.fingerprint).into(),
+            ..Stored::new_zeroed()
+        };
+        stored.name.iter_mut().zip(self.name.bytes()).for_each(|(to, from)| *to = from);
+        stored.identity.iter_mut().zip(self.identity.bytes()).for_each(|(to, from)| *to = from);
+        stored
+    }
+
+    fn from_body(body: &[u8]) -> Option<Self> {
+        let stored = Stored::ref_from_prefix(body).ok()?.0;
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace(char::is_control, "");
+        let flag = |bit: u32| stored.flags.get() & bit != 0;
+        let [boot, modified_ns, inode_changed_ns, counter_life, written_sectors] =
+            stored.stamp.map(U64::get);
+        let stamp = Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors };
+        let (end_entry, fingerprint) = (stored.end_entry.get(), stored.fingerprint.get());
+        let sound = stored.disk_bytes <= MAX_DISK_BYTES
+            && stored.generation < u64::MAX / 2
+            && stored.session < u32::MAX;
+        sound.then(|| Self {
+            generation: stored.generation.get(),
+            log_id: stored.log_id.get(),
+            session: stored.session.get(),
+            name: text(&stored.name),
+            identity: text(&stored.identity),
+            disk_bytes: stored.disk_bytes.get(),
+            may_be_dirty: flag(MAY_BE_DIRTY),
+            outdated: flag(OUTDATED),
+            damaged: flag(DAMAGED),
+            stamp: flag(STAMPED).then_some(stamp),
+            closed: flag(CLOSED).then_some(Closed { end_entry, fingerprint }),
+        })
+    }
+
+    /// The newer copy, or `None` if both are garbage.
+    pub async fn read(
+        device: &dyn Device,
+        layout: &Layout,
+        place: u32,
+    ) -> io::Result<Option<Self>> {
+        let offsets = layout.record_offsets(place);
+        let copies = mirror::read_both(device, offsets, BLOCK_BYTES).await?.map(|copy| {
+            mirror::unseal(&copy, 0, layout.cache_id, offsets[0]).decode(Self::from_body)
+        });
+        if copies.iter().all(Found::is_garbage) {
+            return Ok(None);
+        }
+        let newest = copies.into_iter().filter_map(Found::valid).max_by_key(|it| it.generation);
+        Ok(Some(newest.unwrap_or_default()))
+    }
+
+    /// Writes the next generation to stable storage.
+    pub async fn write(
+        &mut self,
+        device: &dyn Device,
+        layout: &Layout,
+        place: u32,
+    ) -> io::Result<()> {
+        self.generation += 1;
+        let offsets = layout.record_offsets(place);
+        let mut page = Buffer::zeroed(BLOCK);
+        let sector = page.part_mut(0..SECTOR);
+        sector[CHECKSUM_BYTES..][..size_of::<Stored>()]
+            .copy_from_slice(self.to_stored().as_bytes());
+        mirror::seal(sector, layout.cache_id, offsets[0]);
+        mirror::write_both(device, offsets, page).await?;
+        device.flush().await
+    }
+}

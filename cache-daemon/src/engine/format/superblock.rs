@@ -1,0 +1,202 @@
+//! Recognises and formats a cache device.
+
+use std::io;
+use std::rc::Rc;
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::layout::Layout;
+use super::mirror;
+use super::mirror::{CHECKSUM_BYTES, Found, SECTOR};
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::{Device, Zeroing};
+use crate::units::{BLOCK_BYTES, KIB, MIB};
+
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: [u8; 16] = *b"ringcache format";
+
+/// The magic and the version keep their places in every version.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Stored {
+    magic: [u8; 16],
+    version: U32,
+    /// Zero while the metadata is being cleared.
+    ready: U32,
+    cache_id: U64,
+    size_bytes: U64,
+    segments: U32,
+    segment_slots: U32,
+    segment_entries: U32,
+    records: U32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Cache(Layout),
+    /// A format that was interrupted. It holds nothing.
+    Unfinished,
+    OtherVersion(u32),
+    /// Neither copy of the superblock is valid, though one has the magic.
+    Damaged,
+    NoCache,
+}
+
+fn encode(layout: &Layout, ready: bool) -> Buffer {
+    let stored = Stored {
+        magic: MAGIC,
+        version: FORMAT_VERSION.into(),
+        ready: u32::from(ready).into(),
+        cache_id: layout.cache_id.into(),
+        size_bytes: layout.size_bytes.into(),
+        segments: layout.segments.into(),
+        segment_slots: layout.segment_slots.into(),
+        segment_entries: layout.segment_entries.into(),
+        records: layout.records.into(),
+    };
+    let mut page = Buffer::zeroed(BLOCK);
+    let sector = page.part_mut(0..SECTOR);
+    sector[CHECKSUM_BYTES..][..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
+    mirror::seal(sector, 0, 0);
+    page
+}
+
+/// The layout, and whether the format was finished.
+fn decode(copy: &Option<Buffer>) -> Result<(Layout, bool), Contents> {
+    let body = copy.as_ref().map_or(&[][..], |page| page.part(CHECKSUM_BYTES..SECTOR));
+    let stored = Stored::ref_from_prefix(body).map_err(|_| Contents::NoCache)?.0;
+    if stored.magic != MAGIC {
+        return Err(Contents::NoCache);
+    }
+    // Before the checksum, which a later version may define otherwise.
+    if stored.version != FORMAT_VERSION {
+        return Err(Contents::OtherVersion(stored.version.get()));
+    }
+    if !matches!(mirror::unseal(copy, 0, 0, 0), Found::Valid(_)) {
+        return Err(Contents::Damaged);
+    }
+    let layout = Layout {
+        cache_id: stored.cache_id.get(),
+        size_bytes: stored.size_bytes.get(),
+        segments: stored.segments.get(),
+        segment_slots: stored.segment_slots.get(),
+        segment_entries: stored.segment_entries.get(),
+        records: stored.records.get(),
+    };
+    if layout.is_sound() { Ok((layout, stored.ready != 0)) } else { Err(Contents::Damaged) }
+}
+
+pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
+    let Some(last_page) = (device.size_bytes() / BLOCK_BYTES).checked_sub(1) else {
+        return Ok(Contents::NoCache);
+    };
+    let first = mirror::read(device, 0, BLOCK_BYTES).await;
+    let (first, unreadable) = first.map_or_else(|e| (None, Some(e)), |page| (Some(page), None));
+    let first = decode(&first);
+    let second_offset = match first {
+        Ok((layout, _)) => layout.superblock_offsets()[1],
+        Err(other @ Contents::OtherVersion(_)) => return Ok(other),
+        Err(_) => last_page * BLOCK_BYTES,
+    };
+    let second = if second_offset > last_page * BLOCK_BYTES {
+        Err(Contents::NoCache)
+    } else {
+        match mirror::read(device, second_offset, BLOCK_BYTES).await {
+            Ok(page) => decode(&Some(page)),
+            // The second copy may be the one that says that the format was finished.
+            Err(error) if !matches!(first, Ok((_, true))) => return Err(error),
+            Err(_) => Err(Contents::NoCache),
+        }
+    };
+    Ok(match (first, second) {
+        (_, Err(other @ Contents::OtherVersion(_))) => other,
+        (Ok((layout, true)), _) => Contents::Cache(layout),
+        (Ok((one, false)), Ok((other, true))) if one == other => Contents::Cache(one),
+        (Ok(_), _) => Contents::Unfinished,
+        // The start of a device is where a new owner writes, so the end alone proves nothing.
+        (Err(Contents::NoCache), Ok((layout, is_ready)))
+            if unreadable.is_none() && is_taken(device, &layout, is_ready).await? =>
+        {
+            Contents::Damaged
+        }
+        (Err(_), Ok((layout, true))) => Contents::Cache(layout),
+        (Err(_), Ok(_)) => Contents::Unfinished,
+        (Err(Contents::NoCache), Err(second)) => unreadable.map_or(Ok(second), Err)?,
+        (Err(first), Err(_)) => first,
+    })
+}
+
+/// Whether the start of a device holds anything but a bad superblock and the cache's own metadata.
+async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::Result<bool> {
+    // Those that can stand alone in the first block.
+    const SIGNATURES: [(usize, &[u8]); 3] =
+        [(510, b"\x55\xaa"), (512, b"LABELONE"), (4086, b"SWAPSPACE2")];
+    let length_bytes =
+        layout.metadata_bytes().min(128 * KIB).min(device.size_bytes() / BLOCK_BYTES * BLOCK_BYTES);
+    let start = mirror::read(device, 0, length_bytes).await?;
+    let is_signed = SIGNATURES.iter().any(|&(at, magic)| start.bytes()[at..].starts_with(magic));
+    let (start, first_sector) = (Some(start), if is_ready { BLOCK / SECTOR } else { 0 });
+    let is_foreign = |index: usize| mirror::unseal(&start, index, layout.cache_id, 0).is_garbage();
+    Ok(is_signed || (first_sector..length_bytes as usize / SECTOR).any(is_foreign))
+}
+
+/// Writes both copies again if one is bad, before the other can go bad too.
+pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    let offsets = layout.superblock_offsets();
+    let copies = mirror::read_both(device, offsets, BLOCK_BYTES).await?;
+    if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
+        mirror::write_both(device, offsets, encode(layout, true)).await?;
+    }
+    Ok(())
+}
+
+/// Whether the device holds only zeroes: all of a small one, or both ends of a large one, a
+/// thousand places between them, and the places in `also`.
+pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
+    let size_bytes = device.size_bytes();
+    let ends = (0..128 * MIB)
+        .step_by(MIB as usize)
+        .flat_map(|offset| [(offset, MIB), ((size_bytes / MIB * MIB).saturating_sub(offset), MIB)]);
+    let between = (1..1024).map(|step| size_bytes / 1024 * step).chain(also.iter().copied());
+    let between = between.map(|offset| (offset / BLOCK_BYTES * BLOCK_BYTES, 64 * KIB));
+    let mut places: Vec<(u64, u64)> = ends.chain(between).collect();
+    places.sort_unstable();
+    let mut checked_bytes: u64 = 0;
+    for (offset, length) in places {
+        let (start, end) = (offset.max(checked_bytes), size_bytes.min(offset + length));
+        if start < end {
+            let whole_blocks = (end - start) / BLOCK_BYTES * BLOCK_BYTES;
+            if !mirror::is_blank(mirror::read(device, start, whole_blocks).await?.bytes()) {
+                return Ok(false);
+            }
+            checked_bytes = end;
+        }
+    }
+    Ok(true)
+}
+
+/// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
+pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    // Without the first copy, the only place to look is the device's end, wherever the cache ends.
+    let [first, second] = layout.superblock_offsets();
+    let last_page = (device.size_bytes() / BLOCK_BYTES - 1) * BLOCK_BYTES;
+    let announce = async |is_ready: bool| {
+        mirror::write_both(device, [first, second], encode(layout, is_ready)).await?;
+        if last_page > second {
+            mirror::write(device, last_page, &Rc::new(encode(layout, is_ready)), BLOCK).await?;
+        }
+        device.flush().await
+    };
+    announce(false).await?;
+    let rest_bytes = layout.metadata_bytes() - BLOCK_BYTES;
+    device.zero(BLOCK_BYTES..BLOCK_BYTES + rest_bytes, Zeroing::KeepAllocated).await?;
+    device.zero(second - rest_bytes..second, Zeroing::KeepAllocated).await?;
+    device.flush().await?;
+    announce(true).await
+}
+
+/// Whether a device's first block is that of a cache, in any version.
+pub fn has_magic(first_block: &[u8]) -> bool {
+    first_block.get(CHECKSUM_BYTES..).is_some_and(|body| body.starts_with(&MAGIC))
+}

@@ -1,0 +1,244 @@
+//! Opens a block device or file for this process alone.
+
+#![allow(unsafe_code)]
+
+use std::fs::{File, Metadata, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::unistd::{Whence, lseek};
+
+use super::identity;
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::ring_device::OpenFile;
+use crate::device::{Shape, Stamp};
+use crate::units::{BLOCK_BYTES, SECTOR_BYTES, format_size};
+
+/// A killed daemon holds its devices until its last I/O has ended.
+const BUSY_PATIENCE: Duration = Duration::from_secs(2);
+
+nix::ioctl_read_bad!(logical_sector_bytes, libc::BLKSSZGET, libc::c_int);
+
+pub struct DeviceFile {
+    pub path: PathBuf,
+    pub file: File,
+    pub size_bytes: u64,
+    pub sector_bytes: u64,
+    pub is_block_device: bool,
+    pub is_read_only: bool,
+    /// The file behind a loop device, locked so that nobody takes the same bytes by that name.
+    _backing: Option<File>,
+}
+
+impl DeviceFile {
+    /// `unit_bytes` is the smallest I/O that the caller will do on a file.
+    pub fn open(path: &Path, unit_bytes: u64) -> Result<Self> {
+        Self::open_as(path, unit_bytes, false)
+    }
+
+    pub fn open_as(path: &Path, unit_bytes: u64, is_read_only: bool) -> Result<Self> {
+        let shown = path.display();
+        let metadata = std::fs::metadata(path).map_err(|error| explain(path, error))?;
+        let is_block_device = metadata.file_type().is_block_device();
+        if !is_block_device && !metadata.is_file() {
+            bail!("{shown} is neither a block device nor a regular file; check the path");
+        }
+        let started = Instant::now();
+        let (mut file, backing) = loop {
+            match claim(path, &metadata, is_read_only) {
+                Ok(files) => break files,
+                Err(error) if error.kind() != io::ErrorKind::ResourceBusy => {
+                    return Err(explain(path, error));
+                }
+                Err(_) if started.elapsed() < BUSY_PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                Err(_) => {
+                    let holder = identity::holder(&metadata);
+                    bail!("{shown} is in use: {holder}; release it and try again");
+                }
+            }
+        };
+        let size_bytes = file.seek(SeekFrom::End(0)).with_context(|| format!("{shown}"))?;
+        let mut sector_bytes = SECTOR_BYTES as libc::c_int;
+        if is_block_device {
+            // SAFETY: this request writes one int, to the variable given.
+            unsafe { logical_sector_bytes(file.as_raw_fd(), &mut sector_bytes) }
+                .with_context(|| format!("cannot read the sector size of {shown}"))?;
+        }
+        let sector_bytes = sector_bytes as u64;
+        if sector_bytes > BLOCK_BYTES {
+            bail!("{shown} has sectors of {sector_bytes} bytes; use a device with at most 4096");
+        }
+        if !enable_direct_io(&file, unit_bytes.max(sector_bytes)) {
+            tracing::warn!("{shown} takes no direct I/O of this size, so the page cache is used");
+        }
+        let path = path.to_owned();
+        Ok(Self {
+            path,
+            file,
+            size_bytes,
+            sector_bytes,
+            is_block_device,
+            is_read_only,
+            _backing: backing,
+        })
+    }
+
+    /// Makes a new file with its space reserved, so that a full filesystem cannot fail it later.
+    pub fn create(path: &Path, size_bytes: u64) -> Result<()> {
+        let (shown, size) = (path.display(), format_size(size_bytes));
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        let file =
+            file.map_err(|error| anyhow!("cannot create {shown}: {error}; check the path"))?;
+        let made = reserve(&file, size_bytes).and_then(|()| {
+            let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+            File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+        });
+        made.map_err(|error| {
+            let _ = std::fs::remove_file(path);
+            anyhow!(
+                "cannot create {shown} with {size}: {error}; free space or choose a smaller size"
+            )
+        })
+    }
+
+    /// Gives an existing file a new length, with its space reserved.
+    pub fn resize(&mut self, size_bytes: u64) -> Result<()> {
+        if let Err(error) = reserve(&self.file, size_bytes) {
+            let _ = self.file.set_len(self.size_bytes);
+            let (shown, size) = (self.path.display(), format_size(size_bytes));
+            bail!("cannot give {shown} {size}: {error}; free space or choose a smaller size");
+        }
+        self.size_bytes = size_bytes;
+        Ok(())
+    }
+
+    /// What follows the last whole block, which direct I/O cannot always read.
+    pub fn read_tail(&self) -> Result<Vec<u8>> {
+        let mut tail: Vec<u8> = vec![0; (self.size_bytes % BLOCK_BYTES) as usize];
+        let offset_bytes = self.size_bytes - tail.len() as u64;
+        File::open(&self.path)
+            .and_then(|file| file.read_exact_at(&mut tail, offset_bytes))
+            .map_err(|error| {
+                anyhow!("cannot read {}: {error}; check the device", self.path.display())
+            })?;
+        Ok(tail)
+    }
+
+    /// Starts writing out whatever the page cache holds for the device.
+    pub fn start_writeback(&self) {
+        // SAFETY: this call takes only integers.
+        unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+    }
+
+    /// Where the first 4,096 stretches of data in a sparse file begin.
+    pub fn data_offsets(&self) -> Vec<u64> {
+        let data = |from: i64| lseek(&self.file, from, Whence::SeekData).ok();
+        let next = |&start: &i64| data(lseek(&self.file, start, Whence::SeekHole).ok()?);
+        std::iter::successors(data(0), next).take(4096).map(|offset| offset as u64).collect()
+    }
+}
+
+impl OpenFile for DeviceFile {
+    fn file(&self) -> &File {
+        &self.file
+    }
+
+    fn shape(&self) -> Shape {
+        let &Self { size_bytes, sector_bytes, is_read_only, .. } = self;
+        Shape { size_bytes, sector_bytes, is_read_only }
+    }
+
+    fn stamp(&self) -> Stamp {
+        identity::stamp(self)
+    }
+}
+
+fn reserve(file: &File, size_bytes: u64) -> io::Result<()> {
+    match fallocate(file, FallocateFlags::empty(), 0, size_bytes as i64) {
+        Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(size_bytes)?,
+        Err(errno) => return Err(errno.into()),
+    }
+    file.sync_all()
+}
+
+fn explain(path: &Path, error: io::Error) -> anyhow::Error {
+    let next = match error.kind() {
+        io::ErrorKind::PermissionDenied => "run as root or as its owner",
+        _ => "check the path",
+    };
+    anyhow!("cannot open {}: {error}; {next}", path.display())
+}
+
+/// Fails with `ResourceBusy` if anyone else has the device.
+fn claim(path: &Path, metadata: &Metadata, is_read_only: bool) -> io::Result<(File, Option<File>)> {
+    let mut options = OpenOptions::new();
+    options.read(true).write(!is_read_only);
+    if metadata.is_file() {
+        let file = options.open(path)?;
+        lock(&file)?;
+        if identity::loop_device_over(metadata).is_some() {
+            return Err(io::ErrorKind::ResourceBusy.into());
+        }
+        return Ok((file, None));
+    }
+    let file = options.custom_flags(libc::O_EXCL).open(path)?;
+    let backing = identity::whole_backing_file(metadata).and_then(|path| File::open(path).ok());
+    backing.as_ref().map(lock).transpose()?;
+    Ok((file, backing))
+}
+
+/// Takes both kinds of advisory lock, since qemu uses one and most other programs the other.
+fn lock(file: &File) -> io::Result<()> {
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::ResourceBusy.into()),
+        Err(TryLockError::Error(error)) => return Err(error),
+        Ok(()) => {}
+    }
+    let (l_type, l_whence) = (libc::F_WRLCK as libc::c_short, libc::SEEK_SET as libc::c_short);
+    let whole = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
+    let locked = fcntl(file, FcntlArg::F_OFD_SETLK(&whole)).or_else(|errno| {
+        if errno != Errno::EBADF {
+            return Err(errno);
+        }
+        // A read-only descriptor can take only a shared lock, and ask whether it is alone.
+        let (shared, mut other) = (libc::flock { l_type: libc::F_RDLCK as _, ..whole }, whole);
+        fcntl(file, FcntlArg::F_OFD_SETLK(&shared))?;
+        fcntl(file, FcntlArg::F_OFD_GETLK(&mut other))?;
+        if other.l_type == libc::F_UNLCK as libc::c_short { Ok(0) } else { Err(Errno::EAGAIN) }
+    });
+    match locked {
+        Err(Errno::EAGAIN | Errno::EACCES) => Err(io::ErrorKind::ResourceBusy.into()),
+        _ => Ok(()),
+    }
+}
+
+fn enable_direct_io(file: &File, unit_bytes: u64) -> bool {
+    if fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
+        return false;
+    }
+    // SAFETY: all zeroes is a valid `statx`.
+    let mut facts: libc::statx = unsafe { std::mem::zeroed() };
+    let (flags, wanted) = (libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN);
+    // SAFETY: the path is a C string, and the call writes one `statx`, to the variable given.
+    unsafe { libc::statx(file.as_raw_fd(), c"".as_ptr(), flags, wanted, &mut facts) };
+    let usable = if facts.stx_mask & wanted != 0 {
+        let needed = u64::from(facts.stx_dio_offset_align.max(facts.stx_dio_mem_align));
+        (1..=unit_bytes).contains(&needed)
+    } else {
+        let mut buffer = Buffer::new(2 * BLOCK);
+        let unit = buffer.part_mut(unit_bytes as usize..2 * unit_bytes as usize);
+        !file.read_at(unit, 0).is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput)
+    };
+    if !usable {
+        let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::empty()));
+    }
+    usable
+}

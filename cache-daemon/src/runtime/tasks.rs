@@ -1,0 +1,155 @@
+//! One thread's tasks, polled in the order in which they become ready.
+//!
+//! `futures`' `LocalPool` cannot put a task last, and took a tenth of a replay's time.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Wake, Waker};
+
+use futures_util::future::LocalBoxFuture;
+
+type Task = LocalBoxFuture<'static, ()>;
+
+/// The numbers of the tasks that have been woken. Only their own thread ever takes this lock.
+#[derive(Default)]
+struct Woken(Mutex<Vec<usize>>);
+
+impl Woken {
+    fn numbers(&self) -> MutexGuard<'_, Vec<usize>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Bell {
+    number: usize,
+    is_queued: AtomicBool,
+    woken: Arc<Woken>,
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if !self.is_queued.load(Relaxed) {
+            self.is_queued.store(true, Relaxed);
+            self.woken.numbers().push(self.number);
+        }
+    }
+}
+
+/// It is reused with its waker, so a task may be polled for its predecessor's sake.
+struct Place {
+    bell: Arc<Bell>,
+    /// Taken out while the task is polled.
+    waker: Option<Waker>,
+    task: Option<Task>,
+}
+
+#[derive(Default)]
+pub struct Tasks {
+    places: RefCell<Vec<Place>>,
+    free: RefCell<Vec<usize>>,
+    woken: Arc<Woken>,
+    batch: RefCell<Vec<usize>>,
+    /// These start once no other task is ready.
+    deferred: RefCell<VecDeque<usize>>,
+}
+
+impl Tasks {
+    fn add(&self, task: Task) -> usize {
+        let mut places = self.places.borrow_mut();
+        let number = self.free.borrow_mut().pop().unwrap_or_else(|| {
+            let (number, woken) = (places.len(), self.woken.clone());
+            let bell = Arc::new(Bell { number, is_queued: AtomicBool::new(false), woken });
+            places.push(Place { waker: Some(bell.clone().into()), bell, task: None });
+            number
+        });
+        places[number].task = Some(task);
+        number
+    }
+
+    pub fn spawn(&self, task: Task) {
+        let number = self.add(task);
+        self.places.borrow()[number].bell.wake_by_ref();
+    }
+
+    pub fn spawn_last(&self, task: Task) {
+        let number = self.add(task);
+        self.deferred.borrow_mut().push_back(number);
+    }
+
+    pub fn run_until_stalled(&self) {
+        let mut batch = self.batch.borrow_mut();
+        loop {
+            std::mem::swap(&mut *batch, &mut *self.woken.numbers());
+            if batch.is_empty() {
+                batch.extend(self.deferred.borrow_mut().drain(..));
+            }
+            if batch.is_empty() {
+                return;
+            }
+            batch.drain(..).for_each(|number| self.poll(number));
+        }
+    }
+
+    fn poll(&self, number: usize) {
+        let (mut task, waker) = {
+            let place = &mut self.places.borrow_mut()[number];
+            place.bell.is_queued.store(false, Relaxed);
+            (place.task.take(), place.waker.take())
+        };
+        if let (Some(future), Some(waker)) = (&mut task, &waker)
+            && future.as_mut().poll(&mut Context::from_waker(waker)).is_ready()
+        {
+            task = None;
+            self.free.borrow_mut().push(number);
+        }
+        let place = &mut self.places.borrow_mut()[number];
+        (place.task, place.waker) = (task, waker);
+    }
+
+    /// Ends every task where it stands.
+    pub fn clear(&self) {
+        let mut number: usize = 0;
+        // A task may spawn another as it is dropped, so nothing is borrowed then.
+        let take = |number: usize| Some(self.places.borrow_mut().get_mut(number)?.task.take());
+        self.free.take();
+        while let Some(task) = take(number) {
+            drop(task);
+            number += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+    use crate::runtime::event::Event;
+
+    #[test]
+    fn a_deferred_task_starts_after_those_that_others_wake() {
+        let (tasks, order) = (Tasks::default(), Rc::new(RefCell::new(String::new())));
+        let event = Rc::new(Event::default());
+        let (log, woken) = (order.clone(), event.clone());
+        tasks.spawn(Box::pin(async move {
+            woken.wait_until(|| !log.borrow().is_empty()).await;
+            log.borrow_mut().push('b');
+        }));
+        let log = order.clone();
+        tasks.spawn_last(Box::pin(async move { log.borrow_mut().push('c') }));
+        let log = order.clone();
+        tasks.spawn(Box::pin(async move {
+            log.borrow_mut().push('a');
+            event.notify();
+        }));
+        tasks.run_until_stalled();
+        assert_eq!(*order.borrow(), "abc");
+        assert_eq!(Rc::strong_count(&order), 1);
+    }
+}
