@@ -1,8 +1,35 @@
 //! One disk's counters for the cluster. Its worker writes them, and any thread may read them.
 
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
 use super::lease_clock_ns;
 use super::wire::Role;
 use crate::engine::stats::Value;
+
+/// How a node or a gateway stands with the disk's home. Unlike a counter, this decides things.
+#[derive(Default)]
+pub struct HomeState {
+    lease_end_ns: AtomicU64,
+    is_unreachable: AtomicBool,
+}
+
+impl HomeState {
+    pub fn has_lease(&self) -> bool {
+        lease_clock_ns() < self.lease_end_ns.load(Relaxed)
+    }
+
+    pub fn set_lease_end(&self, end_ns: u64) {
+        self.lease_end_ns.store(end_ns, Relaxed);
+    }
+
+    pub fn is_unreachable(&self) -> bool {
+        self.is_unreachable.load(Relaxed)
+    }
+
+    pub fn set_unreachable(&self, is_unreachable: bool) {
+        self.is_unreachable.store(is_unreachable, Relaxed);
+    }
+}
 
 #[derive(Default)]
 pub struct Counters {
@@ -12,9 +39,7 @@ pub struct Counters {
     pub lease_waits: Value,
     pub fill_bytes: Value,
 
-    /// When a node's lease from the home runs out.
-    pub lease_end_ns: Value,
-    pub home_unreachable: Value,
+    pub home: HomeState,
     pub bypassed_bytes: Value,
     pub declined_reads: Value,
     pub resets: Value,
@@ -28,15 +53,11 @@ pub struct Counters {
 pub type Reading = (&'static str, &'static str, u64);
 
 impl Counters {
-    pub fn has_lease(&self) -> bool {
-        lease_clock_ns() < self.lease_end_ns.get()
-    }
-
     #[rustfmt::skip]
     pub fn readings(&self, role: Role) -> Vec<Reading> {
         let gateways = ("cluster_gateways", "Connected gateways.", self.gateways.get());
         let invalidations = ("cluster_invalidations_total", "Invalidations that a home has sent, or a node taken.", self.invalidations.get());
-        let unreachable = ("cluster_home_unreachable", "1 while the disk's home takes no connection.", self.home_unreachable.get());
+        let unreachable = ("cluster_home_unreachable", "1 while the disk's home takes no connection.", self.home.is_unreachable().into());
         let bypassed = ("cluster_bypassed_bytes_total", "Bytes that nodes have left to the home.", self.bypassed_bytes.get());
         match role {
             Role::Home => vec![
@@ -48,7 +69,7 @@ impl Counters {
             ],
             Role::Node => vec![
                 gateways,
-                ("cluster_leased", "1 while the node has a lease from the home.", self.has_lease().into()),
+                ("cluster_leased", "1 while the node has a lease from the home.", self.home.has_lease().into()),
                 unreachable,
                 invalidations,
                 bypassed,

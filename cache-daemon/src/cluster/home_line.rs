@@ -64,7 +64,7 @@ impl HomeLine {
         let mut boot: Option<u64> = None;
         loop {
             while !is_wanted() && boot.is_none() {
-                self.site.counters.home_unreachable.set(0);
+                self.site.counters.home.set_unreachable(false);
                 self.tick(self.is_needed.wait_until(is_wanted)).await;
             }
             let Some(link) = self.site.link_home(|_, frame| refuse_invalidations(frame)).await

@@ -93,7 +93,7 @@ impl Node {
                 self.unless_stopped(self.keep_lease(&link)).await;
                 link.channel.close();
                 self.home.take();
-                self.site.counters.lease_end_ns.set(0);
+                self.site.counters.home.set_lease_end(0);
                 self.changed.wait_until(|| self.doomed.borrow().is_empty()).await;
             }
             self.unless_stopped(self.site.runtime.sleep(RENEW_NS)).await;
@@ -107,7 +107,7 @@ impl Node {
             if !link.call(Kind::Renew, 0..0, None).await.is_ok_and(|it| it.kind == Kind::Done) {
                 return;
             }
-            self.site.counters.lease_end_ns.set(asked_ns.saturating_add(LEASE_NS));
+            self.site.counters.home.set_lease_end(asked_ns.saturating_add(LEASE_NS));
             runtime.until(runtime.now_ns() + RENEW_NS, link.channel.closed()).await;
         }
     }
@@ -156,7 +156,7 @@ impl Node {
         };
         runtime.sleep_until(turn.start_ns).await;
         // Nothing is awaited from these checks until the read has claimed its blocks.
-        if self.home().is_none() || !counters.has_lease() || !membership.has_lease() {
+        if self.home().is_none() || !counters.home.has_lease() || !membership.has_lease() {
             return decline(Kind::Unavailable);
         }
         let blocks = blocks_of(&bytes);

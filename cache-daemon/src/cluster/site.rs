@@ -81,7 +81,7 @@ impl Site {
             }
             _ => {}
         }
-        self.counters.home_unreachable.set(linked.is_err().into());
+        self.counters.home.set_unreachable(linked.is_err());
         linked.ok()
     }
 }

@@ -18,6 +18,7 @@ use crate::cluster::registry::Departure;
 use crate::engine::flash::attach::{AttachError, DirtyChoice};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::MAX_DISKS;
+use crate::engine::health::{Fault, Health};
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stats::Stats;
 use crate::export::nbd::handshake::ExportInfo;
@@ -65,9 +66,10 @@ impl Daemon {
         disk.check(is_known, self.all_served().iter().map(|other| other.identity.as_str()))?;
         self.reminders.check(&name, &disk.identity, choice)?;
         let (mailbox, stats) = (Mailbox::new()?, Arc::<Stats>::default());
+        let health = Arc::<Health>::default();
         let failed_flush = FailedFlush::of(&self.state_dir, &disk.identity);
         if let Some(cause) = failed_flush.recall() {
-            stats.flush_failed.set(1);
+            health.set(Fault::FlushFailed, true);
             tracing::error!(
                 "{name}: {cause}, so all flushes still fail; repair the device, then detach and \
                  attach the disk and check its filesystem"
@@ -126,6 +128,7 @@ impl Daemon {
             detaching: AtomicBool::new(false),
             peering: peering.clone(),
             stats,
+            health,
             mailbox: mailbox.clone(),
             thread: Mutex::new(None),
         };
@@ -151,6 +154,7 @@ impl Daemon {
             plan: assignment.plan,
             pins: served.pins.clone(),
             stats: served.stats.clone(),
+            health: served.health.clone(),
             mailbox,
             feed: self.tuning.feed(id),
             on_lost_writes: Box::new(move || failed_flush.record()),

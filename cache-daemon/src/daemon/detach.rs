@@ -13,6 +13,7 @@ use crate::cluster::registry::Departure;
 use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::record::Record;
+use crate::engine::health::Fault;
 use crate::units::format_size;
 
 /// A client that has just hung up may not have been noticed yet.
@@ -66,7 +67,7 @@ impl Daemon {
             return Err(error);
         }
         let mut places = self.places.lock().await;
-        let flushes_had_failed = disk.stats.flush_failed.is_set();
+        let flushes_had_failed = disk.health.has(Fault::FlushFailed);
         let forgotten = disk.mailbox.ask(Command::Forget).await;
         locked(&self.served).remove(name);
         // The disk is free for others only once its worker has closed it.
@@ -84,7 +85,7 @@ impl Daemon {
         self.withdraw_from_cluster(name, Departure::Detached).await;
         tracing::info!("{name}: detached");
         ensure!(
-            flushes_had_failed || !disk.stats.flush_failed.is_set(),
+            flushes_had_failed || !disk.health.has(Fault::FlushFailed),
             "{name} is detached, but its last flush failed, so recent writes may be lost; check the disk and its filesystem"
         );
         forgotten.map(drop).map_err(|error| {

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::guard::Stale;
+use crate::engine::health::Fault;
 use crate::engine::volume::Volume;
 
 #[derive(Default)]
@@ -31,14 +32,14 @@ impl Invalidator {
     }
 
     async fn run(self: Rc<Self>, name: String, volume: Rc<Volume>) {
-        let stats = volume.stats();
+        let health = volume.health();
         while !self.pending.borrow().is_empty() {
             let is_news = self.has_news.take();
             let stale = self.pending.take();
             let overlaps_dirty = match &stale {
                 Stale::Ranges(ranges) => volume.invalidate(ranges).await.map(|blocks| blocks > 0),
                 Stale::Everything => {
-                    volume.invalidate_all().await.map(|()| stats.dirty_bytes.is_set())
+                    volume.invalidate_all().await.map(|()| health.has_dirty_data())
                 }
             };
             // Nodes come second, or they could fetch this cache's stale copies again.
@@ -51,8 +52,8 @@ impl Invalidator {
                 volume.recall(bytes).await;
             }
             match overlaps_dirty {
-                Ok(true) if is_news && !stats.write_conflict.is_set() => {
-                    stats.write_conflict.set(1);
+                Ok(true) if is_news && !health.has(Fault::WriteConflict) => {
+                    health.set(Fault::WriteConflict, true);
                     tracing::error!(
                         "{name}: another process wrote to the disk where the cache may hold dirty data, \
                          which is kept and will overwrite it; stop that process and check the filesystem"

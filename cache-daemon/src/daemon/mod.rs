@@ -56,6 +56,7 @@ use self::tuning::Tuning;
 use self::ublk::BlockDevices;
 use self::watch::Watch;
 use self::worker::Mailbox;
+use crate::engine::health::Health;
 use crate::engine::stats::Stats;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::export::ublk::control::DeviceId;
@@ -80,6 +81,7 @@ struct Served {
     detaching: AtomicBool,
     peering: Option<Arc<Peering>>,
     stats: Arc<Stats>,
+    health: Arc<Health>,
     mailbox: Arc<Mailbox>,
     thread: Mutex<Option<worker::WorkerThread>>,
 }

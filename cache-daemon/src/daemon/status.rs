@@ -7,6 +7,7 @@ use super::places::Places;
 use super::tuning::Models;
 use super::watch::ProbeStatus;
 use super::{Absent, Daemon, Served, locked};
+use crate::engine::health::{self, Health};
 use crate::engine::settings::Mode;
 use crate::engine::stats::{Request, Stats};
 use crate::model::cost::CostModel;
@@ -209,41 +210,41 @@ pub(super) fn curve_points(curve: &crate::model::curve::Curve) -> Vec<CurvePoint
     CURVE_SIZES.map(point).into()
 }
 
-fn faults(stats: &Stats) -> Vec<(Fault, String)> {
+fn faults(stats: &Stats, health: &Health) -> Vec<(Fault, String)> {
     let lost = format!(
         "{} of dirty data is lost; reads of it fail until it is overwritten",
         format_size(stats.lost_bytes.get())
     );
     let all = [
         (
-            &stats.cache_failed,
+            health::Fault::CacheFailed,
             Fault::CacheFailed,
             "the cache device has failed; replace it and restart",
         ),
         (
-            &stats.disk_failing,
+            health::Fault::DiskFailing,
             Fault::DiskFailing,
             "the disk's latest operation failed; see the log",
         ),
         (
-            &stats.disk_full,
+            health::Fault::DiskFull,
             Fault::DiskFull,
             "the filesystem under the disk's file is full; free some space",
         ),
         (
-            &stats.flush_failed,
+            health::Fault::FlushFailed,
             Fault::FlushFailed,
             "a flush failed, so writes may be lost; repair the device, detach and attach",
         ),
-        (&stats.lost_bytes, Fault::DataLost, &lost),
+        (health::Fault::DataLost, Fault::DataLost, &lost),
         (
-            &stats.write_conflict,
+            health::Fault::WriteConflict,
             Fault::WriteConflict,
             "another process wrote to the disk under dirty data; stop it and check the filesystem",
         ),
     ];
     all.into_iter()
-        .filter(|it| it.0.is_set())
+        .filter(|it| health.has(it.0))
         .map(|(_, fault, problem)| (fault, problem.to_owned()))
         .collect()
 }
@@ -251,7 +252,8 @@ fn faults(stats: &Stats) -> Vec<(Fault, String)> {
 impl DiskStatus {
     fn of_served(disk: &Served, models: &Models, guarded: bool) -> Self {
         let stats = &*disk.stats;
-        let (faults, problems): (Vec<Fault>, Vec<String>) = faults(stats).into_iter().unzip();
+        let (faults, problems): (Vec<Fault>, Vec<String>) =
+            faults(stats, &disk.health).into_iter().unzip();
         let settings = models.subscribers.get(&disk.id).map(|subscriber| subscriber.settings);
         Self {
             name: disk.export.name.clone(),

@@ -31,6 +31,7 @@ use crate::engine::flash::attach::{AttachError, DirtyChoice, FlashSetup};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::pool::Pool;
+use crate::engine::health::Health;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::{Volume, VolumeSetup};
@@ -127,6 +128,7 @@ pub struct WorkerSetup {
     pub plan: Arc<Plan>,
     pub pins: Pins,
     pub stats: Arc<Stats>,
+    pub health: Arc<Health>,
     pub mailbox: Arc<Mailbox>,
     pub feed: Feed,
     pub on_lost_writes: Box<dyn Fn() + Send>,
@@ -199,6 +201,7 @@ impl Worker {
             plan,
             pins,
             stats,
+            health,
             mailbox,
             feed,
             on_lost_writes,
@@ -222,9 +225,18 @@ impl Worker {
         });
         let (disk, part) = part::open(disk, peering, &ring, &runtime);
         let sink = feed.into_sink(&runtime, stats.clone());
-        let volume =
-            Volume::attach(VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink })
-                .await?;
+        let volume = Volume::attach(VolumeSetup {
+            name,
+            runtime,
+            disk,
+            flash,
+            settings,
+            plan,
+            stats,
+            health,
+            sink,
+        })
+        .await?;
         volume.set_pins(pins);
         volume.on_lost_writes(on_lost_writes);
         on_unflushed.into_iter().for_each(|note| volume.on_unflushed(note));

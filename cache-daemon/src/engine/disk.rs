@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
+use super::health::{Fault, Health};
 use super::payload::blocks_of;
 use super::sectors::Sectors;
 use super::stats::Stats;
@@ -38,6 +39,7 @@ pub struct Disk {
     pub device: Rc<dyn Device>,
     pub runtime: Rc<Runtime>,
     pub stats: Arc<Stats>,
+    pub health: Arc<Health>,
     /// Of clients' changes: how many have begun, ended, and been flushed.
     begun: Cell<u64>,
     ended: Cell<u64>,
@@ -63,6 +65,7 @@ impl Disk {
         device: Rc<dyn Device>,
         runtime: Rc<Runtime>,
         stats: Arc<Stats>,
+        health: Arc<Health>,
     ) -> Self {
         Self {
             name,
@@ -70,6 +73,7 @@ impl Disk {
             last_used_ns: Cell::new(runtime.now_ns()),
             runtime,
             stats,
+            health,
             begun: Cell::new(0),
             ended: Cell::new(0),
             flushed: Cell::new(0),
@@ -140,6 +144,7 @@ impl Disk {
         let result = self.device.read(bytes.start, into).await;
         self.last_used_ns.set(self.runtime.now_ns());
         self.time(&bytes, started_ns, result.is_ok());
+        self.health.set(Fault::DiskFailing, result.is_err());
         self.note("read", bytes.start, result)
     }
 
@@ -181,10 +186,11 @@ impl Disk {
         match result.as_ref().map_err(io::Error::kind) {
             Err(io::ErrorKind::Unsupported) => return result,
             Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
-                self.stats.disk_full.set(1)
+                self.health.set(Fault::DiskFull, true)
             }
-            _ => self.stats.disk_full.set(0),
+            _ => self.health.set(Fault::DiskFull, false),
         }
+        self.health.set(Fault::DiskFailing, result.is_err());
         self.note("write", bytes.start, result)
     }
 
@@ -196,6 +202,7 @@ impl Disk {
         if last.0 < earliest_useful {
             let (number, ended) = (self.flushes_begun.get() + 1, self.ended.get());
             self.flushes_begun.set(number);
+            // A flush of nothing succeeds on many a dead disk, so success clears no fault.
             let result = self.note("flush", 0, self.device.flush().await);
             *last = (number, result.is_ok());
             if result.is_ok() {
@@ -217,16 +224,16 @@ impl Disk {
     }
 
     pub fn check_flushes(&self) -> io::Result<()> {
-        if self.stats.flush_failed.is_set() {
+        if self.health.has(Fault::FlushFailed) {
             return Err(io::Error::other("an earlier flush failed"));
         }
         Ok(())
     }
 
     pub fn fail_flushes(&self) {
-        if !self.stats.flush_failed.is_set() {
+        if !self.health.has(Fault::FlushFailed) {
             self.on_lost_writes.get().into_iter().for_each(|note| note());
-            self.stats.flush_failed.set(1);
+            self.health.set(Fault::FlushFailed, true);
             tracing::error!(
                 "{}: recent writes may be lost, so all flushes now fail; repair the device, then \
                  detach and attach the disk and check its filesystem",
@@ -236,11 +243,8 @@ impl Disk {
     }
 
     fn note<T>(&self, operation: &str, offset_bytes: u64, result: io::Result<T>) -> io::Result<T> {
-        // A flush of nothing succeeds on many a dead disk.
-        if result.is_err() || operation != "flush" {
-            self.stats.disk_failing.set(u64::from(result.is_err()));
-        }
         if let Err(error) = &result {
+            self.health.set(Fault::DiskFailing, true);
             self.stats.disk_errors.add(1);
             let now_ns = self.runtime.now_ns();
             if now_ns >= self.next_error_log_ns.get() {

@@ -6,6 +6,7 @@ pub mod copies;
 mod disk;
 pub mod flash;
 pub mod format;
+pub mod health;
 mod invalidate;
 pub mod locks;
 mod miss;

@@ -131,15 +131,6 @@ pub struct Stats {
     pub cache_errors: Value,
     pub disk_errors: Value,
 
-    pub cache_failed: Value,
-    /// The disk's latest operation failed.
-    pub disk_failing: Value,
-    /// Its latest write failed for lack of space.
-    pub disk_full: Value,
-    pub flush_failed: Value,
-    /// Somebody else wrote where there is dirty data.
-    pub write_conflict: Value,
-
     pub zeroings_begun: Value,
     pub zeroings_ended: Value,
     pub labelled_requests: Value,

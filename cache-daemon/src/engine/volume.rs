@@ -10,6 +10,7 @@ use super::copies::Copies;
 use super::disk::Disk;
 use super::flash::Flash;
 use super::flash::attach::{AttachError, FlashSetup};
+use super::health::{Fault, Health};
 use super::locks::{Hold, RangeLocks};
 use super::miss::Miss;
 use super::payload::{Payload, blocks_of};
@@ -40,6 +41,7 @@ pub struct VolumeSetup {
     pub settings: Settings,
     pub plan: Arc<Plan>,
     pub stats: Arc<Stats>,
+    pub health: Arc<Health>,
     pub sink: AccessSink,
 }
 
@@ -69,9 +71,9 @@ pub struct Volume {
 impl Volume {
     /// Recovers the disk's log, if it has one, and starts its background tasks.
     pub async fn attach(setup: VolumeSetup) -> Result<Rc<Self>, AttachError> {
-        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, sink } = setup;
+        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, health, sink } = setup;
         let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
-        let disk = Rc::new(Disk::new(name, disk, runtime, stats));
+        let disk = Rc::new(Disk::new(name, disk, runtime, stats, health));
         let flash = match flash {
             Some(setup) => Some(Flash::attach(disk.clone(), setup, settings).await?),
             None => None,
@@ -111,6 +113,14 @@ impl Volume {
 
     pub fn stats(&self) -> &Arc<Stats> {
         &self.disk.stats
+    }
+
+    pub fn health(&self) -> &Arc<Health> {
+        &self.disk.health
+    }
+
+    pub fn name(&self) -> &str {
+        &self.disk.name
     }
 
     pub(super) fn mode(&self) -> Mode {
@@ -191,7 +201,7 @@ impl Volume {
         // Write-back exists to keep flushes away from the disk.
         let needs_disk = self.mode() != Mode::WriteBack
             || disk.has_unflushed_changes()
-            || disk.stats.disk_failing.is_set();
+            || disk.health.has(Fault::DiskFailing);
         let on_disk = async { if needs_disk { disk.flush().await } else { Ok(()) } };
         let (on_disk, on_flash) =
             futures_util::future::join(on_disk, self.secure_dirty_data()).await;
@@ -233,7 +243,7 @@ impl Volume {
     /// Stops, and gives up the disk's place in the cache with whatever it holds.
     /// Returns the place's generation. No request may be in flight.
     pub async fn forget(&self) -> io::Result<u64> {
-        // A disk that has gone must still be detachable. A loss shows in its counters.
+        // A disk that has gone must still be detachable. A loss shows in its health.
         let _ = self.disk.flush().await;
         match &self.flash {
             Some(flash) => flash.forget().await,

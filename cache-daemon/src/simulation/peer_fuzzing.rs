@@ -80,6 +80,7 @@ async fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> 
         settings: SETTINGS,
         plan: Arc::new(Plan::initial()),
         stats: Arc::default(),
+        health: Arc::default(),
         sink: Box::new(|_| {}),
     };
     Volume::attach(setup).await.expect("a volume without flash starts")

@@ -17,6 +17,7 @@ use crate::engine::format::layout::Layout;
 use crate::engine::format::pool::Pool;
 use crate::engine::format::superblock;
 use crate::engine::format::superblock::Contents;
+use crate::engine::health::Health;
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::{Volume, VolumeSetup};
@@ -69,8 +70,8 @@ pub fn new_disk(salt: u64, size_bytes: usize, sector_bytes: u64, seed: u64) -> M
 pub struct Rig {
     pub cache: Rc<RefCell<Medium>>,
     pub disks: Vec<Rc<RefCell<Medium>>>,
-    /// The counters of each disk's latest start.
-    pub stats: RefCell<Vec<Arc<Stats>>>,
+    /// The counters and the health of each disk's latest start.
+    pub stats: RefCell<Vec<(Arc<Stats>, Arc<Health>)>>,
     testimonies: Testimonies,
 }
 
@@ -104,7 +105,7 @@ impl Rig {
         policy: Policy,
     ) -> Result<Vec<Rc<Volume>>, StartError> {
         let (device, seed) = (Rc::new(self.cache_device(runtime)), layout.cache_id);
-        *self.stats.borrow_mut() = self.disks.iter().map(|_| Arc::default()).collect();
+        *self.stats.borrow_mut() = self.disks.iter().map(|_| Default::default()).collect();
         let layout = match superblock::identify(&*device).await? {
             Contents::Cache(found) if found.size_bytes <= layout.size_bytes => found,
             Contents::Unfinished | Contents::NoCache => {
@@ -131,6 +132,7 @@ impl Rig {
                     choice: None,
                     new_log_id: mix(seed ^ mix(nth as u64)),
                 };
+                let (stats, health) = self.stats.borrow()[nth].clone();
                 Volume::attach(VolumeSetup {
                     name: format!("disk{nth}"),
                     runtime: runtime.clone(),
@@ -141,7 +143,8 @@ impl Rig {
                     flash: Some(flash),
                     settings,
                     plan: Arc::new(Plan::fixed(policy)),
-                    stats: self.stats.borrow()[nth].clone(),
+                    stats,
+                    health,
                     sink: Box::new(|_| {}),
                 })
             });

@@ -13,6 +13,7 @@ use super::rig::{CACHE_LATENCY_NS, Rig, StartError, new_disk};
 use crate::device::simulated::{Faults, Medium};
 use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use crate::engine::format::superblock;
+use crate::engine::health::Fault;
 use crate::engine::settings::{Mode, Settings};
 use crate::policy::plan::{Plan, Policy};
 use crate::policy::ram::{RamPolicy, SizeFilter};
@@ -251,7 +252,7 @@ impl Scenario {
         if ended.transpose()?.is_none() && steps_left > 0 {
             return Err("the engine has hung".to_owned());
         }
-        for stats in self.rig.stats.take() {
+        for (stats, health) in self.rig.stats.take() {
             // Dropping the cache would hide the very fault that a start found.
             if stats.changed_while_down.is_set() {
                 return Err("a trusted clean block differs from the disk".to_owned());
@@ -260,7 +261,7 @@ impl Scenario {
                 return Err("a sound cache was dropped".to_owned());
             }
             self.count(|tally| {
-                tally.failed_caches += stats.cache_failed.get();
+                tally.failed_caches += u64::from(health.has(Fault::CacheFailed));
                 tally.checksum_errors += stats.checksum_errors.get();
                 tally.reinserted_bytes += stats.reinserted_bytes.get();
                 tally.cleaned_bytes += stats.cleaned_bytes.get();

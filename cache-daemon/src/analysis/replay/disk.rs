@@ -91,6 +91,7 @@ impl ReplayedDisk {
             settings: shared.options.settings().with_share(&assignment),
             plan: assignment.plan,
             stats: Arc::default(),
+            health: Arc::default(),
             sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
         };
         let volume = Volume::attach(setup).await?;

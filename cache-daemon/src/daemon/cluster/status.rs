@@ -49,7 +49,7 @@ impl Cluster {
         let mut disks: Vec<PeerDiskStatus> = Vec::new();
         for disk in daemon.all_served() {
             let (name, Some(peering)) = (disk.export.name.clone(), &disk.peering) else { continue };
-            if peering.counters.home_unreachable.is_set() {
+            if peering.counters.home.is_unreachable() {
                 problems.push(format!("{name}: its home cannot be reached; see the log"));
             }
             let counters = peering.counters.readings(role).into_iter().map(|(name, _, value)| {

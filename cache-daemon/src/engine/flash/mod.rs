@@ -32,6 +32,7 @@ use super::disk::Disk;
 use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use super::format::pool::Pool;
 use super::format::record::Record;
+use super::health::Fault;
 use super::settings::Settings;
 use crate::device::Device;
 use crate::runtime::event::Event;
@@ -101,13 +102,13 @@ impl Flash {
     }
 
     fn has_failed(&self) -> bool {
-        self.disk.stats.cache_failed.is_set()
+        self.disk.health.has(Fault::CacheFailed)
     }
 
     /// From here on nothing is written to the log, and only dirty data is read from it.
     fn fail(&self, error: &io::Error) {
         if !self.has_failed() {
-            self.disk.stats.cache_failed.set(1);
+            self.disk.health.set(Fault::CacheFailed, true);
             tracing::error!(
                 "{}: the cache device has failed: {error}; the disk carries on without it, \
                  so replace the device and restart",
@@ -126,6 +127,8 @@ impl Flash {
 
     fn publish(&self) {
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
+        self.disk.health.set_dirty_data(log.index.dirty_blocks > 0);
+        self.disk.health.set(Fault::DataLost, log.index.lost_blocks > 0);
         stats.cached_bytes.set(log.index.blocks * BLOCK_BYTES);
         stats.dirty_bytes.set(log.index.dirty_blocks * BLOCK_BYTES);
         stats.lost_bytes.set(log.index.lost_blocks * BLOCK_BYTES);
