@@ -34,6 +34,11 @@ pub enum Origin {
     Cleaner,
 }
 
+#[cold]
+fn halted() -> io::Error {
+    io::Error::other("the disk is halted by an internal error; see the log, and restart ringcache")
+}
+
 pub struct Disk {
     pub name: String,
     pub device: Rc<dyn Device>,
@@ -97,7 +102,16 @@ impl Disk {
         Sectors::of(block, &(0..self.device.size_bytes()))
     }
 
+    pub fn is_halted(&self) -> bool {
+        self.health.has(Fault::Halted)
+    }
+
+    pub fn check_running(&self) -> io::Result<()> {
+        if self.is_halted() { Err(halted()) } else { Ok(()) }
+    }
+
     pub fn check_writable(&self) -> io::Result<()> {
+        self.check_running()?;
         if self.device.is_read_only() {
             Err(io::ErrorKind::ReadOnlyFilesystem.into())
         } else {
@@ -161,6 +175,7 @@ impl Disk {
         change: Change,
         origin: Origin,
     ) -> io::Result<()> {
+        self.check_running()?;
         let by_client = u64::from(origin == Origin::Client);
         tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
         self.count(&self.begun, self.begun.get() + by_client);
@@ -227,7 +242,7 @@ impl Disk {
         if self.health.has(Fault::FlushFailed) {
             return Err(io::Error::other("an earlier flush failed"));
         }
-        Ok(())
+        self.check_running()
     }
 
     pub fn fail_flushes(&self) {

@@ -65,7 +65,8 @@ impl Volume {
         bytes: &Range<u64>,
         lend: impl FnMut(&Rc<Buffer>, Range<usize>),
     ) -> bool {
-        let usable = self.mode() != Mode::PassThrough && !bytes.is_empty();
+        let usable =
+            self.mode() != Mode::PassThrough && !bytes.is_empty() && !self.disk.is_halted();
         if !usable || !self.ram.borrow_mut().lend_all(bytes, lend) {
             return false;
         }
@@ -77,6 +78,7 @@ impl Volume {
     }
 
     pub async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
+        self.disk.check_running()?;
         if bytes.is_empty() {
             return Ok(self.payload(bytes));
         }

@@ -198,6 +198,7 @@ impl Volume {
     /// Puts every acknowledged write on stable storage.
     pub async fn flush(&self) -> io::Result<()> {
         let disk = &self.disk;
+        disk.check_running()?;
         // Write-back exists to keep flushes away from the disk.
         let needs_disk = self.mode() != Mode::WriteBack
             || disk.has_unflushed_changes()

@@ -30,7 +30,7 @@ use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, SECOND_NS};
 
 pub(super) const DISK_BYTES: u64 = 256 * KIB + 512;
-pub(super) const SETTINGS: Settings = Settings {
+pub(crate) const SETTINGS: Settings = Settings {
     mode: Mode::WriteBack,
     ram_policy: RamPolicy::Lru,
     ram_filter: SizeFilter::OPEN,
@@ -40,7 +40,7 @@ pub(super) const SETTINGS: Settings = Settings {
     drain_bytes_per_second: None,
 };
 
-pub(super) fn layout() -> Layout {
+pub(crate) fn layout() -> Layout {
     Layout::with_segments(1, 352 * KIB, 8, 72)
 }
 
@@ -48,11 +48,11 @@ fn rig(cache: Vec<u8>, disk: Medium) -> Rc<Rig> {
     Rc::new(Rig::new(Medium::new(cache, 512, CACHE_LATENCY_NS, 1), vec![disk]))
 }
 
-pub(super) fn blank_rig() -> Rc<Rig> {
+pub(crate) fn blank_rig() -> Rc<Rig> {
     rig(vec![0; layout().size_bytes as usize], new_disk(0, DISK_BYTES as usize, 512, 1))
 }
 
-pub(super) fn run<F: Future<Output = ()> + 'static>(main: impl FnOnce(Rc<Runtime>) -> F) {
+pub(crate) fn run<F: Future<Output = ()> + 'static>(main: impl FnOnce(Rc<Runtime>) -> F) {
     let mut executor = VirtualExecutor::default();
     let runtime = executor.runtime();
     let ended = executor.run_while(main(runtime.clone()), || runtime.now_ns() < 86_400 * SECOND_NS);

@@ -249,6 +249,9 @@ impl Scenario {
             steps_left -= 1;
             steps_left > 0 && runtime.now_ns() < MAX_LIFE_NS
         });
+        if self.rig.stats.borrow().iter().any(|(_, health)| health.has(Fault::Halted)) {
+            return Err("an invariant of the log is broken".to_owned());
+        }
         if ended.transpose()?.is_none() && steps_left > 0 {
             return Err("the engine has hung".to_owned());
         }

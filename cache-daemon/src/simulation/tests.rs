@@ -240,3 +240,14 @@ fn the_fuzz_targets_survive_seeded_inputs() {
 fn a_superblock_that_is_larger_than_its_device_causes_no_read_beyond_it() {
     fuzzing::recovery(&[72, 43, 48, 10]);
 }
+
+#[test]
+fn forged_marks_cause_no_panic() {
+    for sector in (0..24).step_by(2) {
+        for offset in (32..72).step_by(8) {
+            [[offset, 0], [offset, 200], [offset + 7, 255]]
+                .into_iter()
+                .for_each(|[offset, value]| fuzzing::recovery(&[sector, offset, value, 0]));
+        }
+    }
+}

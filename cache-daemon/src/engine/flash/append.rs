@@ -33,7 +33,7 @@ impl Flash {
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
         let log = self.log.borrow();
-        log.runs.len() < MAX_RUNS && log.has_room(purpose)
+        log.runs().len() < MAX_RUNS && log.has_room(purpose)
     }
 
     /// Room that only the disk can make, by taking dirty data.
@@ -50,7 +50,7 @@ impl Flash {
 
     pub(super) fn append(&self, block: u64, sectors: Sectors, state: State, data: &[u8]) {
         tracing::trace!("{}: block {block} to the log as {state:?}, {sectors:?}", self.disk.name);
-        self.log.borrow_mut().append(&*self.device, block, sectors, state, data);
+        self.change_log(|log| log.append(&*self.device, block, sectors, state, data));
     }
 
     /// Starts the work that new entries cause. Call it before any wait.
@@ -108,7 +108,7 @@ impl Flash {
     /// Changes whenever admissions may have given a background task work.
     fn stage(&self) -> (u64, usize, bool) {
         let log = self.log.borrow();
-        (log.end_slot / STAGE_BLOCKS, log.spares.len(), log.untrusted_blocks == 0)
+        (log.end_slot() / STAGE_BLOCKS, log.spares().len(), log.untrusted_blocks() == 0)
     }
 
     /// Waits until `ready`, on behalf of a client's write. Returns false if the cache has failed,

@@ -141,7 +141,7 @@ async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u3
         (Some((reason, false)), _) => {
             tracing::warn!("{name}: {reason}; dropping {cached} of cached data")
         }
-        (None, _) if recovered.log.chain.is_empty() => {
+        (None, _) if recovered.log.chain().is_empty() => {
             return Ok((None, setup.place.segment_numbers()));
         }
         (None, _) => {
@@ -172,7 +172,7 @@ impl Flash {
             if old.is_free() { (None, Vec::new()) } else { recover(&disk, &setup).await? };
         let mut record = Record {
             generation: old.generation,
-            log_id: log.as_ref().map_or(setup.new_log_id.max(1), |log| log.id),
+            log_id: log.as_ref().map_or(setup.new_log_id.max(1), |log| log.id()),
             session: log.as_ref().map_or(1, |_| old.session + 1),
             name: disk.name.clone(),
             identity: setup.identity,
@@ -184,11 +184,11 @@ impl Flash {
         let FlashSetup { device, layout, pool, witness, place, .. } = setup;
         record.write(&*device, &layout, place.number).await.map_err(AttachError::Cache)?;
         pool.give(freed);
-        let mut log = log.unwrap_or_else(|| Log::new(layout, record.log_id));
-        log.session = record.session;
+        let (log, session) =
+            (log.unwrap_or_else(|| Log::new(layout, record.log_id)), record.session);
         // The device has the entries, but not yet the marks that recovery raised.
         let on_device = super::log::Progress {
-            durable_slot: place.marks.durable_slot.min(log.end_slot),
+            durable_slot: place.marks.durable_slot.min(log.end_slot()),
             ..log.progress()
         };
         let flash = Rc::new(Self {
@@ -217,6 +217,7 @@ impl Flash {
         flash.writer.committed.set(on_device);
         flash.writer.durable.set(on_device);
         flash.activity.stamped.set(true);
+        flash.change_log(|log| log.start_session(session));
         flash.start();
         // What recovery has accepted must not be taken for an unfinished write by the next one.
         let _ = flash.secure_dirty_data().await;
@@ -287,15 +288,18 @@ impl Flash {
         // Nothing may still be on its way to a segment that another disk is about to get.
         let _ = self.commit().await;
         self.stop_writer();
+        // A halted log may hold dirty data that its index does not show.
+        self.disk.check_running()?;
         let freed = self
             .update_record(|it| *it = Record { generation: it.generation, ..Record::default() });
         if freed.await.is_err() {
-            let log_id = self.log.borrow().id;
+            let log_id = self.log.borrow().id();
             self.witness.record(log_id, Testimony::Obsolete).await?;
         } else if !self.has_failed() {
             let log = self.log.borrow();
-            self.pool
-                .give(log.chain.iter().map(|segment| segment.number).chain(log.spares.clone()));
+            self.pool.give(
+                log.chain().iter().map(|segment| segment.number).chain(log.spares().to_vec()),
+            );
         }
         Ok(self.record.lock().await.generation)
     }

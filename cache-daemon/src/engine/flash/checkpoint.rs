@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::Flash;
+use super::log::Log;
 use crate::engine::disk::{Change, Origin};
 use crate::engine::settings::Mode;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
@@ -38,12 +39,13 @@ pub struct DiskActivity {
 impl Flash {
     pub(super) async fn run_trust_checkpoints(self: Rc<Self>) {
         let mut next_flush_ns: u64 = 0;
-        let untrusted = || self.log.borrow().untrusted_blocks;
+        let untrusted = || self.log.borrow().untrusted_blocks();
         while self.wait_for(|| untrusted() > 0).await {
-            let is_many = || untrusted() * UNTRUSTED_SHARE > self.log.borrow().index.blocks;
+            let is_many = || untrusted() * UNTRUSTED_SHARE > self.log.borrow().index().blocks;
             self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, is_many).await;
             if self.disk.has_unflushed_changes() {
-                let limit = || MIN_URGENT_BLOCKS.max(self.log.borrow().index.blocks / URGENT_SHARE);
+                let limit =
+                    || MIN_URGENT_BLOCKS.max(self.log.borrow().index().blocks / URGENT_SHARE);
                 self.wait_until(next_flush_ns, || untrusted() > limit()).await;
                 next_flush_ns = self.now_ns() + FLUSH_INTERVAL_NS;
             }
@@ -55,25 +57,21 @@ impl Flash {
 
     /// A clean copy may be newer than the disk's stable storage, so the disk is flushed first.
     pub(super) async fn trust_clean_data(&self) -> io::Result<()> {
-        let goal_slot = {
-            let mut log = self.log.borrow_mut();
-            (log.trusting_slot, log.untrusted_blocks) = (log.end_slot, 0);
-            log.end_slot
-        };
+        let goal_slot = self.change_log(Log::begin_trusting);
         if self.disk.has_unflushed_changes() {
             self.disk.flush().await?;
         }
         self.disk.check_flushes()?;
         self.sync().await?;
-        self.log.borrow_mut().marks.trusted_slot = goal_slot;
-        self.touch_marks();
+        self.change_log(|log| log.mark_trusted(goal_slot));
+        self.change_log(Log::touch_marks);
         self.commit().await
     }
 
     pub(super) async fn run_dirty_checkpoints(self: Rc<Self>) {
         let unsecured = || {
             let secured_slot = self.writer.durable.get().durable_slot;
-            self.log.borrow().dirty_end_slot.saturating_sub(secured_slot)
+            self.log.borrow().dirty_end_slot().saturating_sub(secured_slot)
         };
         let flag_is_stale = || {
             let writes_back = self.settings.get().mode == Mode::WriteBack;
@@ -95,11 +93,11 @@ impl Flash {
 
     /// With the flag off, damage to the log costs a cold start and no question to the operator.
     pub(super) async fn clear_dirty_flag(&self) -> io::Result<()> {
-        let dirty_end_slot = self.log.borrow().dirty_end_slot;
+        let dirty_end_slot = self.log.borrow().dirty_end_slot();
         self.sync().await?;
         self.update_record(|record| {
             let log = self.log.borrow();
-            if log.dirty_end_slot == dirty_end_slot && !log.needs_cleaning() {
+            if log.dirty_end_slot() == dirty_end_slot && !log.needs_cleaning() {
                 record.may_be_dirty = false;
                 self.may_be_dirty.set(false);
             }

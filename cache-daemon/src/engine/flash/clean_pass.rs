@@ -33,9 +33,8 @@ impl Flash {
     pub(super) async fn clean_pass(&self) -> io::Result<Option<io::Error>> {
         let positions: Range<u64> = {
             let log = self.log.borrow();
-            let start =
-                log.marks.cleaned_slot.max(self.layout.slot_position(log.marks.tail_sequence));
-            start..log.dirty_end_slot.min(start + MAX_PASS_SLOTS)
+            let start = log.marks().cleaned_slot.max(log.tail_position());
+            start..log.dirty_end_slot().min(start + MAX_PASS_SLOTS)
         };
         // What the disk is about to get must be in any log that a crash could leave.
         if self.writer.durable.get().end_slot < positions.end && self.sync().await.is_err() {
@@ -88,18 +87,18 @@ impl Flash {
         }
         let blocks = run[0].block..run[0].block + run.len() as u64;
         let _clients_wait = self.cleaner.locks.lock(blocks, Hold::Shared).await;
-        let is_current = |it: &&Cached| self.log.borrow().index.is_current(it);
+        let is_current = |it: &&Cached| self.log.borrow().index().is_current(it);
         let current: Vec<Cached> = run.iter().filter(is_current).copied().collect();
         for lost in self.copy_to_disk(&current, Origin::Cleaner).await? {
-            let mut log = self.log.borrow_mut();
-            if log.index.is_current(&lost) {
-                log.index.set_state(&lost, State::Lost);
-                if log.index.lost_blocks.is_power_of_two() {
+            if self.log.borrow().index().is_current(&lost) {
+                self.change_log(|log| log.set_state(&lost, State::Lost));
+                let lost_blocks = self.log.borrow().index().lost_blocks;
+                if lost_blocks.is_power_of_two() {
                     tracing::error!(
                         "{}: {} dirty blocks are lost, the latest at byte {}; reads of them fail \
                          until they are overwritten",
                         self.disk.name,
-                        log.index.lost_blocks,
+                        lost_blocks,
                         lost.block * BLOCK_BYTES
                     );
                 }
@@ -154,10 +153,10 @@ impl Flash {
             }
         }
         // Blocks that were skipped for a newer copy depend on that copy from now on.
-        if self.writer.durable.get().end_slot < self.log.borrow().dirty_end_slot {
+        if self.writer.durable.get().end_slot < self.log.borrow().dirty_end_slot() {
             let _ = self.sync().await;
         }
-        self.log.borrow_mut().mark_cleaned(positions);
+        self.change_log(|log| log.mark_cleaned(positions));
         if self.sync().await.is_err() {
             self.renounce_if_clean().await;
         }
@@ -165,7 +164,7 @@ impl Flash {
 
     /// Returns whether the block has left its place.
     async fn move_to_head(&self, cached: Cached) -> bool {
-        let is_current = || self.log.borrow().index.is_current(&cached);
+        let is_current = || self.log.borrow().index().is_current(&cached);
         let append = |state: State, data: &[u8]| {
             if is_current() && !self.has_failed() && self.log.borrow().has_room(Purpose::Reclaiming)
             {

@@ -52,8 +52,8 @@ impl Flash {
     }
 
     fn cleanable_blocks(&self) -> u64 {
-        let index = &self.log.borrow().index;
-        index.dirty_blocks - index.lost_blocks
+        let log = self.log.borrow();
+        log.index().dirty_blocks.saturating_sub(log.index().lost_blocks)
     }
 
     /// The last stretch below the limit opens as a pass advances, so that writers are slowed to
@@ -66,10 +66,10 @@ impl Flash {
     fn cleaning_is_urgent(&self) -> bool {
         let log = self.log.borrow();
         // Dirty data pins the log from its place on, however little of it there is.
-        let pinned_slots = log.end_slot - log.marks.cleaned_slot.min(log.end_slot);
+        let pinned_slots = log.end_slot() - log.marks().cleaned_slot.min(log.end_slot());
         self.settings.get().mode != Mode::WriteBack
             || self.has_failed()
-            || self.cleaner.wanted_slot.get() > log.marks.cleaned_slot
+            || self.cleaner.wanted_slot.get() > log.marks().cleaned_slot
             || self.cleanable_blocks() >= self.dirty_limit_blocks() * 3 / 4
             || pinned_slots >= self.quota_blocks() * 3 / 4
             || self.tail_holds_up_log()
@@ -78,20 +78,20 @@ impl Flash {
     /// A segment is to be evicted, and the oldest is dirty.
     pub(super) fn tail_holds_up_log(&self) -> bool {
         let log = self.log.borrow();
-        let needs_segment = log.spares.len() < 2 || log.held_segments() > self.quota_segments();
-        needs_segment && log.chain.len() > 1 && !log.tail_is_clean() && !self.has_failed()
+        let needs_segment = log.spares().len() < 2 || log.held_segments() > self.quota_segments();
+        needs_segment && log.chain().len() > 1 && !log.tail_is_clean() && !self.has_failed()
     }
 
     /// A read-only disk's dirty data is served, and waits until the disk is writable again.
     pub(super) fn keeps_dirty_data(&self) -> bool {
-        self.disk.device.is_read_only() && self.log.borrow().index.dirty_blocks > 0
+        self.disk.device.is_read_only() && self.log.borrow().index().dirty_blocks > 0
     }
 
     /// Whether a pass would do more than carry lost blocks along.
     fn has_cleaning_to_do(&self) -> bool {
         let log = self.log.borrow();
-        let only_lost = log.index.lost_blocks > 0 && self.cleanable_blocks() == 0;
-        let is_wanted = self.cleaner.wanted_slot.get() > log.marks.cleaned_slot;
+        let only_lost = log.index().lost_blocks > 0 && self.cleanable_blocks() == 0;
+        let is_wanted = self.cleaner.wanted_slot.get() > log.marks().cleaned_slot;
         log.needs_cleaning()
             && !self.keeps_dirty_data()
             && (!only_lost || self.tail_holds_up_log() || is_wanted)
@@ -117,7 +117,7 @@ impl Flash {
             self.cleaner.pass_blocks.set((0, 0));
             // Lost blocks go round the log for ever, and many of them would leave it no room.
             let usable_blocks = self.quota_blocks() - self.layout.slot_position(3);
-            if self.log.borrow().index.lost_blocks > usable_blocks / 2 {
+            if self.log.borrow().index().lost_blocks > usable_blocks / 2 {
                 self.fail(&io::Error::other("it has lost much of its data"));
             }
             self.cleaner.stalls.set(self.cleaner.stalls.get() + u64::from(result.is_err()));
@@ -150,9 +150,9 @@ impl Flash {
     /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
     pub async fn drain(&self) -> io::Result<()> {
         loop {
-            let goal_slot = self.log.borrow().dirty_end_slot;
+            let goal_slot = self.log.borrow().dirty_end_slot();
             self.clean_up_to(goal_slot, false).await?;
-            if self.log.borrow().dirty_end_slot == goal_slot {
+            if self.log.borrow().dirty_end_slot() == goal_slot {
                 return Ok(());
             }
         }
@@ -164,10 +164,11 @@ impl Flash {
         let (cleaner, failures) = (&self.cleaner, self.cleaner.failures.get());
         cleaner.wanted_slot.set(cleaner.wanted_slot.get().max(goal_slot));
         self.changed.notify();
-        let is_done = || self.log.borrow().marks.cleaned_slot >= goal_slot;
+        let is_done = || self.log.borrow().marks().cleaned_slot >= goal_slot;
         let gave_up =
             || cleaner.failures.get() > failures || self.stopping.get() || self.keeps_dirty_data();
         self.progressed.wait_until(|| is_done() || gave_up()).await;
+        self.disk.check_running()?;
         if !is_done() || cleaner.failures.get() > failures {
             return Err(io::Error::new(
                 cleaner.last_error.get(),
@@ -177,7 +178,7 @@ impl Flash {
         let log = self.log.borrow();
         let from_slot = if only_new { self.writer.durable.get().durable_slot } else { 0 };
         let is_lost = |it: Cached| it.state == State::Lost;
-        if log.index.lost_blocks > 0 && log.blocks_at(from_slot..u64::MAX).any(is_lost) {
+        if log.index().lost_blocks > 0 && log.blocks_at(from_slot..u64::MAX).any(is_lost) {
             return Err(lost_data());
         }
         Ok(())

@@ -56,7 +56,7 @@ impl Flash {
             one.slot + 1 == next.slot && one.position + 1 == next.position
         };
         let is_written =
-            self.log.borrow().runs.front().is_none_or(|run| last.position < run.first_position);
+            self.log.borrow().runs().front().is_none_or(|run| last.position < run.first_position);
         if !is_written
             || !wanted.is_sorted_by(follows)
             || wanted.iter().any(|it| it.state == State::Lost)
@@ -87,11 +87,11 @@ impl Flash {
 
     /// An evicted slot may have been reused while it was read.
     fn is_evicted(&self, cached: &Cached) -> bool {
-        cached.position < self.layout.slot_position(self.log.borrow().marks.tail_sequence)
+        cached.position < self.log.borrow().tail_position()
     }
 
     fn is_intact(&self, cached: &Cached, data: &[u8]) -> bool {
-        let log_id = self.log.borrow().id;
+        let log_id = self.log.borrow().id();
         !self.is_evicted(cached) && block_checksum(log_id, cached.block, data) == cached.checksum
     }
 
@@ -114,11 +114,11 @@ impl Flash {
                 _ => {}
             }
         }
-        let mut log = self.log.borrow_mut();
-        let still_clean = log.index.is_current(cached) && !cached.is_dirty();
+        let log = self.log.borrow();
+        let still_clean = log.index().is_current(cached) && !cached.is_dirty();
         if still_clean && !self.has_failed() && log.has_room(Purpose::Request) {
-            log.drop_blocks(cached.block..cached.block + 1);
             drop(log);
+            self.change_log(|log| log.drop_blocks(cached.block..cached.block + 1));
             self.appended();
         }
         None

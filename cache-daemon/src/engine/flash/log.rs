@@ -1,4 +1,20 @@
 //! One disk's log as it stands in memory. Changes are instant here; the writer makes them last.
+//!
+//! Invariants, each checked in constant time by the changes that could break it:
+//!
+//! 1. Marks only grow.
+//! 2. Tail <= durable <= end, and trusted <= durable. The cleaned mark and the newest dirty entry
+//!    are not beyond the end. The cleaned mark may lag behind the tail while nothing is dirty, and
+//!    passes the durable mark on a failed cache.
+//! 3. The chain's sequences are consecutive from the tail mark on, and the end is in its head.
+//! 4. No segment is held twice, in the chain or as a spare.
+//! 5. No readable dirty block is before the cleaned mark, and no dirty block is evicted. Only that
+//!    mark makes a dirty block clean.
+//! 6. Lost <= dirty <= all blocks in the index <= the positions from the tail to the end.
+//! 7. A new block has room, and every new entry is one that recovery can decode.
+//!
+//! A breach does not panic. The log remembers it, and `Flash::change_log` halts the disk. While
+//! recovery restores a log from metadata, which may hold anything, nothing is checked.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -9,8 +25,8 @@ use twox_hash::XxHash3_64;
 use super::index::{Cached, Index, State};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::format::layout::Layout;
-use crate::engine::format::summary::{Entry, Kind, Marks, Segment, Summary};
+use crate::engine::format::layout::{ENTRIES_PER_PAGE, Layout};
+use crate::engine::format::summary::{Entry, Kind, MAX_DROP_BLOCKS, Marks, Segment, Summary};
 use crate::engine::sectors::Sectors;
 use crate::model::hash::mix;
 
@@ -31,9 +47,9 @@ pub struct Run {
 }
 
 /// A summary that the device does not have whole.
-pub struct OpenSummary {
-    pub summary: Summary,
-    pub written_entries: usize,
+struct OpenSummary {
+    summary: Summary,
+    written_entries: usize,
 }
 
 /// The log at one moment.
@@ -55,27 +71,29 @@ pub enum Purpose {
 }
 
 pub struct Log {
-    pub layout: Layout,
-    pub id: u64,
-    pub session: u32,
-    pub index: Index,
+    layout: Layout,
+    id: u64,
+    session: u32,
+    index: Index,
     /// Oldest first. The last is the head.
-    pub chain: VecDeque<Segment>,
-    pub spares: Vec<u32>,
-    pub open: VecDeque<OpenSummary>,
-    pub runs: VecDeque<Run>,
-    pub marks: Marks,
-    pub version: u64,
-    pub end_slot: u64,
+    chain: VecDeque<Segment>,
+    spares: Vec<u32>,
+    open: VecDeque<OpenSummary>,
+    runs: VecDeque<Run>,
+    marks: Marks,
+    version: u64,
+    end_slot: u64,
     /// Just past the newest dirty entry.
-    pub dirty_end_slot: u64,
+    dirty_end_slot: u64,
     /// Where the trusted mark is, or is about to be.
-    pub trusting_slot: u64,
+    trusting_slot: u64,
     /// Clean entries past that.
-    pub untrusted_blocks: u64,
+    untrusted_blocks: u64,
     /// Until this version is durable, a crash could bring back a copy that the index has lost.
     /// No client's write may reach the disk before then.
-    pub guard_version: u64,
+    guard_version: u64,
+    /// The first invariant that was found broken.
+    broken: Option<&'static str>,
 }
 
 impl Log {
@@ -96,6 +114,111 @@ impl Log {
             trusting_slot: 0,
             untrusted_blocks: 0,
             guard_version: 0,
+            broken: None,
+        }
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    pub fn chain(&self) -> &VecDeque<Segment> {
+        &self.chain
+    }
+
+    pub fn spares(&self) -> &[u32] {
+        &self.spares
+    }
+
+    pub fn runs(&self) -> &VecDeque<Run> {
+        &self.runs
+    }
+
+    pub fn marks(&self) -> Marks {
+        self.marks
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn end_slot(&self) -> u64 {
+        self.end_slot
+    }
+
+    pub fn dirty_end_slot(&self) -> u64 {
+        self.dirty_end_slot
+    }
+
+    pub fn untrusted_blocks(&self) -> u64 {
+        self.untrusted_blocks
+    }
+
+    pub fn guard_version(&self) -> u64 {
+        self.guard_version
+    }
+
+    pub fn broken(&self) -> Option<&'static str> {
+        self.broken
+    }
+
+    pub fn open_summaries(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn tail_position(&self) -> u64 {
+        self.layout.slot_position(self.marks.tail_sequence)
+    }
+
+    fn require(&mut self, holds: bool, invariant: &'static str) -> bool {
+        if !holds {
+            self.broken.get_or_insert(invariant);
+        }
+        holds
+    }
+
+    /// The invariants that relate the marks, the chain and the index.
+    fn check(&mut self) {
+        let (marks, tail, end) = (self.marks, self.tail_position(), self.end_slot);
+        let is_ordered = tail.max(marks.trusted_slot) <= marks.durable_slot
+            && marks.durable_slot.max(marks.cleaned_slot).max(self.dirty_end_slot) <= end;
+        self.require(is_ordered, "the marks are in order");
+        let is_linked = self.chain.back().is_none_or(|head| {
+            let start = self.layout.slot_position(head.sequence);
+            head.sequence + 1 == marks.tail_sequence + self.chain.len() as u64
+                && (start..=self.layout.slot_position(head.sequence + 1)).contains(&end)
+        });
+        self.require(is_linked, "the chain leads from the tail to the end");
+        let Index { blocks, dirty_blocks, lost_blocks, .. } = self.index;
+        let counts = [lost_blocks, dirty_blocks, blocks, end.saturating_sub(tail)];
+        self.require(counts.is_sorted(), "the index's counts agree");
+        let is_covered = dirty_blocks == lost_blocks || self.needs_cleaning();
+        self.require(is_covered, "no dirty block is before the cleaned mark");
+    }
+
+    fn raise_marks(&mut self, marks: Marks) {
+        self.marks.raise_to(marks);
+        self.require(self.marks == marks, "marks only grow");
+        self.check();
+    }
+
+    pub fn start_session(&mut self, session: u32) {
+        self.session = session;
+        self.check();
+    }
+
+    pub fn add_spare(&mut self, number: u32) {
+        let is_new = !self.index.has_segment(number) && !self.spares.contains(&number);
+        if self.require(is_new, "no segment is held twice") {
+            self.spares.push(number);
         }
     }
 
@@ -139,7 +262,7 @@ impl Log {
         self.open.back_mut().map(|head| &mut head.summary)
     }
 
-    pub fn add_segment(&mut self, segment: Segment) {
+    fn add_segment(&mut self, segment: Segment) {
         self.end_slot = self.layout.slot_position(segment.sequence);
         self.index.add_segment(segment.number, self.end_slot);
         self.chain.push_back(segment);
@@ -154,10 +277,11 @@ impl Log {
         state: State,
         data: &[u8],
     ) {
-        let Some(number) = self.head().map(|head| head.segment.number) else { return };
-        let position = self.end_slot;
-        let within = position % u64::from(self.layout.segment_slots);
-        let slot = self.index.slots_of(number).start + within as u32;
+        let is_possible = sectors != Sectors::NONE && self.head().is_some();
+        if !self.require(is_possible, "a new block has sectors and room") {
+            return;
+        }
+        let (slot, position) = (self.next_slot(), self.end_slot);
         let mut cached = Cached { block, sectors, checksum: 0, state, slot, position };
         if state != State::Lost {
             let id = self.id;
@@ -184,6 +308,13 @@ impl Log {
         if let Some(replaced) = self.index.insert(&cached) {
             self.guard_against(&replaced);
         }
+        self.check();
+    }
+
+    fn next_slot(&self) -> u32 {
+        let number = self.chain.back().map_or(0, |head| head.number);
+        let within = self.end_slot % u64::from(self.layout.segment_slots);
+        self.index.slots_of(number).start + within as u32
     }
 
     fn stage(&mut self, device: &dyn Device, slot: u32, position: u64) -> &mut [u8] {
@@ -225,13 +356,18 @@ impl Log {
 
     /// Forgets some blocks. Without room, which only a failed cache may lack, it does so in memory.
     pub fn drop_blocks(&mut self, blocks: Range<u64>) {
-        let value = (blocks.end - blocks.start) as u32;
+        let count = blocks.end.wrapping_sub(blocks.start);
+        if !self.require(count <= MAX_DROP_BLOCKS, "a drop fits in one entry") {
+            return;
+        }
+        let value = count as u32;
         self.push(Entry { kind: Kind::Drop, block: blocks.start, sectors: Sectors::NONE, value });
         for block in blocks {
             if let Some(dropped) = self.index.remove(block) {
                 self.guard_against(&dropped);
             }
         }
+        self.check();
     }
 
     /// Recovery ignores a clean entry past the trusted mark, so its end need not be durable.
@@ -241,12 +377,68 @@ impl Log {
         }
     }
 
+    /// Notes a hit, or a loss.
+    pub fn set_state(&mut self, cached: &Cached, state: State) {
+        let is_dirty = Cached { state, ..*cached }.is_dirty();
+        let is_allowed = (self.index.get(cached.slot))
+            .is_some_and(|now| now.position == cached.position && now.is_dirty() == is_dirty);
+        if self.require(is_allowed, "a block changes state only while current, and stays as dirty")
+        {
+            self.index.set_state(cached, state);
+        }
+    }
+
+    /// The device has the data of the oldest runs.
+    pub fn release_runs(&mut self, count: usize) {
+        self.runs.drain(..count);
+    }
+
+    /// The pages that have changed. A summary's last page is always among them, for the marks.
+    pub fn take_summary_pages(&mut self) -> Vec<([u64; 2], Buffer)> {
+        let changed_pages = |OpenSummary { summary, written_entries }: &mut OpenSummary| {
+            let last = summary.entries.len().saturating_sub(1) / ENTRIES_PER_PAGE;
+            let first =
+                std::mem::replace(written_entries, summary.entries.len()) / ENTRIES_PER_PAGE;
+            summary.encode(&self.layout, self.marks, first.min(last)..last + 1)
+        };
+        let pages: Vec<([u64; 2], Buffer)> = self.open.iter_mut().map(changed_pages).collect();
+        self.open.retain(|open| open.summary.next_session.is_none());
+        pages
+    }
+
+    /// Makes the marks' present values part of the next commit.
+    pub fn touch_marks(&mut self) {
+        self.version += 1;
+    }
+
+    /// The device has flushed the log as it stood then.
+    pub fn mark_durable(&mut self, then: Progress) {
+        let (durable_slot, durable_entry) = (then.end_slot, then.end_entry);
+        self.raise_marks(Marks { durable_slot, durable_entry, ..self.marks });
+    }
+
+    /// Returns where the trusted mark is to go. Drops before there must be durable from now on.
+    pub fn begin_trusting(&mut self) -> u64 {
+        (self.trusting_slot, self.untrusted_blocks) = (self.end_slot, 0);
+        self.end_slot
+    }
+
+    /// The disk and the log have been flushed since `begin_trusting` returned this position.
+    pub fn mark_trusted(&mut self, trusted_slot: u64) {
+        self.require(trusted_slot <= self.trusting_slot, "the trusted mark is announced first");
+        self.raise_marks(Marks { trusted_slot, ..self.marks });
+    }
+
     pub fn needs_cleaning(&self) -> bool {
         self.marks.cleaned_slot < self.dirty_end_slot
     }
 
     /// The disk has flushed the dirty data at these positions, which start at the cleaned mark.
     pub fn mark_cleaned(&mut self, positions: Range<u64>) {
+        let skips_none = positions.start <= self.marks.cleaned_slot.max(self.tail_position());
+        if !self.require(skips_none, "no dirty block is before the cleaned mark") {
+            return;
+        }
         for position in positions.clone() {
             let Some(cached) = self.blocks_at(position..position + 1).next() else { continue };
             match cached.state {
@@ -255,8 +447,8 @@ impl Log {
                 _ => {}
             }
         }
-        self.marks.cleaned_slot = self.marks.cleaned_slot.max(positions.end);
-        self.version += 1;
+        self.raise_marks(Marks { cleaned_slot: positions.end, ..self.marks });
+        self.touch_marks();
     }
 
     /// Just past the oldest segment.
@@ -270,21 +462,71 @@ impl Log {
 
     /// Evicts the oldest segment. It may be reused once this version is durable.
     pub fn evict_tail(&mut self) -> Option<u32> {
-        let number = self.chain.pop_front()?.number;
+        let is_allowed = self.chain.len() > 1 && self.tail_is_clean();
+        if !self.require(is_allowed, "only a clean segment behind the head is evicted") {
+            return None;
+        }
+        let (number, dirty_blocks) = (self.chain.pop_front()?.number, self.index.dirty_blocks);
         self.index.remove_segment(number);
-        self.marks.tail_sequence += 1;
-        self.version += 1;
+        self.require(self.index.dirty_blocks == dirty_blocks, "no dirty block is evicted");
+        self.raise_marks(Marks { tail_sequence: self.marks.tail_sequence + 1, ..self.marks });
+        self.touch_marks();
         self.guard_version = self.version;
         Some(number)
     }
 
     /// The blocks between two positions, in the log's order.
     pub fn blocks_at(&self, positions: Range<u64>) -> impl Iterator<Item = Cached> {
-        let first = self.layout.slot_position(self.marks.tail_sequence);
+        let first = self.tail_position();
         let slots = u64::from(self.layout.segment_slots);
         (positions.start.max(first)..positions.end.min(self.end_slot)).filter_map(move |position| {
             let segment = self.chain.get(((position - first) / slots) as usize)?;
             self.index.get(self.index.slots_of(segment.number).start + (position % slots) as u32)
         })
+    }
+}
+
+/// For recovery, which replays each segment's entries in order.
+impl Log {
+    pub fn restore(layout: Layout, id: u64, marks: Marks) -> Self {
+        Self { marks, ..Self::new(layout, id) }
+    }
+
+    pub fn restore_segment(&mut self, segment: Segment) {
+        self.add_segment(segment);
+    }
+
+    /// The block that an entry stands for, if it comes next and is not a drop.
+    pub fn block_of(&self, entry: &Entry) -> Cached {
+        let Entry { kind, block, sectors, value: checksum } = *entry;
+        let position = self.end_slot;
+        let state = match kind {
+            Kind::Dirty if position >= self.marks.cleaned_slot => State::Dirty,
+            Kind::Lost if position >= self.marks.cleaned_slot => State::Lost,
+            _ => State::Clean,
+        };
+        Cached { block, sectors, checksum, state, slot: self.next_slot(), position }
+    }
+
+    pub fn restore_entry(&mut self, entry: &Entry) {
+        let (block, cached) = (entry.block, self.block_of(entry));
+        self.end_slot += u64::from(entry.kind != Kind::Drop);
+        match entry.kind {
+            Kind::Drop => {
+                (block..block + u64::from(entry.value)).for_each(|it| _ = self.index.remove(it));
+            }
+            Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
+            Kind::Void | Kind::Lost if !cached.is_dirty() => _ = self.index.remove(block),
+            _ => {
+                self.index.insert(&cached);
+                if cached.is_dirty() {
+                    self.dirty_end_slot = self.end_slot;
+                }
+            }
+        }
+    }
+
+    pub fn restore_head(&mut self, summary: Summary) {
+        self.open.push_back(OpenSummary { written_entries: summary.entries.len(), summary });
     }
 }

@@ -12,6 +12,8 @@ mod overwrite;
 mod reclaim;
 pub mod recovery;
 mod tamper;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::cell::{Cell, RefCell};
@@ -101,8 +103,35 @@ impl Flash {
         self.layout.slot_position(self.quota_segments().into())
     }
 
+    /// Whether the log can no longer be written.
     fn has_failed(&self) -> bool {
-        self.disk.health.has(Fault::CacheFailed)
+        self.disk.health.has(Fault::CacheFailed) || self.disk.is_halted()
+    }
+
+    /// Every change to the log goes through here, so that none that breaks it reaches a device.
+    fn change_log<T>(&self, change: impl FnOnce(&mut Log) -> T) -> T {
+        let mut log = self.log.borrow_mut();
+        let result = change(&mut log);
+        if let Some(invariant) = log.broken() {
+            drop(log);
+            self.halt(invariant);
+        }
+        result
+    }
+
+    /// Leaves both devices as a crash would, which the next start recovers from.
+    #[cold]
+    fn halt(&self, invariant: &str) {
+        if !self.disk.is_halted() {
+            self.disk.health.set(Fault::Halted, true);
+            tracing::error!(
+                "{}: halted to protect its data, since a rule of its log is broken ({invariant}); \
+                 restart ringcache and report this bug",
+                self.disk.name
+            );
+            self.stopping.set(true);
+            self.notify_all();
+        }
     }
 
     /// From here on nothing is written to the log, and only dirty data is read from it.
@@ -126,19 +155,22 @@ impl Flash {
     }
 
     fn publish(&self) {
+        if self.disk.is_halted() {
+            return;
+        }
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
-        self.disk.health.set_dirty_data(log.index.dirty_blocks > 0);
-        self.disk.health.set(Fault::DataLost, log.index.lost_blocks > 0);
-        stats.cached_bytes.set(log.index.blocks * BLOCK_BYTES);
-        stats.dirty_bytes.set(log.index.dirty_blocks * BLOCK_BYTES);
-        stats.lost_bytes.set(log.index.lost_blocks * BLOCK_BYTES);
+        self.disk.health.set_dirty_data(log.index().dirty_blocks > 0);
+        self.disk.health.set(Fault::DataLost, log.index().lost_blocks > 0);
+        stats.cached_bytes.set(log.index().blocks * BLOCK_BYTES);
+        stats.dirty_bytes.set(log.index().dirty_blocks * BLOCK_BYTES);
+        stats.lost_bytes.set(log.index().lost_blocks * BLOCK_BYTES);
         stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
         stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
     }
 
     /// A dirty copy always counts. A clean one counts if it is wanted and the device works.
     pub fn find(&self, block: u64, clean_too: bool) -> Option<Cached> {
-        let cached = self.log.borrow().index.find(block)?;
+        let cached = self.log.borrow().index().find(block)?;
         (cached.is_dirty() || clean_too && !self.has_failed()).then_some(cached)
     }
 
@@ -147,7 +179,7 @@ impl Flash {
     }
 
     pub fn dirty_in(&self, blocks: Range<u64>) -> impl Iterator<Item = u64> {
-        let any = self.log.borrow().index.dirty_blocks > 0;
+        let any = self.log.borrow().index().dirty_blocks > 0;
         blocks.take_while(move |_| any).filter(|&block| self.is_dirty(block))
     }
 
@@ -157,28 +189,29 @@ impl Flash {
 
     /// Whether the disk's copy of the block would add to what flash has.
     pub fn lacks(&self, block: u64) -> bool {
-        let cached = self.log.borrow().index.find(block);
+        let cached = self.log.borrow().index().find(block);
         cached.is_none_or(|it| !it.is_dirty() && it.sectors != self.disk.whole(block))
     }
 
     /// `hits` must be current.
     pub fn note_hits(&self, hits: &[Cached]) {
-        let mut log = self.log.borrow_mut();
         for cached in hits {
-            match cached.state {
-                State::Prefetched => log.index.set_state(cached, State::Clean),
-                State::Clean => log.index.set_state(cached, State::CleanHit),
-                State::Dirty => log.index.set_state(cached, State::DirtyHit),
-                State::CleanHit => log.index.set_state(cached, State::CleanHitTwice),
-                State::CleanHitTwice => log.index.set_state(cached, State::CleanHitThrice),
-                State::CleanHitThrice | State::DirtyHit | State::Lost => {}
-            }
+            let state = match cached.state {
+                State::Prefetched => State::Clean,
+                State::Clean => State::CleanHit,
+                State::Dirty => State::DirtyHit,
+                State::CleanHit => State::CleanHitTwice,
+                State::CleanHitTwice => State::CleanHitThrice,
+                State::CleanHitThrice | State::DirtyHit | State::Lost => continue,
+            };
+            self.change_log(|log| log.set_state(cached, state));
         }
     }
 
     /// Changes the disk's record on stable storage.
     async fn update_record(&self, change: impl FnOnce(&mut Record)) -> io::Result<()> {
         let mut record = self.record.lock().await;
+        self.disk.check_running()?;
         let mut changed = record.clone();
         change(&mut changed);
         if changed == *record {

@@ -47,7 +47,7 @@ impl Flash {
         self.write_disk(bytes, change, Origin::Client).await?;
         self.disk.flush_client_changes().await?;
         if self.has_failed() {
-            self.log.borrow_mut().drop_blocks(blocks.clone());
+            self.change_log(|log| log.drop_blocks(blocks.clone()));
             self.notify_all();
             self.renounce_if_clean().await;
         }
@@ -78,14 +78,14 @@ impl Flash {
     /// The clean blocks of the log's next stretch, until `position` has reached its end.
     pub fn next_clean_blocks(&self, position: &mut u64) -> Option<Vec<u64>> {
         let log = self.log.borrow();
-        let start = self.layout.slot_position(log.marks.tail_sequence).max(*position);
+        let start = log.tail_position().max(*position);
         *position = start + STRETCH_SLOTS;
         let clean = log.blocks_at(start..*position).filter(|cached| !cached.is_dirty());
-        (start < log.end_slot).then(|| clean.map(|cached| cached.block).collect())
+        (start < log.end_slot()).then(|| clean.map(|cached| cached.block).collect())
     }
 
     async fn drop_if_cached(&self, blocks: Range<u64>) -> io::Result<()> {
-        let is_cached = |block: &u64| self.log.borrow().index.find(*block).is_some();
+        let is_cached = |block: &u64| self.log.borrow().index().find(*block).is_some();
         let (Some(first), Some(last)) =
             (blocks.clone().find(is_cached), blocks.rev().find(is_cached))
         else {
@@ -93,7 +93,7 @@ impl Flash {
         };
         self.wait_for_room(|| self.log.borrow().has_room(Purpose::Request)).await?;
         tracing::trace!("{}: dropping blocks {first} to {last}", self.disk.name);
-        self.log.borrow_mut().drop_blocks(first..last + 1);
+        self.change_log(|log| log.drop_blocks(first..last + 1));
         self.appended();
         self.progressed.notify();
         Ok(())

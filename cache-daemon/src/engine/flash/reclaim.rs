@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Flash;
 use super::index::{Cached, State};
-use super::log::Purpose;
+use super::log::{Log, Purpose};
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
 
 /// One for the next head, and one in reserve.
@@ -20,7 +20,7 @@ impl Flash {
         let mut credit_blocks: u64 = self.quota_blocks() / 2;
         let is_over_quota = || self.log.borrow().held_segments() > self.quota_segments();
         let lacks_spares = || self.lacks_spares();
-        let can_evict = || self.log.borrow().chain.len() > 1 && self.log.borrow().tail_is_clean();
+        let can_evict = || self.log.borrow().chain().len() > 1 && self.log.borrow().tail_is_clean();
         let can_grow = || self.log.borrow().held_segments() < self.quota_segments();
         let has_work = || {
             self.has_failed()
@@ -48,11 +48,11 @@ impl Flash {
     /// A new log needs one more, for its first head.
     pub(super) fn lacks_spares(&self) -> bool {
         let log = self.log.borrow();
-        log.spares.len() < SPARES + usize::from(log.chain.is_empty())
+        log.spares().len() < SPARES + usize::from(log.chain().is_empty())
     }
 
     pub(super) fn take_spare(&self) -> bool {
-        self.pool.take().map(|number| self.log.borrow_mut().spares.push(number)).is_some()
+        self.pool.take().map(|number| self.change_log(|log| log.add_spare(number))).is_some()
     }
 
     /// Gives blocks that were hit a second chance, and returns how many.
@@ -64,11 +64,11 @@ impl Flash {
         };
         let mut moved_blocks: u64 = 0;
         for batch in hit.chunks(REINSERT_BATCH_BLOCKS) {
-            let written = || self.has_failed() || self.log.borrow().runs.len() < 8;
+            let written = || self.has_failed() || self.log.borrow().runs().len() < 8;
             self.progressed.wait_until(written).await;
             self.fetch(batch, |cached, data| {
                 // It may have been overwritten while it was read.
-                let is_current = self.log.borrow().index.is_current(cached);
+                let is_current = self.log.borrow().index().is_current(cached);
                 if is_current && self.log.borrow().has_room(Purpose::Reclaiming) {
                     let state = cached.state.after_lap().unwrap_or(State::Clean);
                     self.append(cached.block, cached.sectors, state, data);
@@ -84,22 +84,20 @@ impl Flash {
 
     async fn evict(&self) -> io::Result<()> {
         // The segment that holds the newest marks must never be the one that goes.
-        let new_tail_entry = self.layout.entry_position(self.log.borrow().marks.tail_sequence + 1);
+        let new_tail_entry =
+            self.layout.entry_position(self.log.borrow().marks().tail_sequence + 1);
         if self.writer.durable.get().end_entry <= new_tail_entry {
             self.sync().await?;
         }
         if self.has_failed() || !self.log.borrow().tail_is_clean() {
             return Ok(());
         }
-        let evicted = self.log.borrow_mut().evict_tail();
+        let evicted = self.change_log(Log::evict_tail);
         self.sync().await?;
-        let mut log = self.log.borrow_mut();
-        if log.spares.len() < SPARES {
-            log.spares.extend(evicted);
-        } else {
-            self.pool.give(evicted);
+        match evicted.filter(|_| self.log.borrow().spares().len() < SPARES) {
+            Some(number) => self.change_log(|log| log.add_spare(number)),
+            None => self.pool.give(evicted),
         }
-        drop(log);
         self.notify_all();
         Ok(())
     }

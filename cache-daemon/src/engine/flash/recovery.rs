@@ -5,7 +5,7 @@ use std::io;
 use futures_util::{StreamExt, stream};
 
 use super::index::{Cached, State};
-use super::log::{Log, OpenSummary, block_checksum};
+use super::log::{Log, block_checksum};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::format::catalog::CatalogEntry;
@@ -43,8 +43,7 @@ impl Recovered {
         layout: Layout,
         place: &CatalogEntry,
     ) -> io::Result<Self> {
-        let mut log = Log::new(layout, place.record.log_id);
-        log.marks = place.marks;
+        let log = Log::restore(layout, place.record.log_id, place.marks);
         let mut this = Self { log, damaged: false, repairs: Vec::new(), orphans: Vec::new() };
         let load = |&segment: &Segment| summary::load(device, &layout, segment);
         let mut summaries = stream::iter(&place.segments).map(load).buffered(READS_IN_FLIGHT);
@@ -66,10 +65,10 @@ impl Recovered {
             };
             // What lies beyond a gap is of use only to salvage dirty data.
             let is_beyond_gap = layout.entry_position(sequence) < place.marks.durable_entry
-                && this.log.chain.back().is_none_or(|last| last.sequence < sequence)
+                && this.log.chain().back().is_none_or(|last| last.sequence < sequence)
                 && next.is_none_or(|(expected, _)| sequence > expected)
                 && is_newest_of_its_sequence();
-            if !(follows || is_beyond_gap) || this.log.index.has_segment(number) {
+            if !(follows || is_beyond_gap) || this.log.index().has_segment(number) {
                 this.orphans.push(number);
                 continue;
             }
@@ -86,11 +85,11 @@ impl Recovered {
         }
         this.orphans.sort_unstable();
         this.orphans.dedup();
-        this.orphans.retain(|&number| !this.log.index.has_segment(number));
+        this.orphans.retain(|&number| !this.log.index().has_segment(number));
         let marks = place.marks;
         this.damaged |= place.record.damaged
             || end_entry < marks.durable_entry
-            || this.log.end_slot
+            || this.log.end_slot()
                 < marks.durable_slot.max(marks.trusted_slot).max(marks.cleaned_slot)
             || head.is_none() && marks.tail_sequence > 0
             || place.record.closed.is_some_and(|closed| closed.end_entry != end_entry);
@@ -98,9 +97,7 @@ impl Recovered {
             summary.next_session = None;
             this.repairs.retain(|repair| repair.segment != summary.segment);
             this.repairs.push(summary.clone());
-            this.log
-                .open
-                .push_back(OpenSummary { written_entries: summary.entries.len(), summary });
+            this.log.restore_head(summary);
         }
         Ok(this)
     }
@@ -113,26 +110,12 @@ impl Recovered {
         disk_bytes: u64,
     ) -> bool {
         let log = &mut self.log;
-        log.add_segment(summary.segment);
-        let (marks, mut slot) = (log.marks, log.index.slots_of(summary.segment.number).start);
-        let mut has_rejects = false;
+        log.restore_segment(summary.segment);
+        let (marks, mut has_rejects) = (log.marks(), false);
         for entry in &mut summary.entries {
-            let (block, position) = (entry.block, log.end_slot);
-            if entry.kind == Kind::Drop {
-                for block in block..block + u64::from(entry.value) {
-                    log.index.remove(block);
-                }
-                continue;
-            }
-            let state = match entry.kind {
-                Kind::Dirty if position >= marks.cleaned_slot => State::Dirty,
-                Kind::Lost if position >= marks.cleaned_slot => State::Lost,
-                _ => State::Clean,
-            };
-            let (sectors, checksum) = (entry.sectors, entry.value);
-            let cached = Cached { block, sectors, checksum, state, slot, position };
-            (slot, log.end_slot) = (slot + 1, position + 1);
+            let cached @ Cached { block, sectors, position, .. } = log.block_of(entry);
             let is_rejected = match entry.kind {
+                Kind::Drop => false,
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
                 Kind::Clean => position >= marks.trusted_slot,
                 Kind::Dirty if position >= marks.durable_slot => {
@@ -143,35 +126,24 @@ impl Recovered {
             if is_rejected {
                 (entry.kind, has_rejects) = (Kind::Void, true);
             }
-            if entry.kind == Kind::Void {
-                if log.index.find(block).is_some_and(|older| !older.is_dirty()) {
-                    log.index.remove(block);
-                }
-            } else if entry.kind == Kind::Lost && !cached.is_dirty() {
-                log.index.remove(block);
-            } else {
-                log.index.insert(&cached);
-                if cached.is_dirty() {
-                    log.dirty_end_slot = log.end_slot;
-                }
-            }
+            log.restore_entry(entry);
         }
         has_rejects
     }
 
     pub fn cached_bytes(&self) -> u64 {
-        self.log.index.blocks * BLOCK_BYTES
+        self.log.index().blocks * BLOCK_BYTES
     }
 
     pub fn dirty_bytes(&self) -> u64 {
-        self.log.index.dirty_blocks * BLOCK_BYTES
+        self.log.index().dirty_blocks * BLOCK_BYTES
     }
 
     /// Every block, in the log's order.
     pub(super) fn blocks(&self) -> impl Iterator<Item = Cached> {
         let slots =
-            self.log.chain.iter().flat_map(|segment| self.log.index.slots_of(segment.number));
-        slots.filter_map(|slot| self.log.index.get(slot))
+            self.log.chain().iter().flat_map(|segment| self.log.index().slots_of(segment.number));
+        slots.filter_map(|slot| self.log.index().get(slot))
     }
 
     /// Reads every block and tests its checksum. `advance` gets the bytes done.
@@ -196,10 +168,10 @@ impl Recovered {
     /// Makes the device hold exactly the log that was read, so that what this recovery rejected
     /// cannot come back in a later one.
     pub(super) async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
-        let layout = self.log.layout;
+        let layout = *self.log.layout();
         let pages = 0..layout.summary_bytes() as usize / BLOCK;
         for summary in std::mem::take(&mut self.repairs) {
-            let (offsets, buffer) = summary.encode(&layout, self.log.marks, pages.clone());
+            let (offsets, buffer) = summary.encode(&layout, self.log.marks(), pages.clone());
             mirror::write_both_and_verify(device, offsets, buffer).await?;
         }
         // An orphan may hold the only copy of the newest marks until now.
@@ -209,10 +181,9 @@ impl Recovered {
             mirror::write_both_and_verify(device, offsets, Buffer::zeroed(BLOCK)).await?;
         }
         device.flush().await?;
-        let end = self.log.progress();
-        let marks = &mut self.log.marks;
-        (marks.durable_entry, marks.durable_slot) = (end.end_entry, end.end_slot);
-        (marks.trusted_slot, self.log.trusting_slot) = (end.end_slot, end.end_slot);
+        self.log.mark_durable(self.log.progress());
+        let end = self.log.begin_trusting();
+        self.log.mark_trusted(end);
         Ok(())
     }
 }
@@ -224,8 +195,8 @@ pub(super) async fn read_block(
     cached: &Cached,
 ) -> io::Result<Option<Buffer>> {
     for _ in 0..ATTEMPTS {
-        let data = mirror::read(device, log.layout.slot_offset(cached.slot), BLOCK_BYTES).await?;
-        if block_checksum(log.id, cached.block, data.bytes()) == cached.checksum {
+        let data = mirror::read(device, log.layout().slot_offset(cached.slot), BLOCK_BYTES).await?;
+        if block_checksum(log.id(), cached.block, data.bytes()) == cached.checksum {
             return Ok(Some(data));
         }
     }

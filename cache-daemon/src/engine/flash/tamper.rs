@@ -86,9 +86,9 @@ async fn sample_agrees(disk: &Disk, recovered: &Recovered) -> bool {
     let log = &recovered.log;
     let places = fingerprint_offsets(disk.device.size_bytes())
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
-    let step = log.index.blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
+    let step = log.index().blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
     let sample =
-        places.filter_map(|block| log.index.find(block)).chain(recovered.blocks().step_by(step));
+        places.filter_map(|block| log.index().find(block)).chain(recovered.blocks().step_by(step));
     let deadline_ns = disk.runtime.now_ns() + MAX_SAMPLE_NS;
     let sample =
         sample.filter(|it| !it.is_dirty()).take_while(|_| disk.runtime.now_ns() < deadline_ns);
@@ -98,7 +98,7 @@ async fn sample_agrees(disk: &Disk, recovered: &Recovered) -> bool {
         // A sector that cannot be read is no sign of a stranger's write.
         let Ok(mut data) = disk.device.read(bytes.start, into).await else { return true };
         (Sectors::ALL - cached.sectors).clear(data.block_mut(0));
-        block_checksum(log.id, cached.block, data.block(0)) == cached.checksum
+        block_checksum(log.id(), cached.block, data.block(0)) == cached.checksum
     };
     // Every read is awaited, so that none is still in flight when the disk is first written.
     stream::iter(sample)

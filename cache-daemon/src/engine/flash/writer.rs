@@ -7,10 +7,9 @@ use std::rc::Rc;
 use futures_util::future::{join, join_all};
 use tokio::sync::Mutex;
 
-use super::log::{OpenSummary, Progress};
+use super::log::{Log, Progress};
 use super::{Flash, Testimony};
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::format::layout::ENTRIES_PER_PAGE;
 use crate::engine::format::mirror;
 use crate::runtime::event::Event;
 
@@ -37,10 +36,10 @@ impl Flash {
         let writer = &self.writer;
         let commit_is_due = || {
             writer.wanted_version.get() > writer.committed.get().version
-                || self.log.borrow().open.len() > MAX_OPEN_SUMMARIES
+                || self.log.borrow().open_summaries() > MAX_OPEN_SUMMARIES
         };
         loop {
-            let has_data = || !self.log.borrow().runs.is_empty();
+            let has_data = || !self.log.borrow().runs().is_empty();
             writer.work.wait_until(|| writer.closed.get() || has_data() || commit_is_due()).await;
             if writer.closed.get() || self.has_failed() {
                 return;
@@ -55,14 +54,14 @@ impl Flash {
 
     /// Data and summaries go out together. An entry whose data a crash lost fails its checksum.
     async fn write_batch(&self, commit: bool) -> io::Result<()> {
-        let runs: Vec<(u64, Rc<Buffer>, usize)> = (self.log.borrow().runs.iter())
+        let runs: Vec<(u64, Rc<Buffer>, usize)> = (self.log.borrow().runs().iter())
             .map(|run| {
                 (self.layout.slot_offset(run.first_slot), run.buffer.clone(), run.blocks * BLOCK)
             })
             .collect();
         let progress = self.log.borrow().progress();
         let pages: Vec<([u64; 2], Buffer)> =
-            if commit { self.take_summary_pages() } else { Vec::new() };
+            if commit { self.change_log(Log::take_summary_pages) } else { Vec::new() };
         let data_bytes: usize = runs.iter().map(|run| run.2).sum();
         let summary_bytes: usize = pages.iter().map(|(_, pages)| 2 * pages.length_bytes()).sum();
         self.disk.stats.flash_written_bytes.add((data_bytes + summary_bytes) as u64);
@@ -74,26 +73,11 @@ impl Flash {
         let (data, summaries) = join(join_all(data), join_all(summaries)).await;
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         data.into_iter().chain(summaries).collect::<io::Result<()>>()?;
-        self.log.borrow_mut().runs.drain(..runs.len());
+        self.change_log(|log| log.release_runs(runs.len()));
         if commit {
             self.writer.committed.set(progress);
         }
         Ok(())
-    }
-
-    /// The pages that have changed. A summary's last page is always among them, for the marks.
-    fn take_summary_pages(&self) -> Vec<([u64; 2], Buffer)> {
-        let mut log = self.log.borrow_mut();
-        let marks = log.marks;
-        let changed_pages = |OpenSummary { summary, written_entries }: &mut OpenSummary| {
-            let last = summary.entries.len().saturating_sub(1) / ENTRIES_PER_PAGE;
-            let first =
-                std::mem::replace(written_entries, summary.entries.len()) / ENTRIES_PER_PAGE;
-            summary.encode(&self.layout, marks, first.min(last)..last + 1)
-        };
-        let pages: Vec<([u64; 2], Buffer)> = log.open.iter_mut().map(changed_pages).collect();
-        log.open.retain(|open| open.summary.next_session.is_none());
-        pages
     }
 
     async fn commit_version(&self, version: u64) -> io::Result<()> {
@@ -107,7 +91,7 @@ impl Flash {
 
     /// Returns once everything so far would survive the daemon's death.
     pub async fn commit(&self) -> io::Result<()> {
-        let version = self.log.borrow().version;
+        let version = self.log.borrow().version();
         self.commit_version(version).await
     }
 
@@ -133,33 +117,27 @@ impl Flash {
             return Err(cache_failed());
         }
         self.writer.durable.set(progress);
-        let marks = &mut self.log.borrow_mut().marks;
-        (marks.durable_slot, marks.durable_entry) = (progress.end_slot, progress.end_entry);
+        self.change_log(|log| log.mark_durable(progress));
         Ok(())
     }
 
     /// Returns once everything so far would survive a power cut.
     pub(super) async fn sync(&self) -> io::Result<()> {
-        let version = self.log.borrow().version;
+        let version = self.log.borrow().version();
         self.sync_version(version).await
-    }
-
-    /// Makes the marks' present values part of the next commit.
-    pub(super) fn touch_marks(&self) {
-        self.log.borrow_mut().version += 1;
     }
 
     /// Makes the dirty data durable, and then a mark that says so. Without that mark, recovery
     /// would take data that has since gone bad for a write that never finished.
     pub async fn secure_dirty_data(&self) -> io::Result<()> {
-        let goal_slot = self.log.borrow().dirty_end_slot;
+        let goal_slot = self.log.borrow().dirty_end_slot();
         let is_secure = || self.writer.durable.get().durable_slot >= goal_slot;
         let secure = async {
             if self.writer.durable.get().end_slot < goal_slot {
                 self.sync().await?;
             }
             if !is_secure() {
-                self.touch_marks();
+                self.change_log(Log::touch_marks);
                 self.sync().await?;
             }
             Ok(())
@@ -173,14 +151,15 @@ impl Flash {
 
     /// Makes sure that no recovery can serve a copy that the index has given up.
     pub async fn lift_guard(&self) -> io::Result<()> {
-        let version = self.log.borrow().guard_version;
+        let version = self.log.borrow().guard_version();
         if self.sync_version(version).await.is_ok() { Ok(()) } else { self.disown().await }
     }
 
     /// Says, wherever that still can be said, that the log no longer describes the disk.
     pub(super) async fn disown(&self) -> io::Result<()> {
+        self.disk.check_running()?;
         if self.testimony.get().is_none() {
-            let log_id = self.log.borrow().id;
+            let log_id = self.log.borrow().id();
             let on_cache = self.update_record(|record| record.outdated = true).await;
             on_cache.or(self.witness.record(log_id, Testimony::Outdated).await)?;
             self.testimony.set(self.testimony.get().or(Some(Testimony::Outdated)));
@@ -191,8 +170,9 @@ impl Flash {
 
     /// Once the disk has all dirty data of a disowned log, no later start may offer it again.
     pub(super) async fn renounce_if_clean(&self) {
-        let (log_id, is_clean) = (self.log.borrow().id, self.log.borrow().index.dirty_blocks == 0);
-        if is_clean && self.testimony.get() == Some(Testimony::Outdated) {
+        let (log_id, is_clean) =
+            (self.log.borrow().id(), self.log.borrow().index().dirty_blocks == 0);
+        if is_clean && !self.disk.is_halted() && self.testimony.get() == Some(Testimony::Outdated) {
             // Without this note the next start asks the operator, which is safe too.
             let _ = self.witness.record(log_id, Testimony::Obsolete).await;
             self.testimony.set(Some(Testimony::Obsolete));

@@ -127,8 +127,9 @@ impl Layout {
         sequence * u64::from(self.segment_slots)
     }
 
+    /// Saturates, since a forged tail mark may be any number.
     pub fn entry_position(&self, sequence: u64) -> u64 {
-        sequence * u64::from(self.segment_entries)
+        sequence.saturating_mul(self.segment_entries.into())
     }
 }
 
