@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::counters::Counters;
@@ -22,6 +23,7 @@ use crate::device::ring_socket::Socket;
 use crate::engine::copies::Copies;
 use crate::engine::locks::{Hold, RangeGuard, RangeLocks};
 use crate::engine::payload::{Payload, blocks_of};
+use crate::engine::request::Request;
 use crate::engine::volume::Volume;
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
@@ -105,18 +107,15 @@ impl Home {
             }
         }
         let obey = |frame: Frame, payload: Option<Payload>| {
-            let (volume, kind, bytes) = (session.volume.clone(), frame.kind, frame.bytes.clone());
-            if !matches!(kind, Kind::Read | Kind::Write | Kind::Zero(_) | Kind::Flush) {
-                return Err(frame.unexpected());
-            }
-            session.start(&frame, async move {
-                Outcome::of(match (kind, payload) {
-                    (Kind::Read, _) => volume.read(bytes).await.map(Some),
-                    (Kind::Zero(how), _) => volume.zero(bytes, how, false).await.map(|()| None),
-                    (_, Some(payload)) => volume.write(payload, false).await.map(|()| None),
-                    (_, None) => volume.flush().await.map(|()| None),
-                })
-            });
+            let bytes = frame.bytes.clone();
+            let request = match (frame.kind, payload) {
+                (Kind::Read, _) => Request::Read { bytes },
+                (Kind::Write, Some(payload)) => Request::Write { payload, fua: false },
+                (Kind::Zero(how), _) => Request::Zero { bytes, how, fua: false },
+                (Kind::Flush, _) => Request::Flush,
+                _ => return Err(frame.unexpected()),
+            };
+            session.start(&frame, session.volume.submit(request).map(Outcome::of));
             Ok(())
         };
         self.counters.gateways.add(1);
@@ -157,11 +156,13 @@ impl Home {
 
     /// Earlier changes end before the read starts, and later ones find the stripe noted.
     async fn fill(self: Rc<Self>, holder: Rc<Holder>, bytes: Range<u64>) -> Outcome {
+        let arrived_ns = self.runtime.now_ns();
         let guard = self.fence.lock(blocks_of(&bytes), Hold::Shared).await;
         holder.note_fetch(&bytes);
         drop(guard);
         self.counters.fill_bytes.add(bytes.end - bytes.start);
-        Outcome::of(holder.session.volume.read(bytes).await.map(Some))
+        let volume = holder.session.volume.clone();
+        Outcome::of(volume.submit_since(arrived_ns, Request::Read { bytes }).await)
     }
 }
 

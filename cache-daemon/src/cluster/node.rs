@@ -24,6 +24,8 @@ use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Socket;
 use crate::device::{Device, Io, Zeroing};
 use crate::engine::payload::blocks_of;
+use crate::engine::request::Request;
+use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
 use crate::runtime::event::Event;
 use crate::units::SECOND_NS;
@@ -147,11 +149,16 @@ impl Node {
 
     async fn answer(self: Rc<Self>, volume: Rc<Volume>, bytes: Range<u64>) -> Outcome {
         let Site { runtime, counters, membership, .. } = &*self.site;
-        let decline = |kind: Kind| {
-            counters.declined_reads.add(1);
+        let arrived_ns = runtime.now_ns();
+        let without_data = |kind: Kind| {
+            volume.count_request(RequestKind::Read, arrived_ns, true);
             Outcome::Bare(kind)
         };
-        let Some(turn) = self.load.arrive(cost_of(&bytes), runtime.now_ns()) else {
+        let decline = |kind: Kind| {
+            counters.declined_reads.add(1);
+            without_data(kind)
+        };
+        let Some(turn) = self.load.arrive(cost_of(&bytes), arrived_ns) else {
             return decline(Kind::Bypass);
         };
         runtime.sleep_until(turn.start_ns).await;
@@ -166,9 +173,9 @@ impl Node {
         }
         if volume.turns_away(&bytes) {
             counters.bypassed_bytes.add(bytes.end - bytes.start);
-            return Outcome::Bare(Kind::Bypass);
+            return without_data(Kind::Bypass);
         }
-        Outcome::of(volume.read(bytes).await.map(Some))
+        Outcome::of(volume.submit_since(arrived_ns, Request::Read { bytes }).await)
     }
 }
 

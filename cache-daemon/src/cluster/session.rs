@@ -10,12 +10,11 @@ use futures_util::future::join_all;
 
 use super::load::NodeLoad;
 use super::wire::{Frame, Hello, Kind, Role};
-use crate::device::Zeroing;
 use crate::device::calls::MAX_CALLS;
 use crate::device::channel::{Channel, Reader, violation};
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
-use crate::engine::stats::Request;
+use crate::engine::request::{Reply, Request, VolumeError};
 use crate::engine::volume::Volume;
 use crate::runtime::event::Event;
 use crate::units::{MIB, SECOND_NS};
@@ -31,11 +30,11 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub fn of(result: io::Result<Option<Payload>>) -> Self {
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        match result.map_err(|error| error.kind()) {
-            Ok(payload) => payload.map_or(Self::Bare(Kind::Done), Self::Data),
-            Err(StorageFull | QuotaExceeded | FileTooLarge) => Self::Bare(Kind::Full),
+    pub fn of(result: Result<Reply, VolumeError>) -> Self {
+        match result {
+            Ok(Reply::Data(payload)) => Self::Data(payload),
+            Ok(Reply::Done) => Self::Bare(Kind::Done),
+            Err(VolumeError::NoSpace(_)) => Self::Bare(Kind::Full),
             Err(_) => Self::Bare(Kind::Failed),
         }
     }
@@ -99,16 +98,11 @@ impl Session {
 
     /// Runs a request as a task of its own, and replies.
     pub fn start(self: &Rc<Self>, frame: &Frame, work: impl Future<Output = Outcome> + 'static) {
-        let (request, held_bytes) = match frame.kind {
-            Kind::Read => (Request::Read, frame.length_bytes()),
-            Kind::Write => (Request::Write, frame.length_bytes()),
-            Kind::Zero(Zeroing::Discard) => (Request::Discard, 0),
-            Kind::Zero(_) => (Request::WriteZeroes, 0),
-            _ => (Request::Flush, 0),
-        };
+        let has_data = matches!(frame.kind, Kind::Read | Kind::Write);
+        let held_bytes = if has_data { frame.length_bytes() } else { 0 };
         self.in_flight.set(self.in_flight.get() + 1);
         self.held_bytes.set(self.held_bytes.get() + held_bytes);
-        let (this, id, started_ns) = (self.clone(), frame.id, self.volume.runtime().now_ns());
+        let (this, id) = (self.clone(), frame.id);
         self.volume.runtime().spawn(async move {
             let (kind, bytes, data) = match work.await {
                 Outcome::Bare(kind) => (kind, 0..0, None),
@@ -120,8 +114,6 @@ impl Session {
             let now_ns = this.volume.runtime().now_ns();
             let load = this.load.as_ref().map_or(0, |load| load.report(now_ns));
             this.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
-            let has_failed = matches!(kind, Kind::Failed | Kind::Full);
-            this.volume.stats().requests[request as usize].record(now_ns - started_ns, !has_failed);
             this.in_flight.set(this.in_flight.get() - 1);
             this.held_bytes.set(this.held_bytes.get() - held_bytes);
             this.channel.changed.notify();
@@ -136,7 +128,8 @@ impl Session {
     async fn dismiss(&self) {
         self.is_leaving.set(true);
         self.idle().await;
-        let is_flushed = self.hello.role == Role::Gateway && self.volume.flush().await.is_ok();
+        let is_flushed =
+            self.hello.role == Role::Gateway && self.volume.submit(Request::Flush).await.is_ok();
         self.send(Frame::new(Kind::Goodbye { is_flushed }, 0));
         let runtime = self.volume.runtime();
         runtime.until(runtime.now_ns() + FAREWELL_NS, self.channel.closed()).await;

@@ -19,7 +19,7 @@ use tokio::task::spawn_blocking;
 use super::http_listener::HttpListener;
 use super::status::{CurvePoint, DiskStatus, Fault, TuningStatus, spelling};
 use super::{Daemon, live_page};
-use crate::engine::stats::{LATENCY_BOUNDS_NS, Request, Requests, Stats, Value};
+use crate::engine::stats::{LATENCY_BOUNDS_NS, RequestKind, Requests, Stats, Value};
 use crate::text::printable;
 
 pub(super) async fn serve(daemon: Arc<Daemon>, listener: HttpListener) {
@@ -112,7 +112,7 @@ impl Page {
     }
 
     fn add_counters(&mut self, disk: &str, stats: &Stats) {
-        for request in Request::ALL {
+        for request in RequestKind::ALL {
             self.add_requests(
                 &[("disk", disk), ("op", request.name())],
                 &stats.requests[request as usize],

@@ -9,7 +9,7 @@ use super::watch::ProbeStatus;
 use super::{Absent, Daemon, Served, locked};
 use crate::engine::health::{self, Health};
 use crate::engine::settings::Mode;
-use crate::engine::stats::{Request, Stats};
+use crate::engine::stats::{RequestKind, Stats};
 use crate::model::cost::CostModel;
 use crate::policy::explanation::Explanation;
 use crate::policy::pins::{Pins, pinned};
@@ -275,8 +275,8 @@ impl DiskStatus {
             admission: Some(locked(&disk.admission).to_string()),
             drain_rate_bytes: settings.and_then(|settings| settings.drain_bytes_per_second),
             connections: stats.connections.get(),
-            reads: stats.requests[Request::Read as usize].count(),
-            writes: stats.requests[Request::Write as usize].count(),
+            reads: stats.requests[RequestKind::Read as usize].count(),
+            writes: stats.requests[RequestKind::Write as usize].count(),
             ram_read_bytes: stats.from_ram_bytes.get(),
             flash_read_bytes: stats.from_flash_bytes.get(),
             disk_read_bytes: stats.from_disk_bytes.get(),

@@ -9,7 +9,7 @@ use super::config::{Config, ProbeUse};
 use super::locked;
 use super::metrics::Page;
 use super::status::{CURVE_SIZES, CurvePoint, DiskStatus, curve_points};
-use crate::engine::stats::Request;
+use crate::engine::stats::RequestKind;
 use crate::host::probe::{BlockDevice, DRAIN_INTERVAL, ProbeError, WatchedDisk, Watcher};
 use crate::model::curve::CurveConfig;
 use crate::model::owner::OwnerNames;
@@ -129,7 +129,9 @@ impl ProbeStatus {
         let help = "Requests that the probe had no room to report.";
         page.add("probe_dropped_events_total", help, &[], self.dropped_events as f64);
         for disk in &self.watched {
-            for (request, count) in [(Request::Read, disk.reads), (Request::Write, disk.writes)] {
+            for (request, count) in
+                [(RequestKind::Read, disk.reads), (RequestKind::Write, disk.writes)]
+            {
                 let labels = [("disk", disk.name.as_str()), ("op", request.name())];
                 page.add("requests_total", "Requests from clients.", &labels, count as f64);
             }

@@ -13,6 +13,7 @@ mod miss;
 pub mod payload;
 mod ram;
 mod read;
+pub mod request;
 mod sectors;
 pub mod settings;
 pub mod stats;

@@ -12,7 +12,7 @@ use super::locks::Hold;
 use super::payload::{Payload, blocks_of};
 use super::sectors::Sectors;
 use super::settings::Mode;
-use super::stats::Value;
+use super::stats::{RequestKind, Value};
 use super::volume::Volume;
 use crate::device::buffer::Buffer;
 use crate::model::access::Op;
@@ -56,7 +56,8 @@ impl Gathered {
 }
 
 impl Volume {
-    /// If RAM holds all of a read, passes its bytes to `lend` in order and returns true.
+    /// If RAM holds all of a read, passes its bytes to `lend` in order, counts the request and
+    /// returns true. Otherwise the read goes to `submit`.
     ///
     /// This takes no lock: a write changes RAM in one step, just before it is acknowledged.
     /// Memory that `lend` keeps never changes.
@@ -67,6 +68,7 @@ impl Volume {
     ) -> bool {
         let usable =
             self.mode() != Mode::PassThrough && !bytes.is_empty() && !self.disk.is_halted();
+        let arrived_ns = self.runtime().now_ns();
         if !usable || !self.ram.borrow_mut().lend_all(bytes, lend) {
             return false;
         }
@@ -74,10 +76,11 @@ impl Volume {
         let mut access = self.classify(Op::Read, bytes);
         access.ram_hit = true;
         (self.sink)(&access);
+        self.stats().requests[RequestKind::Read as usize].record(access.time_ns - arrived_ns, true);
         true
     }
 
-    pub async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
+    pub(super) async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
         self.disk.check_running()?;
         if bytes.is_empty() {
             return Ok(self.payload(bytes));

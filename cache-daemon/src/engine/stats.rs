@@ -45,7 +45,7 @@ impl Speed {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Request {
+pub enum RequestKind {
     Read,
     Write,
     Flush,
@@ -53,7 +53,7 @@ pub enum Request {
     WriteZeroes,
 }
 
-impl Request {
+impl RequestKind {
     pub const ALL: [Self; 5] =
         [Self::Read, Self::Write, Self::Flush, Self::Discard, Self::WriteZeroes];
 
@@ -95,7 +95,7 @@ impl Requests {
 
 #[derive(Debug, Default)]
 pub struct Stats {
-    pub requests: [Requests; Request::ALL.len()],
+    pub requests: [Requests; RequestKind::ALL.len()],
     pub connections: Value,
     pub unmodelled_requests: Value,
 

@@ -127,7 +127,7 @@ impl Volume {
         self.settings.get().mode
     }
 
-    /// The bytes of a request, if they are whole sectors of this disk. The other methods rely on it.
+    /// The bytes of a request, if they are whole sectors of this disk.
     pub fn check_range(&self, offset_bytes: u64, length_bytes: u64) -> Option<Range<u64>> {
         let end = offset_bytes.checked_add(length_bytes).filter(|&end| end <= self.size_bytes())?;
         ((offset_bytes | length_bytes) & (self.sector_bytes() - 1) == 0)
@@ -196,7 +196,7 @@ impl Volume {
     }
 
     /// Puts every acknowledged write on stable storage.
-    pub async fn flush(&self) -> io::Result<()> {
+    pub(super) async fn flush(&self) -> io::Result<()> {
         let disk = &self.disk;
         disk.check_running()?;
         // Write-back exists to keep flushes away from the disk.

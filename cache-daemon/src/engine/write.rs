@@ -58,7 +58,7 @@ impl Merged {
 }
 
 impl Volume {
-    pub async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
+    pub(super) async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
         self.disk.check_writable()?;
         let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
         if bytes.is_empty() {
@@ -126,7 +126,7 @@ impl Volume {
     }
 
     /// Discards or writes zeroes. A discard leaves each sector either zero or unchanged.
-    pub async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> io::Result<()> {
+    pub(super) async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> io::Result<()> {
         self.disk.check_writable()?;
         if !bytes.is_empty() {
             (self.sink)(&self.classify(Op::Discard, &bytes));

@@ -1,7 +1,7 @@
 //! Random requests to one disk, each reported to its checker.
 
 use std::cell::RefCell;
-use std::io;
+use std::fmt::Display;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -10,6 +10,7 @@ use fastrand::Rng;
 use super::checker::{Checker, SECTOR, fill};
 use crate::device::Zeroing;
 use crate::device::simulated::Medium;
+use crate::engine::request::Request;
 use crate::engine::volume::Volume;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
@@ -26,7 +27,7 @@ pub struct Client {
 }
 
 impl Client {
-    fn judge<T>(&self, what: &str, result: io::Result<T>) -> Result<Option<T>, String> {
+    fn judge<T>(&self, what: &str, result: Result<T, impl Display>) -> Result<Option<T>, String> {
         match result {
             Err(error) if !self.may_fail => Err(format!("{what} failed without cause: {error}")),
             result => Ok(result.ok()),
@@ -54,8 +55,9 @@ impl Client {
             assert_eq!(data.len() as u64, bytes.end - bytes.start);
             return check(&data);
         }
-        let payload = self.judge("a read", self.volume.read(bytes.clone()).await)?;
-        payload.map_or(Ok(()), |payload| check(payload.buffer.part(payload.part())))
+        let request = Request::Read { bytes: bytes.clone() };
+        let reply = self.judge("a read", self.volume.submit(request).await)?;
+        reply.map_or(Ok(()), |reply| check(reply.data()))
     }
 
     pub async fn read_all(&self) -> Checked {
@@ -76,14 +78,16 @@ impl Client {
         {
             fill(data, salt, sector, started);
         }
-        let done = self.judge("a write", self.volume.write(payload, fua).await)?;
+        let done =
+            self.judge("a write", self.volume.submit(Request::Write { payload, fua }).await)?;
         self.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua);
         Ok(())
     }
 
     pub async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> Checked {
         let started = self.checker.borrow_mut().start_write(&bytes, true);
-        let done = self.judge("zeroing", self.volume.zero(bytes.clone(), how, fua).await)?;
+        let request = Request::Zero { bytes: bytes.clone(), how, fua };
+        let done = self.judge("zeroing", self.volume.submit(request).await)?;
         let is_binding = how != Zeroing::Discard || self.disk.borrow().discards_work;
         self.checker.borrow_mut().end_write(&bytes, started, done.is_some() && is_binding, fua);
         Ok(())
@@ -92,7 +96,7 @@ impl Client {
     async fn make_durable(
         &self,
         what: &str,
-        work: impl Future<Output = io::Result<()>>,
+        work: impl Future<Output = Result<impl Sized, impl Display>>,
     ) -> Checked {
         let started = self.checker.borrow_mut().tick();
         if self.judge(what, work.await)?.is_some() {
@@ -102,7 +106,7 @@ impl Client {
     }
 
     pub async fn flush(&self) -> Checked {
-        self.make_durable("a flush", self.volume.flush()).await
+        self.make_durable("a flush", self.volume.submit(Request::Flush)).await
     }
 
     pub async fn close(&self) -> Checked {

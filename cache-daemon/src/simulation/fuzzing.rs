@@ -20,6 +20,7 @@ use crate::device::ring_socket::{Piece, Socket};
 use crate::device::simulated::Medium;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::mirror;
+use crate::engine::request::Request;
 use crate::engine::settings::{Mode, Settings};
 use crate::export::nbd::connection::Connection;
 use crate::export::nbd::handshake::{ExportInfo, Handshake};
@@ -105,9 +106,10 @@ pub fn nbd_requests(input: &[u8]) {
         let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
         let volume = started.expect("a blank cache starts").remove(0);
         Connection::new(volume.clone(), Box::new(socket), Rc::default()).serve().await;
-        let read = volume.read(0..DISK_BYTES).await.expect("sound devices can be read");
+        let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
+        let read = read.expect("sound devices can be read");
         volume.drain().await.expect("sound devices can be drained");
-        assert!(read.buffer.part(read.part()) == rig.disks[0].borrow().visible);
+        assert!(read.data() == rig.disks[0].borrow().visible);
     });
 }
 

@@ -23,6 +23,7 @@ use crate::cluster::wire::{Hello, Role, Verdict, read_greeting};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
 use crate::device::{Device, Io};
+use crate::engine::request::Request;
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
@@ -96,9 +97,10 @@ async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
     let serve =
         |role, input| home.clone().serve(volume.clone(), socket(runtime, input), hello(role));
     join(serve(Role::Gateway, from_gateway), serve(Role::Node, from_node)).await;
-    let read = volume.read(0..DISK_BYTES).await.expect("sound devices can be read");
+    let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
+    let read = read.expect("sound devices can be read");
     volume.drain().await.expect("sound devices can be drained");
-    assert!(read.buffer.part(read.part()) == rig.disks[0].borrow().visible);
+    assert!(read.data() == rig.disks[0].borrow().visible);
 }
 
 async fn as_node(runtime: &Rc<Runtime>, from_gateway: &[u8], from_home: &[u8]) {
@@ -114,8 +116,8 @@ async fn as_gateway(runtime: &Rc<Runtime>, from_home: &[u8]) {
     let gateway = Gateway::new(site(runtime, Role::Gateway, from_home), false, false);
     let volume = volume_over(runtime, gateway.device()).await;
     gateway.start(&volume);
-    let _ = volume.write(volume.payload(0..512), true).await;
-    let _ = volume.read(DISK_BYTES - 512..DISK_BYTES).await;
+    let _ = volume.submit(Request::Write { payload: volume.payload(0..512), fua: true }).await;
+    let _ = volume.submit(Request::Read { bytes: DISK_BYTES - 512..DISK_BYTES }).await;
 }
 
 /// The halves of `input` are what two peers send. Nothing may panic or hang.

@@ -17,6 +17,7 @@ use crate::engine::flash::attach::FlashSetup;
 use crate::engine::flash::{Testimony, Witness};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::{Layout, MAX_DISK_BYTES};
+use crate::engine::request::Request;
 use crate::engine::settings::Mode;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume, VolumeSetup};
 use crate::model::access::{Access, Op};
@@ -113,12 +114,16 @@ impl ReplayedDisk {
         for bytes in pieces.map(|start| start..end.min(start + MAX_TRANSFER_BYTES)) {
             volume.set_issuer(owner, kind);
             self.requested.count(access.op, &bytes);
-            match access.op {
-                Op::Read if volume.read_from_ram(&bytes, |_, _| {}) => self.ram_hit_reads += 1,
-                Op::Read => drop(volume.read(bytes).await?),
-                Op::Write => volume.write(volume.payload(bytes), false).await?,
-                Op::Discard => volume.zero(bytes, Zeroing::Discard, false).await?,
-            }
+            let request = match access.op {
+                Op::Read if volume.read_from_ram(&bytes, |_, _| {}) => {
+                    self.ram_hit_reads += 1;
+                    continue;
+                }
+                Op::Read => Request::Read { bytes },
+                Op::Write => Request::Write { payload: volume.payload(bytes), fua: false },
+                Op::Discard => Request::Zero { bytes, how: Zeroing::Discard, fua: false },
+            };
+            volume.submit(request).await?;
         }
         Ok(())
     }

@@ -5,18 +5,20 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
+use futures_util::FutureExt;
 use futures_util::future::join;
 use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
 use super::budget::{Account, Budget};
-use super::request::{EINVAL, ENOSPC, HEADER_BYTES, Header, error_code};
+use super::request::{EINVAL, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
 use crate::device::outbox::Outbox;
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
-use crate::engine::stats::Request;
+use crate::engine::request::{Reply, Request};
+use crate::engine::stats::RequestKind;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume};
 use crate::runtime::event::Event;
 use crate::units::MIB;
@@ -134,11 +136,13 @@ impl Connection {
             let header = Header::read_from_prefix(inbox.buffer.part(inbox.unread.clone()));
             let header: Header = header.map_err(|_| hung_up())?.0;
             inbox.unread.start += HEADER_BYTES;
-            let data_bytes = match header.request() {
-                Some(Request::Read | Request::Write) => u64::from(header.length_bytes.get()),
+            let data_bytes = match header.kind() {
+                Some(RequestKind::Read | RequestKind::Write) => {
+                    u64::from(header.length_bytes.get())
+                }
                 _ => 0,
             };
-            let is_write = header.request() == Some(Request::Write);
+            let is_write = header.kind() == Some(RequestKind::Write);
             if !header.continues_stream() {
                 return Ok(());
             } else if is_write && data_bytes > MAX_TRANSFER_BYTES {
@@ -158,9 +162,12 @@ impl Connection {
                 payload = Some(self.receive_data(&mut inbox, bytes).await?);
             }
             match checked {
-                Ok((request, bytes)) => self.start(header, request, bytes, payload, held_bytes),
+                Ok((kind, bytes)) => self.start(header, kind, bytes, payload, held_bytes),
                 Err(code) => {
-                    self.finish(&header, self.volume.runtime().now_ns(), Err(code));
+                    if let Some(kind) = header.kind() {
+                        self.volume.count_request(kind, self.volume.runtime().now_ns(), false);
+                    }
+                    self.finish(&header, Err(code));
                     self.release(held_bytes);
                 }
             }
@@ -199,58 +206,41 @@ impl Connection {
         Ok(payload)
     }
 
-    fn check(&self, header: &Header) -> Result<(Request, Range<u64>), u32> {
-        let request = header.request().filter(|_| header.has_known_flags()).ok_or(EINVAL)?;
+    fn check(&self, header: &Header) -> Result<(RequestKind, Range<u64>), u32> {
+        let kind = header.kind().filter(|_| header.has_known_flags()).ok_or(EINVAL)?;
         let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));
-        let is_beyond_end = offset.saturating_add(length) > self.volume.size_bytes();
-        match request {
-            Request::Flush => Ok((request, 0..0)),
-            Request::Read if length > MAX_TRANSFER_BYTES => Err(EINVAL),
-            Request::Write | Request::WriteZeroes if is_beyond_end => Err(ENOSPC),
-            _ => Ok((request, self.volume.check_range(offset, length).ok_or(EINVAL)?)),
-        }
+        Ok((kind, self.volume.check_request(kind, offset, length).map_err(error_code)?))
     }
 
     fn start(
         self: &Rc<Self>,
         header: Header,
-        request: Request,
+        kind: RequestKind,
         bytes: Range<u64>,
         data: Option<Payload>,
         held_bytes: u64,
     ) {
-        let started_ns = self.volume.runtime().now_ns();
-        if request == Request::Read && self.reply_from_ram(&header, &bytes) {
+        if kind == RequestKind::Read && self.reply_from_ram(&header, &bytes) {
             self.release(held_bytes);
-            return self.count(&header, started_ns, true);
+            return self.has_replies.notify();
         }
+        let fua = header.is_fua();
+        let request = match (kind, data) {
+            (_, Some(payload)) => Request::Write { payload, fua },
+            (RequestKind::Read, _) => Request::Read { bytes },
+            (RequestKind::Flush, _) => Request::Flush,
+            (RequestKind::Discard, _) => Request::Zero { bytes, how: Zeroing::Discard, fua },
+            _ if header.forbids_hole() => Request::Zero { bytes, how: Zeroing::KeepAllocated, fua },
+            _ => Request::Zero { bytes, how: Zeroing::MayFree, fua },
+        };
         self.in_flight.set(self.in_flight.get() + 1);
         let this = self.clone();
-        let done = move |result: io::Result<Option<Payload>>| {
-            this.finish(&header, started_ns, result.map_err(|error| error_code(&error)));
+        // An async block would hold the request's future twice.
+        self.volume.runtime().spawn(self.volume.submit(request).map(move |result| {
+            this.finish(&header, result.map_err(error_code));
             this.in_flight.set(this.in_flight.get() - 1);
             this.release(held_bytes);
-        };
-        let (volume, runtime, fua) = (self.volume.clone(), self.volume.runtime(), header.is_fua());
-        let how = match request {
-            Request::Discard => Zeroing::Discard,
-            _ if header.forbids_hole() => Zeroing::KeepAllocated,
-            _ => Zeroing::MayFree,
-        };
-        // A task for each kind keeps a read's task small.
-        match (request, data) {
-            (Request::Read, _) => {
-                runtime.spawn(async move { done(volume.read(bytes).await.map(Some)) })
-            }
-            (Request::Flush, _) => {
-                runtime.spawn(async move { done(volume.flush().await.map(|()| None)) })
-            }
-            (_, Some(data)) => {
-                runtime.spawn(async move { done(volume.write(data, fua).await.map(|()| None)) })
-            }
-            (_, None) => runtime
-                .spawn(async move { done(volume.zero(bytes, how, fua).await.map(|()| None)) }),
-        }
+        }));
     }
 
     fn reply_from_ram(&self, header: &Header, bytes: &Range<u64>) -> bool {
@@ -264,21 +254,13 @@ impl Connection {
         })
     }
 
-    fn finish(&self, header: &Header, started_ns: u64, result: Result<Option<Payload>, u32>) {
-        self.count(header, started_ns, result.is_ok());
+    fn finish(&self, header: &Header, result: Result<Reply, u32>) {
+        self.has_replies.notify();
         let mut outbox = self.outbox.borrow_mut();
         outbox.copy(&header.reply(result.as_ref().err().copied().unwrap_or(0)));
-        if let Ok(Some(payload)) = result {
+        if let Ok(Reply::Data(payload)) = result {
             let part = payload.part();
             outbox.lend(Rc::new(payload.buffer), part);
         }
-    }
-
-    fn count(&self, header: &Header, started_ns: u64, succeeded: bool) {
-        if let Some(request) = header.request() {
-            let latency_ns = self.volume.runtime().now_ns() - started_ns;
-            self.volume.stats().requests[request as usize].record(latency_ns, succeeded);
-        }
-        self.has_replies.notify();
     }
 }

@@ -1,11 +1,10 @@
 //! Requests and replies as they are on the wire.
 
-use std::io;
-
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::engine::stats::Request;
+use crate::engine::request::VolumeError;
+use crate::engine::stats::RequestKind;
 
 pub const HEADER_BYTES: usize = size_of::<Header>();
 const REQUEST_MAGIC: u32 = 0x2560_9513;
@@ -18,7 +17,7 @@ const COMMAND_DISCONNECT: u16 = 2;
 const EPERM: u32 = 1;
 const EIO: u32 = 5;
 pub const EINVAL: u32 = 22;
-pub const ENOSPC: u32 = 28;
+const ENOSPC: u32 = 28;
 
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
@@ -37,19 +36,19 @@ impl Header {
         self.magic == REQUEST_MAGIC && self.command != COMMAND_DISCONNECT
     }
 
-    pub fn request(&self) -> Option<Request> {
+    pub fn kind(&self) -> Option<RequestKind> {
         match self.command.get() {
-            0 => Some(Request::Read),
-            1 => Some(Request::Write),
-            3 => Some(Request::Flush),
-            4 => Some(Request::Discard),
-            6 => Some(Request::WriteZeroes),
+            0 => Some(RequestKind::Read),
+            1 => Some(RequestKind::Write),
+            3 => Some(RequestKind::Flush),
+            4 => Some(RequestKind::Discard),
+            6 => Some(RequestKind::WriteZeroes),
             _ => None,
         }
     }
 
     pub fn has_known_flags(&self) -> bool {
-        let no_hole = if self.request() == Some(Request::WriteZeroes) { FLAG_NO_HOLE } else { 0 };
+        let no_hole = if self.kind() == Some(RequestKind::WriteZeroes) { FLAG_NO_HOLE } else { 0 };
         self.flags.get() & !(FLAG_FUA | no_hole) == 0
     }
 
@@ -70,12 +69,11 @@ impl Header {
     }
 }
 
-pub fn error_code(error: &io::Error) -> u32 {
-    use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-    match error.kind() {
-        StorageFull | QuotaExceeded | FileTooLarge => ENOSPC,
-        // With an error number, it is a writable disk's filesystem that has failed.
-        ReadOnlyFilesystem if error.raw_os_error().is_none() => EPERM,
-        _ => EIO,
+pub fn error_code(error: VolumeError) -> u32 {
+    match error {
+        VolumeError::InvalidRange => EINVAL,
+        VolumeError::BeyondEnd | VolumeError::NoSpace(_) => ENOSPC,
+        VolumeError::ReadOnly => EPERM,
+        VolumeError::Io(_) => EIO,
     }
 }

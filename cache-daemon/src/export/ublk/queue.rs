@@ -19,7 +19,8 @@ use super::control::{DeviceId, patiently};
 use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
-use crate::engine::stats::Request;
+use crate::engine::request::{Reply, Request, VolumeError};
+use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
 use crate::model::category::{Kind, OwnerId};
 use crate::runtime::event::Event;
@@ -148,72 +149,67 @@ impl Queue {
     /// The bytes transferred, or an error's negative number.
     async fn answer(&self, descriptor: Descriptor, buffer: &mut [u8]) -> i32 {
         let (volume, flags) = (&self.volume, descriptor.op_and_flags);
-        let request = match flags as u8 {
-            0 => Request::Read,
-            1 => Request::Write,
-            2 => Request::Flush,
-            3 => Request::Discard,
-            5 => Request::WriteZeroes,
+        let kind = match flags as u8 {
+            0 => RequestKind::Read,
+            1 => RequestKind::Write,
+            2 => RequestKind::Flush,
+            3 => RequestKind::Discard,
+            5 => RequestKind::WriteZeroes,
             _ => return -libc::EOPNOTSUPP,
         };
         // A flush has no place, and its sector number is anything.
-        let start_sector = if request == Request::Flush { 0 } else { descriptor.start_sector };
+        let start_sector = if kind == RequestKind::Flush { 0 } else { descriptor.start_sector };
         let length_bytes = u64::from(descriptor.sectors) << SECTOR_SHIFT;
         let data_bytes =
-            if matches!(request, Request::Read | Request::Write) { length_bytes } else { 0 };
+            if matches!(kind, RequestKind::Read | RequestKind::Write) { length_bytes } else { 0 };
         let bytes = volume.check_range(start_sector << SECTOR_SHIFT, length_bytes);
         let (Some(bytes), Some(data)) = (bytes, buffer.get_mut(..data_bytes as usize)) else {
             return -libc::EINVAL;
         };
-        if request != Request::Flush {
+        if kind != RequestKind::Flush {
             let label = self.labeller.borrow_mut().as_mut().and_then(|label| label(&bytes));
-            let kind = if flags & FLAG_METADATA != 0 { Kind::Metadata } else { Kind::Data };
-            let (owner, kind) = label.unwrap_or((OwnerId::UNKNOWN, kind));
-            volume.set_issuer(owner, kind);
+            let content = if flags & FLAG_METADATA != 0 { Kind::Metadata } else { Kind::Data };
+            let (owner, content) = label.unwrap_or((OwnerId::UNKNOWN, content));
+            volume.set_issuer(owner, content);
         }
-        let started_ns = volume.runtime().now_ns();
-        let result = self.perform(request, bytes, flags, data).await;
-        let latency_ns = volume.runtime().now_ns() - started_ns;
-        volume.stats().requests[request as usize].record(latency_ns, result.is_ok());
-        match result {
-            Ok(()) => data_bytes as i32,
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => -libc::ENOSPC,
-            Err(_) => -libc::EIO,
-        }
-    }
-
-    async fn perform(
-        &self,
-        request: Request,
-        bytes: Range<u64>,
-        flags: u32,
-        data: &mut [u8],
-    ) -> io::Result<()> {
-        let (volume, fua) = (&self.volume, flags & FLAG_FUA != 0);
-        match request {
-            Request::Read => {
+        let fua = flags & FLAG_FUA != 0;
+        let request = match kind {
+            RequestKind::Read => {
                 let mut done: usize = 0;
                 let deliver = |memory: &Rc<Buffer>, part: Range<usize>| {
                     data[done..done + part.len()].copy_from_slice(memory.part(part.clone()));
                     done += part.len();
                 };
-                if !volume.read_from_ram(&bytes, deliver) {
-                    let payload = volume.read(bytes).await?;
-                    data.copy_from_slice(payload.buffer.part(payload.part()));
+                if volume.read_from_ram(&bytes, deliver) {
+                    return data_bytes as i32;
                 }
-                Ok(())
+                Request::Read { bytes }
             }
-            Request::Write => {
+            RequestKind::Write => {
                 let mut payload = volume.payload(bytes);
                 payload.buffer.part_mut(payload.part()).copy_from_slice(data);
-                volume.write(payload, fua).await
+                Request::Write { payload, fua }
             }
-            Request::Flush => volume.flush().await,
-            Request::Discard => volume.zero(bytes, Zeroing::Discard, fua).await,
-            Request::WriteZeroes if flags & FLAG_NO_UNMAP != 0 => {
-                volume.zero(bytes, Zeroing::KeepAllocated, fua).await
+            RequestKind::Flush => Request::Flush,
+            RequestKind::Discard => Request::Zero { bytes, how: Zeroing::Discard, fua },
+            RequestKind::WriteZeroes if flags & FLAG_NO_UNMAP != 0 => {
+                Request::Zero { bytes, how: Zeroing::KeepAllocated, fua }
             }
-            Request::WriteZeroes => volume.zero(bytes, Zeroing::MayFree, fua).await,
+            RequestKind::WriteZeroes => Request::Zero { bytes, how: Zeroing::MayFree, fua },
+        };
+        match volume.submit(request).await {
+            Ok(Reply::Done) => {}
+            Ok(reply) => data.copy_from_slice(reply.data()),
+            Err(error) => return -errno(error),
         }
+        data_bytes as i32
+    }
+}
+
+fn errno(error: VolumeError) -> i32 {
+    match error {
+        VolumeError::InvalidRange | VolumeError::BeyondEnd => libc::EINVAL,
+        VolumeError::NoSpace(_) => libc::ENOSPC,
+        VolumeError::ReadOnly | VolumeError::Io(_) => libc::EIO,
     }
 }
