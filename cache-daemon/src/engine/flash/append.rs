@@ -56,7 +56,7 @@ impl Flash {
     /// Starts the work that new entries cause. Call it before any wait.
     pub(super) fn appended(&self) {
         self.publish();
-        self.writer.work.notify();
+        self.writer.wake();
         self.changed.notify();
     }
 
@@ -97,7 +97,7 @@ impl Flash {
             flash.filling_bytes.set(flash.filling_bytes.get() - held_bytes);
             flash.publish();
             flash.progressed.notify();
-            flash.writer.work.notify();
+            flash.writer.wake();
             // Waking every background task would cost more than the rest of a small miss.
             if flash.stage() != stage || has_waited {
                 flash.changed.notify();
@@ -115,8 +115,8 @@ impl Flash {
     /// and an error if the wait depends on a disk that does not work.
     pub(super) async fn wait_for_room(&self, ready: impl Fn() -> bool) -> io::Result<bool> {
         if !ready() && !self.has_failed() {
-            let stalls = self.cleaner.stalls.get();
-            self.starved_writes.set(self.starved_writes.get() + 1);
+            let stalls = self.cleaner.stalls();
+            self.reclaimer.write_began_waiting();
             self.appended();
             let can_turn =
                 self.progressed.wait_until(|| ready() || self.has_log() || self.has_failed());
@@ -129,13 +129,14 @@ impl Flash {
             {
                 self.fail(&io::Error::other("other disks hold all of its segments"));
             }
-            let needs_disk = || self.room_depends_on_disk() || self.is_over_dirty_allowance();
+            let needs_disk =
+                || self.room_depends_on_disk() || self.cleaner.is_over_dirty_allowance(self);
             let stuck =
-                || (self.cleaner.stalls.get() > stalls || self.keeps_dirty_data()) && needs_disk();
+                || (self.cleaner.stalls() > stalls || self.keeps_dirty_data()) && needs_disk();
             self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
-            self.starved_writes.set(self.starved_writes.get() - 1);
+            self.reclaimer.write_ended_waiting();
             if !ready() && !self.has_failed() {
-                return Err(self.cleaner.last_error.get().into());
+                return Err(self.cleaner.last_error());
             }
         }
         Ok(!self.has_failed())
@@ -145,7 +146,7 @@ impl Flash {
     pub async fn add_dirty(&self, block: u64, sectors: Sectors, data: &[u8]) -> io::Result<bool> {
         let ready = || {
             self.has_room(Purpose::Request)
-                && (!self.is_over_dirty_allowance() || self.is_dirty(block))
+                && (!self.cleaner.is_over_dirty_allowance(self) || self.is_dirty(block))
         };
         loop {
             if !self.wait_for_room(ready).await? {
@@ -153,7 +154,7 @@ impl Flash {
             }
             if self.may_be_dirty.get() {
                 self.append(block, sectors, State::Dirty, data);
-                self.cleaner.last_dirtied_ns.set(self.now_ns());
+                self.cleaner.note_dirtied(self.now_ns());
                 return Ok(true);
             }
             let marked = self.update_record(|record| record.may_be_dirty = true).await;

@@ -12,6 +12,7 @@ use super::index::State;
 use super::log::Log;
 use super::recovery::{Recovered, read_block};
 use super::tamper::{self, Verdict};
+use super::writer::Writer;
 use super::{Flash, Testimony, Witness};
 use crate::device::Device;
 use crate::engine::disk::Disk;
@@ -203,19 +204,17 @@ impl Flash {
             testimony: Cell::new(None),
             log: RefCell::new(log),
             settings: Cell::new(settings),
-            writer: Default::default(),
+            writer: Writer::new(on_device),
             cleaner: Default::default(),
             activity: Default::default(),
             filling_bytes: Cell::new(0),
-            starved_writes: Cell::new(0),
+            reclaimer: Default::default(),
             read_errors_in_a_row: Cell::new(0),
             stopping: Cell::new(false),
             background_tasks: Cell::new(0),
             progressed: Default::default(),
             changed: Default::default(),
         });
-        flash.writer.committed.set(on_device);
-        flash.writer.durable.set(on_device);
         flash.activity.stamped.set(true);
         flash.change_log(|log| log.start_session(session));
         flash.start();
@@ -225,21 +224,22 @@ impl Flash {
     }
 
     fn start(self: &Rc<Self>) {
-        while self.lacks_spares() && self.take_spare() {}
+        self.reclaimer.take_spares(self);
         self.publish();
-        self.disk.runtime.spawn(self.clone().run_writer());
-        self.spawn_background(self.clone().run_reclaimer());
-        self.spawn_background(self.clone().run_cleaner());
-        self.spawn_background(self.clone().run_trust_checkpoints());
-        self.spawn_background(self.clone().run_dirty_checkpoints());
-        self.spawn_background(self.clone().run_stamps());
+        let flash = self.clone();
+        self.disk.runtime.spawn(async move { flash.writer.run(&flash).await });
+        self.spawn_background(async |flash| flash.reclaimer.run(flash).await);
+        self.spawn_background(async |flash| flash.cleaner.run(flash).await);
+        self.spawn_background(async |flash| flash.run_trust_checkpoints().await);
+        self.spawn_background(async |flash| flash.run_dirty_checkpoints().await);
+        self.spawn_background(async |flash| flash.run_stamps().await);
     }
 
-    fn spawn_background(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
+    fn spawn_background(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) + 'static) {
         let flash = self.clone();
         flash.background_tasks.set(flash.background_tasks.get() + 1);
         self.disk.runtime.spawn(async move {
-            task.await;
+            task(&flash).await;
             flash.background_tasks.set(flash.background_tasks.get() - 1);
             flash.changed.notify();
         });
@@ -252,11 +252,6 @@ impl Flash {
         self.changed.wait_until(|| self.background_tasks.get() == 0).await;
     }
 
-    fn stop_writer(&self) {
-        self.writer.closed.set(true);
-        self.writer.work.notify();
-    }
-
     /// Fails if an acknowledged write may not be on stable storage.
     pub async fn close(&self) -> io::Result<()> {
         let on_flash = self.secure_dirty_data().await;
@@ -267,13 +262,13 @@ impl Flash {
             // Failure here only makes the next start like one after a crash.
             let _ = self.record_clean_stop().await;
         }
-        self.stop_writer();
+        self.writer.stop();
         on_flash.and(on_disk)
     }
 
     async fn record_clean_stop(&self) -> io::Result<()> {
         self.trust_clean_data().await?;
-        self.sync().await?;
+        self.writer.sync(self).await?;
         self.clear_dirty_flag().await?;
         let fingerprint = tamper::fingerprint(&*self.disk.device).await?;
         let closed = Closed { end_entry: self.log.borrow().progress().end_entry, fingerprint };
@@ -287,7 +282,7 @@ impl Flash {
         self.stop_background_tasks().await;
         // Nothing may still be on its way to a segment that another disk is about to get.
         let _ = self.commit().await;
-        self.stop_writer();
+        self.writer.stop();
         // A halted log may hold dirty data that its index does not show.
         self.disk.check_running()?;
         let freed = self

@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::io;
 use std::ops::Range;
-use std::rc::Rc;
 
 use super::Flash;
 use super::log::Log;
@@ -37,7 +36,7 @@ pub struct DiskActivity {
 }
 
 impl Flash {
-    pub(super) async fn run_trust_checkpoints(self: Rc<Self>) {
+    pub(super) async fn run_trust_checkpoints(&self) {
         let mut next_flush_ns: u64 = 0;
         let untrusted = || self.log.borrow().untrusted_blocks();
         while self.wait_for(|| untrusted() > 0).await {
@@ -62,15 +61,15 @@ impl Flash {
             self.disk.flush().await?;
         }
         self.disk.check_flushes()?;
-        self.sync().await?;
+        self.writer.sync(self).await?;
         self.change_log(|log| log.mark_trusted(goal_slot));
         self.change_log(Log::touch_marks);
         self.commit().await
     }
 
-    pub(super) async fn run_dirty_checkpoints(self: Rc<Self>) {
+    pub(super) async fn run_dirty_checkpoints(&self) {
         let unsecured = || {
-            let secured_slot = self.writer.durable.get().durable_slot;
+            let secured_slot = self.writer.durable().durable_slot;
             self.log.borrow().dirty_end_slot().saturating_sub(secured_slot)
         };
         let flag_is_stale = || {
@@ -94,7 +93,7 @@ impl Flash {
     /// With the flag off, damage to the log costs a cold start and no question to the operator.
     pub(super) async fn clear_dirty_flag(&self) -> io::Result<()> {
         let dirty_end_slot = self.log.borrow().dirty_end_slot();
-        self.sync().await?;
+        self.writer.sync(self).await?;
         self.update_record(|record| {
             let log = self.log.borrow();
             if log.dirty_end_slot() == dirty_end_slot && !log.needs_cleaning() {
@@ -105,7 +104,7 @@ impl Flash {
         .await
     }
 
-    pub(super) async fn run_stamps(self: Rc<Self>) {
+    pub(super) async fn run_stamps(&self) {
         let activity = &self.activity;
         while self.wait_for(|| !activity.stamped.get() && activity.in_flight.get() == 0).await {
             let last_ended_ns = activity.last_ended_ns.get();

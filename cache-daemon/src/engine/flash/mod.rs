@@ -3,13 +3,13 @@
 mod append;
 pub mod attach;
 mod checkpoint;
-mod clean_pass;
 mod cleaner;
+mod durability;
 mod fetch;
 pub mod index;
 mod log;
 mod overwrite;
-mod reclaim;
+mod reclaimer;
 pub mod recovery;
 mod tamper;
 #[cfg(test)]
@@ -29,6 +29,7 @@ use self::checkpoint::DiskActivity;
 use self::cleaner::Cleaner;
 use self::index::{Cached, State};
 use self::log::Log;
+use self::reclaimer::Reclaimer;
 use self::writer::Writer;
 use super::disk::Disk;
 use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
@@ -41,7 +42,7 @@ use crate::runtime::event::Event;
 use crate::units::BLOCK_BYTES;
 
 /// The memory that a disk's admissions, log writes and cleaning hold at most.
-pub const WORKING_BYTES: u64 = append::WORKING_BYTES + clean_pass::WORKING_BYTES;
+pub const WORKING_BYTES: u64 = append::WORKING_BYTES + cleaner::WORKING_BYTES;
 
 /// What must be known about a log whose cache device could not record it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,10 +77,10 @@ pub struct Flash {
     settings: Cell<Settings>,
     writer: Writer,
     cleaner: Cleaner,
+    reclaimer: Reclaimer,
     activity: DiskActivity,
-    /// What waiting admissions hold, and the writes that wait for room.
+    /// What waiting admissions hold.
     filling_bytes: Cell<u64>,
-    starved_writes: Cell<u32>,
     read_errors_in_a_row: Cell<u32>,
     stopping: Cell<bool>,
     background_tasks: Cell<u32>,
@@ -151,7 +152,7 @@ impl Flash {
         self.publish();
         self.progressed.notify();
         self.changed.notify();
-        self.writer.work.notify();
+        self.writer.wake();
     }
 
     fn publish(&self) {
@@ -172,6 +173,11 @@ impl Flash {
     pub fn find(&self, block: u64, clean_too: bool) -> Option<Cached> {
         let cached = self.log.borrow().index().find(block)?;
         (cached.is_dirty() || clean_too && !self.has_failed()).then_some(cached)
+    }
+
+    /// A read-only disk's dirty data is served, and waits until the disk is writable again.
+    fn keeps_dirty_data(&self) -> bool {
+        self.disk.device.is_read_only() && self.log.borrow().index().dirty_blocks > 0
     }
 
     pub fn is_dirty(&self, block: u64) -> bool {

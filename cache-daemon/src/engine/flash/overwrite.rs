@@ -2,13 +2,16 @@
 
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
 
+use super::index::Cached;
 use super::log::Purpose;
 use super::{Flash, lost_data};
+use crate::device::buffer::BLOCK;
 use crate::engine::disk::{Change, Origin};
-use crate::engine::locks::Hold;
 use crate::engine::payload::blocks_of;
 use crate::engine::sectors::Sectors;
+use crate::units::BLOCK_BYTES;
 
 const STRETCH_SLOTS: u64 = 4096;
 
@@ -26,13 +29,13 @@ impl Flash {
         if dirty.is_empty() {
             self.lift_guard().await?;
             // The cleaner may still be writing a copy that an earlier change has dropped.
-            let _cleaner_waits = self.cleaner.locks.lock(blocks, Hold::Exclusive).await;
+            let _cleaner_waits = self.cleaner.keep_out(blocks).await;
             return self.write_disk(bytes, change, Origin::Client).await;
         }
-        if self.sync().await.is_err() || self.has_failed() {
+        if self.writer.sync(self).await.is_err() || self.has_failed() {
             self.disown().await?;
         }
-        let cleaner_waits = self.cleaner.locks.lock(blocks.clone(), Hold::Exclusive).await;
+        let cleaner_waits = self.cleaner.keep_out(blocks.clone()).await;
         // The change covers these only in part, and their other sectors must reach the disk too.
         for edge in [blocks.start, blocks.end - 1] {
             let covered = Sectors::of(edge, &bytes);
@@ -97,5 +100,37 @@ impl Flash {
         self.appended();
         self.progressed.notify();
         Ok(())
+    }
+
+    /// Writes blocks that lie within one run's reach, in order, and returns those it could not read.
+    pub(super) async fn copy_to_disk(
+        &self,
+        blocks: &[Cached],
+        origin: Origin,
+    ) -> io::Result<Vec<Cached>> {
+        let (Some(first), Some(last)) = (blocks.first(), blocks.last()) else {
+            return Ok(Vec::new());
+        };
+        let mut buffer = self.disk.device.buffer((last.block + 1 - first.block) as usize * BLOCK);
+        let index_of = |cached: &Cached| (cached.block - first.block) as usize;
+        let deliver =
+            |it: &Cached, data: &[u8]| Sectors::ALL.copy(data, buffer.block_mut(index_of(it)));
+        let unreadable = self.fetch(blocks, deliver).await;
+        let mut parts: Vec<Range<usize>> = Vec::new();
+        for cached in blocks.iter().filter(|cached| !unreadable.contains(cached)) {
+            for run in cached.sectors.runs() {
+                let base = index_of(cached) * BLOCK;
+                match parts.last_mut() {
+                    Some(part) if part.end == base + run.start => part.end = base + run.end,
+                    _ => parts.push(base + run.start..base + run.end),
+                }
+            }
+        }
+        let (buffer, base) = (Rc::new(buffer), first.block * BLOCK_BYTES);
+        for part in parts {
+            let bytes = base + part.start as u64..base + part.end as u64;
+            self.write_disk(bytes, Change::Write(buffer.clone(), part), origin).await?;
+        }
+        Ok(unreadable)
     }
 }

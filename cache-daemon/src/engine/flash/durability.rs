@@ -1,0 +1,74 @@
+//! What requests wait for: the log on stable storage, or what stands in for that on a failed cache.
+
+use std::io;
+
+use super::log::Log;
+use super::{Flash, Testimony};
+
+impl Flash {
+    /// Returns once everything so far would survive the daemon's death.
+    pub async fn commit(&self) -> io::Result<()> {
+        self.writer.commit(self).await
+    }
+
+    /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
+    pub async fn drain(&self) -> io::Result<()> {
+        self.cleaner.drain(self).await
+    }
+
+    /// Makes the dirty data durable, and then a mark that says so. Without that mark, recovery
+    /// would take data that has since gone bad for a write that never finished.
+    pub async fn secure_dirty_data(&self) -> io::Result<()> {
+        let goal_slot = self.log.borrow().dirty_end_slot();
+        let is_secure = || self.writer.durable().durable_slot >= goal_slot;
+        let secure = async {
+            if self.writer.durable().end_slot < goal_slot {
+                self.writer.sync(self).await?;
+            }
+            if !is_secure() {
+                self.change_log(Log::touch_marks);
+                self.writer.sync(self).await?;
+            }
+            Ok(())
+        };
+        // A failed cache cannot, so the disk has to take the data.
+        match secure.await {
+            Err(_) if self.has_failed() => self.cleaner.clean_up_to(self, goal_slot, true).await,
+            result => result,
+        }
+    }
+
+    /// Makes sure that no recovery can serve a copy that the index has given up.
+    pub async fn lift_guard(&self) -> io::Result<()> {
+        let version = self.log.borrow().guard_version();
+        if self.writer.sync_version(self, version).await.is_ok() {
+            Ok(())
+        } else {
+            self.disown().await
+        }
+    }
+
+    /// Says, wherever that still can be said, that the log no longer describes the disk.
+    pub(super) async fn disown(&self) -> io::Result<()> {
+        self.disk.check_running()?;
+        if self.testimony.get().is_none() {
+            let log_id = self.log.borrow().id();
+            let on_cache = self.update_record(|record| record.outdated = true).await;
+            on_cache.or(self.witness.record(log_id, Testimony::Outdated).await)?;
+            self.testimony.set(self.testimony.get().or(Some(Testimony::Outdated)));
+        }
+        self.renounce_if_clean().await;
+        Ok(())
+    }
+
+    /// Once the disk has all dirty data of a disowned log, no later start may offer it again.
+    pub(super) async fn renounce_if_clean(&self) {
+        let (log_id, is_clean) =
+            (self.log.borrow().id(), self.log.borrow().index().dirty_blocks == 0);
+        if is_clean && !self.disk.is_halted() && self.testimony.get() == Some(Testimony::Outdated) {
+            // Without this note the next start asks the operator, which is safe too.
+            let _ = self.witness.record(log_id, Testimony::Obsolete).await;
+            self.testimony.set(Some(Testimony::Obsolete));
+        }
+    }
+}

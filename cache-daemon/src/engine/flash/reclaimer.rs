@@ -1,0 +1,125 @@
+//! Keeps spare segments at hand and the log within its quota, by evicting the oldest segment.
+
+use std::cell::Cell;
+use std::io;
+
+use super::Flash;
+use super::index::{Cached, State};
+use super::log::{Log, Purpose};
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
+
+/// One for the next head, and one in reserve.
+const SPARES: usize = 2;
+/// Workers do not wake each other, so one that is owed segments looks this often.
+const POOL_POLL_NS: u64 = 100 * MILLISECOND_NS;
+const REINSERT_BATCH_BLOCKS: usize = 256;
+
+#[derive(Default)]
+pub struct Reclaimer {
+    /// Clients' writes that wait for room. While there are any, less is reinserted.
+    starved_writes: Cell<u32>,
+}
+
+impl Reclaimer {
+    pub fn write_began_waiting(&self) {
+        self.starved_writes.set(self.starved_writes.get() + 1);
+    }
+
+    pub fn write_ended_waiting(&self) {
+        self.starved_writes.set(self.starved_writes.get() - 1);
+    }
+
+    /// Takes the spares that the log lacks, as far as the pool has them.
+    pub fn take_spares(&self, flash: &Flash) {
+        while self.lacks_spares(flash) && self.take_spare(flash) {}
+    }
+
+    pub async fn run(&self, flash: &Flash) {
+        // Each eviction earns the right to reinsert seven eighths of a segment, which bounds the wear.
+        let mut credit_blocks: u64 = flash.quota_blocks() / 2;
+        let is_over_quota = || flash.log.borrow().held_segments() > flash.quota_segments();
+        let lacks_spares = || self.lacks_spares(flash);
+        let can_evict =
+            || flash.log.borrow().chain().len() > 1 && flash.log.borrow().tail_is_clean();
+        let can_grow = || flash.log.borrow().held_segments() < flash.quota_segments();
+        let has_work = || {
+            flash.has_failed()
+                || lacks_spares() && (can_grow() || can_evict())
+                || is_over_quota() && can_evict()
+        };
+        while flash.wait_for(has_work).await && !flash.has_failed() {
+            if lacks_spares() && can_grow() && self.take_spare(flash) {
+                flash.notify_all();
+            } else if can_evict() {
+                let earned = u64::from(flash.layout.segment_slots) * 7 / 8;
+                credit_blocks = (credit_blocks + earned).min(flash.quota_blocks() / 2);
+                let in_haste = is_over_quota() || self.starved_writes.get() > 0;
+                let allowed = if in_haste { credit_blocks.min(earned / 2) } else { credit_blocks };
+                credit_blocks -= self.reinsert(flash, allowed as usize).await;
+                if self.evict(flash).await.is_err() {
+                    return;
+                }
+            } else {
+                flash.wait_until(flash.now_ns() + POOL_POLL_NS, can_evict).await;
+            }
+        }
+    }
+
+    /// A new log needs one more, for its first head.
+    fn lacks_spares(&self, flash: &Flash) -> bool {
+        let log = flash.log.borrow();
+        log.spares().len() < SPARES + usize::from(log.chain().is_empty())
+    }
+
+    fn take_spare(&self, flash: &Flash) -> bool {
+        flash.pool.take().map(|number| flash.change_log(|log| log.add_spare(number))).is_some()
+    }
+
+    /// Gives blocks that were hit a second chance, and returns how many.
+    async fn reinsert(&self, flash: &Flash, allowed_blocks: usize) -> u64 {
+        let hit: Vec<Cached> = {
+            let log = flash.log.borrow();
+            let oldest = log.blocks_at(0..log.tail_end_slot());
+            oldest.filter(|it| it.state.after_lap().is_some()).take(allowed_blocks).collect()
+        };
+        let mut moved_blocks: u64 = 0;
+        for batch in hit.chunks(REINSERT_BATCH_BLOCKS) {
+            let written = || flash.has_failed() || flash.log.borrow().runs().len() < 8;
+            flash.progressed.wait_until(written).await;
+            flash
+                .fetch(batch, |cached, data| {
+                    // It may have been overwritten while it was read.
+                    let is_current = flash.log.borrow().index().is_current(cached);
+                    if is_current && flash.log.borrow().has_room(Purpose::Reclaiming) {
+                        let state = cached.state.after_lap().unwrap_or(State::Clean);
+                        flash.append(cached.block, cached.sectors, state, data);
+                        moved_blocks += 1;
+                    }
+                })
+                .await;
+            flash.appended();
+        }
+        flash.disk.stats.reinserted_bytes.add(moved_blocks * BLOCK_BYTES);
+        moved_blocks
+    }
+
+    async fn evict(&self, flash: &Flash) -> io::Result<()> {
+        // The segment that holds the newest marks must never be the one that goes.
+        let new_tail_entry =
+            flash.layout.entry_position(flash.log.borrow().marks().tail_sequence + 1);
+        if flash.writer.durable().end_entry <= new_tail_entry {
+            flash.writer.sync(flash).await?;
+        }
+        if flash.has_failed() || !flash.log.borrow().tail_is_clean() {
+            return Ok(());
+        }
+        let evicted = flash.change_log(Log::evict_tail);
+        flash.writer.sync(flash).await?;
+        match evicted.filter(|_| flash.log.borrow().spares().len() < SPARES) {
+            Some(number) => flash.change_log(|log| log.add_spare(number)),
+            None => flash.pool.give(evicted),
+        }
+        flash.notify_all();
+        Ok(())
+    }
+}
