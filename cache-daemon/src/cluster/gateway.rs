@@ -24,8 +24,8 @@ use crate::engine::volume::Volume;
 use crate::units::SECOND_NS;
 
 /// How long a node is left alone that has no lease or takes no connection.
-const SHUN_NS: u64 = SECOND_NS / 4;
-const UNTIL_IT_SPEAKS: u64 = u64::MAX;
+const BACKOFF_NS: u64 = SECOND_NS / 4;
+const UNTIL_NEXT_FRAME: u64 = u64::MAX;
 
 pub struct Gateway {
     site: Rc<Site>,
@@ -44,22 +44,14 @@ struct NodeLine {
     is_dialling: Cell<bool>,
     has_failed: Cell<bool>,
     has_left: Cell<bool>,
-    shunned_until_ns: Cell<u64>,
+    backoff_end_ns: Cell<u64>,
 }
 
 impl NodeLine {
     fn new(record: &NodeRecord) -> Rc<Self> {
         let (estimate, record) = (Estimate::new(record.capacity), record.clone());
-        let (link, is_dialling, has_failed, has_left, shunned_until_ns) = Default::default();
-        Rc::new(Self {
-            record,
-            estimate,
-            link,
-            is_dialling,
-            has_failed,
-            has_left,
-            shunned_until_ns,
-        })
+        let (link, is_dialling, has_failed, has_left, backoff_end_ns) = Default::default();
+        Rc::new(Self { record, estimate, link, is_dialling, has_failed, has_left, backoff_end_ns })
     }
 
     /// Starts to connect if need be. No read waits for that.
@@ -68,15 +60,15 @@ impl NodeLine {
         if link.is_none() && !self.is_dialling.replace(true) {
             site.runtime.spawn(self.clone().dial(site.clone()));
         }
-        link.filter(|_| now_ns >= self.shunned_until_ns.get())
+        link.filter(|_| now_ns >= self.backoff_end_ns.get())
     }
 
     async fn dial(self: Rc<Self>, site: Rc<Site>) {
         let (this, runtime) = (self.clone(), site.runtime.clone());
         let listen = move |_: &Link, frame: &Frame| {
             this.estimate.hear(frame.load, runtime.now_ns());
-            if this.shunned_until_ns.get() == UNTIL_IT_SPEAKS {
-                this.shunned_until_ns.set(0);
+            if this.backoff_end_ns.get() == UNTIL_NEXT_FRAME {
+                this.backoff_end_ns.set(0);
             }
             refuse_invalidations(frame)
         };
@@ -87,14 +79,14 @@ impl NodeLine {
             Ok(link) if self.has_left.get() => link.channel.close(),
             Ok(link) => {
                 self.link.replace(Some(link));
-                self.shunned_until_ns.set(0);
+                self.backoff_end_ns.set(0);
             }
             Err(_) if had_failed => {}
             Err(error) => {
                 tracing::warn!("{name}: cannot reach node {address}: {error}; reading around it")
             }
         }
-        site.runtime.sleep(SHUN_NS).await;
+        site.runtime.sleep(BACKOFF_NS).await;
         self.is_dialling.set(false);
     }
 
@@ -148,8 +140,8 @@ impl Gateway {
                 counters.bypassed_bytes.add(bytes.end - bytes.start);
                 return None;
             }
-            Some(_) => line.shunned_until_ns.set(runtime.now_ns() + SHUN_NS),
-            None => line.shunned_until_ns.set(UNTIL_IT_SPEAKS),
+            Some(_) => line.backoff_end_ns.set(runtime.now_ns() + BACKOFF_NS),
+            None => line.backoff_end_ns.set(UNTIL_NEXT_FRAME),
         }
         counters.node_failures.add(1);
         None

@@ -21,7 +21,7 @@ use super::{LEASE_WAIT_NS, Part, Task};
 use crate::device::channel::Reader;
 use crate::device::ring_socket::Socket;
 use crate::engine::copies::Copies;
-use crate::engine::locks::{Hold, RangeGuard, RangeLocks};
+use crate::engine::locks::{Hold, RangeLock, RangeLocks};
 use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::request::Request;
 use crate::engine::volume::Volume;
@@ -106,7 +106,7 @@ impl Home {
                 other.idle().await;
             }
         }
-        let obey = |frame: Frame, payload: Option<Payload>| {
+        let handle = |frame: Frame, payload: Option<Payload>| {
             let bytes = frame.bytes.clone();
             let request = match (frame.kind, payload) {
                 (Kind::Read, _) => Request::Read { bytes },
@@ -119,7 +119,7 @@ impl Home {
             Ok(())
         };
         self.counters.gateways.add(1);
-        session.serve(reader, self.boot, obey).await;
+        session.serve(reader, self.boot, handle).await;
         self.counters.gateways.set(self.counters.gateways.get() - 1);
     }
 
@@ -128,13 +128,13 @@ impl Home {
         let count = || self.counters.nodes.set(self.holders.borrow().len() as u64);
         self.holders.borrow_mut().push(holder.clone());
         count();
-        session.serve(reader, self.boot, |frame, _| self.obey_node(&holder, frame)).await;
+        session.serve(reader, self.boot, |frame, _| self.handle_node(&holder, frame)).await;
         self.runtime.sleep_until(holder.lease_end_ns.get()).await;
         self.holders.borrow_mut().retain(|other| !Rc::ptr_eq(other, &holder));
         count();
     }
 
-    fn obey_node(self: &Rc<Self>, holder: &Rc<Holder>, frame: Frame) -> io::Result<()> {
+    fn handle_node(self: &Rc<Self>, holder: &Rc<Holder>, frame: Frame) -> io::Result<()> {
         match frame.kind {
             Kind::Renew => {
                 holder.lease_end_ns.set(self.runtime.now_ns() + LEASE_WAIT_NS);
@@ -157,9 +157,9 @@ impl Home {
     /// Earlier changes end before the read starts, and later ones find the stripe noted.
     async fn fill(self: Rc<Self>, holder: Rc<Holder>, bytes: Range<u64>) -> Outcome {
         let arrived_ns = self.runtime.now_ns();
-        let guard = self.fence.lock(blocks_of(&bytes), Hold::Shared).await;
+        let lock = self.fence.lock(blocks_of(&bytes), Hold::Shared).await;
         holder.note_fetch(&bytes);
-        drop(guard);
+        drop(lock);
         self.counters.fill_bytes.add(bytes.end - bytes.start);
         let volume = holder.session.volume.clone();
         Outcome::of(volume.submit_since(arrived_ns, Request::Read { bytes }).await)
@@ -167,9 +167,9 @@ impl Home {
 }
 
 impl Copies for Home {
-    fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeGuard> {
+    fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeLock> {
         Box::pin(async move {
-            let guard = self.fence.lock(blocks_of(&bytes), Hold::Exclusive).await;
+            let lock = self.fence.lock(blocks_of(&bytes), Hold::Exclusive).await;
             let awaited: Vec<(Rc<Holder>, (u64, u64))> = (self.holders.borrow().iter())
                 .filter(|holder| holder.may_hold(&bytes))
                 .map(|holder| (holder.clone(), holder.invalidate(bytes.clone())))
@@ -183,7 +183,7 @@ impl Copies for Home {
                     self.counters.lease_waits.add(1);
                 }
             }
-            guard
+            lock
         })
     }
 }

@@ -32,7 +32,7 @@ use crate::units::SECOND_NS;
 
 const RENEW_NS: u64 = LEASE_NS / 4;
 /// Beyond this many unfinished invalidations, the node drops everything instead.
-const MAX_DOOMED: usize = 2 * MAX_BACKLOG as usize;
+const MAX_INVALIDATING: usize = 2 * MAX_BACKLOG as usize;
 
 pub struct Node {
     site: Rc<Site>,
@@ -41,17 +41,17 @@ pub struct Node {
     /// Everything in the cache has come over this connection.
     home: RefCell<Option<Rc<Link>>>,
     /// The blocks of unfinished invalidations.
-    doomed: RefCell<Slab<Range<u64>>>,
+    invalidating: RefCell<Slab<Range<u64>>>,
     is_stopped: Cell<bool>,
-    /// It is stopped, and no longer uses the volume.
+    /// The node is stopped, and no longer uses the volume.
     is_parked: Cell<bool>,
     changed: Event,
 }
 
 impl Node {
     pub fn new(site: Rc<Site>, load: Arc<NodeLoad>) -> Rc<Self> {
-        let (sessions, home, doomed, is_stopped, is_parked, changed) = Default::default();
-        Rc::new(Self { site, load, sessions, home, doomed, is_stopped, is_parked, changed })
+        let (sessions, home, invalidating, is_stopped, is_parked, changed) = Default::default();
+        Rc::new(Self { site, load, sessions, home, invalidating, is_stopped, is_parked, changed })
     }
 
     pub fn device(self: &Rc<Self>) -> Rc<dyn Device> {
@@ -96,7 +96,7 @@ impl Node {
                 link.channel.close();
                 self.home.take();
                 self.site.counters.home.set_lease_end(0);
-                self.changed.wait_until(|| self.doomed.borrow().is_empty()).await;
+                self.changed.wait_until(|| self.invalidating.borrow().is_empty()).await;
             }
             self.unless_stopped(self.site.runtime.sleep(RENEW_NS)).await;
         }
@@ -128,10 +128,10 @@ impl Node {
             return Ok(());
         } else if frame.bytes.end > volume.size_bytes() {
             return Err(frame.unexpected());
-        } else if self.doomed.borrow().len() >= MAX_DOOMED {
+        } else if self.invalidating.borrow().len() >= MAX_INVALIDATING {
             return Err(io::Error::other("invalidations come faster than they are carried out"));
         }
-        let key = self.doomed.borrow_mut().insert(blocks_of(&frame.bytes));
+        let key = self.invalidating.borrow_mut().insert(blocks_of(&frame.bytes));
         link.channel.send(&Frame::new(Kind::Invalidated, frame.id).encode(), None);
         self.site.counters.invalidations.add(1);
         self.load.add(1.0, self.site.runtime.now_ns());
@@ -141,7 +141,7 @@ impl Node {
             if volume.invalidate(&ranges).await.is_err() {
                 channel.close();
             }
-            this.doomed.borrow_mut().remove(key);
+            this.invalidating.borrow_mut().remove(key);
             this.changed.notify();
         });
         Ok(())
@@ -167,7 +167,11 @@ impl Node {
             return decline(Kind::Unavailable);
         }
         let blocks = blocks_of(&bytes);
-        if self.doomed.borrow().iter().any(|(_, it)| it.start < blocks.end && blocks.start < it.end)
+        if self
+            .invalidating
+            .borrow()
+            .iter()
+            .any(|(_, it)| it.start < blocks.end && blocks.start < it.end)
         {
             return decline(Kind::Bypass);
         }
@@ -187,7 +191,7 @@ impl Part for Node {
     fn serve(self: Rc<Self>, volume: Rc<Volume>, socket: Box<dyn Socket>, hello: Hello) -> Task {
         let (session, reader) = self.sessions.enter(volume, socket, hello, Some(self.load.clone()));
         Box::pin(async move {
-            let obey = |frame: Frame, _| {
+            let handle = |frame: Frame, _| {
                 if frame.kind != Kind::Read || stripes_of(&frame.bytes).count() != 1 {
                     return Err(frame.unexpected());
                 }
@@ -197,7 +201,7 @@ impl Part for Node {
             };
             let count = || self.site.counters.gateways.set(self.sessions.all().len() as u64);
             count();
-            session.serve(reader, 0, obey).await;
+            session.serve(reader, 0, handle).await;
             self.sessions.remove(&session);
             count();
         })

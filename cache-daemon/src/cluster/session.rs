@@ -22,7 +22,7 @@ use crate::units::{MIB, SECOND_NS};
 /// Beyond this, or more requests than a caller may have, the connection is not read.
 const MAX_HELD_BYTES: u64 = 32 * MIB;
 /// How long a peer gets to take its last replies.
-const FAREWELL_NS: u64 = 2 * SECOND_NS;
+const GOODBYE_NS: u64 = 2 * SECOND_NS;
 
 pub enum Outcome {
     Data(Payload),
@@ -51,16 +51,16 @@ pub struct Session {
 }
 
 impl Session {
-    /// Returns once the peer has gone and its requests have ended. `obey` gets only frames that
+    /// Returns once the peer has gone and its requests have ended. `handle` gets only frames that
     /// name whole sectors of the disk, and a write's with its data.
     pub async fn serve(
         &self,
         reader: Reader,
         boot: u64,
-        obey: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
+        handle: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
     ) {
         self.send(Frame::new(Kind::Ready, boot));
-        let Err(error) = self.receive(reader, obey).await;
+        let Err(error) = self.receive(reader, handle).await;
         if error.kind() == io::ErrorKind::InvalidData {
             tracing::warn!("peer {:?} is cut off: {error}", self.hello.caller);
         }
@@ -70,7 +70,7 @@ impl Session {
     async fn receive(
         &self,
         mut reader: Reader,
-        obey: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
+        handle: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
     ) -> io::Result<Infallible> {
         let has_room = || {
             let held_bytes = self.held_bytes.get() + self.channel.unsent_bytes();
@@ -87,7 +87,7 @@ impl Session {
                 payload.buffer = reader.data(std::mem::take(&mut payload.buffer), part).await?;
             }
             if !self.is_leaving.get() && self.channel.is_open() {
-                obey(frame, payload)?;
+                handle(frame, payload)?;
             }
         }
     }
@@ -132,12 +132,12 @@ impl Session {
             self.hello.role == Role::Gateway && self.volume.submit(Request::Flush).await.is_ok();
         self.send(Frame::new(Kind::Goodbye { is_flushed }, 0));
         let runtime = self.volume.runtime();
-        runtime.until(runtime.now_ns() + FAREWELL_NS, self.channel.closed()).await;
+        runtime.until(runtime.now_ns() + GOODBYE_NS, self.channel.closed()).await;
         self.channel.close();
     }
 }
 
-/// Their number is bounded by the daemon's limit on peers.
+/// The number of sessions is bounded by the daemon's limit on peers.
 #[derive(Default)]
 pub struct Sessions {
     all: RefCell<Vec<Rc<Session>>>,

@@ -89,7 +89,7 @@ impl Survey {
             Contents::Cache(_) => {
                 let catalog = self.catalog()?;
                 let mut dirty: Vec<String> = Vec::new();
-                for place in &catalog.places {
+                for place in &catalog.entries {
                     let found = dirty_data(&self.file, catalog.layout, place)?;
                     dirty.extend(
                         found.map(|amount| format!("{amount} for disk {}", place.record.name)),

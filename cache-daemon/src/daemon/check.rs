@@ -45,7 +45,7 @@ pub fn check(path: &Path, progress: impl Fn(u64, u64) + Clone + 'static) -> Resu
     let catalog = survey.catalog()?;
     let layout = catalog.layout;
     let mut disks: Vec<LogReport> = Vec::new();
-    for place in catalog.places.into_iter().filter(|place| !place.record.is_free()) {
+    for place in catalog.entries.into_iter().filter(|place| !place.record.is_free()) {
         let progress = progress.clone();
         disks.push(on_cache(&survey.file, async move |device| {
             let recovered = Recovered::read(&*device, layout, &place).await?;

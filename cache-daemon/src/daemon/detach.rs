@@ -75,7 +75,7 @@ impl Daemon {
         if let (Some(places), Some(number), Ok(&generation)) =
             (places.as_mut(), disk.place, forgotten.as_ref())
         {
-            let record = Record { generation, ..Record::default() };
+            let record = Record { revision: generation, ..Record::default() };
             places.put_back(CatalogEntry { number, record, ..CatalogEntry::default() });
         }
         self.forget_model(disk.id, &places);

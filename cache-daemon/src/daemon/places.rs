@@ -196,7 +196,7 @@ impl Places {
             catalog.record_damage(&*device).await.map(|()| catalog)
         })?;
         let pool = Arc::new(Pool::new(catalog.free_segments()));
-        Ok(Self { file, layout: catalog.layout, pool, idle: catalog.places })
+        Ok(Self { file, layout: catalog.layout, pool, idle: catalog.entries })
     }
 
     pub fn absent(&self) -> impl Iterator<Item = &CatalogEntry> {
@@ -266,7 +266,7 @@ impl Places {
             |place: &&mut CatalogEntry| !place.record.is_free() && place.record.name == name;
         let Some(place) = self.idle.iter_mut().find(is_it) else { return Ok(()) };
         let old = place.record.clone();
-        let mut record = Record { generation: old.generation, ..Record::default() };
+        let mut record = Record { revision: old.revision, ..Record::default() };
         if stays_known {
             let Record { name, identity, disk_bytes, .. } = old;
             record = Record { log_id: random_id(), name, identity, disk_bytes, ..record };
@@ -287,7 +287,7 @@ impl Places {
 pub fn match_by_identity(catalog: &Catalog, names: &[&str], disks: &mut [Option<OpenDisk>]) {
     for (index, &name) in names.iter().enumerate() {
         let known =
-            catalog.places.iter().map(|it| &it.record).find(|it| !it.is_free() && it.name == name);
+            catalog.entries.iter().map(|it| &it.record).find(|it| !it.is_free() && it.name == name);
         let is_it = |disk: &Option<OpenDisk>| {
             disk.as_ref().zip(known).is_some_and(|(disk, record)| disk.identity == record.identity)
         };

@@ -177,7 +177,7 @@ impl Devices {
             config.options.planner_config(layout.as_ref(), true).ram_bytes,
         )?;
 
-        let places = catalog.iter().flat_map(|catalog| &catalog.places);
+        let places = catalog.iter().flat_map(|catalog| &catalog.entries);
         let known: Vec<&str> =
             places.filter(|it| !it.record.is_free()).map(|it| it.record.name.as_str()).collect();
         let mut disks: Vec<Option<OpenDisk>> = Vec::new();
@@ -192,7 +192,7 @@ impl Devices {
         }
         let present: Vec<&OpenDisk> = disks.iter().flatten().collect();
         for (index, disk) in present.iter().enumerate() {
-            let mut places = catalog.iter().flat_map(|catalog| &catalog.places);
+            let mut places = catalog.iter().flat_map(|catalog| &catalog.entries);
             let is_known = places.any(|place| place.record.identity == disk.identity);
             disk.check(is_known, present[..index].iter().map(|other| other.identity.as_str()))?;
         }

@@ -218,7 +218,7 @@ impl Worker {
                 .testimony(share.place.record.log_id)
                 .or(share.is_outdated.then_some(Testimony::Outdated)),
             witness: Rc::new(StateWitness { folder: share.state_dir, runtime: runtime.clone() }),
-            place: share.place,
+            catalog_entry: share.place,
             identity: share.identity,
             choice: share.choice,
             new_log_id: super::cache::random_id(),

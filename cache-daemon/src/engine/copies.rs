@@ -5,15 +5,15 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
-use super::locks::{Hold, RangeGuard};
+use super::locks::{Hold, RangeLock};
 use super::payload::blocks_of;
 use super::volume::Volume;
 use crate::model::access::{Access, Op};
 
 /// Copies of this disk's bytes on other hosts.
 pub trait Copies {
-    /// Ends once no copy of these bytes can be read. None is made while the guard lives.
-    fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeGuard>;
+    /// Ends once no copy of these bytes can be read. None is made while the lock lives.
+    fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeLock>;
 }
 
 impl Volume {
@@ -23,7 +23,7 @@ impl Volume {
     }
 
     /// `None`, at once, for a disk that is in no cluster.
-    pub async fn recall(&self, bytes: &Range<u64>) -> Option<RangeGuard> {
+    pub async fn recall(&self, bytes: &Range<u64>) -> Option<RangeLock> {
         Some(self.copies.get()?.clone().recall(bytes.clone()).await)
     }
 

@@ -15,7 +15,7 @@ impl Volume {
         for blocks in ranges.iter().map(blocks_of) {
             for start in blocks.clone().step_by(MAX_DROP_BLOCKS as usize) {
                 let chunk = start..blocks.end.min(start + MAX_DROP_BLOCKS);
-                let _guard = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
+                let _lock = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
                 self.ram.borrow_mut().remove(chunk.clone());
                 if let Some(flash) = &self.flash {
                     let dirty: Vec<u64> = flash.dirty_in(chunk.clone()).collect();
@@ -24,7 +24,7 @@ impl Volume {
                 }
             }
         }
-        self.make_drops_last().await.map(|()| dirty_blocks)
+        self.make_drops_durable().await.map(|()| dirty_blocks)
     }
 
     /// Drops every clean copy, for when it is not known what was changed.
@@ -42,10 +42,10 @@ impl Volume {
         Ok(())
     }
 
-    async fn make_drops_last(&self) -> io::Result<()> {
+    async fn make_drops_durable(&self) -> io::Result<()> {
         self.stats().ram_bytes.set(self.ram.borrow().used_bytes());
         match &self.flash {
-            Some(flash) => flash.lift_guard().await,
+            Some(flash) => flash.make_drops_durable().await,
             None => Ok(()),
         }
     }

@@ -36,41 +36,41 @@ pub struct RangeLocks {
     claims_made: Cell<u64>,
 }
 
-pub struct RangeGuard {
+pub struct RangeLock {
     locks: Rc<RangeLocks>,
     id: u64,
 }
 
 impl RangeLocks {
-    fn claim(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> (RangeGuard, bool) {
+    fn claim(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> (RangeLock, bool) {
         let id = self.claims_made.replace(self.claims_made.get() + 1);
         let mut claims = self.claims.borrow_mut();
         let blockers = claims.iter().filter(|claim| claim.conflicts(&blocks, hold)).count() as u32;
         claims.push(Claim { id, blocks, hold, blockers, waker: None });
-        (RangeGuard { locks: self.clone(), id }, blockers == 0)
+        (RangeLock { locks: self.clone(), id }, blockers == 0)
     }
 
-    pub fn try_lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> Option<RangeGuard> {
-        let (guard, granted) = self.claim(blocks, hold);
-        granted.then_some(guard)
+    pub fn try_lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> Option<RangeLock> {
+        let (lock, granted) = self.claim(blocks, hold);
+        granted.then_some(lock)
     }
 
-    pub async fn lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> RangeGuard {
-        let (guard, granted) = self.claim(blocks, hold);
+    pub async fn lock(self: &Rc<Self>, blocks: Range<u64>, hold: Hold) -> RangeLock {
+        let (lock, granted) = self.claim(blocks, hold);
         if !granted {
             poll_fn(|context| {
                 let mut claims = self.claims.borrow_mut();
-                let index = claims.partition_point(|claim| claim.id < guard.id);
+                let index = claims.partition_point(|claim| claim.id < lock.id);
                 claims[index].waker = Some(context.waker().clone());
                 if claims[index].blockers == 0 { Poll::Ready(()) } else { Poll::Pending }
             })
             .await;
         }
-        guard
+        lock
     }
 }
 
-impl Drop for RangeGuard {
+impl Drop for RangeLock {
     fn drop(&mut self) {
         let mut claims = self.locks.claims.borrow_mut();
         let index = claims.partition_point(|claim| claim.id < self.id);

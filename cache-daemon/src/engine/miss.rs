@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use super::flash::Flash;
 use super::flash::index::State;
-use super::locks::{Hold, RangeGuard};
+use super::locks::{Hold, RangeLock};
 use super::payload::SharedBlocks;
 use super::read::{Gathered, PerBlock};
 use super::settings::Mode;
@@ -31,7 +31,7 @@ pub(super) struct OwnMiss {
     /// The blocks that go to flash, and those that the request asked for.
     admitted: PerBlock<u64>,
     requested: Range<u64>,
-    _prefetch_guard: Option<RangeGuard>,
+    _prefetch_lock: Option<RangeLock>,
 }
 
 impl Drop for OwnMiss {
@@ -95,13 +95,13 @@ impl Volume {
         let requested = access.blocks();
         let flash = self.flash.as_ref().filter(|_| self.mode() != Mode::PassThrough);
         let mut admitted = flash.map(|it| self.admit(it, access, missing)).unwrap_or_default();
-        let mut _prefetch_guard: Option<RangeGuard> = None;
+        let mut _prefetch_lock: Option<RangeLock> = None;
         if let (Some(&first), Some(&last)) = (admitted.first(), admitted.last()) {
             let wide = blocks.start.min(first)..blocks.end.max(last + 1);
             if wide != blocks {
-                _prefetch_guard = self.locks.try_lock(wide.clone(), Hold::Shared);
+                _prefetch_lock = self.locks.try_lock(wide.clone(), Hold::Shared);
             }
-            match _prefetch_guard {
+            match _prefetch_lock {
                 Some(_) => blocks = wide,
                 None => admitted.retain(|block| blocks.contains(block)),
             }
@@ -112,7 +112,7 @@ impl Volume {
         if is_current && !self.disk.device.has_other_writers() {
             self.misses.borrow_mut().push(miss.clone());
         }
-        Some(OwnMiss { volume: self.clone(), miss, admitted, requested, _prefetch_guard })
+        Some(OwnMiss { volume: self.clone(), miss, admitted, requested, _prefetch_lock })
     }
 
     /// The blocks that the policy wants on flash and that are not there, in order.
@@ -138,7 +138,7 @@ impl Volume {
     }
 
     /// Writes the admitted blocks after the reply. Their locks keep writers away until then.
-    pub(super) fn fill_after_miss(&self, own: Option<OwnMiss>, guard: RangeGuard) {
+    pub(super) fn fill_after_miss(&self, own: Option<OwnMiss>, lock: RangeLock) {
         let (Some(flash), Some(mut own)) = (&self.flash, own) else { return };
         let Some(Some(data)) = own.miss.data.get().cloned() else { return };
         let blocks = std::mem::take(&mut own.admitted).into_iter().map(|block| {
@@ -146,6 +146,6 @@ impl Volume {
                 if own.requested.contains(&block) { State::Clean } else { State::Prefetched };
             (block, self.disk.whole(block), state)
         });
-        flash.fill(blocks.collect(), data, (own, guard));
+        flash.fill(blocks.collect(), data, (own, lock));
     }
 }

@@ -87,7 +87,7 @@ impl Volume {
         }
         let mut access = self.classify(Op::Read, &bytes);
         let blocks = blocks_of(&bytes);
-        let guard = self.locks.lock(blocks.clone(), Hold::Shared).await;
+        let lock = self.locks.lock(blocks.clone(), Hold::Shared).await;
         let held: PerBlock<Sectors> =
             smallvec![Sectors::NONE; (blocks.end - blocks.start) as usize];
         let mut gathered = Gathered { payload: self.payload(bytes), held };
@@ -109,7 +109,7 @@ impl Volume {
         if !missing.is_empty() {
             let miss = self.gather_from_disk(&access, &mut missing, &mut gathered).await?;
             self.keep_in_ram(&gathered);
-            self.fill_after_miss(miss, guard);
+            self.fill_after_miss(miss, lock);
         } else {
             self.keep_in_ram(&gathered);
         }

@@ -136,7 +136,7 @@ pub struct Stats {
     pub labelled_requests: Value,
     /// From the daemon's own timing.
     pub timed_speed: Speed,
-    /// These two are the guard's to write.
+    /// These two are the eBPF guard's to write.
     pub probed_speed: Speed,
     pub foreign_writes: Value,
 }

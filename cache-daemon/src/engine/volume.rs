@@ -241,8 +241,8 @@ impl Volume {
         }
     }
 
-    /// Stops, and gives up the disk's place in the cache with whatever it holds.
-    /// Returns the place's generation. No request may be in flight.
+    /// Stops, and gives up the disk's record in the cache with whatever it holds.
+    /// Returns the record's revision. No request may be in flight.
     pub async fn forget(&self) -> io::Result<u64> {
         // A disk that has gone must still be detachable. A loss shows in its health.
         let _ = self.disk.flush().await;

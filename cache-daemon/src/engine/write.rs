@@ -68,7 +68,7 @@ impl Volume {
         (self.sink)(&access);
         let is_long = self.write_streams.borrow_mut().is_long(&bytes);
         let _recalled = self.recall(&bytes).await;
-        let guard = self.locks.lock(blocks.clone(), self.change_hold).await;
+        let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
         let has_dirty = self.flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
         let log = (self.flash.as_ref())
             .filter(|flash| self.writes_back() && flash.has_log())
@@ -105,9 +105,9 @@ impl Volume {
         match &self.flash {
             Some(flash) if !admitted.is_empty() => {
                 let blocks = admitted.iter().map(|&it| (it, merged.sectors(it), State::Clean));
-                flash.fill(blocks.collect(), merged.data.clone(), guard);
+                flash.fill(blocks.collect(), merged.data.clone(), lock);
             }
-            _ => drop(guard),
+            _ => drop(lock),
         }
         match logged {
             _ if !fua => Ok(()),
@@ -136,7 +136,7 @@ impl Volume {
             let end = (start + 1).next_multiple_of(MAX_DROP_BLOCKS * BLOCK_BYTES).min(bytes.end);
             let blocks = blocks_of(&(start..end));
             let _recalled = self.recall(&(start..end)).await;
-            let _guard = self.locks.lock(blocks.clone(), self.change_hold).await;
+            let _lock = self.locks.lock(blocks.clone(), self.change_hold).await;
             let result = self.write_to_disk(start..end, Change::Zero(how), None).await;
             self.ram.borrow_mut().remove(blocks);
             match result {

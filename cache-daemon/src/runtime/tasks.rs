@@ -22,13 +22,13 @@ impl Woken {
     }
 }
 
-struct Bell {
+struct TaskWaker {
     number: usize,
     is_queued: AtomicBool,
     woken: Arc<Woken>,
 }
 
-impl Wake for Bell {
+impl Wake for TaskWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -41,9 +41,9 @@ impl Wake for Bell {
     }
 }
 
-/// It is reused with its waker, so a task may be polled for its predecessor's sake.
-struct Place {
-    bell: Arc<Bell>,
+/// An entry is reused with its waker, so a task may be polled for its predecessor's sake.
+struct Entry {
+    task_waker: Arc<TaskWaker>,
     /// Taken out while the task is polled.
     waker: Option<Waker>,
     task: Option<Task>,
@@ -51,7 +51,7 @@ struct Place {
 
 #[derive(Default)]
 pub struct Tasks {
-    places: RefCell<Vec<Place>>,
+    entries: RefCell<Vec<Entry>>,
     free: RefCell<Vec<usize>>,
     woken: Arc<Woken>,
     batch: RefCell<Vec<usize>>,
@@ -61,20 +61,21 @@ pub struct Tasks {
 
 impl Tasks {
     fn add(&self, task: Task) -> usize {
-        let mut places = self.places.borrow_mut();
+        let mut entries = self.entries.borrow_mut();
         let number = self.free.borrow_mut().pop().unwrap_or_else(|| {
-            let (number, woken) = (places.len(), self.woken.clone());
-            let bell = Arc::new(Bell { number, is_queued: AtomicBool::new(false), woken });
-            places.push(Place { waker: Some(bell.clone().into()), bell, task: None });
+            let (number, woken) = (entries.len(), self.woken.clone());
+            let task_waker =
+                Arc::new(TaskWaker { number, is_queued: AtomicBool::new(false), woken });
+            entries.push(Entry { waker: Some(task_waker.clone().into()), task_waker, task: None });
             number
         });
-        places[number].task = Some(task);
+        entries[number].task = Some(task);
         number
     }
 
     pub fn spawn(&self, task: Task) {
         let number = self.add(task);
-        self.places.borrow()[number].bell.wake_by_ref();
+        self.entries.borrow()[number].task_waker.wake_by_ref();
     }
 
     pub fn spawn_last(&self, task: Task) {
@@ -98,9 +99,9 @@ impl Tasks {
 
     fn poll(&self, number: usize) {
         let (mut task, waker) = {
-            let place = &mut self.places.borrow_mut()[number];
-            place.bell.is_queued.store(false, Relaxed);
-            (place.task.take(), place.waker.take())
+            let entry = &mut self.entries.borrow_mut()[number];
+            entry.task_waker.is_queued.store(false, Relaxed);
+            (entry.task.take(), entry.waker.take())
         };
         if let (Some(future), Some(waker)) = (&mut task, &waker)
             && future.as_mut().poll(&mut Context::from_waker(waker)).is_ready()
@@ -108,15 +109,15 @@ impl Tasks {
             task = None;
             self.free.borrow_mut().push(number);
         }
-        let place = &mut self.places.borrow_mut()[number];
-        (place.task, place.waker) = (task, waker);
+        let entry = &mut self.entries.borrow_mut()[number];
+        (entry.task, entry.waker) = (task, waker);
     }
 
     /// Ends every task where it stands.
     pub fn clear(&self) {
         let mut number: usize = 0;
         // A task may spawn another as it is dropped, so nothing is borrowed then.
-        let take = |number: usize| Some(self.places.borrow_mut().get_mut(number)?.task.take());
+        let take = |number: usize| Some(self.entries.borrow_mut().get_mut(number)?.task.take());
         self.free.take();
         while let Some(task) = take(number) {
             drop(task);

@@ -19,7 +19,7 @@ use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
 use crate::device::simulated::Medium;
 use crate::engine::format::layout::Layout;
-use crate::engine::format::mirror;
+use crate::engine::format::metadata;
 use crate::engine::request::Request;
 use crate::engine::settings::{Mode, Settings};
 use crate::export::nbd::connection::Connection;
@@ -156,7 +156,7 @@ pub fn recovery(input: &[u8]) {
             cache[start + usize::from(place) + usize::from(flags & 4) * 64] = value;
             if flags & 0x18 != 0x18 {
                 let cache_id = if page == 0 { 0 } else { layout.cache_id };
-                mirror::seal(&mut cache[start..start + SECTOR], cache_id, page + within);
+                metadata::seal(&mut cache[start..start + SECTOR], cache_id, page + within);
             }
         }
     }

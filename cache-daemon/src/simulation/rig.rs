@@ -114,20 +114,20 @@ impl Rig {
             other => return Err(StartError::Refused(format!("{other:?}"))),
         };
         let mut catalog = Catalog::read(&*device, layout).await?;
-        if catalog.unreadable_records > 0 || catalog.places.len() < self.disks.len() {
+        if catalog.unreadable_records > 0 || catalog.entries.len() < self.disks.len() {
             return Err(StartError::Refused("a record is damaged".to_owned()));
         }
         catalog.record_damage(&*device).await?;
         let pool = Arc::new(Pool::new(catalog.free_segments()));
-        let attach =
-            (self.disks.iter().zip(catalog.places).enumerate()).map(|(nth, (disk, place))| {
+        let attach = (self.disks.iter().zip(catalog.entries).enumerate()).map(
+            |(nth, (disk, catalog_entry))| {
                 let flash = FlashSetup {
                     device: device.clone(),
                     layout,
                     pool: pool.clone(),
                     witness: Rc::new(SlowWitness(self.testimonies.clone(), runtime.clone())),
-                    testimony: self.testimonies.borrow().get(&place.record.log_id).copied(),
-                    place,
+                    testimony: self.testimonies.borrow().get(&catalog_entry.record.log_id).copied(),
+                    catalog_entry,
                     identity: format!("simulated:{nth}"),
                     choice: None,
                     new_log_id: mix(seed ^ mix(nth as u64)),
@@ -147,7 +147,8 @@ impl Rig {
                     health,
                     sink: Box::new(|_| {}),
                 })
-            });
+            },
+        );
         let explain = |error: AttachError| match error {
             AttachError::Doubtful { reason, .. } => StartError::Refused(reason),
             _ => StartError::Device,

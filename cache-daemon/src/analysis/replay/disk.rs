@@ -50,7 +50,7 @@ fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
         layout,
         pool: shared.pool.clone(),
         witness: Rc::new(NoWitness),
-        place: CatalogEntry { number: id as u32, ..CatalogEntry::default() },
+        catalog_entry: CatalogEntry { number: id as u32, ..CatalogEntry::default() },
         identity: String::new(),
         testimony: None,
         choice: None,

@@ -101,7 +101,7 @@ struct Source<R> {
     reader: R,
     origin_ns: Option<u64>,
     next: Option<Record>,
-    /// For each of the trace's disks, its place among the replay's.
+    /// For each of the trace's disks, its index among the replay's.
     disks: Vec<usize>,
 }
 

@@ -15,20 +15,20 @@ const MAX_FILLING_BYTES: u64 = 32 * MIB;
 /// Each also counts this much, for its task and because every miss searches those that wait.
 const FILL_OVERHEAD_BYTES: u64 = 28 * KIB;
 /// Background tasks look at their thresholds after this many admitted blocks.
-const STAGE_BLOCKS: u64 = 16;
+const WAKE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
 const MAX_RUNS: usize = 32;
 pub(super) const WORKING_BYTES: u64 =
     MAX_FILLING_BYTES + (MAX_RUNS * RUN_BLOCKS) as u64 * BLOCK_BYTES;
 /// With fewer, a log cannot both move on to a new head and keep its reserve.
-const MIN_TURNING_SEGMENTS: u32 = 3;
+const MIN_WORKING_SEGMENTS: u32 = 3;
 /// How long a write waits for other disks to give up those segments.
 const SEGMENT_PATIENCE_NS: u64 = 10 * SECOND_NS;
 
 impl Flash {
     /// False for a failed cache, and until other disks have given up enough segments.
     pub fn has_log(&self) -> bool {
-        !self.has_failed() && self.log.borrow().held_segments() >= MIN_TURNING_SEGMENTS
+        !self.has_failed() && self.log.borrow().held_segments() >= MIN_WORKING_SEGMENTS
     }
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
@@ -74,18 +74,18 @@ impl Flash {
         let held_bytes = data.buffer.length_bytes() as u64 + FILL_OVERHEAD_BYTES;
         self.filling_bytes.set(self.filling_bytes.get() + held_bytes);
         self.disk.runtime.spawn_last(async move {
-            let (stage, mut has_waited) = (flash.stage(), false);
-            let hopeless = || flash.has_failed() || flash.room_depends_on_disk();
+            let (wake_state, mut has_waited) = (flash.wake_state(), false);
+            let must_skip = || flash.has_failed() || flash.room_depends_on_disk();
             for (done, &(block, sectors, state)) in blocks.iter().enumerate() {
                 if !flash.has_room(Purpose::Request) {
                     has_waited = true;
                     flash.appended();
                     flash
                         .progressed
-                        .wait_until(|| flash.has_room(Purpose::Request) || hopeless())
+                        .wait_until(|| flash.has_room(Purpose::Request) || must_skip())
                         .await;
                 }
-                if hopeless() {
+                if must_skip() {
                     flash.disk.stats.skipped_bytes.add((count - done as u64) * BLOCK_BYTES);
                     break;
                 }
@@ -99,16 +99,16 @@ impl Flash {
             flash.progressed.notify();
             flash.writer.wake();
             // Waking every background task would cost more than the rest of a small miss.
-            if flash.stage() != stage || has_waited {
+            if flash.wake_state() != wake_state || has_waited {
                 flash.changed.notify();
             }
         });
     }
 
     /// Changes whenever admissions may have given a background task work.
-    fn stage(&self) -> (u64, usize, bool) {
+    fn wake_state(&self) -> (u64, usize, bool) {
         let log = self.log.borrow();
-        (log.end_slot() / STAGE_BLOCKS, log.spares().len(), log.untrusted_blocks() == 0)
+        (log.end_position() / WAKE_BLOCKS, log.spares().len(), log.untrusted_blocks() == 0)
     }
 
     /// Waits until `ready`, on behalf of a client's write. Returns false if the cache has failed,
@@ -118,12 +118,12 @@ impl Flash {
             let stalls = self.cleaner.stalls();
             self.reclaimer.write_began_waiting();
             self.appended();
-            let can_turn =
+            let has_segments =
                 self.progressed.wait_until(|| ready() || self.has_log() || self.has_failed());
             if self
                 .disk
                 .runtime
-                .until(self.now_ns() + SEGMENT_PATIENCE_NS, can_turn)
+                .until(self.now_ns() + SEGMENT_PATIENCE_NS, has_segments)
                 .await
                 .is_none()
             {

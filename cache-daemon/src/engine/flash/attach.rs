@@ -36,8 +36,8 @@ pub struct FlashSetup {
     pub layout: Layout,
     pub pool: Arc<Pool>,
     pub witness: Rc<dyn Witness>,
-    /// The disk's place, or a free one.
-    pub place: CatalogEntry,
+    /// The disk's record, or a free one.
+    pub catalog_entry: CatalogEntry,
     pub identity: String,
     pub testimony: Option<Testimony>,
     pub choice: Option<DirtyChoice>,
@@ -67,7 +67,7 @@ async fn find_fault(
     setup: &FlashSetup,
     recovered: &Recovered,
 ) -> Result<Option<(String, bool)>, AttachError> {
-    let record = &setup.place.record;
+    let record = &setup.catalog_entry.record;
     let has_dirty = recovered.dirty_bytes() > 0;
     let meanwhile = |how: &str| format!("the disk was changed while ringcache was down: {how}");
     Ok(if setup.testimony == Some(Testimony::Obsolete) {
@@ -125,8 +125,9 @@ async fn salvage(
 /// The log to go on with, if any, and the segments that are no longer part of it.
 async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u32>), AttachError> {
     let (cache, name) = (&*setup.device, &disk.name);
-    let mut recovered =
-        Recovered::read(cache, setup.layout, &setup.place).await.map_err(AttachError::Cache)?;
+    let mut recovered = Recovered::read(cache, setup.layout, &setup.catalog_entry)
+        .await
+        .map_err(AttachError::Cache)?;
     let (cached, dirty) =
         (format_size(recovered.cached_bytes()), format_size(recovered.dirty_bytes()));
     let dirty_bytes = recovered.dirty_bytes();
@@ -143,7 +144,7 @@ async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u3
             tracing::warn!("{name}: {reason}; dropping {cached} of cached data")
         }
         (None, _) if recovered.log.chain().is_empty() => {
-            return Ok((None, setup.place.segment_numbers()));
+            return Ok((None, setup.catalog_entry.segment_numbers()));
         }
         (None, _) => {
             recovered.repair(cache).await.map_err(AttachError::Cache)?;
@@ -152,7 +153,7 @@ async fn recover(disk: &Disk, setup: &FlashSetup) -> Result<(Option<Log>, Vec<u3
         }
     }
     disk.stats.cold_starts.set(1);
-    Ok((None, setup.place.segment_numbers()))
+    Ok((None, setup.catalog_entry.segment_numbers()))
 }
 
 impl Flash {
@@ -168,11 +169,11 @@ impl Flash {
         };
         // A killed daemon leaves writes in the disk's cache, and what is read now may be trusted.
         disk.device.flush().await.map_err(AttachError::Disk)?;
-        let old = &setup.place.record;
+        let old = &setup.catalog_entry.record;
         let (log, freed) =
             if old.is_free() { (None, Vec::new()) } else { recover(&disk, &setup).await? };
         let mut record = Record {
-            generation: old.generation,
+            revision: old.revision,
             log_id: log.as_ref().map_or(setup.new_log_id.max(1), |log| log.id()),
             session: log.as_ref().map_or(1, |_| old.session + 1),
             name: disk.name.clone(),
@@ -182,14 +183,14 @@ impl Flash {
             stamp: Some(disk.device.stamp()),
             ..Record::default()
         };
-        let FlashSetup { device, layout, pool, witness, place, .. } = setup;
-        record.write(&*device, &layout, place.number).await.map_err(AttachError::Cache)?;
+        let FlashSetup { device, layout, pool, witness, catalog_entry, .. } = setup;
+        record.write(&*device, &layout, catalog_entry.number).await.map_err(AttachError::Cache)?;
         pool.give(freed);
         let (log, session) =
             (log.unwrap_or_else(|| Log::new(layout, record.log_id)), record.session);
         // The device has the entries, but not yet the marks that recovery raised.
         let on_device = super::log::Progress {
-            durable_slot: place.marks.durable_slot.min(log.end_slot()),
+            durable_position: catalog_entry.marks.durable_position.min(log.end_position()),
             ..log.progress()
         };
         let flash = Rc::new(Self {
@@ -198,7 +199,7 @@ impl Flash {
             layout,
             pool,
             witness,
-            place: place.number,
+            record_number: catalog_entry.number,
             may_be_dirty: Cell::new(record.may_be_dirty),
             record: Mutex::new(record),
             testimony: Cell::new(None),
@@ -277,7 +278,7 @@ impl Flash {
             .await
     }
 
-    /// Frees the disk's place and segments, and returns the place's generation.
+    /// Frees the disk's record and segments, and returns the record's revision.
     pub async fn forget(&self) -> io::Result<u64> {
         self.stop_background_tasks().await;
         // Nothing may still be on its way to a segment that another disk is about to get.
@@ -285,8 +286,8 @@ impl Flash {
         self.writer.stop();
         // A halted log may hold dirty data that its index does not show.
         self.disk.check_running()?;
-        let freed = self
-            .update_record(|it| *it = Record { generation: it.generation, ..Record::default() });
+        let freed =
+            self.update_record(|it| *it = Record { revision: it.revision, ..Record::default() });
         if freed.await.is_err() {
             let log_id = self.log.borrow().id();
             self.witness.record(log_id, Testimony::Obsolete).await?;
@@ -296,6 +297,6 @@ impl Flash {
                 log.chain().iter().map(|segment| segment.number).chain(log.spares().to_vec()),
             );
         }
-        Ok(self.record.lock().await.generation)
+        Ok(self.record.lock().await.revision)
     }
 }

@@ -56,21 +56,21 @@ impl Flash {
 
     /// A clean copy may be newer than the disk's stable storage, so the disk is flushed first.
     pub(super) async fn trust_clean_data(&self) -> io::Result<()> {
-        let goal_slot = self.change_log(Log::begin_trusting);
+        let goal_position = self.change_log(Log::begin_trusting);
         if self.disk.has_unflushed_changes() {
             self.disk.flush().await?;
         }
         self.disk.check_flushes()?;
         self.writer.sync(self).await?;
-        self.change_log(|log| log.mark_trusted(goal_slot));
+        self.change_log(|log| log.mark_trusted(goal_position));
         self.change_log(Log::touch_marks);
         self.commit().await
     }
 
     pub(super) async fn run_dirty_checkpoints(&self) {
         let unsecured = || {
-            let secured_slot = self.writer.durable().durable_slot;
-            self.log.borrow().dirty_end_slot().saturating_sub(secured_slot)
+            let secured_position = self.writer.durable().durable_position;
+            self.log.borrow().dirty_end_position().saturating_sub(secured_position)
         };
         let flag_is_stale = || {
             let writes_back = self.settings.get().mode == Mode::WriteBack;
@@ -92,11 +92,11 @@ impl Flash {
 
     /// With the flag off, damage to the log costs a cold start and no question to the operator.
     pub(super) async fn clear_dirty_flag(&self) -> io::Result<()> {
-        let dirty_end_slot = self.log.borrow().dirty_end_slot();
+        let dirty_end_position = self.log.borrow().dirty_end_position();
         self.writer.sync(self).await?;
         self.update_record(|record| {
             let log = self.log.borrow();
-            if log.dirty_end_slot() == dirty_end_slot && !log.needs_cleaning() {
+            if log.dirty_end_position() == dirty_end_position && !log.needs_cleaning() {
                 record.may_be_dirty = false;
                 self.may_be_dirty.set(false);
             }
@@ -127,7 +127,7 @@ impl Flash {
         }
     }
 
-    /// Every write to the disk goes through here, so that it cannot be taken for a stranger's.
+    /// Every write to the disk goes through here, so that it cannot be taken for another process's.
     pub(super) async fn write_disk(
         &self,
         bytes: Range<u64>,

@@ -19,10 +19,10 @@ impl Flash {
     /// Makes the dirty data durable, and then a mark that says so. Without that mark, recovery
     /// would take data that has since gone bad for a write that never finished.
     pub async fn secure_dirty_data(&self) -> io::Result<()> {
-        let goal_slot = self.log.borrow().dirty_end_slot();
-        let is_secure = || self.writer.durable().durable_slot >= goal_slot;
+        let goal_position = self.log.borrow().dirty_end_position();
+        let is_secure = || self.writer.durable().durable_position >= goal_position;
         let secure = async {
-            if self.writer.durable().end_slot < goal_slot {
+            if self.writer.durable().end_position < goal_position {
                 self.writer.sync(self).await?;
             }
             if !is_secure() {
@@ -33,23 +33,25 @@ impl Flash {
         };
         // A failed cache cannot, so the disk has to take the data.
         match secure.await {
-            Err(_) if self.has_failed() => self.cleaner.clean_up_to(self, goal_slot, true).await,
+            Err(_) if self.has_failed() => {
+                self.cleaner.clean_up_to(self, goal_position, true).await
+            }
             result => result,
         }
     }
 
     /// Makes sure that no recovery can serve a copy that the index has given up.
-    pub async fn lift_guard(&self) -> io::Result<()> {
-        let version = self.log.borrow().guard_version();
+    pub async fn make_drops_durable(&self) -> io::Result<()> {
+        let version = self.log.borrow().drops_version();
         if self.writer.sync_version(self, version).await.is_ok() {
             Ok(())
         } else {
-            self.disown().await
+            self.mark_outdated().await
         }
     }
 
     /// Says, wherever that still can be said, that the log no longer describes the disk.
-    pub(super) async fn disown(&self) -> io::Result<()> {
+    pub(super) async fn mark_outdated(&self) -> io::Result<()> {
         self.disk.check_running()?;
         if self.testimony.get().is_none() {
             let log_id = self.log.borrow().id();
@@ -57,12 +59,12 @@ impl Flash {
             on_cache.or(self.witness.record(log_id, Testimony::Outdated).await)?;
             self.testimony.set(self.testimony.get().or(Some(Testimony::Outdated)));
         }
-        self.renounce_if_clean().await;
+        self.mark_obsolete_if_clean().await;
         Ok(())
     }
 
-    /// Once the disk has all dirty data of a disowned log, no later start may offer it again.
-    pub(super) async fn renounce_if_clean(&self) {
+    /// Once the disk has all dirty data of an outdated log, no later start may offer it again.
+    pub(super) async fn mark_obsolete_if_clean(&self) {
         let (log_id, is_clean) =
             (self.log.borrow().id(), self.log.borrow().index().dirty_blocks == 0);
         if is_clean && !self.disk.is_halted() && self.testimony.get() == Some(Testimony::Outdated) {

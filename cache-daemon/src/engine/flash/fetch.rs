@@ -8,7 +8,7 @@ use super::Flash;
 use super::index::{Cached, State};
 use super::log::{Purpose, block_checksum};
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::format::mirror::ATTEMPTS;
+use crate::engine::format::metadata::ATTEMPTS;
 
 /// A device that fails this many reads in a row is taken for dead.
 const MAX_READ_ERRORS: u32 = 32;

@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
+use crate::engine::format::hash::mix;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::summary::BLOCK_BITS;
 use crate::engine::sectors::Sectors;
-use crate::model::hash::mix;
 
 pub const BYTES_PER_SLOT: u64 = size_of::<Slot>() as u64 + 2;
 const NO_SLOT: u32 = u32::MAX;
@@ -62,7 +62,7 @@ pub struct Cached {
     pub checksum: u32,
     pub state: State,
     pub slot: u32,
-    /// Its place in the log.
+    /// Where the block is in the log, as opposed to on the device.
     pub position: u64,
 }
 
@@ -201,7 +201,7 @@ impl Index {
         self.get(self.locate(block)?.1)
     }
 
-    /// Whether the block is still in that very place of the log.
+    /// Whether the block is still at that very position of the log.
     pub fn is_current(&self, cached: &Cached) -> bool {
         self.get(cached.slot).is_some_and(|now| now.position == cached.position)
     }

@@ -25,10 +25,10 @@ use twox_hash::XxHash3_64;
 use super::index::{Cached, Index, State};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::format::hash::mix;
 use crate::engine::format::layout::{ENTRIES_PER_PAGE, Layout};
 use crate::engine::format::summary::{Entry, Kind, MAX_DROP_BLOCKS, Marks, Segment, Summary};
 use crate::engine::sectors::Sectors;
-use crate::model::hash::mix;
 
 /// The longest write to the cache device.
 pub(super) const RUN_BLOCKS: usize = 64;
@@ -57,10 +57,10 @@ struct OpenSummary {
 pub struct Progress {
     /// Counts changes to entries and marks.
     pub version: u64,
-    pub end_slot: u64,
+    pub end_position: u64,
     pub end_entry: u64,
     /// The durable mark as it stood then.
-    pub durable_slot: u64,
+    pub durable_position: u64,
 }
 
 /// Who asks for room. One spare segment is kept for the work that frees segments.
@@ -82,16 +82,16 @@ pub struct Log {
     runs: VecDeque<Run>,
     marks: Marks,
     version: u64,
-    end_slot: u64,
+    end_position: u64,
     /// Just past the newest dirty entry.
-    dirty_end_slot: u64,
+    dirty_end_position: u64,
     /// Where the trusted mark is, or is about to be.
-    trusting_slot: u64,
+    trusting_position: u64,
     /// Clean entries past that.
     untrusted_blocks: u64,
     /// Until this version is durable, a crash could bring back a copy that the index has lost.
     /// No client's write may reach the disk before then.
-    guard_version: u64,
+    drops_version: u64,
     /// The first invariant that was found broken.
     broken: Option<&'static str>,
 }
@@ -109,11 +109,11 @@ impl Log {
             runs: VecDeque::new(),
             marks: Marks::default(),
             version: 0,
-            end_slot: 0,
-            dirty_end_slot: 0,
-            trusting_slot: 0,
+            end_position: 0,
+            dirty_end_position: 0,
+            trusting_position: 0,
             untrusted_blocks: 0,
-            guard_version: 0,
+            drops_version: 0,
             broken: None,
         }
     }
@@ -150,20 +150,20 @@ impl Log {
         self.version
     }
 
-    pub fn end_slot(&self) -> u64 {
-        self.end_slot
+    pub fn end_position(&self) -> u64 {
+        self.end_position
     }
 
-    pub fn dirty_end_slot(&self) -> u64 {
-        self.dirty_end_slot
+    pub fn dirty_end_position(&self) -> u64 {
+        self.dirty_end_position
     }
 
     pub fn untrusted_blocks(&self) -> u64 {
         self.untrusted_blocks
     }
 
-    pub fn guard_version(&self) -> u64 {
-        self.guard_version
+    pub fn drops_version(&self) -> u64 {
+        self.drops_version
     }
 
     pub fn broken(&self) -> Option<&'static str> {
@@ -187,9 +187,10 @@ impl Log {
 
     /// The invariants that relate the marks, the chain and the index.
     fn check(&mut self) {
-        let (marks, tail, end) = (self.marks, self.tail_position(), self.end_slot);
-        let is_ordered = tail.max(marks.trusted_slot) <= marks.durable_slot
-            && marks.durable_slot.max(marks.cleaned_slot).max(self.dirty_end_slot) <= end;
+        let (marks, tail, end) = (self.marks, self.tail_position(), self.end_position);
+        let is_ordered = tail.max(marks.trusted_position) <= marks.durable_position
+            && marks.durable_position.max(marks.cleaned_position).max(self.dirty_end_position)
+                <= end;
         self.require(is_ordered, "the marks are in order");
         let is_linked = self.chain.back().is_none_or(|head| {
             let start = self.layout.slot_position(head.sequence);
@@ -226,8 +227,8 @@ impl Log {
         let end_entry = self.open.back().map_or(0, |OpenSummary { summary, .. }| {
             self.layout.entry_position(summary.segment.sequence) + summary.entries.len() as u64
         });
-        let (version, end_slot) = (self.version, self.end_slot);
-        Progress { version, end_slot, end_entry, durable_slot: self.marks.durable_slot }
+        let (version, end_position) = (self.version, self.end_position);
+        Progress { version, end_position, end_entry, durable_position: self.marks.durable_position }
     }
 
     pub fn held_segments(&self) -> u32 {
@@ -237,7 +238,7 @@ impl Log {
     fn head_has_room(&self) -> bool {
         self.open.back().is_some_and(|OpenSummary { summary, .. }| {
             summary.entries.len() < self.layout.segment_entries as usize
-                && self.end_slot < self.layout.slot_position(summary.segment.sequence + 1)
+                && self.end_position < self.layout.slot_position(summary.segment.sequence + 1)
         })
     }
 
@@ -263,8 +264,8 @@ impl Log {
     }
 
     fn add_segment(&mut self, segment: Segment) {
-        self.end_slot = self.layout.slot_position(segment.sequence);
-        self.index.add_segment(segment.number, self.end_slot);
+        self.end_position = self.layout.slot_position(segment.sequence);
+        self.index.add_segment(segment.number, self.end_position);
         self.chain.push_back(segment);
     }
 
@@ -281,7 +282,7 @@ impl Log {
         if !self.require(is_possible, "a new block has sectors and room") {
             return;
         }
-        let (slot, position) = (self.next_slot(), self.end_slot);
+        let (slot, position) = (self.next_slot(), self.end_position);
         let mut cached = Cached { block, sectors, checksum: 0, state, slot, position };
         if state != State::Lost {
             let id = self.id;
@@ -296,24 +297,25 @@ impl Log {
             _ => Kind::Clean,
         };
         self.push(Entry { kind, block, sectors, value: cached.checksum });
-        self.end_slot += 1;
+        self.end_position += 1;
         if cached.is_dirty() {
             if !self.needs_cleaning() {
-                self.marks.cleaned_slot = self.marks.cleaned_slot.max(self.marks.durable_slot);
+                self.marks.cleaned_position =
+                    self.marks.cleaned_position.max(self.marks.durable_position);
             }
-            self.dirty_end_slot = self.end_slot;
+            self.dirty_end_position = self.end_position;
         } else {
             self.untrusted_blocks += 1;
         }
         if let Some(replaced) = self.index.insert(&cached) {
-            self.guard_against(&replaced);
+            self.note_dropped(&replaced);
         }
         self.check();
     }
 
     fn next_slot(&self) -> u32 {
         let number = self.chain.back().map_or(0, |head| head.number);
-        let within = self.end_slot % u64::from(self.layout.segment_slots);
+        let within = self.end_position % u64::from(self.layout.segment_slots);
         self.index.slots_of(number).start + within as u32
     }
 
@@ -364,16 +366,18 @@ impl Log {
         self.push(Entry { kind: Kind::Drop, block: blocks.start, sectors: Sectors::NONE, value });
         for block in blocks {
             if let Some(dropped) = self.index.remove(block) {
-                self.guard_against(&dropped);
+                self.note_dropped(&dropped);
             }
         }
         self.check();
     }
 
     /// Recovery ignores a clean entry past the trusted mark, so its end need not be durable.
-    fn guard_against(&mut self, gone: &Cached) {
-        if gone.is_dirty() || gone.position < self.trusting_slot.max(self.marks.cleaned_slot) {
-            self.guard_version = self.version;
+    fn note_dropped(&mut self, gone: &Cached) {
+        if gone.is_dirty()
+            || gone.position < self.trusting_position.max(self.marks.cleaned_position)
+        {
+            self.drops_version = self.version;
         }
     }
 
@@ -413,29 +417,32 @@ impl Log {
 
     /// The device has flushed the log as it stood then.
     pub fn mark_durable(&mut self, then: Progress) {
-        let (durable_slot, durable_entry) = (then.end_slot, then.end_entry);
-        self.raise_marks(Marks { durable_slot, durable_entry, ..self.marks });
+        let (durable_position, durable_entry) = (then.end_position, then.end_entry);
+        self.raise_marks(Marks { durable_position, durable_entry, ..self.marks });
     }
 
     /// Returns where the trusted mark is to go. Drops before there must be durable from now on.
     pub fn begin_trusting(&mut self) -> u64 {
-        (self.trusting_slot, self.untrusted_blocks) = (self.end_slot, 0);
-        self.end_slot
+        (self.trusting_position, self.untrusted_blocks) = (self.end_position, 0);
+        self.end_position
     }
 
     /// The disk and the log have been flushed since `begin_trusting` returned this position.
-    pub fn mark_trusted(&mut self, trusted_slot: u64) {
-        self.require(trusted_slot <= self.trusting_slot, "the trusted mark is announced first");
-        self.raise_marks(Marks { trusted_slot, ..self.marks });
+    pub fn mark_trusted(&mut self, trusted_position: u64) {
+        self.require(
+            trusted_position <= self.trusting_position,
+            "the trusted mark is announced first",
+        );
+        self.raise_marks(Marks { trusted_position, ..self.marks });
     }
 
     pub fn needs_cleaning(&self) -> bool {
-        self.marks.cleaned_slot < self.dirty_end_slot
+        self.marks.cleaned_position < self.dirty_end_position
     }
 
     /// The disk has flushed the dirty data at these positions, which start at the cleaned mark.
     pub fn mark_cleaned(&mut self, positions: Range<u64>) {
-        let skips_none = positions.start <= self.marks.cleaned_slot.max(self.tail_position());
+        let skips_none = positions.start <= self.marks.cleaned_position.max(self.tail_position());
         if !self.require(skips_none, "no dirty block is before the cleaned mark") {
             return;
         }
@@ -447,17 +454,17 @@ impl Log {
                 _ => {}
             }
         }
-        self.raise_marks(Marks { cleaned_slot: positions.end, ..self.marks });
+        self.raise_marks(Marks { cleaned_position: positions.end, ..self.marks });
         self.touch_marks();
     }
 
     /// Just past the oldest segment.
-    pub fn tail_end_slot(&self) -> u64 {
+    pub fn tail_end_position(&self) -> u64 {
         self.layout.slot_position(self.marks.tail_sequence + 1)
     }
 
     pub fn tail_is_clean(&self) -> bool {
-        !self.needs_cleaning() || self.marks.cleaned_slot >= self.tail_end_slot()
+        !self.needs_cleaning() || self.marks.cleaned_position >= self.tail_end_position()
     }
 
     /// Evicts the oldest segment. It may be reused once this version is durable.
@@ -471,7 +478,7 @@ impl Log {
         self.require(self.index.dirty_blocks == dirty_blocks, "no dirty block is evicted");
         self.raise_marks(Marks { tail_sequence: self.marks.tail_sequence + 1, ..self.marks });
         self.touch_marks();
-        self.guard_version = self.version;
+        self.drops_version = self.version;
         Some(number)
     }
 
@@ -479,10 +486,13 @@ impl Log {
     pub fn blocks_at(&self, positions: Range<u64>) -> impl Iterator<Item = Cached> {
         let first = self.tail_position();
         let slots = u64::from(self.layout.segment_slots);
-        (positions.start.max(first)..positions.end.min(self.end_slot)).filter_map(move |position| {
-            let segment = self.chain.get(((position - first) / slots) as usize)?;
-            self.index.get(self.index.slots_of(segment.number).start + (position % slots) as u32)
-        })
+        (positions.start.max(first)..positions.end.min(self.end_position)).filter_map(
+            move |position| {
+                let segment = self.chain.get(((position - first) / slots) as usize)?;
+                self.index
+                    .get(self.index.slots_of(segment.number).start + (position % slots) as u32)
+            },
+        )
     }
 }
 
@@ -499,10 +509,10 @@ impl Log {
     /// The block that an entry stands for, if it comes next and is not a drop.
     pub fn block_of(&self, entry: &Entry) -> Cached {
         let Entry { kind, block, sectors, value: checksum } = *entry;
-        let position = self.end_slot;
+        let position = self.end_position;
         let state = match kind {
-            Kind::Dirty if position >= self.marks.cleaned_slot => State::Dirty,
-            Kind::Lost if position >= self.marks.cleaned_slot => State::Lost,
+            Kind::Dirty if position >= self.marks.cleaned_position => State::Dirty,
+            Kind::Lost if position >= self.marks.cleaned_position => State::Lost,
             _ => State::Clean,
         };
         Cached { block, sectors, checksum, state, slot: self.next_slot(), position }
@@ -510,7 +520,7 @@ impl Log {
 
     pub fn restore_entry(&mut self, entry: &Entry) {
         let (block, cached) = (entry.block, self.block_of(entry));
-        self.end_slot += u64::from(entry.kind != Kind::Drop);
+        self.end_position += u64::from(entry.kind != Kind::Drop);
         match entry.kind {
             Kind::Drop => {
                 (block..block + u64::from(entry.value)).for_each(|it| _ = self.index.remove(it));
@@ -520,7 +530,7 @@ impl Log {
             _ => {
                 self.index.insert(&cached);
                 if cached.is_dirty() {
-                    self.dirty_end_slot = self.end_slot;
+                    self.dirty_end_position = self.end_position;
                 }
             }
         }

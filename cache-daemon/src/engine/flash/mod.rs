@@ -41,6 +41,9 @@ use crate::device::Device;
 use crate::runtime::event::Event;
 use crate::units::BLOCK_BYTES;
 
+// The planner must not give a disk less than its log needs.
+const _: () = assert!(MIN_LOG_SEGMENTS == crate::policy::split::LEAST_SEGMENTS);
+
 /// The memory that a disk's admissions, log writes and cleaning hold at most.
 pub const WORKING_BYTES: u64 = append::WORKING_BYTES + cleaner::WORKING_BYTES;
 
@@ -68,9 +71,9 @@ pub struct Flash {
     layout: Layout,
     pool: Arc<Pool>,
     witness: Rc<dyn Witness>,
-    place: u32,
+    record_number: u32,
     record: Mutex<Record>,
-    /// Mirrors the record, so that a write can look without waiting.
+    /// A copy of the record's flag, so that a write can look without waiting.
     may_be_dirty: Cell<bool>,
     testimony: Cell<Option<Testimony>>,
     log: RefCell<Log>,
@@ -224,8 +227,8 @@ impl Flash {
             return Ok(());
         }
         self.disk.stats.flash_written_bytes.add(2 * BLOCK_BYTES);
-        let result = changed.write(&*self.device, &self.layout, self.place).await;
-        record.generation = changed.generation;
+        let result = changed.write(&*self.device, &self.layout, self.record_number).await;
+        record.revision = changed.revision;
         match &result {
             Ok(()) => *record = changed,
             Err(error) => {

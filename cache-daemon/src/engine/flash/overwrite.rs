@@ -13,7 +13,7 @@ use crate::engine::payload::blocks_of;
 use crate::engine::sectors::Sectors;
 use crate::units::BLOCK_BYTES;
 
-const STRETCH_SLOTS: u64 = 4096;
+const STRETCH_POSITIONS: u64 = 4096;
 
 impl Flash {
     /// The caller holds the blocks. Those in `dirty` have their new contents in the log already,
@@ -27,13 +27,13 @@ impl Flash {
         let blocks = blocks_of(&bytes);
         self.drop_clean(blocks.clone(), dirty).await?;
         if dirty.is_empty() {
-            self.lift_guard().await?;
+            self.make_drops_durable().await?;
             // The cleaner may still be writing a copy that an earlier change has dropped.
             let _cleaner_waits = self.cleaner.keep_out(blocks).await;
             return self.write_disk(bytes, change, Origin::Client).await;
         }
         if self.writer.sync(self).await.is_err() || self.has_failed() {
-            self.disown().await?;
+            self.mark_outdated().await?;
         }
         let cleaner_waits = self.cleaner.keep_out(blocks.clone()).await;
         // The change covers these only in part, and their other sectors must reach the disk too.
@@ -52,7 +52,7 @@ impl Flash {
         if self.has_failed() {
             self.change_log(|log| log.drop_blocks(blocks.clone()));
             self.notify_all();
-            self.renounce_if_clean().await;
+            self.mark_obsolete_if_clean().await;
         }
         // Room may depend on the cleaner.
         drop(cleaner_waits);
@@ -82,9 +82,9 @@ impl Flash {
     pub fn next_clean_blocks(&self, position: &mut u64) -> Option<Vec<u64>> {
         let log = self.log.borrow();
         let start = log.tail_position().max(*position);
-        *position = start + STRETCH_SLOTS;
+        *position = start + STRETCH_POSITIONS;
         let clean = log.blocks_at(start..*position).filter(|cached| !cached.is_dirty());
-        (start < log.end_slot()).then(|| clean.map(|cached| cached.block).collect())
+        (start < log.end_position()).then(|| clean.map(|cached| cached.block).collect())
     }
 
     async fn drop_if_cached(&self, blocks: Range<u64>) -> io::Result<()> {

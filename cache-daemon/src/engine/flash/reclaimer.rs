@@ -53,8 +53,8 @@ impl Reclaimer {
             } else if can_evict() {
                 let earned = u64::from(flash.layout.segment_slots) * 7 / 8;
                 credit_blocks = (credit_blocks + earned).min(flash.quota_blocks() / 2);
-                let in_haste = is_over_quota() || self.starved_writes.get() > 0;
-                let allowed = if in_haste { credit_blocks.min(earned / 2) } else { credit_blocks };
+                let is_urgent = is_over_quota() || self.starved_writes.get() > 0;
+                let allowed = if is_urgent { credit_blocks.min(earned / 2) } else { credit_blocks };
                 credit_blocks -= self.reinsert(flash, allowed as usize).await;
                 if self.evict(flash).await.is_err() {
                     return;
@@ -79,7 +79,7 @@ impl Reclaimer {
     async fn reinsert(&self, flash: &Flash, allowed_blocks: usize) -> u64 {
         let hit: Vec<Cached> = {
             let log = flash.log.borrow();
-            let oldest = log.blocks_at(0..log.tail_end_slot());
+            let oldest = log.blocks_at(0..log.tail_end_position());
             oldest.filter(|it| it.state.after_lap().is_some()).take(allowed_blocks).collect()
         };
         let mut moved_blocks: u64 = 0;

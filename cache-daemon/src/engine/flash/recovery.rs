@@ -10,8 +10,8 @@ use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::Layout;
-use crate::engine::format::mirror;
-use crate::engine::format::mirror::ATTEMPTS;
+use crate::engine::format::metadata;
+use crate::engine::format::metadata::ATTEMPTS;
 use crate::engine::format::summary;
 use crate::engine::format::summary::{Kind, Loaded, Segment, Summary};
 use crate::engine::sectors::Sectors;
@@ -41,21 +41,26 @@ impl Recovered {
     pub async fn read(
         device: &dyn Device,
         layout: Layout,
-        place: &CatalogEntry,
+        catalog_entry: &CatalogEntry,
     ) -> io::Result<Self> {
-        let log = Log::restore(layout, place.record.log_id, place.marks);
+        let log = Log::restore(layout, catalog_entry.record.log_id, catalog_entry.marks);
         let mut this = Self { log, damaged: false, repairs: Vec::new(), orphans: Vec::new() };
         let load = |&segment: &Segment| summary::load(device, &layout, segment);
-        let mut summaries = stream::iter(&place.segments).map(load).buffered(READS_IN_FLIGHT);
+        let mut summaries =
+            stream::iter(&catalog_entry.segments).map(load).buffered(READS_IN_FLIGHT);
         // The sequence and, but for the tail, the session that the next segment must have.
-        let mut next: Option<(u64, Option<u32>)> = Some((place.marks.tail_sequence, None));
+        let mut next: Option<(u64, Option<u32>)> = Some((catalog_entry.marks.tail_sequence, None));
         let mut head: Option<Summary> = None;
-        let mut end_entry = layout.entry_position(place.marks.tail_sequence);
+        let mut end_entry = layout.entry_position(catalog_entry.marks.tail_sequence);
         while let Some(loaded) = summaries.next().await {
             let Loaded { mut summary, damaged, whole, .. } = loaded?;
             let Segment { sequence, session, number, .. } = summary.segment;
-            let is_newest_of_its_sequence =
-                || !place.segments.iter().any(|it| it.sequence == sequence && it.session > session);
+            let is_newest_of_its_sequence = || {
+                !catalog_entry
+                    .segments
+                    .iter()
+                    .any(|it| it.sequence == sequence && it.session > session)
+            };
             let follows = match next {
                 Some((expected, Some(expected_session))) => {
                     (sequence, session) == (expected, expected_session)
@@ -64,7 +69,7 @@ impl Recovered {
                 None => false,
             };
             // What lies beyond a gap is of use only to salvage dirty data.
-            let is_beyond_gap = layout.entry_position(sequence) < place.marks.durable_entry
+            let is_beyond_gap = layout.entry_position(sequence) < catalog_entry.marks.durable_entry
                 && this.log.chain().back().is_none_or(|last| last.sequence < sequence)
                 && next.is_none_or(|(expected, _)| sequence > expected)
                 && is_newest_of_its_sequence();
@@ -73,11 +78,13 @@ impl Recovered {
                 continue;
             }
             this.damaged |= damaged || !follows;
-            let has_rejects = this.replay(device, &mut summary, place.record.disk_bytes).await;
+            let has_rejects =
+                this.replay(device, &mut summary, catalog_entry.record.disk_bytes).await;
             end_entry = layout.entry_position(sequence) + summary.entries.len() as u64;
             next = summary.next_session.map(|session| (sequence + 1, Some(session)));
             // Past the durable mark, a power cut may have left only one copy.
-            let is_recent = layout.entry_position(sequence + 1) >= place.marks.durable_entry;
+            let is_recent =
+                layout.entry_position(sequence + 1) >= catalog_entry.marks.durable_entry;
             if has_rejects || is_recent || !whole {
                 this.repairs.push(summary.clone());
             }
@@ -86,13 +93,13 @@ impl Recovered {
         this.orphans.sort_unstable();
         this.orphans.dedup();
         this.orphans.retain(|&number| !this.log.index().has_segment(number));
-        let marks = place.marks;
-        this.damaged |= place.record.damaged
+        let marks = catalog_entry.marks;
+        this.damaged |= catalog_entry.record.damaged
             || end_entry < marks.durable_entry
-            || this.log.end_slot()
-                < marks.durable_slot.max(marks.trusted_slot).max(marks.cleaned_slot)
+            || this.log.end_position()
+                < marks.durable_position.max(marks.trusted_position).max(marks.cleaned_position)
             || head.is_none() && marks.tail_sequence > 0
-            || place.record.closed.is_some_and(|closed| closed.end_entry != end_entry);
+            || catalog_entry.record.closed.is_some_and(|closed| closed.end_entry != end_entry);
         if let Some(mut summary) = head {
             summary.next_session = None;
             this.repairs.retain(|repair| repair.segment != summary.segment);
@@ -117,8 +124,8 @@ impl Recovered {
             let is_rejected = match entry.kind {
                 Kind::Drop => false,
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
-                Kind::Clean => position >= marks.trusted_slot,
-                Kind::Dirty if position >= marks.durable_slot => {
+                Kind::Clean => position >= marks.trusted_position,
+                Kind::Dirty if position >= marks.durable_position => {
                     is_intact(device, log, &cached).await == Some(false)
                 }
                 _ => false,
@@ -172,13 +179,13 @@ impl Recovered {
         let pages = 0..layout.summary_bytes() as usize / BLOCK;
         for summary in std::mem::take(&mut self.repairs) {
             let (offsets, buffer) = summary.encode(&layout, self.log.marks(), pages.clone());
-            mirror::write_both_and_verify(device, offsets, buffer).await?;
+            metadata::write_both_and_verify(device, offsets, buffer).await?;
         }
         // An orphan may hold the only copy of the newest marks until now.
         device.flush().await?;
         for &number in &self.orphans {
             let offsets = layout.summary_offsets(number);
-            mirror::write_both_and_verify(device, offsets, Buffer::zeroed(BLOCK)).await?;
+            metadata::write_both_and_verify(device, offsets, Buffer::zeroed(BLOCK)).await?;
         }
         device.flush().await?;
         self.log.mark_durable(self.log.progress());
@@ -195,7 +202,8 @@ pub(super) async fn read_block(
     cached: &Cached,
 ) -> io::Result<Option<Buffer>> {
     for _ in 0..ATTEMPTS {
-        let data = mirror::read(device, log.layout().slot_offset(cached.slot), BLOCK_BYTES).await?;
+        let data =
+            metadata::read(device, log.layout().slot_offset(cached.slot), BLOCK_BYTES).await?;
         if block_checksum(log.id(), cached.block, data.bytes()) == cached.checksum {
             return Ok(Some(data));
         }

@@ -81,21 +81,22 @@ pub async fn examine(disk: &Disk, record: &Record, recovered: &Recovered) -> io:
     Ok(by_stamps.unwrap_or(Verdict::Unchanged))
 }
 
-/// Compares clean blocks with the disk: those in the fingerprint's places, then some from all over.
+/// Compares clean blocks with the disk: those in the fingerprint's ranges, then some from all over.
 async fn sample_agrees(disk: &Disk, recovered: &Recovered) -> bool {
     let log = &recovered.log;
-    let places = fingerprint_offsets(disk.device.size_bytes())
+    let fingerprinted = fingerprint_offsets(disk.device.size_bytes())
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
     let step = log.index().blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
-    let sample =
-        places.filter_map(|block| log.index().find(block)).chain(recovered.blocks().step_by(step));
+    let sample = fingerprinted
+        .filter_map(|block| log.index().find(block))
+        .chain(recovered.blocks().step_by(step));
     let deadline_ns = disk.runtime.now_ns() + MAX_SAMPLE_NS;
     let sample =
         sample.filter(|it| !it.is_dirty()).take_while(|_| disk.runtime.now_ns() < deadline_ns);
     let agrees = |cached: Cached| async move {
         let bytes = disk.bytes_of(&(cached.block..cached.block + 1));
         let into = Buffer::new((bytes.end - bytes.start) as usize);
-        // A sector that cannot be read is no sign of a stranger's write.
+        // A sector that cannot be read is no sign of another process's write.
         let Ok(mut data) = disk.device.read(bytes.start, into).await else { return true };
         (Sectors::ALL - cached.sectors).clear(data.block_mut(0));
         block_checksum(log.id(), cached.block, data.block(0)) == cached.checksum

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use super::Flash;
 use super::log::{Log, Progress};
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::format::mirror;
+use crate::engine::format::metadata;
 use crate::runtime::event::Event;
 
 /// Summaries that nobody waits for are written once this many have gathered.
@@ -85,8 +85,9 @@ impl Writer {
 
         let device = &*flash.device;
         let data =
-            runs.iter().map(|(at, buffer, length)| mirror::write(device, *at, buffer, *length));
-        let summaries = pages.into_iter().map(|(at, pages)| mirror::write_both(device, at, pages));
+            runs.iter().map(|(at, buffer, length)| metadata::write(device, *at, buffer, *length));
+        let summaries =
+            pages.into_iter().map(|(at, pages)| metadata::write_both(device, at, pages));
         let (data, summaries) = join(join_all(data), join_all(summaries)).await;
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         data.into_iter().chain(summaries).collect::<io::Result<()>>()?;

@@ -5,8 +5,8 @@ use std::io;
 use futures_util::{StreamExt, stream};
 
 use super::layout::Layout;
-use super::mirror;
-use super::mirror::Found;
+use super::metadata;
+use super::metadata::Found;
 use super::record::Record;
 use super::summary;
 use super::summary::{Marks, Segment};
@@ -16,7 +16,7 @@ use crate::units::BLOCK_BYTES;
 
 const READS_IN_FLIGHT: usize = 32;
 
-/// One of the cache's places for a disk, with what it holds.
+/// One of the cache's records, with the log that it names.
 #[derive(Clone, Debug, Default)]
 pub struct CatalogEntry {
     pub number: u32,
@@ -37,8 +37,8 @@ impl CatalogEntry {
 
 pub struct Catalog {
     pub layout: Layout,
-    pub places: Vec<CatalogEntry>,
-    /// Places whose record is garbage in both copies.
+    pub entries: Vec<CatalogEntry>,
+    /// Records that are garbage in both copies.
     pub unreadable_records: u32,
     /// Segments whose first sector is garbage in both copies.
     pub unreadable_segments: Vec<u32>,
@@ -52,7 +52,7 @@ impl Catalog {
         let mut claims: Vec<Segment> = Vec::new();
         let mut unreadable_segments: Vec<u32> = Vec::new();
         let read_start = |number: u32| async move {
-            (number, mirror::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await)
+            (number, metadata::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await)
         };
         let mut starts = stream::iter(0..layout.segments).map(read_start).buffered(READS_IN_FLIGHT);
         while let Some((number, copies)) = starts.next().await {
@@ -65,38 +65,38 @@ impl Catalog {
         claims.sort_unstable();
         claims.dedup();
 
-        let mut places: Vec<CatalogEntry> = Vec::new();
+        let mut entries: Vec<CatalogEntry> = Vec::new();
         let mut unreadable_records: u32 = 0;
         for number in 0..layout.records {
             let record = Record::read(device, &layout, number).await?;
             unreadable_records += u32::from(record.is_none());
-            let mut place = CatalogEntry {
+            let mut entry = CatalogEntry {
                 number,
                 record: record.unwrap_or_default(),
                 ..CatalogEntry::default()
             };
-            if !place.record.is_free() {
-                place.record.damaged |=
-                    !unreadable_segments.is_empty() && place.record.closed.is_none();
-                find_segments(device, &layout, &mut place, &claims).await?;
+            if !entry.record.is_free() {
+                entry.record.damaged |=
+                    !unreadable_segments.is_empty() && entry.record.closed.is_none();
+                find_segments(device, &layout, &mut entry, &claims).await?;
             }
-            places.push(place);
+            entries.push(entry);
         }
-        let mut catalog = Self { layout, places, unreadable_records, unreadable_segments };
-        catalog.settle_disputes();
+        let mut catalog = Self { layout, entries, unreadable_records, unreadable_segments };
+        catalog.resolve_double_claims();
         Ok(catalog)
     }
 
     /// A segment can have a live claim of two logs only if one of them has lost its newest marks.
-    fn settle_disputes(&mut self) {
+    fn resolve_double_claims(&mut self) {
         let mut owners: Vec<Option<usize>> = vec![None; self.layout.segments as usize];
-        for index in 0..self.places.len() {
-            for number in self.places[index].segment_numbers() {
+        for index in 0..self.entries.len() {
+            for number in self.entries[index].segment_numbers() {
                 let owner = *owners[number as usize].get_or_insert(index);
                 if owner != index {
-                    self.places[owner].record.damaged = true;
-                    self.places[index].record.damaged = true;
-                    self.places[index].segments.retain(|segment| segment.number != number);
+                    self.entries[owner].record.damaged = true;
+                    self.entries[index].record.damaged = true;
+                    self.entries[index].segments.retain(|segment| segment.number != number);
                 }
             }
         }
@@ -105,19 +105,19 @@ impl Catalog {
     /// Puts the damage that was found on record, before any reuse of a segment can hide it.
     pub async fn record_damage(&mut self, device: &dyn Device) -> io::Result<()> {
         super::superblock::repair(device, &self.layout).await?;
-        for place in self.places.iter_mut().filter(|place| place.record.damaged) {
-            place.record.write(device, &self.layout, place.number).await?;
+        for entry in self.entries.iter_mut().filter(|entry| entry.record.damaged) {
+            entry.record.write(device, &self.layout, entry.number).await?;
         }
         for number in std::mem::take(&mut self.unreadable_segments) {
             let offsets = self.layout.summary_offsets(number);
-            mirror::write_both(device, offsets, Buffer::zeroed(BLOCK)).await?;
+            metadata::write_both(device, offsets, Buffer::zeroed(BLOCK)).await?;
         }
         Ok(())
     }
 
     pub fn free_segments(&self) -> Vec<u32> {
         let mut used: Vec<bool> = vec![false; self.layout.segments as usize];
-        for segment in self.places.iter().flat_map(|place| &place.segments) {
+        for segment in self.entries.iter().flat_map(|entry| &entry.segments) {
             used[segment.number as usize] = true;
         }
         (0..self.layout.segments).filter(|&number| !used[number as usize]).collect()
@@ -127,19 +127,19 @@ impl Catalog {
 async fn find_segments(
     device: &dyn Device,
     layout: &Layout,
-    place: &mut CatalogEntry,
+    entry: &mut CatalogEntry,
     claims: &[Segment],
 ) -> io::Result<()> {
-    let ours = claims.iter().filter(|claim| claim.log_id == place.record.log_id);
+    let ours = claims.iter().filter(|claim| claim.log_id == entry.record.log_id);
     // The newest marks are in the newest segment that the log reaches. That is no older than the
     // one that the durable mark points into.
     for &claim in ours.clone().rev() {
-        if layout.entry_position(claim.sequence + 1) < place.marks.durable_entry {
+        if layout.entry_position(claim.sequence + 1) < entry.marks.durable_entry {
             break;
         }
-        place.marks.raise_to(summary::load_both(device, layout, claim).await?.marks);
+        entry.marks.raise_to(summary::load_both(device, layout, claim).await?.marks);
     }
-    let tail_sequence = place.marks.tail_sequence;
-    place.segments = ours.filter(|claim| claim.sequence >= tail_sequence).copied().collect();
+    let tail_sequence = entry.marks.tail_sequence;
+    entry.segments = ours.filter(|claim| claim.sequence >= tail_sequence).copied().collect();
     Ok(())
 }

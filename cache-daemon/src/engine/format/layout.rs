@@ -12,7 +12,7 @@ pub const MAX_CACHE_BYTES: u64 = 16 * TIB;
 pub const MAX_DISK_BYTES: u64 = 512 * TIB;
 pub const MAX_DISKS: u32 = 256;
 /// A log needs a head, an older segment to evict, and two spares.
-pub const MIN_LOG_SEGMENTS: u32 = crate::policy::split::LEAST_SEGMENTS;
+pub const MIN_LOG_SEGMENTS: u32 = 4;
 
 pub const ENTRIES_PER_SECTOR: usize = 36;
 pub const SECTORS_PER_PAGE: usize = (BLOCK_BYTES / SECTOR_BYTES) as usize;
@@ -105,21 +105,21 @@ impl Layout {
     }
 
     /// Both copies of an item, given where the first lies. The second counts back from the end.
-    fn mirrored(&self, offset_bytes: u64, length_bytes: u64) -> [u64; 2] {
+    fn both_copies(&self, offset_bytes: u64, length_bytes: u64) -> [u64; 2] {
         [offset_bytes, self.size_bytes - offset_bytes - length_bytes]
     }
 
     pub fn superblock_offsets(&self) -> [u64; 2] {
-        self.mirrored(0, BLOCK_BYTES)
+        self.both_copies(0, BLOCK_BYTES)
     }
 
     pub fn record_offsets(&self, record: u32) -> [u64; 2] {
-        self.mirrored(u64::from(1 + record) * BLOCK_BYTES, BLOCK_BYTES)
+        self.both_copies(u64::from(1 + record) * BLOCK_BYTES, BLOCK_BYTES)
     }
 
     pub fn summary_offsets(&self, segment: u32) -> [u64; 2] {
         let first = u64::from(1 + self.records) * BLOCK_BYTES;
-        self.mirrored(first + u64::from(segment) * self.summary_bytes(), self.summary_bytes())
+        self.both_copies(first + u64::from(segment) * self.summary_bytes(), self.summary_bytes())
     }
 
     /// The position in its log of a segment's first slot.

@@ -1,8 +1,9 @@
 //! The cache device's format, as docs/format.md describes it.
 
 pub mod catalog;
+pub mod hash;
 pub mod layout;
-pub mod mirror;
+pub mod metadata;
 pub mod pool;
 pub mod record;
 pub mod summary;

@@ -6,8 +6,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::layout::{Layout, MAX_DISK_BYTES};
-use super::mirror;
-use super::mirror::{CHECKSUM_BYTES, Found, SECTOR};
+use super::metadata;
+use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::{Device, Stamp};
 use crate::units::BLOCK_BYTES;
@@ -17,9 +17,9 @@ pub const MAX_IDENTITY_BYTES: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
-    /// Grows with each write of this record's place, whichever disk has it.
-    pub generation: u64,
-    /// Random. Zero marks a free place. A new id forgets everything that was cached.
+    /// Grows with each write of this record, whichever disk has it.
+    pub revision: u64,
+    /// Random. Zero marks a free record. A new id forgets everything that was cached.
     pub log_id: u64,
     /// Counts the attachments of this log.
     pub session: u32,
@@ -47,7 +47,7 @@ pub struct Closed {
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Stored {
-    generation: U64,
+    revision: U64,
     log_id: U64,
     session: U32,
     flags: U32,
@@ -81,7 +81,7 @@ impl Record {
         let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors } =
             self.stamp.unwrap_or_default();
         let mut stored = Stored {
-            generation: self.generation.into(),
+            revision: self.revision.into(),
             log_id: self.log_id.into(),
             session: self.session.into(),
             flags: flags.iter().map(|&(set, bit)| if set { bit } else { 0 }).sum::<u32>().into(),
@@ -106,10 +106,10 @@ impl Record {
         let stamp = Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors };
         let (end_entry, fingerprint) = (stored.end_entry.get(), stored.fingerprint.get());
         let sound = stored.disk_bytes <= MAX_DISK_BYTES
-            && stored.generation < u64::MAX / 2
+            && stored.revision < u64::MAX / 2
             && stored.session < u32::MAX;
         sound.then(|| Self {
-            generation: stored.generation.get(),
+            revision: stored.revision.get(),
             log_id: stored.log_id.get(),
             session: stored.session.get(),
             name: text(&stored.name),
@@ -127,34 +127,34 @@ impl Record {
     pub async fn read(
         device: &dyn Device,
         layout: &Layout,
-        place: u32,
+        record_number: u32,
     ) -> io::Result<Option<Self>> {
-        let offsets = layout.record_offsets(place);
-        let copies = mirror::read_both(device, offsets, BLOCK_BYTES).await?.map(|copy| {
-            mirror::unseal(&copy, 0, layout.cache_id, offsets[0]).decode(Self::from_body)
+        let offsets = layout.record_offsets(record_number);
+        let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?.map(|copy| {
+            metadata::unseal(&copy, 0, layout.cache_id, offsets[0]).decode(Self::from_body)
         });
         if copies.iter().all(Found::is_garbage) {
             return Ok(None);
         }
-        let newest = copies.into_iter().filter_map(Found::valid).max_by_key(|it| it.generation);
+        let newest = copies.into_iter().filter_map(Found::valid).max_by_key(|it| it.revision);
         Ok(Some(newest.unwrap_or_default()))
     }
 
-    /// Writes the next generation to stable storage.
+    /// Writes the next revision to stable storage.
     pub async fn write(
         &mut self,
         device: &dyn Device,
         layout: &Layout,
-        place: u32,
+        record_number: u32,
     ) -> io::Result<()> {
-        self.generation += 1;
-        let offsets = layout.record_offsets(place);
+        self.revision += 1;
+        let offsets = layout.record_offsets(record_number);
         let mut page = Buffer::zeroed(BLOCK);
         let sector = page.part_mut(0..SECTOR);
         sector[CHECKSUM_BYTES..][..size_of::<Stored>()]
             .copy_from_slice(self.to_stored().as_bytes());
-        mirror::seal(sector, layout.cache_id, offsets[0]);
-        mirror::write_both(device, offsets, page).await?;
+        metadata::seal(sector, layout.cache_id, offsets[0]);
+        metadata::write_both(device, offsets, page).await?;
         device.flush().await
     }
 }

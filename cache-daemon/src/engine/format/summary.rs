@@ -7,8 +7,8 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::layout::{ENTRIES_PER_SECTOR, Layout, SECTORS_PER_PAGE};
-use super::mirror;
-use super::mirror::{CHECKSUM_BYTES, Found, SECTOR};
+use super::metadata;
+use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::sectors::Sectors;
@@ -68,23 +68,30 @@ pub struct Marks {
     /// Entries before this are on stable storage.
     pub durable_entry: u64,
     /// So is the data before this.
-    pub durable_slot: u64,
+    pub durable_position: u64,
     /// Clean data before this is on the disk's stable storage too, and the disk's copy is never
     /// overwritten until a drop is durable.
-    pub trusted_slot: u64,
+    pub trusted_position: u64,
     /// Dirty data before this has been written to the disk and flushed.
-    pub cleaned_slot: u64,
+    pub cleaned_position: u64,
 }
 
 impl Marks {
     fn to_array(self) -> [u64; 5] {
-        let Self { tail_sequence, durable_entry, durable_slot, trusted_slot, cleaned_slot } = self;
-        [tail_sequence, durable_entry, durable_slot, trusted_slot, cleaned_slot]
+        let Self {
+            tail_sequence,
+            durable_entry,
+            durable_position,
+            trusted_position,
+            cleaned_position,
+        } = self;
+        [tail_sequence, durable_entry, durable_position, trusted_position, cleaned_position]
     }
 
     fn from_array(values: [u64; 5]) -> Self {
-        let [tail_sequence, durable_entry, durable_slot, trusted_slot, cleaned_slot] = values;
-        Self { tail_sequence, durable_entry, durable_slot, trusted_slot, cleaned_slot }
+        let [tail_sequence, durable_entry, durable_position, trusted_position, cleaned_position] =
+            values;
+        Self { tail_sequence, durable_entry, durable_position, trusted_position, cleaned_position }
     }
 
     pub fn raise_to(&mut self, other: Self) {
@@ -165,7 +172,7 @@ impl Summary {
                 }),
             };
             sector[CHECKSUM_BYTES..].copy_from_slice(stored.as_bytes());
-            mirror::seal(sector, layout.cache_id, offsets[0] + (nth * SECTOR) as u64);
+            metadata::seal(sector, layout.cache_id, offsets[0] + (nth * SECTOR) as u64);
         }
         (offsets, buffer)
     }
@@ -178,8 +185,8 @@ pub fn decode_sector(
     number: u32,
     index: usize,
 ) -> Found<(Summary, Marks)> {
-    let place = layout.summary_offsets(number)[0];
-    mirror::unseal(copy, index, layout.cache_id, place).decode(|body| {
+    let offset_bytes = layout.summary_offsets(number)[0];
+    metadata::unseal(copy, index, layout.cache_id, offset_bytes).decode(|body| {
         let stored = StoredSector::ref_from_bytes(body).ok()?;
         let entries = stored.entries.get(..usize::from(stored.count.get()))?;
         let (log_id, sequence) = (stored.log_id.get(), stored.sequence.get());
@@ -235,13 +242,13 @@ pub async fn load_both(
     segment: Segment,
 ) -> io::Result<Loaded> {
     let offsets = layout.summary_offsets(segment.number);
-    Ok(merge(&mirror::read_both(device, offsets, layout.summary_bytes()).await?, layout, segment))
+    Ok(merge(&metadata::read_both(device, offsets, layout.summary_bytes()).await?, layout, segment))
 }
 
 /// Reads the second copy only if the first is not complete.
 pub async fn load(device: &dyn Device, layout: &Layout, segment: Segment) -> io::Result<Loaded> {
     let offset = layout.summary_offsets(segment.number)[0];
-    let first = [mirror::read(device, offset, layout.summary_bytes()).await.ok()];
+    let first = [metadata::read(device, offset, layout.summary_bytes()).await.ok()];
     let loaded = merge(&first, layout, segment);
     if loaded.whole { Ok(loaded) } else { load_both(device, layout, segment).await }
 }

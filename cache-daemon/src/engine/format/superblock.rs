@@ -7,8 +7,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::layout::Layout;
-use super::mirror;
-use super::mirror::{CHECKSUM_BYTES, Found, SECTOR};
+use super::metadata;
+use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::{Device, Zeroing};
 use crate::units::{BLOCK_BYTES, KIB, MIB};
@@ -16,7 +16,7 @@ use crate::units::{BLOCK_BYTES, KIB, MIB};
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 16] = *b"ringcache format";
 
-/// The magic and the version keep their places in every version.
+/// The magic and the version keep their offsets in every version.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Stored {
@@ -58,7 +58,7 @@ fn encode(layout: &Layout, ready: bool) -> Buffer {
     let mut page = Buffer::zeroed(BLOCK);
     let sector = page.part_mut(0..SECTOR);
     sector[CHECKSUM_BYTES..][..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
-    mirror::seal(sector, 0, 0);
+    metadata::seal(sector, 0, 0);
     page
 }
 
@@ -73,7 +73,7 @@ fn decode(copy: &Option<Buffer>) -> Result<(Layout, bool), Contents> {
     if stored.version != FORMAT_VERSION {
         return Err(Contents::OtherVersion(stored.version.get()));
     }
-    if !matches!(mirror::unseal(copy, 0, 0, 0), Found::Valid(_)) {
+    if !matches!(metadata::unseal(copy, 0, 0, 0), Found::Valid(_)) {
         return Err(Contents::Damaged);
     }
     let layout = Layout {
@@ -91,7 +91,7 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
     let Some(last_page) = (device.size_bytes() / BLOCK_BYTES).checked_sub(1) else {
         return Ok(Contents::NoCache);
     };
-    let first = mirror::read(device, 0, BLOCK_BYTES).await;
+    let first = metadata::read(device, 0, BLOCK_BYTES).await;
     let (first, unreadable) = first.map_or_else(|e| (None, Some(e)), |page| (Some(page), None));
     let first = decode(&first);
     let second_offset = match first {
@@ -102,7 +102,7 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
     let second = if second_offset > last_page * BLOCK_BYTES {
         Err(Contents::NoCache)
     } else {
-        match mirror::read(device, second_offset, BLOCK_BYTES).await {
+        match metadata::read(device, second_offset, BLOCK_BYTES).await {
             Ok(page) => decode(&Some(page)),
             // The second copy may be the one that says that the format was finished.
             Err(error) if !matches!(first, Ok((_, true))) => return Err(error),
@@ -134,25 +134,26 @@ async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::R
         [(510, b"\x55\xaa"), (512, b"LABELONE"), (4086, b"SWAPSPACE2")];
     let length_bytes =
         layout.metadata_bytes().min(128 * KIB).min(device.size_bytes() / BLOCK_BYTES * BLOCK_BYTES);
-    let start = mirror::read(device, 0, length_bytes).await?;
+    let start = metadata::read(device, 0, length_bytes).await?;
     let is_signed = SIGNATURES.iter().any(|&(at, magic)| start.bytes()[at..].starts_with(magic));
     let (start, first_sector) = (Some(start), if is_ready { BLOCK / SECTOR } else { 0 });
-    let is_foreign = |index: usize| mirror::unseal(&start, index, layout.cache_id, 0).is_garbage();
+    let is_foreign =
+        |index: usize| metadata::unseal(&start, index, layout.cache_id, 0).is_garbage();
     Ok(is_signed || (first_sector..length_bytes as usize / SECTOR).any(is_foreign))
 }
 
 /// Writes both copies again if one is bad, before the other can go bad too.
 pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
     let offsets = layout.superblock_offsets();
-    let copies = mirror::read_both(device, offsets, BLOCK_BYTES).await?;
+    let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?;
     if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
-        mirror::write_both(device, offsets, encode(layout, true)).await?;
+        metadata::write_both(device, offsets, encode(layout, true)).await?;
     }
     Ok(())
 }
 
 /// Whether the device holds only zeroes: all of a small one, or both ends of a large one, a
-/// thousand places between them, and the places in `also`.
+/// thousand samples between them, and the offsets in `also`.
 pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
     let size_bytes = device.size_bytes();
     let ends = (0..128 * MIB)
@@ -160,14 +161,14 @@ pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
         .flat_map(|offset| [(offset, MIB), ((size_bytes / MIB * MIB).saturating_sub(offset), MIB)]);
     let between = (1..1024).map(|step| size_bytes / 1024 * step).chain(also.iter().copied());
     let between = between.map(|offset| (offset / BLOCK_BYTES * BLOCK_BYTES, 64 * KIB));
-    let mut places: Vec<(u64, u64)> = ends.chain(between).collect();
-    places.sort_unstable();
+    let mut samples: Vec<(u64, u64)> = ends.chain(between).collect();
+    samples.sort_unstable();
     let mut checked_bytes: u64 = 0;
-    for (offset, length) in places {
+    for (offset, length) in samples {
         let (start, end) = (offset.max(checked_bytes), size_bytes.min(offset + length));
         if start < end {
             let whole_blocks = (end - start) / BLOCK_BYTES * BLOCK_BYTES;
-            if !mirror::is_blank(mirror::read(device, start, whole_blocks).await?.bytes()) {
+            if !metadata::is_blank(metadata::read(device, start, whole_blocks).await?.bytes()) {
                 return Ok(false);
             }
             checked_bytes = end;
@@ -178,13 +179,13 @@ pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
 
 /// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
 pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
-    // Without the first copy, the only place to look is the device's end, wherever the cache ends.
+    // Without the first copy, only the device's end can be searched, wherever the cache ends.
     let [first, second] = layout.superblock_offsets();
     let last_page = (device.size_bytes() / BLOCK_BYTES - 1) * BLOCK_BYTES;
     let announce = async |is_ready: bool| {
-        mirror::write_both(device, [first, second], encode(layout, is_ready)).await?;
+        metadata::write_both(device, [first, second], encode(layout, is_ready)).await?;
         if last_page > second {
-            mirror::write(device, last_page, &Rc::new(encode(layout, is_ready)), BLOCK).await?;
+            metadata::write(device, last_page, &Rc::new(encode(layout, is_ready)), BLOCK).await?;
         }
         device.flush().await
     };

@@ -1,4 +1,4 @@
-//! Serves a device's requests on its disk's ring, with one task for each place in the queue.
+//! Serves a device's requests on its disk's ring, with one task for each tag.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
@@ -157,7 +157,7 @@ impl Queue {
             5 => RequestKind::WriteZeroes,
             _ => return -libc::EOPNOTSUPP,
         };
-        // A flush has no place, and its sector number is anything.
+        // A flush has no range, and its sector number is anything.
         let start_sector = if kind == RequestKind::Flush { 0 } else { descriptor.start_sector };
         let length_bytes = u64::from(descriptor.sectors) << SECTOR_SHIFT;
         let data_bytes =

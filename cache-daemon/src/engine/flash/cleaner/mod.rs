@@ -10,7 +10,7 @@ use std::rc::Rc;
 pub(super) use self::pass::WORKING_BYTES;
 use super::index::{Cached, State};
 use super::{Flash, lost_data};
-use crate::engine::locks::{Hold, RangeGuard, RangeLocks};
+use crate::engine::locks::{Hold, RangeLock, RangeLocks};
 use crate::engine::settings::Mode;
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
@@ -27,7 +27,7 @@ pub struct Cleaner {
     stalls: Cell<u64>,
     last_error: Cell<io::ErrorKind>,
     /// Somebody waits for everything before this.
-    wanted_slot: Cell<u64>,
+    wanted_position: Cell<u64>,
     /// The blocks that this pass has yet to write, of how many.
     pass_blocks: Cell<(u64, u64)>,
     /// When the rate cap lets the next write start.
@@ -42,7 +42,7 @@ impl Default for Cleaner {
             failures: Cell::new(0),
             stalls: Cell::new(0),
             last_error: Cell::new(io::ErrorKind::Other),
-            wanted_slot: Cell::new(0),
+            wanted_position: Cell::new(0),
             pass_blocks: Cell::new((0, 0)),
             next_write_ns: Cell::new(0),
             last_dirtied_ns: Cell::new(0),
@@ -52,7 +52,7 @@ impl Default for Cleaner {
 
 impl Cleaner {
     /// The cleaner writes none of these blocks while the lock lives.
-    pub async fn keep_out(&self, blocks: Range<u64>) -> RangeGuard {
+    pub async fn keep_out(&self, blocks: Range<u64>) -> RangeLock {
         self.locks.lock(blocks, Hold::Exclusive).await
     }
 
@@ -87,13 +87,14 @@ impl Cleaner {
 
     fn cleaning_is_urgent(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
-        // Dirty data pins the log from its place on, however little of it there is.
-        let pinned_slots = log.end_slot() - log.marks().cleaned_slot.min(log.end_slot());
+        // Dirty data pins the log from its position on, however little of it there is.
+        let pinned_positions =
+            log.end_position() - log.marks().cleaned_position.min(log.end_position());
         flash.settings.get().mode != Mode::WriteBack
             || flash.has_failed()
-            || self.wanted_slot.get() > log.marks().cleaned_slot
+            || self.wanted_position.get() > log.marks().cleaned_position
             || self.cleanable_blocks(flash) >= self.dirty_limit_blocks(flash) * 3 / 4
-            || pinned_slots >= flash.quota_blocks() * 3 / 4
+            || pinned_positions >= flash.quota_blocks() * 3 / 4
             || self.tail_holds_up_log(flash)
     }
 
@@ -108,7 +109,7 @@ impl Cleaner {
     fn has_cleaning_to_do(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
         let only_lost = log.index().lost_blocks > 0 && self.cleanable_blocks(flash) == 0;
-        let is_wanted = self.wanted_slot.get() > log.marks().cleaned_slot;
+        let is_wanted = self.wanted_position.get() > log.marks().cleaned_position;
         log.needs_cleaning()
             && !flash.keeps_dirty_data()
             && (!only_lost || self.tail_holds_up_log(flash) || is_wanted)
@@ -170,9 +171,9 @@ impl Cleaner {
     /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
     pub async fn drain(&self, flash: &Flash) -> io::Result<()> {
         loop {
-            let goal_slot = flash.log.borrow().dirty_end_slot();
-            self.clean_up_to(flash, goal_slot, false).await?;
-            if flash.log.borrow().dirty_end_slot() == goal_slot {
+            let goal_position = flash.log.borrow().dirty_end_position();
+            self.clean_up_to(flash, goal_position, false).await?;
+            if flash.log.borrow().dirty_end_position() == goal_position {
                 return Ok(());
             }
         }
@@ -183,13 +184,13 @@ impl Cleaner {
     pub async fn clean_up_to(
         &self,
         flash: &Flash,
-        goal_slot: u64,
+        goal_position: u64,
         only_new: bool,
     ) -> io::Result<()> {
         let failures = self.failures.get();
-        self.wanted_slot.set(self.wanted_slot.get().max(goal_slot));
+        self.wanted_position.set(self.wanted_position.get().max(goal_position));
         flash.changed.notify();
-        let is_done = || flash.log.borrow().marks().cleaned_slot >= goal_slot;
+        let is_done = || flash.log.borrow().marks().cleaned_position >= goal_position;
         let gave_up =
             || self.failures.get() > failures || flash.stopping.get() || flash.keeps_dirty_data();
         flash.progressed.wait_until(|| is_done() || gave_up()).await;
@@ -198,9 +199,9 @@ impl Cleaner {
             return Err(io::Error::new(self.last_error.get(), "the disk does not take the data"));
         }
         let log = flash.log.borrow();
-        let from_slot = if only_new { flash.writer.durable().durable_slot } else { 0 };
+        let from_position = if only_new { flash.writer.durable().durable_position } else { 0 };
         let is_lost = |it: Cached| it.state == State::Lost;
-        if log.index().lost_blocks > 0 && log.blocks_at(from_slot..u64::MAX).any(is_lost) {
+        if log.index().lost_blocks > 0 && log.blocks_at(from_position..u64::MAX).any(is_lost) {
             return Err(lost_data());
         }
         Ok(())

@@ -15,11 +15,11 @@ use crate::engine::locks::Hold;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
 
 /// Bounds a pass's memory, at 8 MiB.
-const MAX_PASS_SLOTS: u64 = 1 << 18;
+const MAX_PASS_POSITIONS: u64 = 1 << 18;
 const MAX_RUN_BLOCKS: usize = 256;
 const RUNS_IN_FLIGHT: usize = 4;
 /// The list of a pass, and each run both as it is read and as it is written.
-pub const WORKING_BYTES: u64 = MAX_PASS_SLOTS * size_of::<Cached>() as u64
+pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * size_of::<Cached>() as u64
     + (2 * RUNS_IN_FLIGHT * MAX_RUN_BLOCKS) as u64 * BLOCK_BYTES;
 /// A pass that is not urgent keeps this far behind any client's use of the disk.
 const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
@@ -31,14 +31,14 @@ impl Cleaner {
     pub(super) async fn clean_pass(&self, flash: &Flash) -> io::Result<Option<io::Error>> {
         let positions: Range<u64> = {
             let log = flash.log.borrow();
-            let start = log.marks().cleaned_slot.max(log.tail_position());
-            start..log.dirty_end_slot().min(start + MAX_PASS_SLOTS)
+            let start = log.marks().cleaned_position.max(log.tail_position());
+            start..log.dirty_end_position().min(start + MAX_PASS_POSITIONS)
         };
         // What the disk is about to get must be in any log that a crash could leave.
-        if flash.writer.durable().end_slot < positions.end
+        if flash.writer.durable().end_position < positions.end
             && flash.writer.sync(flash).await.is_err()
         {
-            flash.disown().await?;
+            flash.mark_outdated().await?;
         }
         let is_cleanable = |it: &Cached| it.is_dirty() && it.state != State::Lost;
         let mut dirty: Vec<Cached> =
@@ -123,16 +123,16 @@ impl Cleaner {
             }
         }
         // Blocks that were skipped for a newer copy depend on that copy from now on.
-        if flash.writer.durable().end_slot < flash.log.borrow().dirty_end_slot() {
+        if flash.writer.durable().end_position < flash.log.borrow().dirty_end_position() {
             let _ = flash.writer.sync(flash).await;
         }
         flash.change_log(|log| log.mark_cleaned(positions));
         if flash.writer.sync(flash).await.is_err() {
-            flash.renounce_if_clean().await;
+            flash.mark_obsolete_if_clean().await;
         }
     }
 
-    /// Returns whether the block has left its place.
+    /// Returns whether the block has left its position.
     async fn move_to_head(&self, flash: &Flash, cached: Cached) -> bool {
         let is_current = || flash.log.borrow().index().is_current(&cached);
         let append = |state: State, data: &[u8]| {

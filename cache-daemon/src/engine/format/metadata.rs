@@ -1,7 +1,7 @@
 //! Metadata sectors: their checksums, and reading and writing both copies.
 //!
 //! A sector is the unit that a power cut cannot tear, so each one stands alone. Its first eight
-//! bytes are a checksum of the rest, bound to the cache and to the sector's place.
+//! bytes are a checksum of the rest, bound to the cache and to the sector's offset.
 
 use std::io;
 use std::rc::Rc;
@@ -9,9 +9,9 @@ use std::rc::Rc;
 use futures_util::future::join;
 use twox_hash::XxHash3_64;
 
+use super::hash::mix;
 use crate::device::Device;
 use crate::device::buffer::Buffer;
-use crate::model::hash::mix;
 use crate::units::SECTOR_BYTES;
 
 pub const SECTOR: usize = SECTOR_BYTES as usize;
@@ -46,22 +46,27 @@ impl<T> Found<T> {
     }
 }
 
-/// `place` is the offset of the sector's first copy.
-fn checksum(body: &[u8], cache_id: u64, place: u64) -> [u8; CHECKSUM_BYTES] {
-    mix(XxHash3_64::oneshot(body) ^ mix(cache_id ^ mix(place))).to_le_bytes()
+/// `offset_bytes` is the offset of the sector's first copy.
+fn checksum(body: &[u8], cache_id: u64, offset_bytes: u64) -> [u8; CHECKSUM_BYTES] {
+    mix(XxHash3_64::oneshot(body) ^ mix(cache_id ^ mix(offset_bytes))).to_le_bytes()
 }
 
-pub fn seal(sector: &mut [u8], cache_id: u64, place: u64) {
+pub fn seal(sector: &mut [u8], cache_id: u64, offset_bytes: u64) {
     let (sum, body) = sector.split_at_mut(CHECKSUM_BYTES);
-    sum.copy_from_slice(&checksum(body, cache_id, place));
+    sum.copy_from_slice(&checksum(body, cache_id, offset_bytes));
 }
 
-/// The body of sector `index` of a copy whose first twin starts at `place`.
-pub fn unseal(copy: &Option<Buffer>, index: usize, cache_id: u64, place: u64) -> Found<&[u8]> {
+/// The body of sector `index` of a copy of an item whose first copy starts at `offset_bytes`.
+pub fn unseal(
+    copy: &Option<Buffer>,
+    index: usize,
+    cache_id: u64,
+    offset_bytes: u64,
+) -> Found<&[u8]> {
     let Some(buffer) = copy else { return Found::Garbage };
     let sector = buffer.part(index * SECTOR..(index + 1) * SECTOR);
     let (sum, body) = sector.split_at(CHECKSUM_BYTES);
-    if sum == checksum(body, cache_id, place + (index * SECTOR) as u64) {
+    if sum == checksum(body, cache_id, offset_bytes + (index * SECTOR) as u64) {
         Found::Valid(body)
     } else if is_blank(sector) {
         Found::Blank
