@@ -8,14 +8,17 @@ use ringcache::simulation::{Tally, simulate};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask simulate")]
 struct Args {
-    /// Go through seeds until this many power cuts have happened
-    #[arg(long, default_value_t = 1_000_000)]
-    power_cuts: u64,
+    /// Go through seeds until this many kills and power cuts have happened
+    #[arg(long, alias = "power-cuts", default_value_t = 1_000_000)]
+    crashes: u64,
+    /// Report each seed that fails, and go on
+    #[arg(long)]
+    keep_going: bool,
     /// The seed to start from
     #[arg(long, default_value_t = 0)]
     first_seed: u64,
     /// Replay this seed alone, with the engine's log
-    #[arg(long, conflicts_with_all = ["power_cuts", "first_seed"])]
+    #[arg(long, conflicts_with_all = ["crashes", "first_seed"])]
     seed: Option<u64>,
 }
 
@@ -28,24 +31,28 @@ fn main() -> ExitCode {
             .without_time()
             .init();
     }
-    let mut tally = Tally::default();
+    let (mut tally, mut violations) = (Tally::default(), 0);
+    let crashes = |tally: &Tally| tally.kills + tally.power_cuts;
     for seed in args.seed.unwrap_or(args.first_seed).. {
         let played = std::panic::catch_unwind(move || simulate(seed, &mut tally).map(|()| tally));
         match played.unwrap_or_else(|_| Err("a panic".to_owned())) {
             Ok(total) => tally = total,
             Err(violation) => {
-                println!("VIOLATION after {} power cuts: {violation}", tally.power_cuts);
+                println!("VIOLATION after {} crashes: {violation}", crashes(&tally));
                 println!("Replay it with: cargo xtask simulate --seed {seed}");
-                return ExitCode::FAILURE;
+                violations += 1;
             }
         }
-        if args.seed.is_some() || tally.power_cuts >= args.power_cuts {
-            println!("No violation, up to seed {seed}: {tally:#?}");
+        if args.seed.is_some()
+            || crashes(&tally) >= args.crashes
+            || violations > 0 && !args.keep_going
+        {
+            println!("{violations} violations, up to seed {seed}: {tally:#?}");
             break;
         }
         if seed % 1000 == 999 {
-            eprintln!("{} power cuts", tally.power_cuts);
+            eprintln!("{} crashes", crashes(&tally));
         }
     }
-    ExitCode::SUCCESS
+    if violations == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

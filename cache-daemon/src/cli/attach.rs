@@ -3,13 +3,13 @@
 use anyhow::Result;
 
 use super::remote::Remote;
-use crate::daemon::config::DiskSpec;
-use crate::daemon::control::Request;
-use crate::daemon::options::Spelt;
+use crate::config::options::Spelt;
+use crate::config::serve::DiskSpec;
 use crate::device::nbd::uri::NbdUri;
-use crate::engine::flash::attach::DirtyChoice;
 use crate::engine::settings::Mode;
+use crate::lifecycle::decision::DirtyChoice;
 use crate::policy::planner::AdmissionRule;
+use crate::server::control::Request;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::output;
 use super::remote::progress_bar;
-use crate::daemon::check::{CacheReport, check};
+use crate::host::check::{CacheReport, check};
 use crate::telemetry::report::Table;
 use crate::units::format_size;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::remote::Remote;
-use crate::daemon::control::Request;
+use crate::server::control::Request;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,8 @@ use std::fmt::Write;
 use anyhow::{Result, ensure};
 
 use super::output;
-use crate::daemon::host::{Check, examine};
+use crate::export::ublk::control::Driver;
+use crate::host::doctor::{Check, examine};
 use crate::text::printable;
 
 #[derive(clap::Args)]
@@ -16,7 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let checks = examine();
+    let checks = examine(Driver::open().map(drop));
     let can_serve = checks.iter().all(|check| check.ok || !check.required);
     if args.json {
         output::print_json(&serde_json::json!({"can_serve": can_serve, "checks": checks}))?;

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::daemon::cache::{Consent, make, plan_layout, survey_if_present};
+use crate::host::cache_file::{CacheFile, plan_layout};
+use crate::lifecycle::format::Consent;
 use crate::units::parse_size;
 
 #[derive(clap::Args)]
@@ -27,8 +28,12 @@ pub fn run(args: Args) -> Result<()> {
         discard_dirty: args.discard_dirty,
         overwrite_unknown: args.overwrite_unknown_data,
     };
-    let survey = survey_if_present(&args.path)?;
-    survey.as_ref().map(|survey| survey.check_format(consent)).transpose()?;
-    let layout = plan_layout(&args.path, survey.as_ref(), args.cache_size)?;
-    make(&args.path, survey, layout).map(drop)
+    let found = CacheFile::open_if_present(&args.path)?;
+    let check = |cache: &CacheFile| {
+        let hints = cache.data_hints()?;
+        cache.run(async move |device, survey| survey.check_format(device, consent, &hints).await)
+    };
+    let records = found.as_ref().map(check).transpose()?.unwrap_or_default();
+    let layout = plan_layout(&args.path, found.as_ref(), args.cache_size)?;
+    CacheFile::format(&args.path, found, layout, records).map(drop)
 }

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::member::Member;
-use crate::daemon::cluster::options::Duty;
-use crate::daemon::config::{Config, NbdAddress};
-use crate::daemon::options::{Bytes, CacheOptions, Spelt};
+use crate::config::cluster::Duty;
+use crate::config::options::{Bytes, CacheOptions, Spelt};
+use crate::config::serve::{Config, NbdAddress};
 use crate::engine::settings::Mode;
 
 #[derive(clap::Args)]

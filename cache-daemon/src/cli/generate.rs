@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use clap::CommandFactory;
 
 use super::{Cli, output};
-use crate::daemon::boot::{DropIns, after_devices, before_mounts};
-use crate::daemon::config::Config;
+use crate::config::boot_order::{DropIns, after_devices, before_mounts};
+use crate::config::serve::Config;
 
 #[derive(clap::Subcommand)]
 pub enum Args {

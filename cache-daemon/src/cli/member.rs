@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::UsageError;
-use crate::daemon::cluster::options::ClusterOptions;
-use crate::daemon::config::{Config, MetricsAddress, ProbeUse};
-use crate::daemon::options::Spelt;
+use crate::config::cluster::ClusterOptions;
+use crate::config::options::Spelt;
+use crate::config::serve::{Config, MetricsAddress};
+use crate::host::guard::ProbeUse;
 
 #[derive(clap::Args)]
 pub struct Member {
@@ -32,6 +33,6 @@ impl Member {
         let config =
             Config { metrics, run_dir, state_dir, cluster, probe: Some(ProbeUse::Off), ..own };
         config.check().map_err(UsageError)?;
-        crate::daemon::start::serve(config, BTreeMap::new())
+        crate::server::start::serve(config, BTreeMap::new())
     }
 }

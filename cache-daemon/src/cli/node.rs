@@ -7,10 +7,10 @@ use anyhow::Result;
 
 use super::UsageError;
 use super::member::Member;
-use crate::cluster::placement::Layer;
-use crate::daemon::cluster::options::Duty;
-use crate::daemon::config::Config;
-use crate::daemon::options::CacheOptions;
+use crate::config::cluster::Duty;
+use crate::config::cluster::Layer;
+use crate::config::options::CacheOptions;
+use crate::config::serve::Config;
 use crate::policy::ram::RamPolicy;
 
 #[derive(clap::Args)]

@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::daemon::control::{Request, call};
-use crate::daemon::dirs::RunDir;
-use crate::daemon::status::Status;
+use crate::host::folders::RunDir;
+use crate::server::control::{Request, call};
+use crate::telemetry::status::Status;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 

@@ -8,7 +8,7 @@ use super::traces::Traces;
 use super::{UsageError, output};
 use crate::analysis::replay::{Figures, Outcome, replay};
 use crate::analysis::trace::{TraceColumns, TraceWriter};
-use crate::daemon::options::CacheOptions;
+use crate::config::options::CacheOptions;
 use crate::engine::settings::Mode;
 use crate::telemetry::report::Table;
 use crate::units::format_size;

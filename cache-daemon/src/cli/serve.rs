@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::UsageError;
-use crate::daemon::cluster::options::Duty;
-use crate::daemon::config::{Config, choice_fits};
-use crate::daemon::tls::Tls;
-use crate::engine::flash::attach::DirtyChoice;
+use crate::config::cluster::Duty;
+use crate::config::serve::{Config, choice_fits};
+use crate::export::tls::Tls;
+use crate::lifecycle::decision::DirtyChoice;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -60,5 +60,5 @@ pub fn run(args: Args) -> Result<()> {
         config.cluster.cluster_certificates.as_deref().map(Tls::load).transpose()?;
         return super::output::print("The settings are valid.");
     }
-    crate::daemon::start::serve(config, choices)
+    crate::server::start::serve(config, choices)
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::remote::Remote;
-use crate::daemon::control::{Changes, Request};
+use crate::server::control::{Changes, Request};
 
 #[derive(clap::Args)]
 pub struct Args {

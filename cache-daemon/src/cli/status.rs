@@ -6,12 +6,12 @@ use anyhow::Result;
 
 use super::output;
 use super::remote::Remote;
-use crate::cluster::placement::Layer;
-use crate::daemon::cluster::status::ClusterStatus;
-use crate::daemon::control::Request;
-use crate::daemon::status::{DiskStatus, Status, spelling};
-use crate::daemon::watch::WatchedStatus;
+use crate::config::cluster::Layer;
+use crate::server::control::Request;
+use crate::telemetry::cluster::ClusterStatus;
 use crate::telemetry::report::Table;
+use crate::telemetry::status::WatchedStatus;
+use crate::telemetry::status::{DiskStatus, Status, spelling};
 use crate::text::printable;
 use crate::units::format_size;
 
@@ -71,6 +71,10 @@ fn describe(status: &Status) -> Result<String> {
     for disk in &status.disks {
         for problem in &disk.problems {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
+        }
+        if disk.unverified_bytes > 0 {
+            let (name, amount) = (printable(&disk.name), format_size(disk.unverified_bytes));
+            write!(text, "\n{name}: {amount} of cached data has yet to be compared with the disk")?;
         }
         for (count, what) in [
             (disk.checksum_errors, "blocks on flash have failed their checksums"),

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::lease_clock_ns;
-use super::wire::Role;
+use crate::config::cluster::Role;
 use crate::engine::stats::Value;
 
 /// How a node or a gateway stands with the disk's home. Unlike a counter, this decides things.

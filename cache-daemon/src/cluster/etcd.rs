@@ -2,9 +2,7 @@
 //!
 //! The gRPC client crate needs `protoc` to build, and `cargo install` must not.
 
-use std::fmt;
 use std::io;
-use std::str::FromStr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -19,41 +17,13 @@ use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 
-use super::locked;
 use super::wire::Stream;
+use crate::config::cluster::EtcdUrl;
 use crate::device::tcp;
+use crate::runtime::locked;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_RESPONSE_BYTES: usize = 16 << 20;
-const DEFAULT_PORT: u16 = 2379;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct EtcdUrl {
-    pub uses_tls: bool,
-    pub host: String,
-    pub port: u16,
-}
-
-impl FromStr for EtcdUrl {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let (scheme, rest) = text.split_once("://")?;
-            let uses_tls = ["http", "https"].iter().position(|&it| it == scheme)? == 1;
-            let (host, port) = tcp::host_and_port(rest.trim_end_matches('/'), Some(DEFAULT_PORT))?;
-            Some(Self { uses_tls, host: host.to_owned(), port })
-        };
-        parse().ok_or_else(|| format!("'{text}' is not a URL of etcd; write https://HOST:2379"))
-    }
-}
-
-impl fmt::Display for EtcdUrl {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let scheme = if self.uses_tls { "https" } else { "http" };
-        write!(out, "{scheme}://{}", tcp::address(&self.host, self.port))
-    }
-}
 
 pub type Connect =
     Box<dyn Fn(EtcdUrl) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;

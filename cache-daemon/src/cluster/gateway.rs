@@ -163,10 +163,10 @@ impl Gateway {
 
 impl Part for Gateway {
     fn start(self: Rc<Self>, volume: &Rc<Volume>) {
-        let stats = volume.stats().clone();
+        let health = volume.health().clone();
         volume.runtime().spawn(async move {
             self.home
-                .keep(self.is_read_only, || self.has_block_device || stats.connections.is_set())
+                .keep(self.is_read_only, || self.has_block_device || health.has_clients())
                 .await
         });
     }

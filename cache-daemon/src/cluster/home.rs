@@ -16,8 +16,9 @@ use futures_util::future::LocalBoxFuture;
 use super::counters::Counters;
 use super::placement::{STRIPE_BYTES, stripes_of};
 use super::session::{Outcome, Session, Sessions};
-use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES, Role};
+use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES};
 use super::{LEASE_WAIT_NS, Part, Task};
+use crate::config::cluster::Role;
 use crate::device::channel::Reader;
 use crate::device::ring_socket::Socket;
 use crate::engine::copies::Copies;
@@ -202,6 +203,10 @@ impl Part for Home {
             }
             self.sessions.remove(&session);
         })
+    }
+
+    fn gateways(&self) -> u64 {
+        self.sessions.gateways()
     }
 
     /// Every lease has run out afterwards, so anyone may write to the disk.

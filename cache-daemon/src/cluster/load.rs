@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::Mutex;
 
-use super::locked;
+use crate::runtime::locked;
 use crate::units::{KIB, MILLISECOND_NS, SECOND_NS};
 
 /// A gateway asks the home for a read that a node has not answered within this time.

@@ -13,7 +13,8 @@ use tokio::time::{sleep, timeout};
 
 use super::etcd::{Entry, Etcd};
 use super::lease_clock_ns;
-use super::placement::{Layer, Placement};
+use super::placement::Placement;
+use crate::config::cluster::Layer;
 use crate::device::tcp::host_and_port;
 use crate::engine::format::layout::MAX_DISK_BYTES;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES};

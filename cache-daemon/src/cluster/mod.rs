@@ -12,6 +12,7 @@ pub mod home;
 mod home_line;
 mod link;
 pub mod load;
+pub mod member;
 pub mod membership;
 pub mod node;
 pub mod placement;
@@ -21,7 +22,6 @@ pub mod site;
 pub mod wire;
 
 use std::rc::Rc;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::LocalBoxFuture;
 use nix::time::{ClockId, clock_gettime};
@@ -43,10 +43,6 @@ pub fn lease_clock_ns() -> u64 {
         .map_or(u64::MAX, |time| std::time::Duration::from(time).as_nanos() as u64)
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 pub type Task = LocalBoxFuture<'static, ()>;
 
 /// What one disk's worker does for the cluster.
@@ -55,6 +51,11 @@ pub trait Part {
 
     /// Serves a peer that has been greeted, until it has gone.
     fn serve(self: Rc<Self>, volume: Rc<Volume>, socket: Box<dyn Socket>, hello: Hello) -> Task;
+
+    /// The gateways that are connected.
+    fn gateways(&self) -> u64 {
+        0
+    }
 
     /// Ends the peers' requests and connections, so that the volume can be closed.
     fn disconnect(self: Rc<Self>) -> Task;

@@ -207,6 +207,10 @@ impl Part for Node {
         })
     }
 
+    fn gateways(&self) -> u64 {
+        self.sessions.gateways()
+    }
+
     fn disconnect(self: Rc<Self>) -> Task {
         self.is_stopped.set(true);
         self.changed.notify();

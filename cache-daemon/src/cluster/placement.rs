@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::membership::NodeRecord;
@@ -16,13 +15,6 @@ pub const STRIPE_BYTES: u64 = MIB;
 
 pub fn stripes_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / STRIPE_BYTES..bytes.end.div_ceil(STRIPE_BYTES)
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Layer {
-    A,
-    B,
 }
 
 /// The hash and the index of each node, by capacity. Equals need no logarithm to be compared.
@@ -59,6 +51,7 @@ impl Placement {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::cluster::Layer;
     use crate::model::policy::Region;
     use crate::units::BLOCK_BYTES;
 

@@ -13,6 +13,8 @@ use super::etcd::{Entry, Etcd, delete, has_value, is_at_revision, put};
 use super::lease_clock_ns;
 use super::membership::{DISKS, HOMES, LAST_HOSTS, Listing, Membership, NODES, NodeRecord};
 
+use crate::lifecycle::export::Claim;
+
 const LEASE: Duration = Duration::from_secs(5);
 pub const RENEW_INTERVAL: Duration = Duration::from_secs(1);
 /// By then the lease of a home that has died has run out.
@@ -30,7 +32,7 @@ struct State {
     /// etcd has all of the following under that lease.
     is_registered: bool,
     node: Option<NodeRecord>,
-    disks: BTreeMap<String, Claim>,
+    disks: BTreeMap<String, Held>,
     /// Disks that are no longer served, each with what is to replace its listing.
     departures: Vec<(Listing, Option<Listing>)>,
     /// Names that another home has taken while this one had no lease.
@@ -38,13 +40,13 @@ struct State {
     has_left: bool,
 }
 
-struct Claim {
+struct Held {
     own: Listing,
     replaced: Option<Listing>,
 }
 
 /// What etcd has under a name.
-struct Standing {
+struct NameState {
     listing: Option<Listing>,
     /// A lease holds the name for another disk.
     is_held: bool,
@@ -71,12 +73,12 @@ impl Registry {
         Self { etcd, membership, state: Mutex::default() }
     }
 
-    async fn standing(&self, own: &Listing) -> Result<Standing> {
+    async fn name_state(&self, own: &Listing) -> Result<NameState> {
         let [listing_key, home_key, host_key] = keys_of(&own.name);
         let (listed, home) = (self.etcd.get(&listing_key).await?, self.etcd.get(&home_key).await?);
         let last_host = self.etcd.get(&host_key).await?;
         let revision = |entry: &Option<Entry>| entry.as_ref().map_or(0, |entry| entry.revision);
-        Ok(Standing {
+        Ok(NameState {
             revisions: [revision(&listed), revision(&home), revision(&last_host)],
             was_elsewhere: last_host.is_some_and(|entry| entry.value != own.host.as_bytes()),
             listing: listed.and_then(|entry| serde_json::from_slice(&entry.value).ok()),
@@ -85,8 +87,8 @@ impl Registry {
         })
     }
 
-    /// Returns false if the standing has changed meanwhile.
-    async fn take(&self, own: &Listing, seen: &Standing, lease: i64) -> Result<bool> {
+    /// Returns false if the name's state has changed meanwhile.
+    async fn take(&self, own: &Listing, seen: &NameState, lease: i64) -> Result<bool> {
         let keys = keys_of(&own.name);
         let unchanged = [0, 1, 2].map(|index| is_at_revision(&keys[index], seen.revisions[index]));
         let changes = [
@@ -102,9 +104,9 @@ impl Registry {
             let key = format!("{NODES}{}", node.address);
             self.etcd.change(&[], &[put(&key, &serde_json::to_vec(node)?, lease)]).await?;
         }
-        let listings: Vec<Listing> = state.disks.values().map(|claim| claim.own.clone()).collect();
+        let listings: Vec<Listing> = state.disks.values().map(|held| held.own.clone()).collect();
         for own in listings {
-            let seen = self.standing(&own).await?;
+            let seen = self.name_state(&own).await?;
             let is_replaced = seen.listing.as_ref().is_some_and(|other| other.id != own.id);
             if seen.is_held || seen.was_elsewhere || is_replaced {
                 state.disks.remove(&own.name);
@@ -167,41 +169,40 @@ impl Registry {
     /// A home goes on while etcd is away, so a lease that has run out does not show that it has
     /// stopped. Across hosts that takes its own word, or the operator's.
     ///
-    /// `note_return` runs if another host has had the name, before etcd forgets that, and gives
-    /// the disk a new id. Returns the id under which it is listed.
+    /// A name that another host has had is taken only with `is_change_noted`, since etcd then
+    /// forgets that.
     pub async fn claim(
         &self,
-        mut own: Listing,
+        own: Listing,
         may_take_over: bool,
-        note_return: impl Fn() -> u64,
-    ) -> Result<u64> {
+        is_change_noted: bool,
+    ) -> Result<Claim> {
         let (name, started) = (own.name.clone(), Instant::now());
-        let failed = |error: anyhow::Error| anyhow!("{name}: {error}; check etcd and try again");
+        let failed = |error: anyhow::Error| anyhow!("{error}; check etcd and try again");
         loop {
             let mut state = self.state.lock().await;
             let lease = self.sync(&mut state).await.map_err(failed)?;
-            let seen = self.standing(&own).await.map_err(failed)?;
+            let seen = self.name_state(&own).await.map_err(failed)?;
             let Listing { host, address, is_released, .. } =
                 seen.listing.clone().unwrap_or_default();
             let is_free = seen.listing.is_none() || is_released || host == own.host;
             if !seen.is_held && !is_free && !may_take_over {
                 bail!(
-                    "{name}: its home on {host:?} has not stopped cleanly, and may still write or \
+                    "its home on {host:?} has not stopped cleanly, and may still write or \
                      hold dirty data; start that again, or once it is gone for good, give \
                      --take-over {name}"
                 );
             }
-            if !seen.is_held && seen.was_elsewhere {
-                own.id = note_return();
+            if !seen.is_held && seen.was_elsewhere && !is_change_noted {
+                return Ok(Claim::WasElsewhere);
             }
             if !seen.is_held && self.take(&own, &seen, lease).await.map_err(failed)? {
-                let id = own.id;
-                state.disks.insert(name, Claim { own, replaced: seen.listing });
-                return Ok(id);
+                state.disks.insert(name, Held { own, replaced: seen.listing });
+                return Ok(Claim::Taken);
             }
             if started.elapsed() > CLAIM_PATIENCE {
                 bail!(
-                    "{name}: the cluster has a disk of this name, whose home is at {address:?}; \
+                    "the cluster has a disk of this name, whose home is at {address:?}; \
                      stop that, or choose another name"
                 );
             }
@@ -210,10 +211,23 @@ impl Registry {
         }
     }
 
+    /// Gives a name that this home holds another id.
+    pub async fn relist(&self, own: Listing) -> Result<()> {
+        let mut state = self.state.lock().await;
+        let lease = self.sync(&mut state).await?;
+        let Some(held) = state.disks.get_mut(&own.name) else { bail!("another home has its name") };
+        let seen = self.name_state(&held.own).await?;
+        if seen.is_held || !self.take(&own, &seen, lease).await? {
+            bail!("its entry in etcd is changing");
+        }
+        held.own = own;
+        Ok(())
+    }
+
     /// etcd hears of it with the next renewal that reaches it.
     pub async fn give_up(&self, name: &str, how: Departure) {
         let mut state = self.state.lock().await;
-        let Some(Claim { own, replaced }) = state.disks.remove(name) else { return };
+        let Some(Held { own, replaced }) = state.disks.remove(name) else { return };
         let replacement = match how {
             Departure::Detached => None,
             Departure::Refused => replaced,

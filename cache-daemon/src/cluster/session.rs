@@ -9,7 +9,8 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::load::NodeLoad;
-use super::wire::{Frame, Hello, Kind, Role};
+use super::wire::{Frame, Hello, Kind};
+use crate::config::cluster::Role;
 use crate::device::calls::MAX_CALLS;
 use crate::device::channel::{Channel, Reader, violation};
 use crate::device::ring_socket::Socket;
@@ -167,6 +168,11 @@ impl Sessions {
 
     pub fn all(&self) -> Vec<Rc<Session>> {
         self.all.borrow().clone()
+    }
+
+    pub fn gateways(&self) -> u64 {
+        self.all.borrow().iter().filter(|session| session.hello.role == Role::Gateway).count()
+            as u64
     }
 
     pub async fn dismiss_all(&self) {

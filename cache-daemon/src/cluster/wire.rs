@@ -10,6 +10,7 @@ use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::placement::STRIPE_BYTES;
+use crate::config::cluster::Role;
 use crate::device::Zeroing;
 use crate::device::channel::{Reader, violation};
 use crate::engine::volume::MAX_TRANSFER_BYTES;
@@ -26,14 +27,6 @@ pub const MAX_RANGE_BYTES: u64 = 8 * GIB;
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Role {
-    Home,
-    Node,
-    Gateway,
-}
 
 /// The caller's greeting. It is answered with a `Verdict`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

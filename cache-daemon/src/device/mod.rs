@@ -97,7 +97,7 @@ async fn write_zeroes(device: &impl Device, bytes: Range<u64>) -> io::Result<()>
 }
 
 /// What the host knows about writes to a device. A field that it cannot tell is zero.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Stamp {
     pub boot: u64,
     /// The times of a file, or of the file behind a loop device.
@@ -106,4 +106,6 @@ pub struct Stamp {
     /// Names one life of the kernel's counters for a block device.
     pub counter_life: u64,
     pub written_sectors: u64,
+    /// Any write changes this, by whatever way it comes. Zero where one could go uncounted.
+    pub digest: u64,
 }

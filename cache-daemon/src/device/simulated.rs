@@ -1,6 +1,6 @@
 //! A seeded device with a volatile write cache, and the faults that real ones have.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -8,7 +8,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::buffer::Buffer;
-use super::{Device, Io, Zeroing};
+use super::{Device, Io, Stamp, Zeroing};
 use crate::runtime::executor::Runtime;
 
 #[derive(Clone, Debug, Default)]
@@ -28,6 +28,32 @@ pub struct Faults {
     pub rotting: Range<u64>,
 }
 
+/// What a write leaves for the host to see.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Traces {
+    #[default]
+    None,
+    FileTimes,
+    /// Of a partition and of its parent.
+    Counters,
+}
+
+/// The faults that have really happened. Copies of a medium share them.
+#[derive(Debug, Default)]
+pub struct Injected {
+    pub errors: Cell<u64>,
+    /// Flipped bits and writes that went astray.
+    pub damage: Cell<u64>,
+    pub last_failed_flush_ns: Cell<Option<u64>>,
+}
+
+impl Injected {
+    pub fn total(&self) -> u64 {
+        self.errors.get() + self.damage.get()
+    }
+}
+
+#[derive(Clone)]
 struct Unflushed {
     number: u64,
     offset: usize,
@@ -36,6 +62,7 @@ struct Unflushed {
 }
 
 /// What outlives the daemon.
+#[derive(Clone)]
 pub struct Medium {
     /// What a read sees, and what a power cut leaves for sure.
     pub visible: Vec<u8>,
@@ -46,7 +73,13 @@ pub struct Medium {
     pub sector_bytes: u64,
     pub discards_work: bool,
     pub faults: Faults,
+    pub injected: Rc<Injected>,
     pub is_dead: bool,
+    pub traces: Traces,
+    pub boot: u64,
+    /// The writes that the partition's own counter has seen.
+    pub counted: u64,
+    pub last_write_ns: u64,
     pub read_bytes: u64,
     pub latency_ns: u64,
     random: Rng,
@@ -62,7 +95,12 @@ impl Medium {
             sector_bytes,
             discards_work: true,
             faults: Faults::default(),
+            injected: Rc::default(),
             is_dead: false,
+            traces: Traces::None,
+            boot: 1,
+            counted: 0,
+            last_write_ns: 0,
             read_bytes: 0,
             latency_ns,
             random: Rng::with_seed(seed),
@@ -73,8 +111,39 @@ impl Medium {
         self.unflushed.iter().any(|write| write.is_doomed)
     }
 
+    /// Puts what can be read on stable storage, whatever a flush has doomed.
+    pub fn persist(&mut self) {
+        for write in std::mem::take(&mut self.unflushed) {
+            let bytes = write.offset..write.offset + write.data.len();
+            self.stable[bytes.clone()].copy_from_slice(&self.visible[bytes]);
+        }
+    }
+
+    /// Somebody else's write, which may come by a way that the device's own counter does not see.
+    pub fn write_around(&mut self, offset: usize, data: &[u8], is_counted: bool) {
+        let size_bytes = self.visible.len().max(offset + data.len());
+        self.visible.resize(size_bytes, 0);
+        self.stable.resize(size_bytes, 0);
+        self.land(offset, data);
+        self.counted -= u64::from(!is_counted);
+        self.persist();
+    }
+
+    fn stamp(&self) -> Stamp {
+        let (stamp, writes) = (Stamp { boot: self.boot, ..Stamp::default() }, self.landed + 1);
+        match self.traces {
+            Traces::None => stamp,
+            Traces::FileTimes => Stamp { modified_ns: writes, digest: writes, ..stamp },
+            Traces::Counters => {
+                let digest = self.boot << 40 | writes;
+                Stamp { counter_life: self.boot, written_sectors: self.counted, digest, ..stamp }
+            }
+        }
+    }
+
     /// Keeps none, some or all of the sectors of each unflushed write.
     pub fn cut_power(&mut self) {
+        (self.boot, self.counted) = (self.boot + 1, 0);
         let keep_chance = [0.0, 0.5, 0.5, 0.9, 1.0][self.random.usize(..5)];
         let unflushed = std::mem::take(&mut self.unflushed);
         for write in &unflushed {
@@ -99,6 +168,7 @@ impl Medium {
         self.is_dead |= self.chance(self.faults.death_chance);
         let is_dead = self.is_dead && !(is_read && self.faults.dies_read_only);
         if is_dead || self.chance(chance) {
+            self.injected.errors.update(|count| count + 1);
             Err(io::Error::other("simulated fault"))
         } else {
             Ok(())
@@ -107,7 +177,7 @@ impl Medium {
 
     fn land(&mut self, offset: usize, data: &[u8]) {
         self.visible[offset..][..data.len()].copy_from_slice(data);
-        self.landed += 1;
+        (self.landed, self.counted) = (self.landed + 1, self.counted + 1);
         let (number, data) = (self.landed, data.to_vec());
         self.unflushed.push(Unflushed { number, offset, data, is_doomed: false });
     }
@@ -124,10 +194,12 @@ impl Medium {
         let (rotting, length) = (self.faults.rotting.clone(), data.len() as u64);
         let may_stray = rotting.start <= offset && offset + length <= rotting.end;
         if may_stray && self.chance(self.faults.misdirect_chance) {
+            self.injected.damage.update(|count| count + 1);
             offset = self.random.u64(rotting.start / 512..=(rotting.end - length) / 512) * 512;
         }
         self.land(offset as usize, data);
         if self.chance(self.faults.flip_chance) {
+            self.injected.damage.update(|count| count + 1);
             let (at, bit) = (self.random.u64(rotting) as usize, 1 << self.random.u8(..8));
             self.visible[at] ^= bit;
             self.stable[at] ^= bit;
@@ -188,7 +260,15 @@ impl SimulatedDevice {
         medium.random.shuffle(&mut delays_ns);
         Box::pin(async move {
             this.runtime.sleep(delays_ns[0]).await;
-            let result = effect(&mut this.medium.borrow_mut());
+            let result = {
+                let mut medium = this.medium.borrow_mut();
+                let landed = medium.landed;
+                let result = effect(&mut medium);
+                if medium.landed != landed {
+                    medium.last_write_ns = this.runtime.now_ns();
+                }
+                result
+            };
             this.runtime.sleep(delays_ns[1]).await;
             result
         })
@@ -232,7 +312,18 @@ impl Device for SimulatedDevice {
         let this = self.clone();
         Box::pin(async move {
             let up_to = this.medium.borrow().landed;
-            this.operation(0..0, move |medium| medium.flush(up_to)).await
+            let runtime = this.runtime.clone();
+            let flush = move |medium: &mut Medium| {
+                let flushed = medium.flush(up_to);
+                flushed.inspect_err(|_| {
+                    medium.injected.last_failed_flush_ns.set(Some(runtime.now_ns()))
+                })
+            };
+            this.operation(0..0, flush).await
         })
+    }
+
+    fn stamp(&self) -> Stamp {
+        self.medium.borrow().stamp()
     }
 }

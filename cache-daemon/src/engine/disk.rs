@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::Mutex;
 
@@ -187,9 +188,9 @@ impl Disk {
                 self.device.write(bytes.start, data, part).await
             }
             Change::Zero(how) => {
-                self.stats.zeroings_begun.add(1);
+                self.health.zeroings[0].fetch_add(1, Relaxed);
                 let zeroed = self.device.zero(bytes.clone(), how).await;
-                self.stats.zeroings_ended.add(1);
+                self.health.zeroings[1].fetch_add(1, Relaxed);
                 zeroed
             }
         };

@@ -1,6 +1,6 @@
-//! One disk's faults, which decisions rest on. Any thread may read them.
+//! One disk's faults and state, which decisions rest on. Any thread may read them.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -15,6 +15,10 @@ pub enum Fault {
     DataLost,
     /// Somebody else wrote where there is dirty data.
     WriteConflict,
+    /// Write-back is off, since the note on dirty data could not be written.
+    StateUnwritable,
+    /// Nobody serves the block device.
+    BlockDeviceFailed,
     /// An invariant of the log is broken. Nothing more is written, and every request fails.
     Halted,
 }
@@ -23,6 +27,9 @@ pub enum Fault {
 pub struct Health {
     faults: [AtomicBool; Fault::Halted as usize + 1],
     has_dirty_data: AtomicBool,
+    pub(super) has_clients: AtomicBool,
+    /// How many zeroings of the disk have begun, and how many have ended.
+    pub(super) zeroings: [AtomicU64; 2],
 }
 
 impl Health {
@@ -32,6 +39,35 @@ impl Health {
 
     pub fn set(&self, fault: Fault, is_present: bool) {
         self.faults[fault as usize].store(is_present, Relaxed);
+    }
+
+    pub fn faults(&self) -> impl Iterator<Item = Fault> {
+        use Fault::*;
+        let all: [Fault; Halted as usize + 1] = [
+            CacheFailed,
+            DiskFailing,
+            DiskFull,
+            FlushFailed,
+            DataLost,
+            WriteConflict,
+            StateUnwritable,
+            BlockDeviceFailed,
+            Halted,
+        ];
+        all.into_iter().filter(|&fault| self.has(fault))
+    }
+
+    /// Over NBD.
+    pub fn has_clients(&self) -> bool {
+        self.has_clients.load(Relaxed)
+    }
+
+    pub fn zeroings_begun(&self) -> u64 {
+        self.zeroings[0].load(Relaxed)
+    }
+
+    pub fn zeroings_ended(&self) -> u64 {
+        self.zeroings[1].load(Relaxed)
     }
 
     /// Lost data counts.

@@ -2,13 +2,69 @@
 
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::format::summary::MAX_DROP_BLOCKS;
+use super::health::Fault;
 use super::locks::Hold;
 use super::payload::blocks_of;
+use super::stale::Stale;
 use super::volume::Volume;
+use crate::units::MILLISECOND_NS;
 
 impl Volume {
+    /// Drops copies in the background, a batch at a time. `is_news` is false for a repeat.
+    pub fn invalidate_soon(self: &Rc<Self>, stale: &Stale, is_news: bool) {
+        let mut pending = self.invalidations.borrow_mut();
+        let (batch, has_news) = pending.get_or_insert_with(|| {
+            self.runtime().spawn(self.clone().run_invalidations());
+            Default::default()
+        });
+        batch.add(stale);
+        *has_news |= is_news;
+    }
+
+    /// Stale copies must be gone before the cache is closed as warm.
+    pub async fn finish_invalidations(&self) {
+        while self.invalidations.borrow().is_some() {
+            self.runtime().sleep(MILLISECOND_NS).await;
+        }
+    }
+
+    async fn run_invalidations(self: Rc<Self>) {
+        let (name, health, whole) = (self.name(), self.health(), 0..self.size_bytes());
+        let next = || self.invalidations.borrow_mut().as_mut().map(std::mem::take);
+        while let Some((stale, is_news)) = next().filter(|(stale, _)| !stale.is_empty()) {
+            let (overlaps_dirty, ranges) = match &stale {
+                Stale::Ranges(ranges) => {
+                    (self.invalidate(ranges).await.map(|it| it > 0), &ranges[..])
+                }
+                Stale::Everything => {
+                    let dropped = self.invalidate_all().await;
+                    (dropped.map(|()| health.has_dirty_data()), std::slice::from_ref(&whole))
+                }
+            };
+            // Nodes come second, or they could fetch this cache's stale copies again.
+            for bytes in ranges {
+                self.recall(bytes).await;
+            }
+            match overlaps_dirty {
+                Ok(true) if is_news && !health.has(Fault::WriteConflict) => {
+                    health.set(Fault::WriteConflict, true);
+                    tracing::error!(
+                        "{name}: another process wrote to the disk where the cache may hold dirty data, \
+                         which is kept and will overwrite it; stop that process and check the filesystem"
+                    );
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    tracing::error!("{name}: cannot drop stale blocks: {error}; detach the disk")
+                }
+            }
+        }
+        self.invalidations.take();
+    }
+
     /// Drops the clean copies, for good. Dirty blocks stay, and their number is returned.
     pub async fn invalidate(&self, ranges: &[Range<u64>]) -> io::Result<u64> {
         let mut dirty_blocks: u64 = 0;

@@ -57,6 +57,7 @@ impl Volume {
         let mut add = |block: u64, data: &SharedBlocks| {
             let source_bytes = &self.stats().from_disk_bytes;
             gathered.add(block, self.disk.whole(block), data.block(block), source_bytes);
+            self.flash.iter().for_each(|flash| flash.note_disk_read(block, data.block(block)));
         };
         let own = self.plan_miss(access, missing);
         if let Some(OwnMiss { miss, .. }) = &own {

@@ -16,6 +16,7 @@ mod read;
 pub mod request;
 mod sectors;
 pub mod settings;
+pub mod stale;
 pub mod stats;
 pub mod volume;
 mod write;

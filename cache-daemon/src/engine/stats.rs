@@ -114,25 +114,22 @@ pub struct Stats {
     /// Admitted by the policy, but dropped because the flash could not keep up.
     pub skipped_bytes: Value,
     pub cleaned_bytes: Value,
+    /// Of streams that went past the log in write-back mode.
+    pub bypassed_bytes: Value,
 
     pub ram_bytes: Value,
     pub cached_bytes: Value,
+    pub unverified_bytes: Value,
     pub held_bytes: Value,
     pub quota_bytes: Value,
     /// Lost data included.
     pub dirty_bytes: Value,
     pub lost_bytes: Value,
 
-    /// At the start, the disk was found changed, and its cached data was dropped for any reason.
-    pub changed_while_down: Value,
-    pub cold_starts: Value,
-
     pub checksum_errors: Value,
     pub cache_errors: Value,
     pub disk_errors: Value,
 
-    pub zeroings_begun: Value,
-    pub zeroings_ended: Value,
     pub labelled_requests: Value,
     /// From the daemon's own timing.
     pub timed_speed: Speed,

@@ -5,20 +5,23 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::copies::Copies;
 use super::disk::Disk;
 use super::flash::Flash;
-use super::flash::attach::{AttachError, FlashSetup};
+use super::flash::setup::{FlashSetup, Stopped};
+use super::format::catalog::CatalogEntry;
 use super::health::{Fault, Health};
 use super::locks::{Hold, RangeLocks};
 use super::miss::Miss;
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::settings::{Mode, Settings};
+use super::stale::Stale;
 use super::stats::Stats;
 use super::write::WriteStreams;
-use crate::device::Device;
+use crate::device::{Device, Stamp};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::policy::admission::Admission;
@@ -61,6 +64,8 @@ pub struct Volume {
     pub(super) sink: AccessSink,
     pub(super) copies: OnceCell<Rc<dyn Copies>>,
     pub(super) classifier: RefCell<Classifier>,
+    /// What is yet to be dropped and whether it holds news, while a task does that.
+    pub(super) invalidations: RefCell<Option<(Stale, bool)>>,
     drains: Cell<u32>,
     /// Each write that has chosen the log holds this shared.
     pub(super) logging: Rc<RangeLocks>,
@@ -69,17 +74,14 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Recovers the disk's log, if it has one, and starts its background tasks.
-    pub async fn attach(setup: VolumeSetup) -> Result<Rc<Self>, AttachError> {
+    /// Starts the background tasks of the disk's log, if it has one.
+    pub fn new(setup: VolumeSetup) -> Rc<Self> {
         let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, health, sink } = setup;
         let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
         let disk = Rc::new(Disk::new(name, disk, runtime, stats, health));
-        let flash = match flash {
-            Some(setup) => Some(Flash::attach(disk.clone(), setup, settings).await?),
-            None => None,
-        };
+        let flash = flash.map(|setup| Flash::new(disk.clone(), setup, settings));
         let quota_blocks = flash.as_ref().map_or(0, |flash| flash.quota_blocks());
-        Ok(Rc::new(Self {
+        let volume = Rc::new(Self {
             disk,
             flash,
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
@@ -96,7 +98,15 @@ impl Volume {
             logging: Rc::default(),
             issuer: Cell::default(),
             settings: Cell::new(settings),
-        }))
+            invalidations: RefCell::default(),
+        });
+        let lapsed = Rc::downgrade(&volume);
+        volume.disk.device.on_lapse(Box::new(move |lapse| {
+            if let Some(volume) = lapsed.upgrade().filter(|it| it.disk.note_lapse(lapse)) {
+                volume.invalidate_soon(&Stale::Everything, false);
+            }
+        }));
+        volume
     }
 
     pub fn size_bytes(&self) -> u64 {
@@ -153,14 +163,14 @@ impl Volume {
         let _ = self.disk.on_unflushed.set(note);
     }
 
-    /// `note` runs when the disk may no longer hold what the clean copies do.
-    pub fn on_lapse(&self, note: Box<dyn Fn()>) {
-        let disk = Rc::downgrade(&self.disk);
-        self.disk.device.on_lapse(Box::new(move |lapse| {
-            if disk.upgrade().is_some_and(|disk| disk.note_lapse(lapse)) {
-                note();
-            }
-        }));
+    pub fn set_connections(&self, count: u64) {
+        self.stats().connections.set(count);
+        self.health().has_clients.store(count > 0, Relaxed);
+    }
+
+    /// The disk's stamp, as far as it vouches for the clean copies.
+    pub fn stamp(&self) -> Stamp {
+        self.flash.as_ref().map_or_else(|| self.disk.device.stamp(), |flash| flash.stamp())
     }
 
     pub fn set_pins(&self, pins: Pins) {
@@ -212,7 +222,7 @@ impl Volume {
         disk.check_flushes()
     }
 
-    pub(super) async fn secure_dirty_data(&self) -> io::Result<()> {
+    pub async fn secure_dirty_data(&self) -> io::Result<()> {
         match &self.flash {
             Some(flash) => flash.secure_dirty_data().await,
             None => Ok(()),
@@ -234,21 +244,20 @@ impl Volume {
     }
 
     /// Stops, leaving the cache ready for a warm start. No request may be in flight.
-    pub async fn close(&self) -> io::Result<()> {
+    pub async fn close(&self) -> Stopped {
         match &self.flash {
             Some(flash) => flash.close().await,
-            None => self.disk.flush_client_changes().await,
+            None => {
+                let flushed = self.disk.flush_client_changes().await;
+                Stopped { flushed, entry: None, end_entry: None }
+            }
         }
     }
 
-    /// Stops, and gives up the disk's record in the cache with whatever it holds.
-    /// Returns the record's revision. No request may be in flight.
-    pub async fn forget(&self) -> io::Result<u64> {
+    /// Stops, for a log that is to be forgotten with whatever it holds. No request may be in flight.
+    pub async fn abandon(&self) -> Option<CatalogEntry> {
         // A disk that has gone must still be detachable. A loss shows in its health.
         let _ = self.disk.flush().await;
-        match &self.flash {
-            Some(flash) => flash.forget().await,
-            None => Ok(0),
-        }
+        Some(self.flash.as_ref()?.abandon().await)
     }
 }

@@ -73,6 +73,9 @@ impl Volume {
         let log = (self.flash.as_ref())
             .filter(|flash| self.writes_back() && flash.has_log())
             .filter(|_| has_dirty || !is_long);
+        if is_long && !has_dirty && self.writes_back() {
+            self.stats().bypassed_bytes.add(bytes.end - bytes.start);
+        }
         let _logging = log.and_then(|_| self.logging.try_lock(0..1, Hold::Shared));
         let admitted: Vec<u64> = self.admit_write(&access, log.is_none());
         let part = payload.part();

@@ -1,4 +1,8 @@
-//! Turns wire protocols into requests to the engine. Nothing here knows about caching.
+//! The ways by which clients reach a disk, each behind one `Export`, and their listeners.
 
+pub mod limits;
+pub mod listen;
 pub mod nbd;
+pub mod peers;
+pub mod tls;
 pub mod ublk;

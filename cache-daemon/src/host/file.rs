@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
-use super::identity;
+use super::{holders, stamp, sysfs};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::ring_device::OpenFile;
 use crate::device::{Shape, Stamp};
@@ -60,7 +60,7 @@ impl DeviceFile {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 Err(_) => {
-                    let holder = identity::holder(&metadata);
+                    let holder = holders::holder(&metadata);
                     bail!("{shown} is in use: {holder}; release it and try again");
                 }
             }
@@ -157,7 +157,7 @@ impl OpenFile for DeviceFile {
     }
 
     fn stamp(&self) -> Stamp {
-        identity::stamp(self)
+        stamp::stamp(&self.file)
     }
 }
 
@@ -184,13 +184,13 @@ fn claim(path: &Path, metadata: &Metadata, is_read_only: bool) -> io::Result<(Fi
     if metadata.is_file() {
         let file = options.open(path)?;
         lock(&file)?;
-        if identity::loop_device_over(metadata).is_some() {
+        if holders::loop_device_over(metadata).is_some() {
             return Err(io::ErrorKind::ResourceBusy.into());
         }
         return Ok((file, None));
     }
     let file = options.custom_flags(libc::O_EXCL).open(path)?;
-    let backing = identity::whole_backing_file(metadata).and_then(|path| File::open(path).ok());
+    let backing = sysfs::whole_backing_file(metadata).and_then(|path| File::open(path).ok());
     backing.as_ref().map(lock).transpose()?;
     Ok((file, backing))
 }

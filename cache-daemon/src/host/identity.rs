@@ -1,121 +1,127 @@
-//! What the host knows about a device: which one it is, who holds it, and whether it was written.
+//! The name that stays with a file or a device when the kernel's names change.
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use nix::sys::stat::{major, minor};
+use nix::sys::statfs::statfs;
+use nix::sys::statvfs::statvfs;
 use twox_hash::XxHash3_64;
 
-use super::file::DeviceFile;
-use crate::device::Stamp;
-use crate::units::SECOND_NS;
+use super::sysfs::{
+    attribute, backing_file, disk_folder, entries, file_name, is_same_file, sysfs_folder,
+};
+use crate::lifecycle::identity::{FILESYSTEM_MARK, Identity};
 
-fn sysfs_folder(device_number: u64) -> PathBuf {
-    PathBuf::from(format!("/sys/dev/block/{}:{}", major(device_number), minor(device_number)))
+const SERIAL_ATTRIBUTES: [&str; 6] =
+    ["wwid", "device/wwid", "dm/uuid", "md/uuid", "serial", "device/vpd_pg80"];
+/// btrfs, ZFS and bcachefs, whose snapshots keep a file's inode and get an id of their own.
+const SNAPSHOTTING_FILESYSTEMS: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
+/// Of loop devices on filesystems on loop devices.
+const MAX_DEPTH: u32 = 8;
+
+/// How a name is made. Version 0.1.0 believed every serial number, and knew no filesystems.
+#[derive(Clone, Copy, PartialEq)]
+enum Rules {
+    Former,
+    Present { depth: u32 },
 }
 
-fn attribute(folder: &Path, name: &str) -> Option<String> {
-    let bytes = fs::read(folder.join(name)).ok()?;
-    let text: String = String::from_utf8_lossy(&bytes).replace(char::is_control, "");
-    Some(text.trim().to_owned()).filter(|text| !text.is_empty())
+/// A device with no name of its own is known by its path.
+pub fn identity(path: &Path) -> Identity {
+    let by_path = || format!("path:{}", path.display());
+    let text = name_of(path, Rules::Present { depth: 0 }).unwrap_or_else(|| {
+        tracing::warn!(
+            "{} has no serial number or UUID, so its path is its identity",
+            path.display()
+        );
+        by_path()
+    });
+    Identity::new(&text, Some(&name_of(path, Rules::Former).unwrap_or_else(by_path)))
 }
 
-/// The folder of the whole disk, for a partition too.
-fn disk_folder(folder: &Path) -> PathBuf {
-    if folder.join("partition").exists() { folder.join("..") } else { folder.to_owned() }
+/// As the notes on dirty data have always named a cache's device.
+pub fn cache_identity(path: &Path) -> Option<String> {
+    name_of(path, Rules::Former)
 }
 
-fn backing_file(folder: &Path) -> Option<PathBuf> {
-    attribute(&disk_folder(folder), "loop/backing_file").map(PathBuf::from)
-}
-
-/// The file that a loop device shows whole. Nothing for a partition or a part of a file.
-pub fn whole_backing_file(metadata: &Metadata) -> Option<PathBuf> {
-    let folder = sysfs_folder(metadata.rdev());
-    let is_zero = |name: &str| attribute(&folder, name).is_some_and(|value| value == "0");
-    backing_file(&folder).filter(|_| is_zero("loop/offset") && is_zero("loop/sizelimit"))
-}
-
-/// Whether not even root could write to it. The kernel lets some such devices be opened to write.
-pub fn is_write_protected(path: &Path) -> bool {
-    match path.metadata() {
-        Ok(node) if node.file_type().is_block_device() => {
-            attribute(&sysfs_folder(node.rdev()), "ro").is_some_and(|flag| flag == "1")
-        }
-        _ => nix::unistd::access(path, nix::unistd::AccessFlags::W_OK) == Err(nix::Error::EROFS),
-    }
-}
-
-/// Whether two paths lead to one file or device, or would if it existed.
-pub fn is_same_path(one: &Path, other: &Path) -> bool {
-    let is_same = one.metadata().and_then(|one| Ok(is_same_file(&one, &other.metadata()?)));
-    is_same.unwrap_or(one == other)
-}
-
-/// Names this life of the kernel.
-pub fn boot() -> u64 {
-    XxHash3_64::oneshot(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default())
-}
-
-pub fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
-    if one.file_type().is_block_device() && other.file_type().is_block_device() {
-        return one.rdev() == other.rdev();
-    }
-    (one.dev(), one.ino()) == (other.dev(), other.ino())
-}
-
-fn entries(folder: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
-    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
-}
-
-fn file_name(path: &Path) -> String {
-    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
-}
-
-/// The kernel's name for a loop device that shows this file.
-pub fn loop_device_over(file: &Metadata) -> Option<String> {
-    let shows_it = |folder: &PathBuf| {
-        let backing = backing_file(folder).and_then(|path| fs::metadata(path).ok());
-        backing.is_some_and(|backing| is_same_file(&backing, file))
-    };
-    entries("/sys/block").find(shows_it).map(|folder| file_name(&folder))
-}
-
-/// A name that stays with the device when the kernel's names change, if it has one.
-pub fn identity(device: &DeviceFile) -> Option<String> {
-    let metadata = device.file.metadata().ok()?;
-    if device.is_block_device {
-        block_identity(&sysfs_folder(metadata.rdev()), || partition_uuid(&metadata))
-    } else {
-        file_identity(&device.path)
-    }
-}
-
-/// Device numbers change between boots, so a file goes by its inode and the time of its birth.
-fn file_identity(path: &Path) -> Option<String> {
+fn name_of(path: &Path, rules: Rules) -> Option<String> {
     let metadata = fs::metadata(path).ok()?;
-    match metadata.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok()) {
-        Some(born) => Some(format!("file:{}:{}", metadata.ino(), born.as_nanos())),
-        None => Some(format!("file:{}:{}", metadata.ino(), fs::canonicalize(path).ok()?.display())),
+    if metadata.file_type().is_block_device() {
+        block_name(&sysfs_folder(metadata.rdev()), rules, || partition_uuid(&metadata))
+    } else {
+        file_name_parts(path, rules).map(|(file, filesystem)| file + &filesystem)
     }
 }
 
-fn block_identity(folder: &Path, partition_uuid: impl Fn() -> Option<String>) -> Option<String> {
-    let disk = disk_folder(folder);
+/// Device numbers change between boots, so a file goes by its inode, the time of its birth, and
+/// its filesystem, since a snapshot or an image of that has the same two.
+fn file_name_parts(path: &Path, rules: Rules) -> Option<(String, String)> {
+    let metadata = fs::metadata(path).ok()?;
+    let file = match metadata.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok()) {
+        Some(born) => format!("file:{}:{}", metadata.ino(), born.as_nanos()),
+        None => format!("file:{}:{}", metadata.ino(), fs::canonicalize(path).ok()?.display()),
+    };
+    let filesystem = match rules {
+        Rules::Present { depth } if depth < MAX_DEPTH => filesystem_id(path, &metadata, depth + 1),
+        _ => None,
+    };
+    Some((file, filesystem.map(|id| format!("{FILESYSTEM_MARK}{id:016x}")).unwrap_or_default()))
+}
+
+fn filesystem_id(path: &Path, file: &Metadata, depth: u32) -> Option<u64> {
+    if SNAPSHOTTING_FILESYSTEMS.contains(&(statfs(path).ok()?.filesystem_type().0 as u32)) {
+        return Some(statvfs(path).ok()?.filesystem_id());
+    }
+    let device = block_name(&sysfs_folder(file.dev()), Rules::Present { depth }, || None)?;
+    // A file must stay the same disk when the drive that holds it is plugged in elsewhere.
+    let drive = device.split(USB_MARK).next().unwrap_or_default();
+    Some(XxHash3_64::oneshot(drive.as_bytes()))
+}
+
+const USB_MARK: &str = " at usb ";
+
+/// Arrays with external metadata report zeroes, and cheap firmware a placeholder.
+fn is_distinctive(value: &str) -> bool {
+    let number = ["naa.", "eui.", "uuid.", "0x"].iter().find_map(|it| value.strip_prefix(it));
+    let digits: String =
+        number.unwrap_or(value).chars().filter(char::is_ascii_alphanumeric).collect();
+    let is_all = |digit: char| digits.chars().all(|it| it.eq_ignore_ascii_case(&digit));
+    let is_counting = digits.len() >= 8 && "0123456789ABCDEF".contains(&digits.to_uppercase());
+    !is_all('0') && !(digits.len() >= 8 && is_all('f')) && !is_counting
+}
+
+/// The controller and the port, without the bus number, which changes between boots.
+fn usb_port(disk: &Path) -> Option<String> {
+    let path = fs::canonicalize(disk).ok()?;
+    let hubs: Vec<&Path> = path.ancestors().filter(|it| it.join("devpath").exists()).collect();
+    let controller = file_name(hubs.last()?.parent()?);
+    Some(format!("{controller}/{}", attribute(hubs.first()?, "devpath")?))
+}
+
+fn block_name(
+    folder: &Path,
+    rules: Rules,
+    partition_uuid: impl Fn() -> Option<String>,
+) -> Option<String> {
+    let (disk, is_former) = (disk_folder(folder), rules == Rules::Former);
     let whole = match backing_file(folder) {
-        Some(path) => match attribute(&disk, "loop/offset").filter(|offset| offset != "0") {
-            Some(offset) => file_identity(&path).map(|file| format!("{file}+{offset}")),
-            None => file_identity(&path),
-        },
-        None => ["wwid", "device/wwid", "dm/uuid", "md/uuid", "serial", "device/vpd_pg80"]
-            .into_iter()
-            .find_map(|name| Some(format!("{name}:{}", attribute(&disk, name)?))),
+        Some(path) => file_name_parts(&path, rules).map(|(file, filesystem)| {
+            let offset = attribute(&disk, "loop/offset").filter(|offset| offset != "0");
+            (file + &offset.map(|offset| format!("+{offset}")).unwrap_or_default(), filesystem)
+        }),
+        None => SERIAL_ATTRIBUTES.into_iter().find_map(|name| {
+            let value = attribute(&disk, name).filter(|it| is_former || is_distinctive(it))?;
+            // Bridges report their own number, which a whole series of them can share.
+            let port =
+                usb_port(&disk).filter(|_| !is_former).map(|port| format!("{USB_MARK}{port}"));
+            Some((format!("{name}:{value}"), port.unwrap_or_default()))
+        }),
     };
     match (attribute(folder, "start"), whole) {
-        (None, whole) => whole,
-        (Some(start), Some(whole)) => Some(format!("{whole}@{start}")),
+        (None, whole) => whole.map(|(name, location)| name + &location),
+        (Some(start), Some((name, location))) => Some(format!("{name}@{start}{location}")),
         (Some(_), None) => partition_uuid().map(|uuid| format!("partuuid:{uuid}")),
     }
 }
@@ -125,102 +131,60 @@ fn partition_uuid(partition: &Metadata) -> Option<String> {
     entries("/dev/disk/by-partuuid").find(names_it).map(|link| file_name(&link))
 }
 
-pub fn stamp(device: &DeviceFile) -> Stamp {
-    let mut stamp = Stamp { boot: boot(), ..Stamp::default() };
-    let mut file = device.file.metadata().ok();
-    if let Some(node) = file.take_if(|_| device.is_block_device) {
-        let folder = sysfs_folder(node.rdev());
-        let counters = attribute(&folder, "stat").unwrap_or_default();
-        let counter = |field: usize| -> u64 {
-            counters.split_whitespace().nth(field).and_then(|text| text.parse().ok()).unwrap_or(0)
-        };
-        // Sectors written and sectors discarded.
-        stamp.written_sectors = counter(6) + counter(13);
-        if let Some(sequence) = attribute(&disk_folder(&folder), "diskseq") {
-            stamp.counter_life = XxHash3_64::oneshot_with_seed(stamp.boot, sequence.as_bytes());
-        }
-        file = whole_backing_file(&node).and_then(|path| fs::metadata(path).ok());
-    }
-    if let Some(file) = file.filter(Metadata::is_file) {
-        let ns = |seconds: i64, ns: i64| (seconds as u64).wrapping_mul(SECOND_NS) + ns as u64;
-        stamp.modified_ns = ns(file.mtime(), file.mtime_nsec());
-        stamp.inode_changed_ns = ns(file.ctime(), file.ctime_nsec());
-    }
-    stamp
-}
-
-/// Says who has a busy device, as far as can be found.
-pub fn holder(device: &Metadata) -> String {
-    known_holder(device).unwrap_or_else(|| {
-        "another program holds it, the disk that it is part of, or the file behind it".to_owned()
-    })
-}
-
-/// Who uses a file, a device or one of its partitions.
-pub fn known_holder(device: &Metadata) -> Option<String> {
-    let mut nodes: Vec<Metadata> = vec![device.clone()];
-    if !device.is_file() {
-        let folder = sysfs_folder(device.rdev());
-        let partitions = || entries(&folder).filter(|entry| entry.join("partition").exists());
-        let mut parts = [folder.clone()].into_iter().chain(partitions());
-        if let Some(holder) = parts.find_map(|part| kernel_holder(&part)) {
-            return Some(holder);
-        }
-        nodes.extend(partitions().flat_map(|it| Path::new("/dev").join(file_name(&it)).metadata()));
-    }
-    let behind = nodes.iter().find_map(loop_device_over);
-    behind.map(|name| format!("it is behind /dev/{name}")).or_else(|| process_holder(&nodes))
-}
-
-fn kernel_holder(folder: &Path) -> Option<String> {
-    let number = attribute(folder, "dev")?;
-    let name = file_name(&fs::canonicalize(folder).ok()?);
-    let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
-    let mounted = mounts.lines().find_map(|line| {
-        let fields: Vec<&str> = line.split(' ').collect();
-        let place = fields.get(4).filter(|_| fields[2] == number)?;
-        Some(format!("{name} is mounted on {place}"))
-    });
-    let claimed = || {
-        let holder = entries(folder.join("holders")).next()?;
-        let holder = attribute(&holder, "dm/name").unwrap_or_else(|| file_name(&holder));
-        Some(format!("{name} is claimed by {holder} (LVM, device-mapper or RAID)"))
-    };
-    let swaps = fs::read_to_string("/proc/swaps").unwrap_or_default();
-    let swap = swaps.contains(&format!("/dev/{name} ")).then(|| format!("{name} is swap space"));
-    mounted.or_else(claimed).or(swap)
-}
-
-fn process_holder(nodes: &[Metadata]) -> Option<String> {
-    entries("/proc").find_map(|process| {
-        let pid: u32 = file_name(&process).parse().ok()?;
-        let is_it = |open: Metadata| nodes.iter().any(|node| is_same_file(&open, node));
-        entries(process.join("fd")).flat_map(fs::metadata).any(is_it).then(|| {
-            let name = attribute(&process, "comm").unwrap_or_default();
-            format!("process {pid} ({name}) has it open")
-        })
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const PRESENT: Rules = Rules::Present { depth: 0 };
+
+    fn write(path: PathBuf, contents: &str) {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, format!("{contents}\n")).unwrap();
+    }
+
     #[test]
     fn a_block_device_goes_by_its_serial_and_a_partition_by_its_start() {
         let root = tempfile::tempdir().unwrap();
-        let disk = root.path().join("sda");
-        let part = disk.join("sda1");
-        fs::create_dir_all(disk.join("device")).unwrap();
-        fs::create_dir_all(&part).unwrap();
-        fs::write(part.join("partition"), "1\n").unwrap();
-        fs::write(part.join("start"), "2048\n").unwrap();
-        let uuid = || Some("abcd-01".to_owned());
-        assert_eq!(block_identity(&disk, uuid), None);
-        assert_eq!(block_identity(&part, uuid).unwrap(), "partuuid:abcd-01");
-        fs::write(disk.join("device/wwid"), "naa.5000c500\n").unwrap();
-        assert_eq!(block_identity(&disk, uuid).unwrap(), "device/wwid:naa.5000c500");
-        assert_eq!(block_identity(&part, uuid).unwrap(), "device/wwid:naa.5000c500@2048");
+        let (disk, part) = (root.path().join("sda"), root.path().join("sda/sda1"));
+        write(part.join("partition"), "1");
+        write(part.join("start"), "2048");
+        let name = |folder: &Path| block_name(folder, PRESENT, || Some("abcd-01".to_owned()));
+        assert_eq!(name(&disk), None);
+        assert_eq!(name(&part).unwrap(), "partuuid:abcd-01");
+        write(disk.join("device/wwid"), "naa.5000c500");
+        assert_eq!(name(&disk).unwrap(), "device/wwid:naa.5000c500");
+        assert_eq!(name(&part).unwrap(), "device/wwid:naa.5000c500@2048");
+    }
+
+    #[test]
+    fn a_placeholder_identifies_nothing() {
+        for (attribute, value) in [
+            ("md/uuid", "00000000-0000-0000-0000-000000000000"),
+            ("wwid", "eui.0000000000000000"),
+            ("device/wwid", "naa.ffffffffffffffff"),
+            ("serial", "0123456789ABCDEF"),
+        ] {
+            let disk = tempfile::tempdir().unwrap();
+            write(disk.path().join(attribute), value);
+            assert_eq!(block_name(disk.path(), PRESENT, || None), None, "{value}");
+            let former = block_name(disk.path(), Rules::Former, || None);
+            assert_eq!(former, Some(format!("{attribute}:{value}")));
+        }
+    }
+
+    #[test]
+    fn usb_bridges_with_one_serial_number_differ_by_port_and_not_by_bus() {
+        let root = tempfile::tempdir().unwrap();
+        let name = |bus: u32, port: u32| {
+            let hub = root.path().join(format!("0000:00:14.0/usb{bus}"));
+            let bridge = hub.join(format!("{bus}-{port}"));
+            write(hub.join("devpath"), "0");
+            write(bridge.join("devpath"), &port.to_string());
+            write(bridge.join("host0/sdb/device/wwid"), "t10.JMicron Generic DB9876543214E");
+            block_name(&bridge.join("host0/sdb"), PRESENT, || None).unwrap()
+        };
+        assert_ne!(name(2, 1), name(2, 2));
+        assert_eq!(name(2, 1), name(4, 1));
     }
 
     #[test]
@@ -229,10 +193,10 @@ mod tests {
         let (one, other) = (root.path().join("one"), root.path().join("other"));
         fs::write(&one, "1").unwrap();
         fs::write(&other, "1").unwrap();
-        let first = file_identity(&one).unwrap();
+        let first = identity(&one);
         fs::write(&one, "22").unwrap();
-        assert_eq!(file_identity(&one).unwrap(), first);
+        assert_eq!(identity(&one), first);
         fs::rename(&other, &one).unwrap();
-        assert_ne!(file_identity(&one).unwrap(), first);
+        assert_ne!(identity(&one), first);
     }
 }

@@ -1,6 +1,17 @@
 //! Linux: files, sysfs, the state folder, systemd, udev, the probe and `doctor`.
 
+pub mod cache_file;
+pub mod check;
+pub mod disk;
+pub mod doctor;
 pub mod file;
+pub mod folders;
+pub mod guard;
+pub mod holders;
 pub mod identity;
 pub mod probe;
 pub mod process;
+pub mod stamp;
+pub mod sysfs;
+pub mod systemd;
+pub mod udev;

@@ -3,6 +3,8 @@
 
 #![allow(unsafe_code, reason = "this is a boundary with the kernel")]
 
+use std::hash::{BuildHasher, RandomState};
+
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 
@@ -55,4 +57,9 @@ pub fn reserve_heap(bytes: u64) {
     };
     let pieces: Vec<Vec<u8>> = (0..bytes.div_ceil(PIECE_BYTES)).map_while(piece).collect();
     std::hint::black_box(pieces);
+}
+
+/// Differs with each call, in any process.
+pub fn random_seed() -> u64 {
+    RandomState::new().hash_one(std::time::SystemTime::now()).max(1)
 }

@@ -2,6 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -10,6 +12,8 @@ use futures_util::future::{Either, select};
 
 use super::Clock;
 use super::tasks::Tasks;
+
+const POLL_NS: Range<u64> = 100_000..2_000_000;
 
 /// The handle that tasks hold.
 pub struct Runtime {
@@ -41,6 +45,26 @@ impl Runtime {
 
     pub fn sleep(&self, duration_ns: u64) -> Sleep<'_> {
         self.sleep_until(self.now_ns().saturating_add(duration_ns))
+    }
+
+    /// Runs a call that may block on a thread of its own. It is too rare to deserve a way to wake
+    /// this one. In virtual time the call runs here, between two waits.
+    pub async fn off_thread<T: Send + 'static>(
+        &self,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<T> {
+        if self.clock.is_virtual() {
+            self.sleep(POLL_NS.end).await;
+            let result = call();
+            self.sleep(POLL_NS.end).await;
+            return Ok(result);
+        }
+        let (thread, mut poll_ns) = (std::thread::Builder::new().spawn(call)?, POLL_NS.start);
+        while !thread.is_finished() {
+            self.sleep(poll_ns).await;
+            poll_ns = POLL_NS.end.min(2 * poll_ns);
+        }
+        thread.join().map_err(|_| io::Error::other("a helping thread has ended"))
     }
 
     /// Gives up on `future` at the deadline.

@@ -13,6 +13,10 @@ impl Clock for VirtualClock {
     fn now_ns(&self) -> u64 {
         self.0.get()
     }
+
+    fn is_virtual(&self) -> bool {
+        true
+    }
 }
 
 pub struct VirtualExecutor {

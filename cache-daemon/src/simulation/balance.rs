@@ -6,7 +6,8 @@ use fastrand::Rng;
 
 use crate::cluster::load::{Estimate, NodeLoad, less_loaded};
 use crate::cluster::membership::NodeRecord;
-use crate::cluster::placement::{Layer, Placement};
+use crate::cluster::placement::Placement;
+use crate::config::cluster::Layer;
 use crate::units::SECOND_NS;
 
 const GATEWAYS: usize = 16;

@@ -39,6 +39,7 @@ impl Write {
     }
 }
 
+#[derive(Clone)]
 pub struct Checker {
     pub salt: u64,
     sectors: Vec<Vec<Write>>,
@@ -50,6 +51,24 @@ impl Checker {
     /// For a disk whose every sector holds the value 1.
     pub fn new(salt: u64, sectors: usize) -> Self {
         Self { salt, sectors: vec![vec![Write::settled(1, 0)]; sectors], now: 1, restarted: 0 }
+    }
+
+    /// Whether a disk with these bytes holds every acknowledged write.
+    pub fn accepts(&self, disk: &[u8]) -> bool {
+        self.clone().check_read(0, disk, self.now + 1).is_ok()
+    }
+
+    /// Takes a disk as it is from this sector on, as the operator has chosen to.
+    pub fn take_as_it_is(&mut self, disk: &[u8], first_sector: usize) -> Result<(), String> {
+        let now = self.tick();
+        self.sectors.truncate(first_sector);
+        for (sector, data) in (0..).zip(disk.chunks(SECTOR)).skip(first_sector) {
+            let value = value_of(data, self.salt, sector).ok_or_else(|| {
+                format!("sector {sector} of disk {} has foreign bytes", self.salt)
+            })?;
+            self.sectors.push(vec![Write::settled(value, now)]);
+        }
+        Ok(())
     }
 
     pub fn tick(&mut self) -> Tick {

@@ -1,42 +1,60 @@
 //! Random requests to one disk, each reported to its checker.
 
-use std::cell::RefCell;
 use std::fmt::Display;
 use std::ops::Range;
 use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::checker::{Checker, SECTOR, fill};
+use super::checker::{SECTOR, fill};
+use super::drive::Drive;
+use super::rig::Rig;
 use crate::device::Zeroing;
-use crate::device::simulated::Medium;
 use crate::engine::request::Request;
 use crate::engine::volume::Volume;
-use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
+use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
 
 /// A broken promise.
 pub type Checked = Result<(), String>;
 
-#[derive(Clone)]
 pub struct Client {
     pub volume: Rc<Volume>,
-    pub disk: Rc<RefCell<Medium>>,
-    pub checker: Rc<RefCell<Checker>>,
-    /// Whether a fault has been allowed that justifies an error.
-    pub may_fail: bool,
+    pub size_bytes: u64,
+    pub drive: Rc<Drive>,
+    pub rig: Rc<Rig>,
 }
 
 impl Client {
-    fn judge<T>(&self, what: &str, result: Result<T, impl Display>) -> Result<Option<T>, String> {
-        match result {
-            Err(error) if !self.may_fail => Err(format!("{what} failed without cause: {error}")),
-            result => Ok(result.ok()),
-        }
+    pub fn new(rig: &Rc<Rig>, volume: &Rc<Volume>) -> Self {
+        let (drive, size_bytes) = (rig.drives[0].clone(), volume.size_bytes());
+        Self { volume: volume.clone(), size_bytes, drive, rig: rig.clone() }
+    }
+
+    /// An error passes only if a fault that has really happened explains it. For a read, that of a
+    /// disk must fall within the request. Other requests also meet what a failed flush has left.
+    pub async fn judge<T>(
+        &self,
+        what: &str,
+        is_read: bool,
+        work: impl Future<Output = Result<T, impl Display>>,
+    ) -> Result<Option<T>, String> {
+        let disk_faults = || self.drive.medium.borrow().injected.total();
+        let before = disk_faults();
+        let error = match work.await {
+            Ok(value) => return Ok(Some(value)),
+            Err(error) => error,
+        };
+        let history = self.drive.history.borrow();
+        let has_cache_failed = self.rig.cache_faults.total() > history.cache_faults;
+        let is_explained = disk_faults() > if is_read { before } else { history.disk_faults }
+            || has_cache_failed && history.has_written_back
+            || has_cache_failed && !is_read && self.rig.folder.contents().errors > 0;
+        if is_explained { Ok(None) } else { Err(format!("{what} failed without cause: {error:#}")) }
     }
 
     fn some_bytes(&self, random: &mut Rng) -> Range<u64> {
         let unit = if random.bool() { BLOCK_BYTES } else { self.volume.sector_bytes() };
-        let size_bytes = self.volume.size_bytes();
+        let size_bytes = self.size_bytes;
         let most_bytes = [4096, 4096, 8192, 16384, 32768, 131_072][random.usize(..6)];
         // Half of the requests crowd into the disk's last blocks.
         let lowest = if random.bool() { size_bytes.saturating_sub(12 * BLOCK_BYTES) } else { 0 };
@@ -45,8 +63,9 @@ impl Client {
     }
 
     pub async fn read(&self, bytes: Range<u64>) -> Checked {
-        let started = self.checker.borrow_mut().tick();
-        let check = |data: &[u8]| self.checker.borrow_mut().check_read(bytes.start, data, started);
+        let started = self.drive.checker.borrow_mut().tick();
+        let check =
+            |data: &[u8]| self.drive.checker.borrow_mut().check_read(bytes.start, data, started);
         let mut data: Vec<u8> = Vec::new();
         if self
             .volume
@@ -56,12 +75,12 @@ impl Client {
             return check(&data);
         }
         let request = Request::Read { bytes: bytes.clone() };
-        let reply = self.judge("a read", self.volume.submit(request).await)?;
+        let reply = self.judge("a read", true, self.volume.submit(request)).await?;
         reply.map_or(Ok(()), |reply| check(reply.data()))
     }
 
     pub async fn read_all(&self) -> Checked {
-        let (size_bytes, step) = (self.volume.size_bytes(), 16 * BLOCK_BYTES);
+        let (size_bytes, step) = (self.size_bytes, 16 * BLOCK_BYTES);
         for start in (0..size_bytes).step_by(step as usize) {
             self.read(start..size_bytes.min(start + step)).await?;
         }
@@ -69,38 +88,45 @@ impl Client {
     }
 
     pub async fn write(&self, bytes: Range<u64>, fua: bool) -> Checked {
-        let started = self.checker.borrow_mut().start_write(&bytes, false);
+        let started = self.drive.checker.borrow_mut().start_write(&bytes, false);
         tracing::trace!("the value {started}");
-        let (mut payload, salt) = (self.volume.payload(bytes.clone()), self.checker.borrow().salt);
+        let (mut payload, salt) =
+            (self.volume.payload(bytes.clone()), self.drive.checker.borrow().salt);
         let part = payload.part();
         for (sector, data) in
             (bytes.start / SECTOR as u64..).zip(payload.buffer.part_mut(part).chunks_mut(SECTOR))
         {
             fill(data, salt, sector, started);
         }
-        let done =
-            self.judge("a write", self.volume.submit(Request::Write { payload, fua }).await)?;
-        self.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua);
+        let done = self
+            .judge("a write", false, self.volume.submit(Request::Write { payload, fua }))
+            .await?;
+        self.drive.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua);
         Ok(())
     }
 
     pub async fn zero(&self, bytes: Range<u64>, how: Zeroing, fua: bool) -> Checked {
-        let started = self.checker.borrow_mut().start_write(&bytes, true);
+        let started = self.drive.checker.borrow_mut().start_write(&bytes, true);
         let request = Request::Zero { bytes: bytes.clone(), how, fua };
-        let done = self.judge("zeroing", self.volume.submit(request).await)?;
-        let is_binding = how != Zeroing::Discard || self.disk.borrow().discards_work;
-        self.checker.borrow_mut().end_write(&bytes, started, done.is_some() && is_binding, fua);
+        let done = self.judge("zeroing", false, self.volume.submit(request)).await?;
+        let is_binding = how != Zeroing::Discard || self.drive.medium.borrow().discards_work;
+        self.drive.checker.borrow_mut().end_write(
+            &bytes,
+            started,
+            done.is_some() && is_binding,
+            fua,
+        );
         Ok(())
     }
 
-    async fn make_durable(
+    pub async fn make_durable(
         &self,
         what: &str,
         work: impl Future<Output = Result<impl Sized, impl Display>>,
     ) -> Checked {
-        let started = self.checker.borrow_mut().tick();
-        if self.judge(what, work.await)?.is_some() {
-            self.checker.borrow_mut().flushed(started);
+        let started = self.drive.checker.borrow_mut().tick();
+        if self.judge(what, false, work).await?.is_some() {
+            self.drive.checker.borrow_mut().flushed(started);
         }
         Ok(())
     }
@@ -109,17 +135,27 @@ impl Client {
         self.make_durable("a flush", self.volume.submit(Request::Flush)).await
     }
 
-    pub async fn close(&self) -> Checked {
-        self.make_durable("a stop", self.volume.close()).await
+    /// Long enough to go past the log in write-back mode.
+    async fn stream(&self, random: &mut Rng) -> Checked {
+        let (step, fua) = (random.u64(16..64) * 4 * KIB, random.u8(..8) == 0);
+        let first = random.u64(..self.size_bytes - MIB) / 8 / BLOCK_BYTES * BLOCK_BYTES;
+        for start in (first..self.size_bytes).step_by(step as usize) {
+            self.write(start..self.size_bytes.min(start + step), fua).await?;
+        }
+        Ok(())
     }
 
     /// After a drain, the disk alone must hold every write that was acknowledged before it.
     pub async fn drain(&self) -> Checked {
-        let started = self.checker.borrow_mut().tick();
-        if self.judge("a drain", self.volume.drain().await)?.is_none() {
+        let started = self.drive.checker.borrow_mut().tick();
+        if self.judge("a drain", false, self.volume.drain()).await?.is_none() {
             return Ok(());
         }
-        let checked = self.checker.borrow_mut().check_read(0, &self.disk.borrow().visible, started);
+        let checked = self.drive.checker.borrow_mut().check_read(
+            0,
+            &self.drive.medium.borrow().visible,
+            started,
+        );
         checked.map_err(|error| format!("on the drained disk, {error}"))
     }
 
@@ -127,6 +163,7 @@ impl Client {
         let (bytes, fua) = (self.some_bytes(random), random.u8(..8) == 0);
         match random.u8(..100) {
             0..40 => self.read(bytes).await,
+            40..42 if self.size_bytes > MIB => self.stream(random).await,
             40..80 => self.write(bytes, fua).await,
             80..84 => self.zero(bytes, Zeroing::MayFree, fua).await,
             84..87 => self.zero(bytes, Zeroing::Discard, fua).await,

@@ -11,9 +11,10 @@ use futures_util::FutureExt;
 use futures_util::future::ready;
 use nix::sys::socket::Shutdown;
 
-use super::checker::{Checker, SECTOR};
+use super::checker::SECTOR;
 use super::clients::Client;
-use super::rig::{CACHE_LATENCY_NS, Rig, new_disk};
+use super::drive::{Drive, new_disk};
+use super::rig::{CACHE_LATENCY_NS, Rig};
 use crate::device::Io;
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
@@ -46,7 +47,10 @@ pub(crate) fn layout() -> Layout {
 }
 
 fn rig(cache: Vec<u8>, disk: Medium) -> Rc<Rig> {
-    Rc::new(Rig::new(Medium::new(cache, 512, CACHE_LATENCY_NS, 1), vec![disk]))
+    Rc::new(Rig::new(
+        Medium::new(cache, 512, CACHE_LATENCY_NS, 1),
+        vec![Drive::new(0, "simulated", disk)],
+    ))
 }
 
 pub(crate) fn blank_rig() -> Rc<Rig> {
@@ -104,27 +108,25 @@ pub fn nbd_requests(input: &[u8]) {
         (blank_rig(), ScriptedSocket(RefCell::new(input.iter().copied().collect())));
     run(async move |runtime| {
         let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
-        let volume = started.expect("a blank cache starts").remove(0);
+        let volume = started.expect("a blank cache starts").volume.clone();
         Connection::new(volume.clone(), Box::new(socket), Rc::default()).serve().await;
         let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
         let read = read.expect("sound devices can be read");
         volume.drain().await.expect("sound devices can be drained");
-        assert!(read.data() == rig.disks[0].borrow().visible);
+        assert!(read.data() == rig.drives[0].medium.borrow().visible);
     });
 }
 
 async fn exercise(
-    rig: &Rig,
+    rig: &Rc<Rig>,
     runtime: &Rc<Runtime>,
     requests: u32,
     check: impl Fn(Result<(), String>),
 ) {
-    let Ok(mut volumes) = rig.start(runtime, layout(), SETTINGS, Policy::OnMiss).await else {
+    let Ok(disk) = rig.start(runtime, layout(), SETTINGS, Policy::OnMiss).await else {
         return;
     };
-    let checker = Rc::new(RefCell::new(Checker::new(0, DISK_BYTES as usize / SECTOR)));
-    let client =
-        Client { volume: volumes.remove(0), disk: rig.disks[0].clone(), checker, may_fail: true };
+    let client = Client::new(rig, &disk.volume);
     let mut random = Rng::with_seed(5);
     check(client.read_all().await);
     for _ in 0..requests {
@@ -145,7 +147,7 @@ pub fn recovery(input: &[u8]) {
                 exercise(&used, &runtime, 60, |it| it.expect("no fault")).await
             });
             assert!(layout.is_sound());
-            [&rig.cache, &rig.disks[0]].map(|medium| medium.borrow().visible.clone())
+            [&rig.cache, &rig.drives[0].medium].map(|medium| medium.borrow().visible.clone())
         })
         .clone();
     let (layout, pages) = (layout(), layout().metadata_bytes() / 4096);

@@ -1,17 +1,25 @@
-//! Runs the real engine on faulty simulated devices, and checks every sector that it returns.
+//! Runs the real engine and life cycle on faulty simulated devices, under an operator who meddles,
+//! and checks every sector that clients get.
 //!
 //! Everything follows from a seed, so a failure replays from it.
 
 #![forbid(unsafe_code)]
 
 pub mod balance;
+mod block_device;
 mod checker;
 mod clients;
+mod drive;
 pub mod fuzzing;
+mod meddling;
 pub mod peer_fuzzing;
 mod rig;
+mod run;
 mod scenario;
+mod state_folder;
 #[cfg(test)]
 mod tests;
+mod world;
 
-pub use scenario::{Tally, simulate};
+pub use scenario::simulate;
+pub use world::Tally;

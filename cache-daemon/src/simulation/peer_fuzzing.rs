@@ -19,7 +19,8 @@ use crate::cluster::load::NodeLoad;
 use crate::cluster::membership::{Listing, Membership};
 use crate::cluster::node::Node;
 use crate::cluster::site::{Dial, Site};
-use crate::cluster::wire::{Hello, Role, Verdict, read_greeting};
+use crate::cluster::wire::{Hello, Verdict, read_greeting};
+use crate::config::cluster::Role;
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
 use crate::device::{Device, Io};
@@ -72,7 +73,7 @@ fn site(runtime: &Rc<Runtime>, role: Role, input: &[u8]) -> Rc<Site> {
     Site::new(runtime.clone(), membership, Arc::default(), listing, hello(role), dial)
 }
 
-async fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
+fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
     let setup = VolumeSetup {
         name: "a".to_owned(),
         runtime: runtime.clone(),
@@ -84,14 +85,14 @@ async fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> 
         health: Arc::default(),
         sink: Box::new(|_| {}),
     };
-    Volume::attach(setup).await.expect("a volume without flash starts")
+    Volume::new(setup)
 }
 
 /// Whatever its peers send, the home's cache and disk must agree.
 async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
     let rig = blank_rig();
     let started = rig.start(runtime, layout(), SETTINGS, Policy::OnWrite).await;
-    let volume = started.expect("a blank cache starts").remove(0);
+    let volume = started.expect("a blank cache starts").volume.clone();
     let home = Home::new(runtime.clone(), Arc::default(), 0);
     home.clone().start(&volume);
     let serve =
@@ -100,12 +101,12 @@ async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
     let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
     let read = read.expect("sound devices can be read");
     volume.drain().await.expect("sound devices can be drained");
-    assert!(read.data() == rig.disks[0].borrow().visible);
+    assert!(read.data() == rig.drives[0].medium.borrow().visible);
 }
 
 async fn as_node(runtime: &Rc<Runtime>, from_gateway: &[u8], from_home: &[u8]) {
     let node = Node::new(site(runtime, Role::Node, from_home), Arc::new(NodeLoad::new(None)));
-    let volume = volume_over(runtime, node.device()).await;
+    let volume = volume_over(runtime, node.device());
     node.clone().start(&volume);
     runtime.sleep(2 * MILLISECOND_NS).await;
     node.clone().serve(volume, socket(runtime, from_gateway), hello(Role::Gateway)).await;
@@ -114,7 +115,7 @@ async fn as_node(runtime: &Rc<Runtime>, from_gateway: &[u8], from_home: &[u8]) {
 
 async fn as_gateway(runtime: &Rc<Runtime>, from_home: &[u8]) {
     let gateway = Gateway::new(site(runtime, Role::Gateway, from_home), false, false);
-    let volume = volume_over(runtime, gateway.device()).await;
+    let volume = volume_over(runtime, gateway.device());
     gateway.start(&volume);
     let _ = volume.submit(Request::Write { payload: volume.payload(0..512), fua: true }).await;
     let _ = volume.submit(Request::Read { bytes: DISK_BYTES - 512..DISK_BYTES }).await;

@@ -1,158 +1,183 @@
-//! A cache and its disks, which outlive any number of daemons.
+//! A cache, its disks and a state folder, which outlive any number of daemons.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::io;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::{LocalBoxFuture, join_all};
+use anyhow::Result;
 
-use super::checker::{SECTOR, fill};
-use crate::device::simulated::{Medium, SimulatedDevice};
-use crate::engine::flash::attach::{AttachError, FlashSetup};
-use crate::engine::flash::{Testimony, Witness};
-use crate::engine::format::catalog::Catalog;
+use super::drive::Drive;
+use super::state_folder::SimulatedFolder;
+use crate::device::Device;
+use crate::device::simulated::{Injected, Medium, SimulatedDevice};
 use crate::engine::format::layout::Layout;
-use crate::engine::format::pool::Pool;
-use crate::engine::format::superblock;
-use crate::engine::format::superblock::Contents;
-use crate::engine::health::Health;
 use crate::engine::settings::Settings;
-use crate::engine::stats::Stats;
-use crate::engine::volume::{Volume, VolumeSetup};
-use crate::model::hash::mix;
+use crate::lifecycle::attached::AttachedDisk;
+use crate::lifecycle::cache::SharedCache;
+use crate::lifecycle::format::{Consent, DataHints, Survey};
+use crate::lifecycle::identity::{Configured, follow_kernel_names};
+use crate::lifecycle::markers::{CacheLabel, StateFolder};
+use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
+use crate::lifecycle::start::{Choices, FoundCache, check_disks, check_new_cache};
+use crate::lifecycle::{Lifecycle, Local};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 pub const CACHE_LATENCY_NS: u64 = MILLISECOND_NS / 5;
-pub const DISK_LATENCY_NS: u64 = 5 * MILLISECOND_NS;
 
-type Testimonies = Rc<RefCell<BTreeMap<u64, Testimony>>>;
-
-struct SlowWitness(Testimonies, Rc<Runtime>);
-
-impl Witness for SlowWitness {
-    fn record(&self, log_id: u64, testimony: Testimony) -> LocalBoxFuture<'static, io::Result<()>> {
-        let (testimonies, runtime) = (self.0.clone(), self.1.clone());
-        Box::pin(async move {
-            runtime.sleep(DISK_LATENCY_NS).await;
-            let mut testimonies = testimonies.borrow_mut();
-            let known = testimonies.entry(log_id).or_insert(testimony);
-            *known = if *known == Testimony::Obsolete { *known } else { testimony };
-            Ok(())
-        })
-    }
-}
-
-#[derive(Debug)]
-pub enum StartError {
-    /// A device failed. The next start may work.
-    Device,
-    /// The operator would have to decide.
-    Refused(String),
-}
-
-impl From<io::Error> for StartError {
-    fn from(_: io::Error) -> Self {
-        Self::Device
-    }
-}
-
-/// A disk whose every sector holds the value 1.
-pub fn new_disk(salt: u64, size_bytes: usize, sector_bytes: u64, seed: u64) -> Medium {
-    let mut contents: Vec<u8> = vec![0; size_bytes];
-    (0..).zip(contents.chunks_mut(SECTOR)).for_each(|(sector, data)| fill(data, salt, sector, 1));
-    Medium::new(contents, sector_bytes, DISK_LATENCY_NS, seed)
-}
+pub type Disk = Rc<AttachedDisk<()>>;
 
 pub struct Rig {
     pub cache: Rc<RefCell<Medium>>,
-    pub disks: Vec<Rc<RefCell<Medium>>>,
-    /// The counters and the health of each disk's latest start.
-    pub stats: RefCell<Vec<(Arc<Stats>, Arc<Health>)>>,
-    testimonies: Testimonies,
+    /// False while the daemon is started without `--cache`.
+    pub has_cache: Cell<bool>,
+    pub cache_faults: Rc<Injected>,
+    pub drives: Vec<Rc<Drive>>,
+    pub folder: Arc<SimulatedFolder>,
+    pub boot: Cell<u64>,
+    starts: Cell<u64>,
+}
+
+pub fn equip(settings: Settings, policy: Policy) -> Equipment {
+    let (plan, sink) = (Arc::new(Plan::fixed(policy)), Box::new(|_: &_| {}));
+    Equipment { settings, plan, stats: Arc::default(), health: Arc::default(), sink }
 }
 
 impl Rig {
-    pub fn new(cache: Medium, disks: Vec<Medium>) -> Self {
-        let share = |medium: Medium| Rc::new(RefCell::new(medium));
-        let (stats, testimonies) = Default::default();
+    pub fn new(cache: Medium, drives: Vec<Rc<Drive>>) -> Self {
         Self {
-            cache: share(cache),
-            disks: disks.into_iter().map(share).collect(),
-            stats,
-            testimonies,
+            cache_faults: cache.injected.clone(),
+            cache: Rc::new(RefCell::new(cache)),
+            has_cache: Cell::new(true),
+            drives,
+            folder: Arc::default(),
+            boot: Cell::new(0),
+            starts: Cell::new(0),
         }
     }
 
     pub fn media(&self) -> impl Iterator<Item = &Rc<RefCell<Medium>>> {
-        [&self.cache].into_iter().chain(&self.disks)
+        [&self.cache].into_iter().chain(self.drives.iter().map(|drive| &drive.medium))
+    }
+
+    pub fn injected_faults(&self) -> u64 {
+        let on_devices: u64 = self.media().map(|medium| medium.borrow().injected.total()).sum();
+        on_devices + self.folder.contents().errors
+    }
+
+    pub fn cut_power(&self) {
+        self.boot.update(|boot| boot + 1);
+        self.folder.contents().overwritten.clear();
+        self.media().for_each(|medium| medium.borrow_mut().cut_power());
+        for drive in &self.drives {
+            drive.mounted.take();
+            drive.checker.borrow_mut().crash(true);
+            drive.note(|it| it.disk_faults = drive.medium.borrow().injected.total());
+        }
     }
 
     pub fn cache_device(&self, runtime: &Rc<Runtime>) -> SimulatedDevice {
         SimulatedDevice { medium: self.cache.clone(), runtime: runtime.clone() }
     }
 
-    /// Does what the daemon does at its start. `layout` is for a cache that has yet to be made,
-    /// and its id must be new each time.
+    /// Does what `ringcache format` does.
+    pub async fn format(
+        &self,
+        runtime: &Rc<Runtime>,
+        layout: Layout,
+        consent: Consent,
+    ) -> Result<()> {
+        let device = self.cache_device(runtime);
+        let mut survey = Survey::of(&device, "cache").await?;
+        let records = survey.check_format(&device, consent, &DataHints::default()).await?;
+        survey.format(&device, layout, records).await
+    }
+
+    /// Does what a start does before it attaches its disks, and puts each of `disks` under its name.
+    /// `layout` is for a cache that has yet to be made, and its id must be new each time.
+    pub async fn open(
+        &self,
+        runtime: &Rc<Runtime>,
+        layout: Layout,
+        disks: &mut Vec<Configured>,
+        choices: &Choices,
+    ) -> Result<Rc<Local<()>>> {
+        let boot_id = format!("{:036x}\n", self.boot.get()).into_bytes();
+        let folder = StateFolder { store: self.folder.clone(), boot_id };
+        let label = CacheLabel { path: "cache".to_owned(), ..CacheLabel::default() };
+        let device: Rc<dyn Device> = Rc::new(self.cache_device(runtime));
+        let mut found: Option<(FoundCache, Survey)> = None;
+        if self.has_cache.get() {
+            let (survey, hints) = (Survey::of(&*device, "cache").await?, DataHints::default());
+            found = Some((
+                FoundCache::on(&*device, &survey, &label, None, &hints, &folder).await?,
+                survey,
+            ));
+        }
+        let records = found.as_ref().map(|(found, _)| found.records()).unwrap_or_default();
+        check_disks(&records, disks)?;
+        let paths = follow_kernel_names(&records, disks).into_iter().zip(&*disks);
+        let follow = |(path, disk): (usize, &Configured)| Configured {
+            identity: disks[path].identity.clone(),
+            ..disk.clone()
+        };
+        *disks = paths.map(follow).collect();
+        if !matches!(found, Some((FoundCache::Usable(_), _))) {
+            check_new_cache(&folder, runtime, &records, disks, choices).await?;
+        }
+        let mut cache: Option<SharedCache> = None;
+        if let Some((found, mut survey)) = found {
+            let catalog = match found {
+                FoundCache::Usable(catalog) => catalog,
+                FoundCache::ToFormat(records) => {
+                    survey.format(&*device, layout, records).await?;
+                    survey.catalog(&*device).await?
+                }
+            };
+            cache = Some(SharedCache::open(&*device, catalog, label).await?);
+        }
+        self.starts.update(|starts| starts + 1);
+        let seed = layout.cache_id ^ self.starts.get() << 32;
+        let local = Lifecycle::new(cache, folder, seed).on_thread(runtime.clone(), Some(device));
+        local.take_stock(disks).await.map(|()| local)
+    }
+
+    /// With no export and no choice.
+    pub fn request(
+        &self,
+        runtime: &Rc<Runtime>,
+        drive: &Drive,
+        settings: Settings,
+    ) -> AttachRequest {
+        AttachRequest {
+            name: drive.name.borrow().clone(),
+            identity: drive.identity.borrow().clone(),
+            others: Vec::new(),
+            device: Rc::new(SimulatedDevice {
+                medium: drive.medium.clone(),
+                runtime: runtime.clone(),
+            }),
+            kind: DiskKind::Local,
+            cache_at: None,
+            mode: settings.mode,
+            choice: None,
+            exports: Vec::new(),
+        }
+    }
+
+    /// Starts a daemon with the first drive alone.
     pub async fn start(
         &self,
         runtime: &Rc<Runtime>,
         layout: Layout,
         settings: Settings,
         policy: Policy,
-    ) -> Result<Vec<Rc<Volume>>, StartError> {
-        let (device, seed) = (Rc::new(self.cache_device(runtime)), layout.cache_id);
-        *self.stats.borrow_mut() = self.disks.iter().map(|_| Default::default()).collect();
-        let layout = match superblock::identify(&*device).await? {
-            Contents::Cache(found) if found.size_bytes <= layout.size_bytes => found,
-            Contents::Unfinished | Contents::NoCache => {
-                superblock::format(&*device, &layout).await.map(|()| layout)?
-            }
-            other => return Err(StartError::Refused(format!("{other:?}"))),
-        };
-        let mut catalog = Catalog::read(&*device, layout).await?;
-        if catalog.unreadable_records > 0 || catalog.entries.len() < self.disks.len() {
-            return Err(StartError::Refused("a record is damaged".to_owned()));
-        }
-        catalog.record_damage(&*device).await?;
-        let pool = Arc::new(Pool::new(catalog.free_segments()));
-        let attach = (self.disks.iter().zip(catalog.entries).enumerate()).map(
-            |(nth, (disk, catalog_entry))| {
-                let flash = FlashSetup {
-                    device: device.clone(),
-                    layout,
-                    pool: pool.clone(),
-                    witness: Rc::new(SlowWitness(self.testimonies.clone(), runtime.clone())),
-                    testimony: self.testimonies.borrow().get(&catalog_entry.record.log_id).copied(),
-                    catalog_entry,
-                    identity: format!("simulated:{nth}"),
-                    choice: None,
-                    new_log_id: mix(seed ^ mix(nth as u64)),
-                };
-                let (stats, health) = self.stats.borrow()[nth].clone();
-                Volume::attach(VolumeSetup {
-                    name: format!("disk{nth}"),
-                    runtime: runtime.clone(),
-                    disk: Rc::new(SimulatedDevice {
-                        medium: disk.clone(),
-                        runtime: runtime.clone(),
-                    }),
-                    flash: Some(flash),
-                    settings,
-                    plan: Arc::new(Plan::fixed(policy)),
-                    stats,
-                    health,
-                    sink: Box::new(|_| {}),
-                })
-            },
-        );
-        let explain = |error: AttachError| match error {
-            AttachError::Doubtful { reason, .. } => StartError::Refused(reason),
-            _ => StartError::Device,
-        };
-        join_all(attach).await.into_iter().map(|attached| attached.map_err(explain)).collect()
+    ) -> Result<Disk> {
+        let request = self.request(runtime, &self.drives[0], settings);
+        let (name, identity) = (request.name.clone(), Some(request.identity.clone()));
+        let mut disks = vec![Configured { name, has_kernel_name: false, identity, cache_at: None }];
+        let local = self.open(runtime, layout, &mut disks, &Choices::new()).await?;
+        local.attach(request, || equip(settings, policy), |_| ()).await
     }
 }

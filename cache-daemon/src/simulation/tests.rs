@@ -1,11 +1,10 @@
-use std::cell::RefCell;
 use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::checker::{Checker, SECTOR};
 use super::clients::Client;
-use super::rig::{CACHE_LATENCY_NS, Rig, new_disk};
+use super::drive::{Drive, new_disk};
+use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::{Tally, fuzzing, simulate};
 use crate::device::Zeroing;
 use crate::device::simulated::Medium;
@@ -19,19 +18,27 @@ use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
 #[test]
-fn no_promise_breaks_in_ten_thousand_power_cuts() {
+fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
     let mut tally = Tally::default();
     for seed in 0.. {
         simulate(seed, &mut tally).unwrap_or_else(|violation| panic!("{violation}"));
-        if tally.power_cuts >= 10_000 {
+        if tally.power_cuts + tally.kills >= 10_000 {
             break;
         }
     }
     // The run must have reached the places where faults could hide.
-    let Tally { kills, warm_starts, dirty_starts, failed_caches, checksum_errors, .. } = tally;
-    let counts = [kills, warm_starts, dirty_starts, failed_caches, checksum_errors];
-    assert!(counts.iter().all(|&count| count > 100), "{tally:?}");
-    assert!(tally.reinserted_bytes.min(tally.cleaned_bytes) > MIB, "{tally:?}");
+    let it = tally;
+    let engine = [it.warm_starts, it.dirty_starts, it.failed_caches, it.checksum_errors];
+    let trust = [
+        it.refusals,
+        it.choices,
+        it.detaches,
+        it.resumed_mounts,
+        it.fenced_mounts,
+        it.unverified_starts,
+    ];
+    assert!(engine.iter().chain(&trust).all(|&count| count > 30), "{tally:?}");
+    assert!(it.reinserted_bytes.min(it.cleaned_bytes).min(it.bypassed_bytes) > MIB, "{tally:?}");
 }
 
 #[test]
@@ -47,7 +54,6 @@ fn a_seed_replays_exactly() {
 /// One disk behind a cache, started anew for each piece of work.
 struct Host {
     rig: Rc<Rig>,
-    checker: Rc<RefCell<Checker>>,
     layout: Layout,
 }
 
@@ -55,15 +61,17 @@ impl Host {
     fn new(cache_bytes: u64, disk_bytes: u64, seed: u64) -> Self {
         let cache = Medium::new(vec![0; cache_bytes as usize], 512, CACHE_LATENCY_NS, seed);
         Self {
-            rig: Rc::new(Rig::new(cache, vec![new_disk(0, disk_bytes as usize, 512, seed)])),
-            checker: Rc::new(RefCell::new(Checker::new(0, disk_bytes as usize / SECTOR))),
+            rig: Rc::new(Rig::new(
+                cache,
+                vec![Drive::new(0, "simulated", new_disk(0, disk_bytes as usize, 512, seed))],
+            )),
             layout: Layout::new(7, cache_bytes).unwrap(),
         }
     }
 
     fn serve<T: 'static>(&self, mode: Mode, work: impl AsyncFnOnce(Client) -> T + 'static) -> T {
         let mut executor = VirtualExecutor::default();
-        let (rig, checker, layout) = (self.rig.clone(), self.checker.clone(), self.layout);
+        let (rig, layout) = (self.rig.clone(), self.layout);
         let (runtime, quota_segments) = (executor.runtime(), layout.segments);
         let settings = Settings {
             mode,
@@ -75,17 +83,15 @@ impl Host {
             drain_bytes_per_second: None,
         };
         let life = async move {
-            let volume =
-                rig.start(&runtime, layout, settings, Policy::OnMiss).await.unwrap().remove(0);
-            checker.borrow_mut().restart();
-            work(Client { volume, disk: rig.disks[0].clone(), checker, may_fail: false }).await
+            let disk = rig.start(&runtime, layout, settings, Policy::OnMiss).await.unwrap();
+            rig.drives[0].checker.borrow_mut().restart();
+            work(Client::new(&rig, &disk.volume)).await
         };
         executor.run(life).unwrap()
     }
 
     fn cut_power(&self) {
-        self.rig.media().for_each(|medium| medium.borrow_mut().cut_power());
-        self.checker.borrow_mut().crash(true);
+        self.rig.cut_power();
     }
 }
 
@@ -170,6 +176,8 @@ fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
             Contents::Unfinished => &mut unfinished,
             other => panic!("{other:?}"),
         } += 1;
+        // Without this, the start would ask for the cache that had the dirty data.
+        host.rig.folder.contents().files.retain(|_, _| contents == Contents::Cache(host.layout));
         let host = Host { layout: Layout { cache_id: 9, ..host.layout }, ..host };
         let cached_bytes =
             host.serve(Mode::WriteBack, async |it| it.volume.stats().cached_bytes.get());
@@ -201,6 +209,7 @@ fn a_cache_in_format_1_opens_with_its_dirty_data() {
     for (medium, image) in host.rig.media().zip([&both[..MIB as usize], &both[MIB as usize..]]) {
         *medium.borrow_mut() = Medium::new(image.to_vec(), 512, CACHE_LATENCY_NS, 1);
     }
+    host.rig.folder.contents().files.clear();
     host.serve(Mode::WriteBack, async |client| {
         let stats = client.volume.stats();
         assert_eq!((stats.cached_bytes.get(), stats.dirty_bytes.get()), (628 * KIB, 48 * KIB));

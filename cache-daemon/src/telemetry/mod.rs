@@ -1,3 +1,12 @@
 //! One snapshot of the daemon, and from it `status`, the metrics and the page.
 
+#![forbid(unsafe_code)]
+
+pub mod cluster;
+pub mod http;
+pub mod live_page;
+mod metrics;
 pub mod report;
+pub mod snapshot;
+pub mod status;
+mod summary;

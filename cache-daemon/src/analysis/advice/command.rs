@@ -63,7 +63,7 @@ mod tests {
     use std::process::Command;
 
     use super::*;
-    use crate::daemon::config::check_name;
+    use crate::config::serve::check_name;
     use crate::units::{GIB, parse_size};
 
     #[test]

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 
 pub use self::trials::Assessor;
 use self::trials::sizes_down_from;
-use crate::daemon::memory;
-use crate::daemon::options::CacheOptions;
+use crate::config::memory;
+use crate::config::options::CacheOptions;
 use crate::engine::format::layout::Layout;
 use crate::policy::split::cheapest_shares;
 use crate::telemetry::report::DiskReport;

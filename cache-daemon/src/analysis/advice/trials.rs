@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 use crate::analysis::replay::replay;
 use crate::analysis::trace::{Record, Records, TraceError};
-use crate::daemon::options::{Bytes, CacheOptions, Spelt};
+use crate::config::options::{Bytes, CacheOptions, Spelt};
 use crate::engine::format::layout::{Layout, MAX_CACHE_BYTES, MIN_CACHE_BYTES};
 use crate::engine::settings::Mode;
 use crate::model::cost::CostModel;

@@ -7,16 +7,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use futures_util::future::{LocalBoxFuture, ready};
+use futures_util::future::ready;
 
 use super::Shared;
 use super::counting::CountingDevice;
 use super::tally::{Figures, Tally};
 use crate::device::Zeroing;
-use crate::engine::flash::attach::FlashSetup;
-use crate::engine::flash::{Testimony, Witness};
+use crate::engine::flash::setup::FlashSetup;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::{Layout, MAX_DISK_BYTES};
+use crate::engine::format::record::Record;
 use crate::engine::request::Request;
 use crate::engine::settings::Mode;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume, VolumeSetup};
@@ -24,15 +24,6 @@ use crate::model::access::{Access, Op};
 use crate::model::category::Category;
 use crate::policy::planner::DiskId;
 use crate::units::SECTOR_BYTES;
-
-/// Counting devices do not fail, so there is never anything to testify.
-struct NoWitness;
-
-impl Witness for NoWitness {
-    fn record(&self, _: u64, _: Testimony) -> LocalBoxFuture<'static, io::Result<()>> {
-        Box::pin(ready(Err(io::ErrorKind::Unsupported.into())))
-    }
-}
 
 pub struct ReplayedDisk {
     pub name: String,
@@ -45,26 +36,20 @@ pub struct ReplayedDisk {
 }
 
 fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
+    let record = Record { log_id: id + 1, session: 1, ..Record::default() };
     FlashSetup {
         device: Rc::new(CountingDevice { size_bytes: layout.size_bytes, count: |_, _| {} }),
         layout,
         pool: shared.pool.clone(),
-        witness: Rc::new(NoWitness),
-        catalog_entry: CatalogEntry { number: id as u32, ..CatalogEntry::default() },
-        identity: String::new(),
-        testimony: None,
-        choice: None,
-        new_log_id: id + 1,
+        entry: CatalogEntry { number: id as u32, record, ..CatalogEntry::default() },
+        log: None,
+        // Counting devices do not fail.
+        note_staleness: Box::new(|_| Box::pin(ready(Err(io::ErrorKind::Unsupported.into())))),
     }
 }
 
 impl ReplayedDisk {
-    pub async fn attach(
-        shared: &Rc<Shared>,
-        id: DiskId,
-        name: String,
-        source: usize,
-    ) -> Result<Self> {
+    pub fn attach(shared: &Rc<Shared>, id: DiskId, name: String, source: usize) -> Result<Self> {
         if let Some(Layout { records, .. }) = shared.layout {
             ensure!(
                 id < records.into(),
@@ -95,7 +80,7 @@ impl ReplayedDisk {
             health: Arc::default(),
             sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
         };
-        let volume = Volume::attach(setup).await?;
+        let volume = Volume::new(setup);
         Ok(Self { name, source, volume, requested: Tally::default(), reached, ram_hit_reads: 0 })
     }
 

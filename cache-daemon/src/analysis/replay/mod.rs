@@ -17,7 +17,7 @@ use serde::Serialize;
 use self::disk::ReplayedDisk;
 pub use self::tally::Figures;
 use super::trace::{Record, Records, TraceError, TraceWriter};
-use crate::daemon::options::CacheOptions;
+use crate::config::options::CacheOptions;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::pool::Pool;
 use crate::model::access::{Access, Op};
@@ -146,12 +146,12 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Resu
     let mut queue: BinaryHeap<Reverse<(u64, usize)>> = BinaryHeap::new();
     for (index, source) in sources.iter_mut().enumerate() {
         queue.extend(source.advance()?.map(|time_ns| Reverse((time_ns, index))));
-        attach_new_disks(&shared, source, index, &mut disks).await?;
+        attach_new_disks(&shared, source, index, &mut disks)?;
     }
     while let Some(Reverse((time_ns, index))) = queue.pop() {
         let source = &mut sources[index];
         if source.disks.len() < source.reader.disk_names().len() {
-            attach_new_disks(&shared, source, index, &mut disks).await?;
+            attach_new_disks(&shared, source, index, &mut disks)?;
         }
         let changes = shared.planner.borrow_mut().take_changes();
         for (id, assignment) in changes {
@@ -178,7 +178,7 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Resu
     Ok(outcome)
 }
 
-async fn attach_new_disks(
+fn attach_new_disks(
     shared: &Rc<Shared>,
     source: &mut Source<impl Records>,
     index: usize,
@@ -188,7 +188,7 @@ async fn attach_new_disks(
         let is_taken = disks.iter().any(|disk| disk.name == *name && disk.source != index);
         let name = if is_taken { format!("{name} ({})", index + 1) } else { name.clone() };
         source.disks.push(disks.len());
-        disks.push(ReplayedDisk::attach(shared, disks.len() as DiskId, name, index).await?);
+        disks.push(ReplayedDisk::attach(shared, disks.len() as DiskId, name, index)?);
     }
     Ok(())
 }

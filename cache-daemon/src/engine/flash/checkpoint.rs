@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::Flash;
 use super::log::Log;
 use crate::engine::disk::{Change, Origin};
+use crate::engine::format::record::Record;
 use crate::engine::settings::Mode;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
 
@@ -121,10 +122,21 @@ impl Flash {
                 self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await;
             } else if is_quiet() {
                 activity.stamped.set(true);
-                let stamp = self.disk.device.stamp();
+                let stamp = self.stamp();
                 let _ = self.update_record(|record| record.stamp = Some(stamp)).await;
             }
         }
+    }
+
+    /// Lets a stamp that is on record vouch for the clean data, now that it is verified.
+    pub(super) async fn renew_stamp(&self) {
+        let is_quiet = || self.activity.stamped.get() && self.activity.in_flight.get() == 0;
+        let renew = |record: &mut Record| {
+            if let Some(stamp) = record.stamp.as_mut().filter(|_| is_quiet()) {
+                *stamp = self.stamp();
+            }
+        };
+        let _ = self.update_record(renew).await;
     }
 
     /// Every write to the disk goes through here, so that it cannot be taken for another process's.
@@ -137,8 +149,10 @@ impl Flash {
         let activity = &self.activity;
         activity.in_flight.set(activity.in_flight.get() + 1);
         if activity.stamped.get() {
-            // On a failed cache the stamp stays, and the next start reports a changed disk.
-            let _ = self.update_record(|record| record.stamp = None).await;
+            if self.update_record(|record| record.stamp = None).await.is_err() {
+                // Without this note the next start reports a changed disk, which is safe too.
+                let _ = self.mark_outdated().await;
+            }
             activity.stamped.set(false);
         }
         let result = self.disk.change(bytes, change, origin).await;

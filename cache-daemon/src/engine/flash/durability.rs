@@ -3,7 +3,7 @@
 use std::io;
 
 use super::log::Log;
-use super::{Flash, Testimony};
+use super::{Flash, Staleness};
 
 impl Flash {
     /// Returns once everything so far would survive the daemon's death.
@@ -53,11 +53,10 @@ impl Flash {
     /// Says, wherever that still can be said, that the log no longer describes the disk.
     pub(super) async fn mark_outdated(&self) -> io::Result<()> {
         self.disk.check_running()?;
-        if self.testimony.get().is_none() {
-            let log_id = self.log.borrow().id();
+        if self.staleness.get().is_none() {
             let on_cache = self.update_record(|record| record.outdated = true).await;
-            on_cache.or(self.witness.record(log_id, Testimony::Outdated).await)?;
-            self.testimony.set(self.testimony.get().or(Some(Testimony::Outdated)));
+            on_cache.or((self.note_staleness)(Staleness::Outdated).await)?;
+            self.staleness.set(self.staleness.get().or(Some(Staleness::Outdated)));
         }
         self.mark_obsolete_if_clean().await;
         Ok(())
@@ -65,12 +64,11 @@ impl Flash {
 
     /// Once the disk has all dirty data of an outdated log, no later start may offer it again.
     pub(super) async fn mark_obsolete_if_clean(&self) {
-        let (log_id, is_clean) =
-            (self.log.borrow().id(), self.log.borrow().index().dirty_blocks == 0);
-        if is_clean && !self.disk.is_halted() && self.testimony.get() == Some(Testimony::Outdated) {
+        let is_clean = self.log.borrow().index().dirty_blocks == 0;
+        if is_clean && !self.disk.is_halted() && self.staleness.get() == Some(Staleness::Outdated) {
             // Without this note the next start asks the operator, which is safe too.
-            let _ = self.witness.record(log_id, Testimony::Obsolete).await;
-            self.testimony.set(Some(Testimony::Obsolete));
+            let _ = (self.note_staleness)(Staleness::Obsolete).await;
+            self.staleness.set(Some(Staleness::Obsolete));
         }
     }
 }

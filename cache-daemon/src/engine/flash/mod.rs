@@ -1,7 +1,6 @@
 //! The flash tier of one disk: a log of segments, and the tasks that keep it.
 
 mod append;
-pub mod attach;
 mod checkpoint;
 mod cleaner;
 mod durability;
@@ -11,9 +10,10 @@ mod log;
 mod overwrite;
 mod reclaimer;
 pub mod recovery;
-mod tamper;
+pub mod setup;
 #[cfg(test)]
 mod tests;
+mod verifier;
 mod writer;
 
 use std::cell::{Cell, RefCell};
@@ -22,7 +22,6 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::LocalBoxFuture;
 use tokio::sync::Mutex;
 
 use self::checkpoint::DiskActivity;
@@ -30,6 +29,7 @@ use self::cleaner::Cleaner;
 use self::index::{Cached, State};
 use self::log::Log;
 use self::reclaimer::Reclaimer;
+use self::verifier::Verifier;
 use self::writer::Writer;
 use super::disk::Disk;
 use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
@@ -37,7 +37,7 @@ use super::format::pool::Pool;
 use super::format::record::Record;
 use super::health::Fault;
 use super::settings::Settings;
-use crate::device::Device;
+use crate::device::{Device, Io, Stamp};
 use crate::runtime::event::Event;
 use crate::units::BLOCK_BYTES;
 
@@ -49,17 +49,15 @@ pub const WORKING_BYTES: u64 = append::WORKING_BYTES + cleaner::WORKING_BYTES;
 
 /// What must be known about a log whose cache device could not record it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Testimony {
+pub enum Staleness {
     /// The disk has been written since.
     Outdated,
     /// That, and the disk needs none of its dirty data.
     Obsolete,
 }
 
-/// Stable storage apart from the cache device.
-pub trait Witness {
-    fn record(&self, log_id: u64, testimony: Testimony) -> LocalBoxFuture<'static, io::Result<()>>;
-}
+/// Puts that on stable storage apart from the cache device.
+pub type NoteStaleness = Box<dyn Fn(Staleness) -> Io<()>>;
 
 pub fn lost_data() -> io::Error {
     io::Error::other("dirty data could not be read back from the cache")
@@ -70,17 +68,18 @@ pub struct Flash {
     device: Rc<dyn Device>,
     layout: Layout,
     pool: Arc<Pool>,
-    witness: Rc<dyn Witness>,
+    note_staleness: NoteStaleness,
     record_number: u32,
     record: Mutex<Record>,
     /// A copy of the record's flag, so that a write can look without waiting.
     may_be_dirty: Cell<bool>,
-    testimony: Cell<Option<Testimony>>,
+    staleness: Cell<Option<Staleness>>,
     log: RefCell<Log>,
     settings: Cell<Settings>,
     writer: Writer,
     cleaner: Cleaner,
     reclaimer: Reclaimer,
+    verifier: Verifier,
     activity: DiskActivity,
     /// What waiting admissions hold.
     filling_bytes: Cell<u64>,
@@ -133,6 +132,8 @@ impl Flash {
                  restart ringcache and report this bug",
                 self.disk.name
             );
+            // The index may not show all dirty data.
+            self.disk.health.set_dirty_data(self.may_be_dirty.get());
             self.stopping.set(true);
             self.notify_all();
         }
@@ -166,16 +167,19 @@ impl Flash {
         self.disk.health.set_dirty_data(log.index().dirty_blocks > 0);
         self.disk.health.set(Fault::DataLost, log.index().lost_blocks > 0);
         stats.cached_bytes.set(log.index().blocks * BLOCK_BYTES);
+        stats.unverified_bytes.set(self.verifier.blocks().min(log.index().blocks) * BLOCK_BYTES);
         stats.dirty_bytes.set(log.index().dirty_blocks * BLOCK_BYTES);
         stats.lost_bytes.set(log.index().lost_blocks * BLOCK_BYTES);
         stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
         stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
     }
 
-    /// A dirty copy always counts. A clean one counts if it is wanted and the device works.
+    /// A dirty copy always counts. A clean one counts if it is wanted, is known to be current, and
+    /// the device works.
     pub fn find(&self, block: u64, clean_too: bool) -> Option<Cached> {
         let cached = self.log.borrow().index().find(block)?;
-        (cached.is_dirty() || clean_too && !self.has_failed()).then_some(cached)
+        (cached.is_dirty() || clean_too && !self.has_failed() && !self.verifier.doubts(&cached))
+            .then_some(cached)
     }
 
     /// A read-only disk's dirty data is served, and waits until the disk is writable again.
@@ -200,6 +204,15 @@ impl Flash {
     pub fn lacks(&self, block: u64) -> bool {
         let cached = self.log.borrow().index().find(block);
         cached.is_none_or(|it| !it.is_dirty() && it.sectors != self.disk.whole(block))
+    }
+
+    /// Takes a block that was read from the disk as evidence for its copy.
+    pub fn note_disk_read(&self, block: u64, data: &[u8]) {
+        self.verifier.note_disk_read(&self.log.borrow(), block, data);
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.verifier.limit(self.disk.device.stamp())
     }
 
     /// `hits` must be current.

@@ -1,13 +1,15 @@
 //! Rebuilds a disk's index from its summaries.
 
 use std::io;
+use std::rc::Rc;
 
 use futures_util::{StreamExt, stream};
 
 use super::index::{Cached, State};
 use super::log::{Log, block_checksum};
-use crate::device::Device;
+use super::verifier::Unverified;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::{Device, Stamp};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::metadata;
@@ -15,7 +17,7 @@ use crate::engine::format::metadata::ATTEMPTS;
 use crate::engine::format::summary;
 use crate::engine::format::summary::{Kind, Loaded, Segment, Summary};
 use crate::engine::sectors::Sectors;
-use crate::units::BLOCK_BYTES;
+use crate::units::{BLOCK_BYTES, format_size};
 
 const READS_IN_FLIGHT: usize = 16;
 
@@ -26,7 +28,19 @@ pub struct Recovered {
     /// Summaries to write again before the log goes on. The last is the head.
     repairs: Vec<Summary>,
     /// Segments that a crash left beyond the log's end.
-    pub(super) orphans: Vec<u32>,
+    orphans: Vec<u32>,
+    pub(super) unverified: Unverified,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SalvageError {
+    #[error(
+        "{} of its dirty data, from byte {offset_bytes} on, is unreadable or beyond the disk's end",
+        format_size(*.lost_bytes)
+    )]
+    Lost { lost_bytes: u64, offset_bytes: u64 },
+    #[error(transparent)]
+    Disk(io::Error),
 }
 
 /// What verifying a log's data found.
@@ -44,7 +58,8 @@ impl Recovered {
         catalog_entry: &CatalogEntry,
     ) -> io::Result<Self> {
         let log = Log::restore(layout, catalog_entry.record.log_id, catalog_entry.marks);
-        let mut this = Self { log, damaged: false, repairs: Vec::new(), orphans: Vec::new() };
+        let (damaged, repairs, orphans, unverified) = Default::default();
+        let mut this = Self { log, damaged, repairs, orphans, unverified };
         let load = |&segment: &Segment| summary::load(device, &layout, segment);
         let mut summaries =
             stream::iter(&catalog_entry.segments).map(load).buffered(READS_IN_FLIGHT);
@@ -146,8 +161,60 @@ impl Recovered {
         self.log.index().dirty_blocks * BLOCK_BYTES
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.log.chain().is_empty()
+    }
+
+    /// For a disk that may have changed. Returns false if a clean block is found to differ from it.
+    pub async fn start_verifying(
+        &mut self,
+        disk: &dyn Device,
+        likeliest: impl Iterator<Item = u64>,
+        has_time: impl Fn() -> bool,
+    ) -> bool {
+        let started = Unverified::start(&self.log, disk, likeliest, has_time).await;
+        started.map(|unverified| self.unverified = unverified).is_some()
+    }
+
+    /// The disk's stamp, as far as it vouches for this log.
+    pub fn stamp_of(&self, disk: &dyn Device) -> Stamp {
+        self.unverified.limit(disk.stamp())
+    }
+
+    /// Takes out of an entry the segments that `repair` has erased.
+    pub fn take_orphans(&mut self, entry: &mut CatalogEntry) -> Vec<u32> {
+        entry.segments.retain(|segment| !self.orphans.contains(&segment.number));
+        std::mem::take(&mut self.orphans)
+    }
+
+    /// Writes whatever dirty data it can to the disk, and fails if that was not all.
+    pub async fn salvage(&self, cache: &dyn Device, disk: &dyn Device) -> Result<(), SalvageError> {
+        let (mut lost_blocks, mut first_lost_block) = (0, u64::MAX);
+        for cached in self.blocks().filter(|cached| cached.is_dirty()) {
+            let data = read_block(cache, &self.log, &cached).await.ok().flatten();
+            let is_usable = cached.state != State::Lost
+                && Sectors::of(cached.block, &(0..disk.size_bytes())).contains(cached.sectors);
+            let Some(data) = data.filter(|_| is_usable).map(Rc::new) else {
+                (lost_blocks, first_lost_block) =
+                    (lost_blocks + 1, first_lost_block.min(cached.block));
+                continue;
+            };
+            for part in cached.sectors.runs() {
+                let offset_bytes = cached.block * BLOCK_BYTES + part.start as u64;
+                disk.write(offset_bytes, data.clone(), part).await.map_err(SalvageError::Disk)?;
+            }
+        }
+        disk.flush().await.map_err(SalvageError::Disk)?;
+        match lost_blocks * BLOCK_BYTES {
+            0 => Ok(()),
+            lost_bytes => {
+                Err(SalvageError::Lost { lost_bytes, offset_bytes: first_lost_block * BLOCK_BYTES })
+            }
+        }
+    }
+
     /// Every block, in the log's order.
-    pub(super) fn blocks(&self) -> impl Iterator<Item = Cached> {
+    fn blocks(&self) -> impl Iterator<Item = Cached> {
         let slots =
             self.log.chain().iter().flat_map(|segment| self.log.index().slots_of(segment.number));
         slots.filter_map(|slot| self.log.index().get(slot))
@@ -174,7 +241,7 @@ impl Recovered {
 
     /// Makes the device hold exactly the log that was read, so that what this recovery rejected
     /// cannot come back in a later one.
-    pub(super) async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
+    pub async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
         let layout = *self.log.layout();
         let pages = 0..layout.summary_bytes() as usize / BLOCK;
         for summary in std::mem::take(&mut self.repairs) {

@@ -20,7 +20,7 @@ fn a_broken_invariant_halts_the_disk_and_nothing_more_is_written() {
         let used = rig.clone();
         run(async move |runtime| {
             let volume = used.start(&runtime, layout(), SETTINGS, Policy::OnMiss).await;
-            let volume = volume.unwrap().remove(0);
+            let volume = volume.unwrap().volume.clone();
             let write = async |bytes| {
                 let mut payload = volume.payload(bytes);
                 payload.buffer.bytes_mut().fill(7);
@@ -38,12 +38,12 @@ fn a_broken_invariant_halts_the_disk_and_nothing_more_is_written() {
             assert!(!volume.read_from_ram(&(0..4096), |_, _| {}));
             assert!(volume.read(0..4096).await.is_err() && volume.drain().await.is_err());
             runtime.sleep(100 * SECOND_NS).await;
-            assert!(volume.close().await.is_err() && volume.forget().await.is_err());
+            assert!(volume.close().await.flushed.is_err());
             assert!(images() == before);
         });
         run(async move |runtime| {
             let volume = rig.start(&runtime, layout(), SETTINGS, Policy::OnMiss).await;
-            let read = volume.unwrap()[0].read(0..8192).await.unwrap();
+            let read = volume.unwrap().volume.read(0..8192).await.unwrap();
             assert!(read.buffer.bytes() == [7; 8192]);
         });
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
@@ -28,7 +29,8 @@ pub struct Record {
     pub disk_bytes: u64,
     /// Set before the first dirty entry is written.
     pub may_be_dirty: bool,
-    /// The disk was written while the log could not be.
+    /// The disk was written while the log could not be. In a free record: a format has discarded
+    /// dirty data.
     pub outdated: bool,
     /// A summary was lost that may have been this log's newest.
     pub damaged: bool,
@@ -36,6 +38,17 @@ pub struct Record {
     pub stamp: Option<Stamp>,
     /// Present only after a clean stop.
     pub closed: Option<Closed>,
+    pub generation: Generation,
+    /// The id of the generation that the state folder had when this one began, or 0.
+    pub noted_id: u64,
+}
+
+/// Changes at each attach and each stop of a disk, in the cache and in the state folder.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Generation {
+    pub number: u64,
+    /// Random, since two copies of a cache count alike.
+    pub id: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +70,10 @@ struct Stored {
     fingerprint: U64,
     name: [u8; MAX_NAME_BYTES],
     identity: [u8; MAX_IDENTITY_BYTES],
+    /// Version 0.1.0 leaves these zero.
+    generation: [U64; 2],
+    noted_id: U64,
+    stamp_digest: U64,
 }
 
 const MAY_BE_DIRTY: u32 = 1;
@@ -70,6 +87,19 @@ impl Record {
         self.log_id == 0
     }
 
+    /// With no log. It still shows which generation the cache had, and how the disk looked then.
+    pub fn freed(&self) -> Self {
+        Self {
+            log_id: 0,
+            session: 0,
+            may_be_dirty: false,
+            outdated: self.outdated && self.is_free(),
+            damaged: false,
+            closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
+            ..self.clone()
+        }
+    }
+
     fn to_stored(&self) -> Stored {
         let flags = [
             (self.may_be_dirty, MAY_BE_DIRTY),
@@ -78,7 +108,7 @@ impl Record {
             (self.stamp.is_some(), STAMPED),
             (self.closed.is_some(), CLOSED),
         ];
-        let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors } =
+        let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors, digest } =
             self.stamp.unwrap_or_default();
         let mut stored = Stored {
             revision: self.revision.into(),
@@ -90,6 +120,9 @@ impl Record {
                 .map(U64::new),
             end_entry: self.closed.map_or(0, |closed| closed.end_entry).into(),
             fingerprint: self.closed.map_or(0, |closed| closed.fingerprint).into(),
+            generation: [self.generation.number, self.generation.id].map(U64::new),
+            noted_id: self.noted_id.into(),
+            stamp_digest: digest.into(),
             ..Stored::new_zeroed()
         };
         stored.name.iter_mut().zip(self.name.bytes()).for_each(|(to, from)| *to = from);
@@ -97,13 +130,15 @@ impl Record {
         stored
     }
 
-    fn from_body(body: &[u8]) -> Option<Self> {
+    fn from_body(body: &[u8], cache_id: u64) -> Option<Self> {
         let stored = Stored::ref_from_prefix(body).ok()?.0;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace(char::is_control, "");
         let flag = |bit: u32| stored.flags.get() & bit != 0;
         let [boot, modified_ns, inode_changed_ns, counter_life, written_sectors] =
             stored.stamp.map(U64::get);
-        let stamp = Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors };
+        let (digest, [number, id]) = (stored.stamp_digest.get(), stored.generation.map(U64::get));
+        let stamp =
+            Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors, digest };
         let (end_entry, fingerprint) = (stored.end_entry.get(), stored.fingerprint.get());
         let sound = stored.disk_bytes <= MAX_DISK_BYTES
             && stored.revision < u64::MAX / 2
@@ -120,6 +155,9 @@ impl Record {
             damaged: flag(DAMAGED),
             stamp: flag(STAMPED).then_some(stamp),
             closed: flag(CLOSED).then_some(Closed { end_entry, fingerprint }),
+            // Version 0.1.0 noted the cache's id in place of a generation.
+            generation: Generation { number, id: if id == 0 { cache_id } else { id } },
+            noted_id: stored.noted_id.get(),
         })
     }
 
@@ -131,7 +169,8 @@ impl Record {
     ) -> io::Result<Option<Self>> {
         let offsets = layout.record_offsets(record_number);
         let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?.map(|copy| {
-            metadata::unseal(&copy, 0, layout.cache_id, offsets[0]).decode(Self::from_body)
+            metadata::unseal(&copy, 0, layout.cache_id, offsets[0])
+                .decode(|body| Self::from_body(body, layout.cache_id))
         });
         if copies.iter().all(Found::is_garbage) {
             return Ok(None);

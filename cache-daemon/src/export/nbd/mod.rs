@@ -2,5 +2,8 @@
 
 pub mod budget;
 pub mod connection;
+pub mod disk;
 pub mod handshake;
+pub mod listener;
 mod request;
+mod tracked;

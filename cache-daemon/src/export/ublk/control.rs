@@ -12,9 +12,10 @@ use io_uring::{IoUring, cqueue, opcode::UringCmd80, squeue};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
+use crate::device::Shape;
+use crate::host::udev::CONTROL_PATH;
 use crate::units::BLOCK_BYTES;
 
-pub const CONTROL_PATH: &str = "/dev/ublk-control";
 /// Some kernels hang in these commands, and one needs 30 s to notice that a daemon has died.
 const DEADLINE: Duration = Duration::from_secs(60);
 
@@ -48,6 +49,8 @@ const DELETE_WITHOUT_WAITING: u32 = command(false, 0x14);
 const RECOVERY_WITH_REISSUE: u64 = 1 << 3 | 1 << 4;
 const IOCTL_ENCODING: u64 = 1 << 6;
 const STATE_DEAD: u16 = 0;
+const STATE_LIVE: u16 = 1;
+const READ_ONLY: u32 = 1;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -86,9 +89,16 @@ struct Parameters {
 }
 
 impl Parameters {
-    fn new(size_bytes: u64, sector_bytes: u64, is_read_only: bool) -> Self {
+    fn shape(&self) -> Shape {
+        Shape {
+            size_bytes: self.device_sectors << SECTOR_SHIFT,
+            sector_bytes: 1u64.checked_shl(self.size_shifts[0].into()).unwrap_or(0),
+            is_read_only: self.attributes & READ_ONLY != 0,
+        }
+    }
+
+    fn new(Shape { size_bytes, sector_bytes, is_read_only }: Shape) -> Self {
         const BASIC_AND_DISCARD: u32 = 1 | 2;
-        const READ_ONLY: u32 = 1;
         const VOLATILE_CACHE_AND_FUA: u32 = 1 << 2 | 1 << 3;
         let (logical, block) = (sector_bytes.ilog2() as u8, BLOCK_BYTES.ilog2() as u8);
         Self {
@@ -116,6 +126,15 @@ pub struct DeviceId {
     pub number: u32,
     /// An earlier daemon left it, and its users are waiting.
     pub is_recovered: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub id: DeviceId,
+    pub tag: u64,
+    pub shape: Shape,
+    pub has_started: bool,
+    pub is_served: bool,
 }
 
 impl DeviceId {
@@ -191,51 +210,39 @@ impl Driver {
         answered.recv_timeout(DEADLINE).map_err(timed_out)?
     }
 
-    fn find(&self, tag: u64) -> Option<Info> {
-        let entries = std::fs::read_dir("/sys/class/ublk-char").ok()?.flatten();
+    /// Every ublk device of this host, whoever made it.
+    pub fn list(&self) -> Vec<Found> {
+        let entries = std::fs::read_dir("/sys/class/ublk-char").into_iter().flatten().flatten();
         let numbers =
             entries.filter_map(|it| it.file_name().to_str()?.strip_prefix("ublkc")?.parse().ok());
+        let describe = |info: Info| {
+            let blank = Parameters {
+                length_bytes: size_of::<Parameters>() as u32,
+                ..Parameters::new_zeroed()
+            };
+            let parameters = self.call(GET_PARAMETERS, info.device_id, 0, blank).unwrap_or(blank);
+            let has_our_queue = (info.queues, info.queue_depth, info.max_transfer_bytes)
+                == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
+            let has_server = PathBuf::from(format!("/proc/{}/exe", info.server_pid[0])).exists();
+            Found {
+                id: DeviceId { number: info.device_id, is_recovered: true },
+                tag: info.tag,
+                shape: if has_our_queue { parameters.shape() } else { Shape::default() },
+                has_started: info.state != STATE_DEAD,
+                is_served: info.state == STATE_LIVE && has_server,
+            }
+        };
         numbers
-            .flat_map(|number: u32| self.call(GET_INFO, number, 0, Info::new_zeroed()))
-            .find(|it| it.tag == tag)
+            .flat_map(|it: u32| self.call(GET_INFO, it, 0, Info::new_zeroed()))
+            .map(describe)
+            .collect()
     }
 
-    pub fn left_over(&self, tag: u64) -> Option<DeviceId> {
-        self.find(tag).map(|info| DeviceId { number: info.device_id, is_recovered: true })
+    pub fn start_recovery(&self, device: DeviceId) -> io::Result<()> {
+        patiently(io::ErrorKind::ResourceBusy, || self.call(START_RECOVERY, device.number, 0, ()))
     }
 
-    /// Takes over the device with this tag, or makes one. `may_replace` says whether a device that
-    /// no longer fits the disk can be deleted.
-    pub fn prepare(
-        &self,
-        tag: u64,
-        size_bytes: u64,
-        sector_bytes: u64,
-        is_read_only: bool,
-        may_replace: impl Fn(DeviceId) -> bool,
-    ) -> io::Result<DeviceId> {
-        let parameters = Parameters::new(size_bytes, sector_bytes, is_read_only);
-        if let Some(info) = self.find(tag) {
-            let old = DeviceId { number: info.device_id, is_recovered: true };
-            let found = self.call(GET_PARAMETERS, old.number, 0, parameters)?;
-            let fits = (found.device_sectors, found.size_shifts, found.attributes)
-                == (parameters.device_sectors, parameters.size_shifts, parameters.attributes)
-                && (info.queues, info.queue_depth, info.max_transfer_bytes)
-                    == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
-            if info.state != STATE_DEAD && fits {
-                patiently(io::ErrorKind::ResourceBusy, || {
-                    self.call(START_RECOVERY, old.number, 0, ())
-                })?;
-                return Ok(old);
-            }
-            if info.state != STATE_DEAD && !may_replace(old) {
-                let shown = old.block_path().display().to_string();
-                return Err(io::Error::other(format!(
-                    "{shown} is in use, and differs from the disk in size or in being read-only"
-                )));
-            }
-            self.delete(old, None)?;
-        }
+    pub fn add(&self, tag: u64, shape: Shape) -> io::Result<DeviceId> {
         let info = Info {
             queues: 1,
             queue_depth: QUEUE_DEPTH,
@@ -247,7 +254,7 @@ impl Driver {
         };
         let new =
             DeviceId { number: self.call(ADD, u32::MAX, 0, info)?.device_id, is_recovered: false };
-        self.call(SET_PARAMETERS, new.number, 0, parameters)
+        self.call(SET_PARAMETERS, new.number, 0, Parameters::new(shape))
             .inspect_err(|_| drop(self.delete(new, None)))?;
         Ok(new)
     }

@@ -5,6 +5,7 @@
 #![allow(unsafe_code, reason = "this is a boundary with the kernel")]
 
 pub mod control;
+pub mod device;
 pub mod queue;
 
 const QUEUE_DEPTH: u16 = 64;

@@ -19,6 +19,7 @@ use super::control::{DeviceId, patiently};
 use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
+use crate::engine::health::Fault;
 use crate::engine::request::{Reply, Request, VolumeError};
 use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
@@ -132,6 +133,7 @@ impl Queue {
             match fetched {
                 Ok(_) if !self.is_left.get() => {}
                 Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
+                    self.volume.health().set(Fault::BlockDeviceFailed, true);
                     return tracing::error!(
                         "a block device's queue has failed: {error}; restart ringcache"
                     );

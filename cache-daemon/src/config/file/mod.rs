@@ -1,0 +1,66 @@
+//! Reads the TOML file of `serve`. Every error names its line.
+//!
+//! What an editor changes unasked is undone. What a person wrote in another syntax is refused, with
+//! the line to write instead.
+
+mod keys;
+mod syntax;
+#[cfg(test)]
+mod tests;
+
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Result, anyhow, bail};
+use toml::de::DeTable;
+
+use super::serve::Config;
+use crate::units::MIB;
+
+const MAX_FILE_BYTES: u64 = MIB;
+const NOT_UTF8: &str = "the file is not UTF-8 text; save it as UTF-8";
+
+/// What is wrong at this byte of the text.
+struct Fault(usize, String);
+
+pub fn read_file(path: &Path) -> Result<Config> {
+    let mut bytes: Vec<u8> = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| anyhow!("cannot read the configuration: {error}; check the path"))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        bail!("a configuration may have at most 1 MiB; check the path");
+    }
+    parse(&bytes).map_err(|error| anyhow!(error))
+}
+
+fn parse(bytes: &[u8]) -> Result<Config, String> {
+    let text = crate::text::to_string(bytes).or_else(|error| {
+        // A code page does no harm in a comment, and is refused anywhere else.
+        if bytes.contains(&0) { Err(error) } else { Ok(String::from_utf8_lossy(bytes).into()) }
+    })?;
+    let mut text = syntax::with_plain_line_ends(&text);
+    if DeTable::parse(&text).is_err() {
+        text = syntax::with_plain_punctuation(&text);
+    }
+    let table = DeTable::parse(&text).map_err(|error| syntax::explain(&text, &error));
+    table.and_then(|table| keys::read(table.into_inner())).map_err(|Fault(offset, message)| {
+        let line = text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
+        format!("line {line}: {}", crate::text::printable(&message))
+    })
+}
+
+/// Enough of a text to find it by.
+fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(160) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+impl Config {
+    /// Takes from the file at `path` what the flags left open.
+    pub fn or_file(self, path: &Path) -> Result<Self> {
+        Ok(self.or(anyhow::Context::with_context(read_file(path), || path.display().to_string())?))
+    }
+}

@@ -1,0 +1,10 @@
+//! Flags, the configuration file, and what follows from them without any device.
+
+#![forbid(unsafe_code)]
+
+pub mod boot_order;
+pub mod cluster;
+pub mod file;
+pub mod memory;
+pub mod options;
+pub mod serve;

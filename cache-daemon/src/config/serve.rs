@@ -1,0 +1,298 @@
+//! The settings of `serve`: its flags and keys, and the checks that need no device.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use clap::Args;
+use serde::{Deserialize, Serialize};
+
+use super::cluster::Role;
+use super::cluster::{ClusterOptions, Duty};
+use super::options::{Bytes, CacheOptions, Spelt};
+use crate::device::nbd::uri::NbdUri;
+use crate::engine::format::record::MAX_NAME_BYTES;
+use crate::engine::settings::Mode;
+use crate::host::guard::ProbeUse;
+use crate::lifecycle::decision::DirtyChoice;
+use crate::policy::pins::Pin;
+use crate::policy::planner::AdmissionRule;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DiskSpec {
+    pub name: String,
+    pub path: PathBuf,
+    /// In place of the daemon's.
+    pub mode: Option<Mode>,
+    pub admission: Option<Spelt<AdmissionRule>>,
+    /// Bounds on the disk's share of the flash.
+    #[serde(rename = "min-quota")]
+    pub min_quota: Option<Spelt<Bytes>>,
+    #[serde(rename = "max-quota")]
+    pub max_quota: Option<Spelt<Bytes>>,
+    /// Left out when unset, so that a daemon that an upgrade has left running takes the rest.
+    #[serde(rename = "read-only", default, skip_serializing_if = "Option::is_none")]
+    pub read_only: Option<bool>,
+}
+
+pub fn check_name(name: &str) -> Result<(), String> {
+    let is_plain = name.chars().all(|it| it.is_ascii_alphanumeric() || "._-".contains(it));
+    if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.starts_with(['.', '-']) {
+        return Ok(());
+    }
+    Err(format!("{name:?} cannot name a disk; use up to 64 letters, digits, '.', '_' and '-'"))
+}
+
+pub fn choice_fits(name: &str, choice: Option<DirtyChoice>, read_only: bool) -> Result<(), String> {
+    if read_only && choice == Some(DirtyChoice::Keep) {
+        return Err(format!("{name} is read-only, and --keep-dirty would write to it; drop one"));
+    }
+    Ok(())
+}
+
+impl FromStr for DiskSpec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (name, path) = (text.split_once('=').filter(|(_, path)| !path.is_empty()))
+            .ok_or_else(|| format!("'{text}' is not NAME=PATH; write it like data=/dev/sdb"))?;
+        Self::new(name, path.into())
+    }
+}
+
+impl DiskSpec {
+    pub fn new(name: &str, path: PathBuf) -> Result<Self, String> {
+        check_name(name)?;
+        NbdUri::of(&path).transpose()?;
+        Ok(Self {
+            name: name.to_owned(),
+            path,
+            mode: None,
+            admission: None,
+            min_quota: None,
+            max_quota: None,
+            read_only: None,
+        })
+    }
+}
+
+fn socket_address(text: &str) -> Option<SocketAddr> {
+    text.to_socket_addrs().ok()?.next()
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NbdAddress {
+    Unix(PathBuf),
+    Tcp(SocketAddr),
+}
+
+impl FromStr for NbdAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.strip_prefix("unix:") {
+            Some(path) => (!path.is_empty()).then(|| Self::Unix(path.into())),
+            None => socket_address(text).map(Self::Tcp),
+        }
+        .ok_or_else(|| format!("'{text}' is not an address; write unix:PATH or HOST:PORT"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MetricsAddress(pub Option<SocketAddr>);
+
+impl FromStr for MetricsAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = if text == "off" { Some(None) } else { socket_address(text).map(Some) };
+        address
+            .map(Self)
+            .ok_or_else(|| format!("'{text}' is not an address; write HOST:PORT or off"))
+    }
+}
+
+#[derive(Clone, Debug, Default, Args, Deserialize)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct Config {
+    /// A block device, file or NBD URI to cache, exported as NAME. Repeatable
+    #[arg(long, value_name = "NAME=PATH")]
+    pub disk: Vec<DiskSpec>,
+    /// Refuse clients' writes, and never write to the disks
+    #[arg(long)]
+    pub read_only: bool,
+    /// The flash device or file. A missing file is created, and a blank one formatted
+    #[arg(long, value_name = "PATH")]
+    pub cache: Option<PathBuf>,
+    /// Serve NBD at unix:PATH or HOST:PORT. Repeatable [default: nbd.sock in the run directory]
+    #[arg(long, value_name = "ADDRESS")]
+    pub nbd: Vec<Spelt<NbdAddress>>,
+    /// Require TLS and a client certificate on TCP. DIR holds ca-cert.pem, server-cert.pem,
+    /// server-key.pem and, if any is revoked, ca-crl.pem
+    #[arg(long, value_name = "DIR")]
+    pub tls_certificates: Option<PathBuf>,
+    /// The most NBD connections at a time [default: 1024]
+    #[arg(long, value_name = "NUMBER")]
+    pub max_connections: Option<NonZeroU16>,
+    /// Allow NBD beyond loopback without TLS, where anyone who can connect can read and write the disks
+    #[arg(long)]
+    pub allow_unauthenticated_nbd: bool,
+    /// Create a block device, /dev/ringcache/NAME, for each disk
+    #[arg(long)]
+    pub ublk: bool,
+    /// Serve Prometheus metrics at HOST:PORT, or off [default: 127.0.0.1:9733]
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<Spelt<MetricsAddress>>,
+    /// A device to model through the probe, without caching it. Repeatable
+    #[arg(long, value_name = "PATH")]
+    pub watch: Vec<PathBuf>,
+    /// Fix the policy of the categories that match, such as backup.service=never. Repeatable
+    #[arg(long, value_name = "CATEGORY=POLICY")]
+    pub pin: Vec<Spelt<Pin>>,
+    /// Whether to load the eBPF probe [default: auto]
+    #[arg(long)]
+    pub probe: Option<ProbeUse>,
+    /// Where the control socket lives [default: /run/ringcache]
+    #[arg(long, value_name = "DIR")]
+    pub run_dir: Option<PathBuf>,
+    /// Where what must be known without the cache is noted [default: /var/lib/ringcache]
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    #[serde(skip)]
+    pub options: CacheOptions,
+    #[command(flatten)]
+    #[serde(skip)]
+    pub cluster: ClusterOptions,
+    #[arg(skip)]
+    #[serde(skip)]
+    pub duty: Duty,
+}
+
+impl Config {
+    /// Takes from the file what the flags left open.
+    pub fn or(self, mut file: Self) -> Self {
+        for disk in &mut file.disk {
+            disk.mode = disk.mode.filter(|_| self.options.mode.is_none());
+            disk.admission = disk.admission.filter(|_| self.options.admission.is_none());
+            disk.read_only = disk.read_only.filter(|_| !self.read_only);
+        }
+        fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
+            if flags.is_empty() { file } else { flags }
+        }
+        Self {
+            disk: or_list(self.disk, file.disk),
+            read_only: self.read_only || file.read_only,
+            cache: self.cache.or(file.cache),
+            nbd: or_list(self.nbd, file.nbd),
+            tls_certificates: self.tls_certificates.or(file.tls_certificates),
+            max_connections: self.max_connections.or(file.max_connections),
+            allow_unauthenticated_nbd: self.allow_unauthenticated_nbd
+                || file.allow_unauthenticated_nbd,
+            ublk: self.ublk || file.ublk,
+            metrics: self.metrics.or(file.metrics),
+            watch: or_list(self.watch, file.watch),
+            pin: or_list(self.pin, file.pin),
+            probe: self.probe.or(file.probe),
+            run_dir: self.run_dir.or(file.run_dir),
+            state_dir: self.state_dir.or(file.state_dir),
+            options: self.options.or(file.options),
+            cluster: self.cluster.or(file.cluster),
+            duty: self.duty,
+        }
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        self.cluster.check(&self.duty)?;
+        let has_work = !self.disk.is_empty() || !self.watch.is_empty() || self.cache.is_some();
+        if !has_work && self.duty.role() == Role::Home {
+            return Err(
+                "there is nothing to serve; give --disk NAME=PATH or --watch PATH, or put a \
+                 [[disk]] in the file of --config"
+                    .to_owned(),
+            );
+        }
+        for (index, disk) in self.disk.iter().enumerate() {
+            check_name(&disk.name)?;
+            NbdUri::of(&disk.path).transpose()?;
+            if self.disk[..index].iter().any(|other| other.name == disk.name) {
+                return Err(format!("two disks are named {}; give each its own name", disk.name));
+            }
+        }
+        let mut modes = self.disk.iter().map(|disk| disk.mode).chain([self.options.mode]);
+        if self.cache.is_none() && modes.any(|mode| mode == Some(Mode::WriteBack)) {
+            return Err("write-back needs flash; give --cache".to_owned());
+        }
+        if self.cache.is_none() && self.options.cache_size.is_some() {
+            return Err("--cache-size needs a place; give --cache PATH".to_owned());
+        }
+        let nbd = self.nbd.iter().map(|address| address.0.clone());
+        let all: Vec<NbdAddress> = nbd.chain(self.metrics_address().map(NbdAddress::Tcp)).collect();
+        for (_, address) in all.iter().enumerate().filter(|&(at, it)| all[..at].contains(it)) {
+            let shown = match address {
+                NbdAddress::Tcp(address) if address.port() == 0 => continue,
+                NbdAddress::Tcp(address) => address.to_string(),
+                NbdAddress::Unix(path) => path.display().to_string(),
+            };
+            return Err(format!("{shown} is given twice; check --nbd and --metrics"));
+        }
+        self.check_authentication()
+    }
+
+    fn check_authentication(&self) -> Result<(), String> {
+        let mut ports = self.nbd.iter().filter_map(|address| match address.0 {
+            NbdAddress::Tcp(address) => Some(address),
+            NbdAddress::Unix(_) => None,
+        });
+        if self.tls_certificates.is_some() {
+            let no_port = || "TLS is for TCP; give --nbd HOST:PORT".to_owned();
+            return ports.next().map(drop).ok_or_else(no_port);
+        }
+        match ports.find(|address| !address.ip().is_loopback()) {
+            Some(address) if !self.allow_unauthenticated_nbd => Err(format!(
+                "NBD has no authentication, and {address} is beyond loopback; give \
+                 --tls-certificates, use unix:PATH or 127.0.0.1, or accept the risk with \
+                 --allow-unauthenticated-nbd"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
+        disk.read_only.unwrap_or(self.read_only)
+    }
+
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics.map_or(Some(SocketAddr::from(([127, 0, 0, 1], 9733))), |address| address.0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nbd_beyond_loopback_needs_the_flag_that_names_the_risk() {
+        let check = |address: &str, allow_unauthenticated_nbd: bool| {
+            let (disk, nbd) = (vec!["a=a.img".parse().unwrap()], vec![address.parse().unwrap()]);
+            Config { disk, nbd, allow_unauthenticated_nbd, ..Config::default() }.check()
+        };
+        for address in ["0.0.0.0:10809", "[::]:10809", "192.0.2.1:10809"] {
+            assert!(check(address, false).unwrap_err().contains("--allow-unauthenticated-nbd"));
+            assert_eq!(check(address, true), Ok(()));
+        }
+        assert_eq!(check("[::1]:10809", false), Ok(()));
+    }
+
+    #[test]
+    fn tls_allows_any_tcp_address_and_needs_one() {
+        let check = |address: &str| {
+            let (disk, nbd) = (vec!["a=a.img".parse().unwrap()], vec![address.parse().unwrap()]);
+            Config { disk, nbd, tls_certificates: Some("pki".into()), ..Config::default() }.check()
+        };
+        assert_eq!(check("0.0.0.0:10809"), Ok(()));
+        assert!(check("unix:nbd.sock").unwrap_err().contains("--nbd HOST:PORT"));
+    }
+}

@@ -1,0 +1,149 @@
+//! Starts and stops a disk's flash tier.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
+
+use super::log::{Log, Progress};
+use super::recovery::Recovered;
+use super::verifier::Verifier;
+use super::writer::Writer;
+use super::{Flash, NoteStaleness};
+use crate::device::Device;
+use crate::engine::disk::Disk;
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::pool::Pool;
+use crate::engine::settings::Settings;
+
+pub struct FlashSetup {
+    pub device: Rc<dyn Device>,
+    pub layout: Layout,
+    pub pool: Arc<Pool>,
+    /// With the record that the device has for this run.
+    pub entry: CatalogEntry,
+    /// The record's log, once it is repaired. `None` starts an empty one.
+    pub log: Option<Recovered>,
+    pub note_staleness: NoteStaleness,
+}
+
+/// What is left of a volume that has stopped.
+pub struct Stopped {
+    /// Whether every acknowledged write is on stable storage.
+    pub flushed: io::Result<()>,
+    pub entry: Option<CatalogEntry>,
+    /// The log's end, if the cache and the disk agree on stable storage.
+    pub end_entry: Option<u64>,
+}
+
+impl Flash {
+    pub fn new(disk: Rc<Disk>, setup: FlashSetup, settings: Settings) -> Rc<Self> {
+        let FlashSetup { device, layout, pool, entry, log, note_staleness } = setup;
+        let CatalogEntry { number, record, marks, .. } = entry;
+        let fresh = || (Log::new(layout, record.log_id), Default::default());
+        let (log, unverified) = log.map_or_else(fresh, |it| (it.log, it.unverified));
+        // The device has the entries, but not yet the marks that recovery raised.
+        let durable_position = marks.durable_position.min(log.end_position());
+        let (on_device, session) =
+            (Progress { durable_position, ..log.progress() }, record.session);
+        let flash = Rc::new(Self {
+            disk,
+            device,
+            layout,
+            pool,
+            note_staleness,
+            verifier: Verifier::new(unverified),
+            record_number: number,
+            may_be_dirty: Cell::new(record.may_be_dirty),
+            record: Mutex::new(record),
+            staleness: Cell::new(None),
+            log: RefCell::new(log),
+            settings: Cell::new(settings),
+            writer: Writer::new(on_device),
+            cleaner: Default::default(),
+            activity: Default::default(),
+            filling_bytes: Cell::new(0),
+            reclaimer: Default::default(),
+            read_errors_in_a_row: Cell::new(0),
+            stopping: Cell::new(false),
+            background_tasks: Cell::new(0),
+            progressed: Default::default(),
+            changed: Default::default(),
+        });
+        flash.activity.stamped.set(true);
+        flash.change_log(|log| log.start_session(session));
+        flash.start();
+        flash
+    }
+
+    fn start(self: &Rc<Self>) {
+        self.reclaimer.take_spares(self);
+        self.publish();
+        let flash = self.clone();
+        self.disk.runtime.spawn(async move { flash.writer.run(&flash).await });
+        self.spawn_background(async |flash| flash.reclaimer.run(flash).await);
+        self.spawn_background(async |flash| flash.cleaner.run(flash).await);
+        self.spawn_background(async |flash| flash.verifier.run(flash).await);
+        self.spawn_background(async |flash| flash.run_trust_checkpoints().await);
+        self.spawn_background(async |flash| flash.run_dirty_checkpoints().await);
+        self.spawn_background(async |flash| flash.run_stamps().await);
+    }
+
+    fn spawn_background(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) + 'static) {
+        let flash = self.clone();
+        flash.background_tasks.set(flash.background_tasks.get() + 1);
+        self.disk.runtime.spawn(async move {
+            task(&flash).await;
+            flash.background_tasks.set(flash.background_tasks.get() - 1);
+            flash.changed.notify();
+        });
+    }
+
+    async fn stop_background_tasks(&self) {
+        self.progressed.wait_until(|| self.filling_bytes.get() == 0).await;
+        self.stopping.set(true);
+        self.notify_all();
+        self.changed.wait_until(|| self.background_tasks.get() == 0).await;
+    }
+
+    pub async fn close(&self) -> Stopped {
+        let on_flash = self.secure_dirty_data().await;
+        self.stop_background_tasks().await;
+        let on_disk = self.disk.flush_client_changes().await;
+        // After a failed flush, the disk may show bytes that it will not keep.
+        let is_sound = on_disk.is_ok() && self.disk.flush_failures.get() == 0;
+        // Failure here only makes the next start like one after a crash.
+        let is_settled = is_sound && self.settle().await.is_ok();
+        let end_entry = is_settled.then(|| self.log.borrow().progress().end_entry);
+        Stopped { flushed: on_flash.and(on_disk), entry: Some(self.end().await), end_entry }
+    }
+
+    async fn settle(&self) -> io::Result<()> {
+        self.trust_clean_data().await?;
+        self.writer.sync(self).await?;
+        self.clear_dirty_flag().await
+    }
+
+    /// For a log that is about to be forgotten. A failed one keeps its segments out of use.
+    pub async fn abandon(&self) -> CatalogEntry {
+        self.stop_background_tasks().await;
+        let entry = self.end().await;
+        if self.has_failed() { CatalogEntry { segments: Vec::new(), ..entry } } else { entry }
+    }
+
+    async fn end(&self) -> CatalogEntry {
+        // Nothing may still be on its way to a segment that another disk is about to get.
+        let _ = self.writer.sync(self).await;
+        self.writer.stop();
+        let record = self.record.lock().await.clone();
+        let log = self.log.borrow();
+        if !self.has_failed() {
+            self.pool.give(log.spares().iter().copied());
+        }
+        let segments = log.chain().iter().copied().collect();
+        CatalogEntry { number: self.record_number, record, marks: log.marks(), segments }
+    }
+}

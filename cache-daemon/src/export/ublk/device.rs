@@ -1,0 +1,262 @@
+//! The life of a disk's block device, /dev/ringcache/NAME.
+
+use std::cell::{Cell, RefCell};
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use twox_hash::XxHash3_64;
+
+use super::control::{DeviceId, Driver, Found};
+use super::queue::{Labeller, Queue, open_channel};
+use crate::device::Shape;
+use crate::engine::health::Fault;
+use crate::engine::volume::Volume;
+use crate::host::holders;
+use crate::host::udev::{Links, link_path};
+use crate::lifecycle::export::{Export, Offer, Step, Survivor};
+use crate::lifecycle::identity::Identity;
+use crate::runtime::executor::Runtime;
+use crate::runtime::ring::Ring;
+
+/// udev opens a device for a moment when it appears, and after each writer.
+const UDEV_PATIENCE: Duration = Duration::from_secs(5);
+
+fn tag_of(name: &str, disk_identity: &str) -> u64 {
+    XxHash3_64::oneshot(format!("ringcache/{name}/{disk_identity}").as_bytes())
+}
+
+/// Opens a block device exclusively, or says who uses it or one of its partitions.
+fn claim(device: DeviceId) -> Result<Option<File>, String> {
+    let (path, started) = (device.block_path(), Instant::now());
+    while let Some(user) = fs::metadata(&path).ok().and_then(|it| holders::known_holder(&it)) {
+        if !user.contains("udev") || started.elapsed() > UDEV_PATIENCE {
+            return Err(user);
+        }
+        std::thread::sleep(UDEV_PATIENCE / 100);
+    }
+    // This also sees mounts in other namespaces.
+    match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(&path) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            Err("it is mounted or claimed".to_owned())
+        }
+        opened => Ok(opened.ok()),
+    }
+}
+
+/// The names of the devices that nobody serves.
+pub fn unserved_names(driver: &Driver) -> Vec<String> {
+    let unserved = driver.list().into_iter().filter(|found| found.has_started && !found.is_served);
+    unserved.filter_map(|found| Links::of_host().name_of(&found.id.block_path())).collect()
+}
+
+/// What the owner does around the making of a device. Both calls may block.
+pub trait Hooks: Send + Sync {
+    fn before_start(&self);
+
+    fn labeller(&self) -> Result<Option<Labeller>>;
+}
+
+/// Finds, makes and deletes a disk's devices. Every call blocks.
+pub struct Devices {
+    pub driver: Driver,
+    pub name: String,
+    /// `None` for a name whose disk is not known.
+    pub identity: Option<Identity>,
+    /// `None` if the daemon makes no block devices. It still deals with those that were left.
+    pub hooks: Option<Arc<dyn Hooks>>,
+}
+
+impl Devices {
+    /// Those of an earlier daemon that show this disk, or have its name.
+    fn left_over(&self) -> Vec<(Found, Survivor)> {
+        let describe = |found: Found| {
+            let name = Links::of_host().name_of(&found.id.block_path());
+            let has_name = name.as_ref() == Some(&self.name) && !found.is_served;
+            let name = name.unwrap_or(self.name.clone());
+            let is_tagged = |identity: &String| tag_of(&name, identity) == found.tag;
+            let is_of_this_disk = self.identity.as_ref().is_some_and(|identity| {
+                is_tagged(&identity.text)
+                    || identity.former.iter().any(is_tagged) && !found.is_served
+            });
+            let (shape, is_wanted) = (found.shape, self.hooks.is_some());
+            let wants_name = is_wanted || self.identity.is_none();
+            (is_of_this_disk || has_name && wants_name)
+                .then_some((found, Survivor { name, shape, is_of_this_disk, is_wanted }))
+        };
+        self.driver.list().into_iter().filter_map(describe).collect()
+    }
+
+    fn delete(&self, device: DeviceId, name: &str, claim: Option<File>) -> Result<()> {
+        let (link, path) = (link_path(name), device.block_path());
+        let is_linked = fs::read_link(&link).is_ok_and(|it| it.file_name() == path.file_name());
+        let deleted = self.driver.delete(device, claim);
+        deleted.map_err(|error| anyhow!("cannot delete {}: {error}", link.display()))?;
+        Links::of_host().retract(&path);
+        if is_linked {
+            let _ = fs::remove_file(link);
+        }
+        Ok(())
+    }
+
+    /// The survivors' users get errors, and can then unmount them.
+    fn fence(&self) -> Result<()> {
+        for (found, Survivor { name, .. }) in self.left_over() {
+            if claim(found.id).is_err() {
+                let link = link_path(&name);
+                tracing::warn!(
+                    "{name}: the old {} now fails; unmount it, and check its filesystem",
+                    link.display()
+                );
+            }
+            self.delete(found.id, &name, None)?;
+        }
+        Ok(())
+    }
+
+    /// Takes over the device that fits, or else makes one. Others, which nobody uses, are deleted.
+    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, File)>> {
+        let mut fitting: Option<DeviceId> = None;
+        for (found, survivor) in self.left_over() {
+            let name = self.name.clone();
+            if found.has_started
+                && survivor == (Survivor { name, shape, is_of_this_disk: true, is_wanted: true })
+            {
+                fitting = Some(found.id);
+            } else {
+                self.delete_unused(found.id, &survivor.name)?;
+            }
+        }
+        let (Some(hooks), Some(identity)) = (&self.hooks, &self.identity) else { return Ok(None) };
+        hooks.before_start();
+        let device = match fitting {
+            Some(device) => self.driver.start_recovery(device).map(|()| device)?,
+            None => self.driver.add(tag_of(&self.name, &identity.text), shape)?,
+        };
+        Ok(Some((device, open_channel(device).inspect_err(|_| self.give_up(device))?)))
+    }
+
+    /// Returns once the device takes requests. Its queue must be served by then.
+    fn publish(&self, device: DeviceId) -> io::Result<()> {
+        let (links, path) = (Links::of_host(), device.block_path());
+        (links.announce(&self.name, &path))
+            .and_then(|()| self.driver.start(device))
+            .and_then(|()| links.link(&self.name, &path))
+            .inspect_err(|_| self.give_up(device))
+    }
+
+    fn give_up(&self, device: DeviceId) {
+        if !device.is_recovered {
+            let _ = self.delete(device, &self.name, None);
+        }
+    }
+
+    /// Deleting a device that is in use would fail its users' writes.
+    fn delete_unused(&self, device: DeviceId, name: &str) -> Result<()> {
+        let in_use = |user: String| anyhow!("{} is in use: {user}", link_path(name).display());
+        self.delete(device, name, claim(device).map_err(in_use)?)
+    }
+}
+
+pub struct BlockDevice {
+    devices: Arc<Devices>,
+    ring: Rc<Ring>,
+    runtime: Rc<Runtime>,
+    device: Cell<Option<DeviceId>>,
+    queue: RefCell<Option<(Rc<Queue>, Rc<Volume>)>>,
+}
+
+impl BlockDevice {
+    pub fn new(devices: Devices, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> Rc<Self> {
+        let (devices, ring, runtime) = (Arc::new(devices), ring.clone(), runtime.clone());
+        Rc::new(Self { devices, ring, runtime, device: Cell::new(None), queue: RefCell::default() })
+    }
+
+    async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Devices) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let devices = self.devices.clone();
+        self.runtime.off_thread(move || work(&devices)).await?
+    }
+
+    async fn serve(&self, volume: &Rc<Volume>, shape: Shape) -> Result<Option<Rc<Queue>>> {
+        let Some((device, channel)) = self.call(move |it| it.prepare(shape)).await? else {
+            return Ok(None);
+        };
+        let queue = Queue::serve(&self.ring, volume, channel)?;
+        self.queue.replace(Some((queue.clone(), volume.clone())));
+        self.call(move |devices| Ok(devices.publish(device)?)).await?;
+        self.device.set(Some(device));
+        volume.health().set(Fault::BlockDeviceFailed, false);
+        let (name, how) =
+            (volume.name(), if device.is_recovered { "is served again" } else { "is ready" });
+        tracing::info!("{name}: {} {how}", link_path(name).display());
+        Ok(Some(queue))
+    }
+}
+
+impl Export for BlockDevice {
+    fn has_lasting_clients(&self) -> bool {
+        self.devices.hooks.is_some()
+    }
+
+    fn survivors(&self) -> Step<'_, Result<Vec<Survivor>>> {
+        Box::pin(self.call(|devices| {
+            let left = devices.left_over().into_iter();
+            Ok(left
+                .filter(|(it, _)| it.has_started && claim(it.id).is_err())
+                .map(|it| it.1)
+                .collect())
+        }))
+    }
+
+    fn fence(&self) -> Step<'_, Result<()>> {
+        Box::pin(self.call(Devices::fence))
+    }
+
+    fn start<'a>(&'a self, volume: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>> {
+        Box::pin(async move {
+            if self.device.get().is_some() {
+                return Ok(());
+            }
+            let queue = self.serve(volume, offer.shape).await.map_err(|error| {
+                volume.health().set(Fault::BlockDeviceFailed, true);
+                anyhow!("cannot make its block device: {error}; see dmesg")
+            })?;
+            if let Some((queue, hooks)) = queue.zip(self.devices.hooks.clone()) {
+                queue.labeller.replace(self.call(move |_| hooks.labeller()).await?);
+            }
+            Ok(())
+        })
+    }
+
+    fn withdraw(&self, may_disconnect: bool) -> Step<'_, Result<()>> {
+        Box::pin(async move {
+            let Some(device) = self.device.get() else { return Ok(()) };
+            let has_failed = |(_, it): &(Rc<Queue>, Rc<Volume>)| {
+                it.health().has(Fault::BlockDeviceFailed) || it.health().has(Fault::Halted)
+            };
+            let is_forced = may_disconnect && self.queue.borrow().as_ref().is_none_or(has_failed);
+            self.call(move |devices| match is_forced {
+                true => devices.delete(device, &devices.name, None),
+                false => devices.delete_unused(device, &devices.name),
+            })
+            .await?;
+            self.device.set(None);
+            Ok(())
+        })
+    }
+
+    fn quiesce(&self) -> Step<'_, ()> {
+        Box::pin(async {
+            if let Some((queue, _)) = self.queue.take() {
+                queue.leave().await;
+            }
+        })
+    }
+}

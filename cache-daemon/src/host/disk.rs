@@ -1,0 +1,129 @@
+//! Opens the block device, file or NBD export that is to be cached.
+
+use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use nix::unistd::{AccessFlags, access};
+
+use super::file::DeviceFile;
+use super::identity::identity;
+use super::sysfs;
+use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::nbd::client::NbdDevice;
+use crate::device::nbd::export::NbdExport;
+use crate::device::nbd::uri::NbdUri;
+use crate::device::ring_device::{OpenFile, RingDevice};
+use crate::device::{Device, Shape};
+use crate::engine::format::layout::MAX_DISK_BYTES;
+use crate::engine::format::superblock::has_magic;
+use crate::lifecycle::identity::Identity;
+use crate::lifecycle::request::DiskKind;
+use crate::runtime::executor::Runtime;
+use crate::runtime::ring::Ring;
+use crate::units::{SECTOR_BYTES, format_size};
+
+enum Source {
+    File(Arc<DeviceFile>),
+    Nbd(Arc<NbdExport>),
+}
+
+pub struct OpenDisk {
+    source: Source,
+    pub path: PathBuf,
+    pub identity: Identity,
+    pub opened: Instant,
+    /// Its path, if it begins with the superblock of a cache.
+    pub cache_at: Option<String>,
+    was_asked_read_only: bool,
+}
+
+fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
+    // Write-back would acknowledge writes that such a disk can never take.
+    let is_protected = !read_only && sysfs::is_write_protected(path);
+    let may = |how: AccessFlags| access(path, how).is_ok();
+    ensure!(
+        read_only || is_protected || may(AccessFlags::W_OK) || !may(AccessFlags::R_OK),
+        "{} can only be read; run as root or as its owner, or give --read-only",
+        path.display()
+    );
+    DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)
+}
+
+impl OpenDisk {
+    pub fn open(path: &Path, read_only: bool) -> Result<Self> {
+        let mut start = Buffer::zeroed(BLOCK);
+        let (source, shape, path, identity) =
+            match NbdUri::of(path).transpose().map_err(|error| anyhow!(error))? {
+                Some(uri) => {
+                    let export = Arc::new(NbdExport::open(uri, read_only)?);
+                    let (size_bytes, sector_bytes) =
+                        (export.shape.size_bytes, export.shape.sector_bytes);
+                    let shape =
+                        Shape { size_bytes, sector_bytes, is_read_only: export.is_read_only };
+                    let uri = export.uri.to_string();
+                    (Source::Nbd(export), shape, PathBuf::from(&uri), Identity::new(&uri, None))
+                }
+                None => {
+                    let file = Arc::new(open_file(path, read_only)?);
+                    let (shape, _) = (file.shape(), file.file.read_at(start.bytes_mut(), 0));
+                    (Source::File(file), shape, path.to_owned(), identity(path))
+                }
+            };
+        let (shown, size_bytes) = (path.display().to_string(), shape.size_bytes);
+        if shape.is_read_only && !read_only {
+            tracing::warn!("{shown} is write-protected, so it is served read-only");
+        }
+        if size_bytes == 0 || !size_bytes.is_multiple_of(shape.sector_bytes) {
+            bail!("{shown} has {size_bytes} bytes; a disk needs one or more whole sectors of 512");
+        }
+        if size_bytes > MAX_DISK_BYTES {
+            bail!(
+                "{shown} has {}; split it into disks of at most 512 TiB",
+                format_size(size_bytes)
+            );
+        }
+        let (opened, cache_at) = (Instant::now(), has_magic(start.bytes()).then_some(shown));
+        Ok(Self { source, path, identity, opened, cache_at, was_asked_read_only: read_only })
+    }
+
+    /// For a disk that turned out to belong to another name than its path.
+    pub fn reopen(self, read_only: bool) -> Result<Self> {
+        if read_only == self.was_asked_read_only {
+            return Ok(self);
+        }
+        let path = self.path.clone();
+        drop(self);
+        Self::open(&path, read_only)
+    }
+
+    pub fn block_device(&self) -> Option<&Arc<DeviceFile>> {
+        match &self.source {
+            Source::File(file) if file.is_block_device => Some(file),
+            _ => None,
+        }
+    }
+
+    pub fn into_device(self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> (Rc<dyn Device>, DiskKind) {
+        match self.source {
+            Source::File(file) => (RingDevice::open(ring, &file), DiskKind::Local),
+            Source::Nbd(export) => {
+                let kind =
+                    if export.needs_flushes() { DiskKind::Networked } else { DiskKind::Local };
+                (NbdDevice::open(ring, runtime, export), kind)
+            }
+        }
+    }
+
+    /// A loop device or a drive bay without its disk exists, but cannot be opened or is empty.
+    pub fn is_missing(path: &Path) -> bool {
+        match std::fs::File::open(path).and_then(|mut file| file.seek(SeekFrom::End(0))) {
+            Ok(size_bytes) => size_bytes == 0,
+            Err(error) => error.kind() != std::io::ErrorKind::PermissionDenied,
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The names of block devices: a link for people, and a note from which udev learns it.
+//!
+//! systemd mounts only names that udev knows. The rule is in packaging/60-ringcache.rules.
+
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+pub const LINK_FOLDER: &str = "/dev/ringcache";
+
+pub const CONTROL_PATH: &str = "/dev/ublk-control";
+
+pub fn link_path(name: &str) -> PathBuf {
+    Path::new(LINK_FOLDER).join(name)
+}
+
+pub struct Links(PathBuf);
+
+impl Links {
+    pub fn of_host() -> Self {
+        Self(LINK_FOLDER.into())
+    }
+
+    /// No disk's name starts with a dot.
+    fn note_path(&self, device: &Path) -> PathBuf {
+        self.0.join(format!(".{}", device.file_name().unwrap_or_default().display()))
+    }
+
+    /// The name that was announced for a device.
+    pub fn name_of(&self, device: &Path) -> Option<String> {
+        let note = fs::read_to_string(self.note_path(device)).ok()?;
+        Some(note.strip_prefix("RINGCACHE_NAME=")?.trim_end().to_owned())
+    }
+
+    fn is_linked(&self, name: &str, device: &Path) -> io::Result<bool> {
+        let link = self.0.join(name);
+        match fs::canonicalize(&link) {
+            Ok(found) if found != device => Err(io::Error::other(format!(
+                "{} is another disk, {}; remove the link or use another name",
+                link.display(),
+                found.display()
+            ))),
+            found => Ok(found.is_ok()),
+        }
+    }
+
+    /// Call it before the device appears.
+    pub fn announce(&self, name: &str, device: &Path) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o755).create(&self.0)?;
+        fs::set_permissions(&self.0, fs::Permissions::from_mode(0o755))?;
+        if !self.is_linked(name, device)? {
+            // A link that an earlier device of this number left would lead to the wrong disk.
+            for link in fs::read_dir(&self.0)?.flatten().map(|entry| entry.path()) {
+                let is_to_device = |target: PathBuf| target.file_name() == device.file_name();
+                if link.ends_with(name) || fs::read_link(&link).is_ok_and(is_to_device) {
+                    let _ = fs::remove_file(link);
+                }
+            }
+        }
+        fs::write(self.note_path(device), format!("RINGCACHE_NAME={name}\n"))
+    }
+
+    /// udev may have been first, and there may be no udev.
+    pub fn link(&self, name: &str, device: &Path) -> io::Result<()> {
+        std::os::unix::fs::symlink(device, self.0.join(name))
+            .or_else(|error| if self.is_linked(name, device)? { Ok(()) } else { Err(error) })
+    }
+
+    pub fn retract(&self, device: &Path) {
+        let _ = fs::remove_file(self.note_path(device));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_leads_to_its_own_device_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name: &str| folder.path().canonicalize().unwrap().join(name);
+        let links = Links(path("ringcache"));
+        let create = |name: &str, device: &str| {
+            links.announce(name, &path(device))?;
+            fs::write(path(device), "")?;
+            links.link(name, &path(device))
+        };
+        create("old", "ublkb0").unwrap();
+        fs::remove_file(path("ublkb0")).unwrap();
+        create("data", "ublkb0").unwrap();
+        assert!(!path("ringcache/old").exists());
+        assert_eq!(fs::read(path("ringcache/.ublkb0")).unwrap(), b"RINGCACHE_NAME=data\n");
+        // A takeover finds the link in place.
+        create("data", "ublkb0").unwrap();
+        assert!(create("data", "ublkb1").unwrap_err().to_string().contains("another disk"));
+        assert!(!path("ringcache/.ublkb1").exists());
+        assert_eq!(path("ringcache/data").canonicalize().unwrap(), path("ublkb0"));
+    }
+}

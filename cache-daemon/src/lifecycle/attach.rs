@@ -1,0 +1,475 @@
+//! Attaches a disk, in named steps with one undo. A start and the `attach` command both come here.
+//!
+//! Evidence is erased only after what it called for has been done, so the daemon may die anywhere.
+
+use std::io;
+use std::rc::Rc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::Local;
+use super::attached::AttachedDisk;
+use super::cache::Taken;
+use super::change::{self, Change, Sign};
+use super::decision::{AttachPlan, DirtyChoice, LogPlan, Refusal, decide, surviving_shape};
+use super::evidence::{Evidence, Lineage, LogFacts};
+use super::export::{Claim, Offer, Release, Survivor, all_survivors};
+use super::identity::{Candidate, check_not_a_cache, is_replaceable};
+use super::markers::{LastUse, Markers, Note, Standing};
+use super::request::{AttachRequest, DiskKind, Equipment};
+use super::state::Event;
+use crate::device::Shape;
+use crate::engine::flash::Staleness;
+use crate::engine::flash::recovery::{Recovered, SalvageError};
+use crate::engine::flash::setup::FlashSetup;
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::record::Record;
+use crate::engine::health::Fault;
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::volume::{Volume, VolumeSetup};
+use crate::units::format_size;
+
+/// An attach under way, with all that its undo must give back.
+struct Attach<S> {
+    local: Rc<Local<S>>,
+    request: AttachRequest,
+    markers: Rc<Markers>,
+    offer: Offer,
+    was_elsewhere: bool,
+    entry: Option<CatalogEntry>,
+    log: Option<Recovered>,
+    disk: Option<Rc<AttachedDisk<S>>>,
+}
+
+impl<S: Clone + 'static> Local<S> {
+    /// `equip` runs once the disk has its part of the cache, and `handle` once it is served.
+    pub async fn attach(
+        self: &Rc<Self>,
+        request: AttachRequest,
+        equip: impl FnOnce() -> Equipment,
+        handle: impl FnOnce(&AttachedDisk<S>) -> S,
+    ) -> Result<Rc<AttachedDisk<S>>> {
+        let (name, table) = (request.name.clone(), &self.shared.disks);
+        ensure!(
+            !request.device.is_read_only() || request.choice != Some(DirtyChoice::Keep),
+            "{name} is read-only, and --keep-dirty would write to it; drop one"
+        );
+        self.shared.check_mode(request.mode)?;
+        table.transition(&name, Event::Attach(request.identity.clone()))?;
+        let markers = Rc::new(self.markers(&request.identity).await);
+        let (offer, was_elsewhere, entry, log, disk) = Default::default();
+        let local = self.clone();
+        let mut attach = Attach { local, request, markers, offer, was_elsewhere, entry, log, disk };
+        match attach.run(equip).await {
+            Ok(disk) => {
+                table.transition(&name, Event::Publish(handle(&disk)))?;
+                Ok(disk)
+            }
+            Err(error) => {
+                attach.undo().await;
+                table.transition(&name, Event::Undo)?;
+                Err(if error.is::<Refusal>() { error } else { error.context(name) })
+            }
+        }
+    }
+}
+
+fn cache_fails(error: io::Error) -> anyhow::Error {
+    anyhow!("the cache device fails: {error}; restart with a cache that works, or without --cache")
+}
+
+fn disk_fails(error: io::Error) -> anyhow::Error {
+    anyhow!("the disk fails: {error}; check the device")
+}
+
+impl<S: Clone + 'static> Attach<S> {
+    async fn run(&mut self, equip: impl FnOnce() -> Equipment) -> Result<Rc<AttachedDisk<S>>> {
+        let survivors = all_survivors(&self.request.exports).await?;
+        self.claim_name(&survivors).await?;
+        let lost_writes = self.flush_disk().await?;
+        let evidence = self.gather_evidence(survivors).await?;
+        self.keep_evidence(&evidence).await;
+        let plan = decide(&evidence, self.request.choice)?;
+        self.fence_survivors(&plan, &evidence).await?;
+        self.settle_log(&plan).await?;
+        self.write_records(&plan, &evidence).await?;
+        let disk =
+            self.start_volume(&plan, lost_writes.filter(|_| !plan.uses_choice), equip()).await?;
+        disk.start_exports().await?;
+        Ok(disk)
+    }
+
+    async fn undo(mut self) {
+        if let Some(disk) = self.disk.take() {
+            self.entry = disk.shut_down(|| false).await.1;
+        }
+        self.local
+            .cache()
+            .zip(self.entry)
+            .into_iter()
+            .for_each(|((cache, _), it)| cache.put_back(it));
+        for export in &self.request.exports {
+            export.release(&self.offer, Release::NeverServed).await;
+        }
+    }
+
+    fn shape(&self) -> Shape {
+        let device = &self.request.device;
+        let (size_bytes, sector_bytes) = (device.size_bytes(), device.sector_bytes());
+        Shape { size_bytes, sector_bytes, is_read_only: device.is_read_only() }
+    }
+
+    fn uses_epoch(&self) -> bool {
+        self.request.exports.iter().any(|export| export.uses_epoch())
+    }
+
+    async fn claim_name(&mut self, survivors: &[Survivor]) -> Result<()> {
+        let (name, shape) = (&self.request.name, self.shape());
+        self.offer.shape = surviving_shape(survivors, name, shape).unwrap_or(shape);
+        self.offer.epoch = match &self.markers.notes.epoch {
+            Note::Found(epoch) => epoch.clone(),
+            _ if !self.uses_epoch() => Vec::new(),
+            _ => {
+                // One that is not on record ends with this run.
+                let id = self.local.random_id();
+                self.markers.write_epoch(id).await.unwrap_or_else(|error| {
+                    tracing::warn!("{name}: gateways' clients will not outlive a restart: {error}");
+                    id.to_le_bytes().into()
+                })
+            }
+        };
+        for export in &self.request.exports {
+            if export.claim(&self.offer, false).await? == Claim::WasElsewhere {
+                self.was_elsewhere = true;
+                self.offer.epoch = self.markers.write_epoch(self.local.random_id()).await?;
+                self.note_change().await?;
+                export.claim(&self.offer, true).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn note_change(&self) -> Result<()> {
+        self.markers.update_last_use(|last| last.standing = Standing::Changed).await
+    }
+
+    /// A killed daemon leaves writes in the disk's cache, and what is read next may be trusted.
+    /// Returns why flushes must fail from now on, if they must.
+    async fn flush_disk(&self) -> Result<Option<&'static str>> {
+        let (notes, is_copy) = (&self.markers.notes, self.request.kind == DiskKind::RemoteCopy);
+        let flushed = if is_copy { Ok(()) } else { self.request.device.flush().await };
+        let Err(error) = flushed else { return Ok(notes.lost_writes) };
+        let has_lost = notes.may_have_unflushed_writes(self.local.shared.folder.boot());
+        if has_lost {
+            self.markers.note_lost_writes();
+        }
+        ensure!(self.local.cache().is_none(), disk_fails(error));
+        Ok(notes.lost_writes.or(has_lost.then_some("its flush at this start failed")))
+    }
+
+    async fn gather_evidence(&mut self, survivors: Vec<Survivor>) -> Result<Evidence> {
+        let AttachRequest { name, identity, others, device, kind, .. } = &self.request;
+        let mut notes = self.markers.notes.clone();
+        notes.last_use = self.markers.last_use().await.map_or(notes.last_use, Note::Found);
+        let candidate = Candidate { name, identity, others };
+        let (mut record, mut log): (Option<Record>, Option<LogFacts>) = (None, None);
+        if let Some((cache, cache_device)) = self.local.cache() {
+            let Taken { entry, own_record } = cache.take(candidate, &notes)?;
+            let entry = self.entry.insert(entry);
+            record = own_record;
+            if !entry.record.is_free() {
+                let found = Recovered::read(&**cache_device, cache.layout, entry).await;
+                let (found, old) = (self.log.insert(found.map_err(cache_fails)?), &entry.record);
+                let standing = match self.markers.log_standing(old.log_id).await {
+                    Standing::Current if old.outdated => Standing::Outdated,
+                    standing => standing,
+                };
+                log = Some(LogFacts {
+                    dirty_bytes: found.dirty_bytes(),
+                    is_damaged: found.damaged,
+                    may_be_dirty: old.may_be_dirty,
+                    standing,
+                    other_disk: (!candidate.owns(old))
+                        .then(|| (old.identity.clone(), is_replaceable(old))),
+                });
+            }
+        }
+        check_not_a_cache(self.request.cache_at.as_ref(), record.is_some())?;
+        let is_remote_copy = *kind == DiskKind::RemoteCopy;
+        let last_use = notes.last_use.found().copied().unwrap_or_default();
+        let own_log = log.as_ref().filter(|log| log.other_disk.is_none());
+        let comparable = record.as_ref().filter(|record| {
+            Lineage::of(record, &notes).may_be_current()
+                && own_log.is_none_or(|log| log.standing == Standing::Current)
+        });
+        let may_have_grown = surviving_shape(&survivors, name, self.shape()).is_some();
+        let change = match comparable {
+            _ if is_remote_copy => Change::Unknown,
+            _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
+            Some(record) => {
+                let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
+                let runtime = &self.local.runtime;
+                change::examine(&**device, runtime, record, log, may_have_grown)
+                    .await
+                    .map_err(disk_fails)?
+            }
+            None => match change::compare(last_use.stamp, device.stamp()) {
+                Change::Found(Sign::FileTime) if self.offer.shape != self.shape() => {
+                    Change::Unknown
+                }
+                change => change,
+            },
+        };
+        let cache_id = self.local.cache().map(|(cache, _)| cache.layout.cache_id);
+        let (name, shape) = (name.clone(), self.shape());
+        Ok(Evidence {
+            name,
+            shape,
+            notes,
+            cache_id,
+            record,
+            log,
+            change,
+            survivors,
+            is_remote_copy,
+        })
+    }
+
+    /// The kernel's counters end with this boot, and a later sample may miss what this one found.
+    async fn keep_evidence(&self, evidence: &Evidence) {
+        let (Change::Found(Sign::Counters | Sign::Blocks), Some(record)) =
+            (evidence.change, &evidence.record)
+        else {
+            return;
+        };
+        if matches!(evidence.lineage(), Some(Lineage::Newest(Standing::Current))) {
+            let (generation, standing) = (record.generation, Standing::Changed);
+            let note = |last: &mut LastUse| *last = LastUse { generation, standing, ..*last };
+            let _ = self.markers.update_last_use(note).await;
+        }
+    }
+
+    async fn fence_survivors(&mut self, plan: &AttachPlan, evidence: &Evidence) -> Result<()> {
+        self.offer.shape = plan.shape;
+        for export in self.request.exports.iter().filter(|_| plan.must_fence) {
+            export.fence().await?;
+        }
+        // Clients on other hosts cannot follow what is done to the disk where they do not see it.
+        let is_renamed = evidence.record.as_ref().is_some_and(|it| it.name != evidence.name);
+        let has_epoch = self.uses_epoch() || evidence.notes.epoch.exists();
+        if has_epoch && !self.was_elsewhere && (plan.must_fence || is_renamed || !self.uses_epoch())
+        {
+            match self.markers.write_epoch(self.local.random_id()).await {
+                Ok(epoch) => self.offer.epoch = epoch,
+                Err(error) if self.uses_epoch() => return Err(error),
+                Err(error) => tracing::warn!("{}: restart its gateways: {error}", evidence.name),
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves the log ready to go on with, or ready to be forgotten.
+    async fn settle_log(&mut self, plan: &AttachPlan) -> Result<()> {
+        if plan.uses_choice {
+            // From here on the disk may differ from what any other copy of the log expects.
+            self.note_change().await?;
+        }
+        let (Some((_, cache)), Some(mut log)) = (self.local.cache(), self.log.take()) else {
+            return Ok(());
+        };
+        let (name, disk) = (&self.request.name, &*self.request.device);
+        let (cached, dirty) = (format_size(log.cached_bytes()), format_size(log.dirty_bytes()));
+        match plan.log {
+            LogPlan::Keep if log.is_empty() => {}
+            LogPlan::Keep => {
+                log.repair(&**cache).await.map_err(cache_fails)?;
+                tracing::info!(
+                    "{name}: the cache is warm, with {cached}, of which {dirty} is dirty"
+                );
+                self.log = Some(log);
+            }
+            LogPlan::Drop(doubt) => {
+                tracing::warn!("{name}: {doubt}; dropping {cached} of cached data")
+            }
+            LogPlan::Discard(doubt) => {
+                tracing::warn!("{name}: {doubt}; discarding {dirty} of dirty data, as asked");
+            }
+            LogPlan::Salvage(doubt) => {
+                log.salvage(&**cache, disk).await.map_err(|error| match error {
+                    SalvageError::Disk(error) => disk_fails(error),
+                    lost => anyhow!(
+                        "{lost}; the rest is on the disk now, so give that part up with --discard-dirty {name}"
+                    ),
+                })?;
+                tracing::warn!("{name}: {doubt}; wrote {dirty} of dirty data over it, as asked");
+            }
+        }
+        Ok(())
+    }
+
+    /// The cache comes first, and names the note that it has seen, so either may be the last write.
+    async fn write_records(&mut self, plan: &AttachPlan, evidence: &Evidence) -> Result<()> {
+        let AttachRequest { name, identity, device, kind, .. } = &self.request;
+        let (markers, noted) =
+            (self.markers.clone(), evidence.notes.last_use.found().map(|it| it.generation));
+        let numbers = [noted, evidence.record.as_ref().map(|record| record.generation)];
+        let highest = numbers.into_iter().flatten().map(|it| it.number).max();
+        let generation = self.local.generation_after(highest.unwrap_or(0));
+        if let Err(error) = markers.migrate().await {
+            tracing::warn!("{name}: {error}");
+        }
+        if plan.uses_choice {
+            markers.forget_lost_writes().await?;
+        }
+        let mut old_log_id: Option<u64> = None;
+        if let (Some((cache, cache_device)), Some(entry)) = (self.local.cache(), &mut self.entry) {
+            let (old, log) = (&entry.record, self.log.as_ref());
+            let record = Record {
+                revision: old.revision,
+                log_id: log.map_or_else(|| self.local.random_id(), |_| old.log_id),
+                session: log.map_or(1, |_| old.session + 1),
+                name: name.clone(),
+                identity: identity.text.clone(),
+                disk_bytes: device.size_bytes(),
+                may_be_dirty: log.is_some() && old.may_be_dirty,
+                stamp: Some(log.map_or(device.stamp(), |log| log.stamp_of(&**device))),
+                generation,
+                noted_id: noted.map_or(0, |noted| noted.id),
+                ..Record::default()
+            };
+            match &mut self.log {
+                Some(log) => {
+                    entry.record = record;
+                    let written = entry.record.write(&**cache_device, &cache.layout, entry.number);
+                    written.await.map_err(cache_fails)?;
+                    cache.pool.give(log.take_orphans(entry));
+                }
+                None => {
+                    old_log_id = Some(old.log_id).filter(|&id| id != 0);
+                    cache.empty(&**cache_device, entry, record).await.map_err(cache_fails)?;
+                }
+            }
+        }
+        if *kind == DiskKind::RemoteCopy {
+            return Ok(());
+        }
+        let (has_cache, open_in_boot) =
+            (self.entry.is_some(), Some(self.local.shared.folder.boot()));
+        let written = markers.update_last_use(|last| {
+            let (generation, standing) = match last.standing {
+                _ if has_cache => (generation, Standing::Current),
+                Standing::Obsolete => (last.generation, Standing::Obsolete),
+                _ => (last.generation, Standing::Outdated),
+            };
+            *last = LastUse { generation, standing, open_in_boot, stamp: None };
+        });
+        match written.await {
+            Err(error) if plan.uses_choice => return Err(error),
+            Err(error) if has_cache || noted.is_some() => tracing::warn!("{name}: {error}"),
+            Err(_) => {}
+            Ok(()) => self.confirm_first_note().await?,
+        }
+        if plan.uses_choice {
+            markers.remove_write_back().await?;
+        }
+        if let Some(log_id) = old_log_id {
+            markers.forget_log(log_id).await;
+        }
+        Ok(())
+    }
+
+    /// From then on, a note that is missing has been lost.
+    async fn confirm_first_note(&mut self) -> Result<()> {
+        if let (Some((cache, device)), Some(CatalogEntry { record, number: record_number, .. })) =
+            (self.local.cache(), &mut self.entry)
+            && record.noted_id == 0
+        {
+            record.noted_id = record.generation.id;
+            record.write(&**device, &cache.layout, *record_number).await.map_err(cache_fails)?;
+        }
+        Ok(())
+    }
+
+    async fn start_volume(
+        &mut self,
+        plan: &AttachPlan,
+        lost_writes: Option<&str>,
+        equipment: Equipment,
+    ) -> Result<Rc<AttachedDisk<S>>> {
+        let AttachRequest { name, device, kind, mode, exports, .. } = &self.request;
+        let Equipment { settings, plan: admission, stats, health, sink } = equipment;
+        let markers = self.markers.clone();
+        if let Some(cause) = lost_writes {
+            markers.note_lost_writes();
+            health.set(Fault::FlushFailed, true);
+            tracing::error!(
+                "{name}: {cause}, so all flushes still fail; repair the device, then detach and \
+                 attach the disk and check its filesystem"
+            );
+        }
+        // A client of NBD sees the daemon die. Lasting ones would trust the next daemon's flush.
+        let has_lasting_clients = exports.iter().any(|export| export.has_lasting_clients());
+        let on_unflushed = match *kind == DiskKind::Networked && has_lasting_clients {
+            true => Some(markers.track_unflushed().await.context("cannot note unflushed writes")?),
+            false => None,
+        };
+        let has_dirty_data = self.log.as_ref().is_some_and(|log| log.dirty_bytes() > 0);
+        let mut mode = *mode;
+        if let Some((cache, _)) = self.local.cache()
+            && (has_dirty_data || mode == Mode::WriteBack && !device.is_read_only())
+            && let Err(error) = markers.add_write_back(&cache.label).await
+        {
+            tracing::error!("{name}: it gets no write-back: {error}");
+            health.set(Fault::StateUnwritable, true);
+            mode = if mode == Mode::WriteBack { Mode::WriteThrough } else { mode };
+        }
+        let settings = Settings { mode, ..settings };
+        let flash = self.local.cache().zip(self.entry.take()).map(|((cache, device), entry)| {
+            let markers = markers.clone();
+            FlashSetup {
+                device: device.clone(),
+                layout: cache.layout,
+                pool: cache.pool.clone(),
+                entry,
+                log: self.log.take(),
+                note_staleness: Box::new(move |it| Box::pin(note_staleness(markers.clone(), it))),
+            }
+        });
+        let (runtime, disk) = (self.local.runtime.clone(), device.clone());
+        let setup = VolumeSetup {
+            name: name.clone(),
+            runtime,
+            disk,
+            flash,
+            settings,
+            plan: admission,
+            stats,
+            health,
+            sink,
+        };
+        let volume = Volume::new(setup);
+        volume.on_lost_writes(Box::new(move || markers.note_lost_writes()));
+        on_unflushed.into_iter().for_each(|note| volume.on_unflushed(note));
+        let (local, markers, offer) =
+            (self.local.clone(), self.markers.clone(), self.offer.clone());
+        let disk =
+            AttachedDisk::new(local, &self.request, markers, volume, offer, settings, plan.log);
+        // What recovery has accepted must not be taken for an unfinished write by the next one.
+        let _ = disk.volume.secure_dirty_data().await;
+        Ok(self.disk.insert(disk).clone())
+    }
+}
+
+/// For a log that its cache device could not keep up to date.
+async fn note_staleness(markers: Rc<Markers>, staleness: Staleness) -> io::Result<()> {
+    let noted = markers.update_last_use(|last| {
+        if last.standing != Standing::Obsolete {
+            let is_obsolete = staleness == Staleness::Obsolete;
+            last.standing = if is_obsolete { Standing::Obsolete } else { Standing::Outdated };
+        }
+    });
+    noted.await.map_err(|error| {
+        tracing::error!("cannot note the cache's failure: {error}");
+        io::Error::other(error)
+    })
+}

@@ -1,0 +1,279 @@
+//! A disk while it is served: changes of mode, drains, and its stop.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use anyhow::{Result, anyhow, ensure};
+use tokio::sync::Mutex;
+
+use super::Local;
+use super::change::fingerprint;
+use super::decision::LogPlan;
+use super::export::{Export, Offer};
+use super::markers::{Markers, Standing};
+use super::request::{AttachRequest, DiskKind};
+use super::state::Event;
+use crate::device::Device;
+use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::record::{Closed, Record};
+use crate::engine::health::Fault;
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::volume::Volume;
+use crate::units::{SECOND_NS, format_size};
+
+/// How often a disk that has left write-back mode is asked whether it is complete.
+const COMPLETION_POLL_NS: u64 = SECOND_NS;
+
+pub struct AttachedDisk<S> {
+    pub volume: Rc<Volume>,
+    pub offer: Offer,
+    /// What became of the log that the attach found.
+    pub log_plan: LogPlan,
+    pub(super) local: Rc<Local<S>>,
+    pub(super) markers: Rc<Markers>,
+    pub(super) exports: Vec<Rc<dyn Export>>,
+    pub(super) kind: DiskKind,
+    device: Rc<dyn Device>,
+    settings: Cell<Settings>,
+    /// How often write-back mode has been entered.
+    write_back_turns: Cell<u64>,
+    /// Held for each change of mode, of the exports or of the notes, but never during a drain.
+    /// It is false once the volume has ended.
+    pub(super) is_running: Mutex<bool>,
+}
+
+impl<S: Clone + 'static> AttachedDisk<S> {
+    pub(super) fn new(
+        local: Rc<Local<S>>,
+        request: &AttachRequest,
+        markers: Rc<Markers>,
+        volume: Rc<Volume>,
+        offer: Offer,
+        settings: Settings,
+        log_plan: LogPlan,
+    ) -> Rc<Self> {
+        let disk = Rc::new(Self {
+            volume,
+            offer,
+            log_plan,
+            local,
+            markers,
+            exports: request.exports.clone(),
+            kind: request.kind,
+            device: request.device.clone(),
+            settings: Cell::new(settings),
+            write_back_turns: Cell::new(0),
+            is_running: Mutex::new(true),
+        });
+        if disk.markers.notes.write_back.exists() || disk.volume.health().has_dirty_data() {
+            disk.note_when_complete();
+        }
+        disk
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.settings.get().mode
+    }
+
+    /// Whether it has been detached or stopped, and nothing of that is still under way.
+    pub fn has_ended(&self) -> bool {
+        self.is_running.try_lock().is_ok_and(|is_running| !*is_running)
+    }
+
+    /// Takes everything but the mode, which only `set_mode` changes.
+    pub fn apply(&self, settings: Settings) {
+        self.settings.set(Settings { mode: self.mode(), ..settings });
+        self.volume.apply(self.settings.get());
+    }
+
+    /// After leaving write-back mode, the disk is complete only once it has been drained.
+    pub async fn set_mode(self: &Rc<Self>, mode: Mode) -> Result<()> {
+        let (is_running, name) = (self.is_running.lock().await, self.volume.name());
+        ensure!(*is_running, "{name} is no longer served");
+        self.local.shared.check_mode(mode)?;
+        if let (Mode::WriteBack, Some((cache, _))) = (mode, self.local.cache()) {
+            if !self.device.is_read_only() {
+                let added = self.markers.add_write_back(&cache.label).await;
+                added.map_err(|error| anyhow!("{name}: it gets no write-back: {error}"))?;
+            }
+            self.volume.health().set(Fault::StateUnwritable, false);
+            self.write_back_turns.set(self.write_back_turns.get() + 1);
+        }
+        let was_write_back = self.mode() == Mode::WriteBack;
+        self.settings.set(Settings { mode, ..self.settings.get() });
+        self.apply(self.settings.get());
+        if was_write_back {
+            self.note_when_complete();
+        }
+        Ok(())
+    }
+
+    /// The cleaner drains a disk that has left write-back mode, whether or not anybody waits.
+    fn note_when_complete(self: &Rc<Self>) {
+        let (disk, turns) = (Rc::downgrade(self), self.write_back_turns.get());
+        let runtime = self.local.runtime.clone();
+        self.local.runtime.spawn(async move {
+            while let Some(disk) = disk.upgrade()
+                && disk.mode() != Mode::WriteBack
+                && disk.write_back_turns.get() == turns
+                && *disk.is_running.lock().await
+                && (disk.volume.health().has_dirty_data() || disk.drain().await.is_err())
+            {
+                drop(disk);
+                runtime.sleep(COMPLETION_POLL_NS).await;
+            }
+        });
+    }
+
+    pub fn check_drainable(&self) -> Result<()> {
+        ensure!(
+            !self.device.is_read_only() || !self.volume.health().has_dirty_data(),
+            "{} is read-only, so its {} of dirty data stays in the cache; serve it writable to drain it",
+            self.volume.name(),
+            self.dirty_amount()
+        );
+        Ok(())
+    }
+
+    pub(super) fn dirty_amount(&self) -> String {
+        format_size(self.volume.stats().dirty_bytes.get())
+    }
+
+    /// Returns once the disk holds all dirty data.
+    pub async fn drain(&self) -> Result<()> {
+        self.check_drainable()?;
+        let name = self.volume.name();
+        let turns = (self.mode() != Mode::WriteBack).then(|| self.write_back_turns.get());
+        self.volume.drain().await.map_err(|error| {
+            if self.local.shared.disks.is_stopping() {
+                anyhow!("{name}: the daemon is stopping; its dirty data is kept, so start it and try again")
+            } else if self.volume.health().has(Fault::DataLost) {
+                anyhow!(
+                    "{name}: {} of dirty data is lost; overwrite it, or give it up with: ringcache detach --discard-dirty {name}",
+                    format_size(self.volume.stats().lost_bytes.get())
+                )
+            } else {
+                anyhow!("{name}: cannot drain: {error}; its dirty data is kept, so repair the disk and try again")
+            }
+        })?;
+        let is_running = self.is_running.lock().await;
+        if *is_running && turns == Some(self.write_back_turns.get()) {
+            self.forget_write_back().await;
+        }
+        Ok(())
+    }
+
+    /// A note that stays only makes a start without this cache ask.
+    pub(super) async fn forget_write_back(&self) {
+        if let Err(error) = self.markers.remove_write_back().await {
+            tracing::debug!("{}: {error}", self.volume.name());
+        }
+    }
+
+    pub(super) async fn start_exports(&self) -> Result<()> {
+        for export in &self.exports {
+            export.start(&self.volume, &self.offer).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn quiesce_exports(&self) {
+        // No write may wait for a rate cap now.
+        self.volume.apply(Settings { drain_bytes_per_second: None, ..self.settings.get() });
+        for export in &self.exports {
+            export.quiesce().await;
+        }
+        self.volume.finish_invalidations().await;
+        self.volume.apply(self.settings.get());
+    }
+
+    /// Hangs up on all clients for good, since another host serves the disk now.
+    pub async fn oust(&self) {
+        if self.local.shared.disks.transition(self.volume.name(), Event::Oust).is_ok() {
+            let _no_other_change = self.is_running.lock().await;
+            self.quiesce_exports().await;
+        }
+    }
+
+    /// Fails if an acknowledged write may not be on stable storage. `was_written_around` is asked
+    /// last, whether somebody else's write may have left a stale copy in the cache.
+    pub async fn stop(&self, was_written_around: impl FnOnce() -> bool) -> Result<()> {
+        let name = self.volume.name();
+        let is_running = self.is_running.lock().await;
+        if !*is_running || self.local.shared.disks.transition(name, Event::Stop).is_err() {
+            return Ok(());
+        }
+        drop(is_running);
+        let (stopped, _) = self.shut_down(was_written_around).await;
+        if self.volume.health().has_dirty_data() {
+            tracing::warn!(
+                "{name}: {} of dirty data stays in the cache; use the disk only through ringcache until it is drained",
+                self.dirty_amount()
+            );
+        }
+        stopped.map_err(|error| {
+            anyhow!(
+                "{name}: recent writes may be lost: {error}; check the devices and the filesystem"
+            )
+        })
+    }
+
+    /// Ends the volume, and leaves the cache ready for a warm start.
+    pub(super) async fn shut_down(
+        &self,
+        was_written_around: impl FnOnce() -> bool,
+    ) -> (std::io::Result<()>, Option<CatalogEntry>) {
+        let mut is_running = self.is_running.lock().await;
+        *is_running = false;
+        for export in &self.exports {
+            if let Err(error) = export.withdraw(false).await {
+                tracing::warn!("{error}; its requests wait until ringcache serves the disk again");
+            }
+        }
+        self.quiesce_exports().await;
+        let closed = self.volume.close().await;
+        let (mut entry, is_flushed) = (closed.entry, closed.flushed.is_ok());
+        let (size_bytes, stamp) = (self.device.size_bytes(), self.volume.stamp());
+        let is_stale = was_written_around();
+        let noted = self.markers.last_use().await.map(|last| last.generation);
+        let mut generation = None;
+        // A copy of the cache that was made while it ran must not pass for it.
+        if let (Some((cache, device)), Some(entry)) = (self.local.cache(), &mut entry)
+            && ![Fault::CacheFailed, Fault::Halted].iter().any(|&it| self.volume.health().has(it))
+        {
+            let record = &mut entry.record;
+            if let Some(end_entry) = closed.end_entry
+                && let Ok(fingerprint) = fingerprint(&*self.device, size_bytes).await
+            {
+                (record.closed, record.stamp) =
+                    (Some(Closed { end_entry, fingerprint }), Some(stamp));
+            }
+            // The note must be there before a record can name it.
+            if self.kind != DiskKind::RemoteCopy
+                && self.markers.update_last_use(|_| {}).await.is_ok()
+            {
+                let next = self.local.generation_after(record.generation.number);
+                (record.generation, record.noted_id) = (next, noted.map_or(0, |it| it.id));
+            }
+            *record = Record { outdated: record.outdated || is_stale, ..record.clone() };
+            let written = record.write(&**device, &cache.layout, entry.number).await;
+            generation = written.is_ok().then_some(record.generation);
+        }
+        if self.kind != DiskKind::RemoteCopy {
+            // Failure here only makes the next start like one after a crash.
+            let _ = (self.markers.update_last_use(|last| {
+                last.generation = generation.unwrap_or(last.generation);
+                last.open_in_boot = last.open_in_boot.filter(|_| !is_flushed);
+                last.stamp = is_flushed.then_some(stamp);
+                if is_stale && last.standing == Standing::Current {
+                    last.standing = Standing::Outdated;
+                }
+            }))
+            .await;
+        }
+        if !self.volume.health().has_dirty_data() {
+            self.forget_write_back().await;
+        }
+        (closed.flushed, entry)
+    }
+}

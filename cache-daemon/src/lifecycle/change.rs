@@ -1,0 +1,107 @@
+//! Tells whether a disk was written while the daemon was down.
+
+use std::io;
+
+use twox_hash::XxHash3_64;
+
+use crate::device::{Device, Stamp};
+use crate::engine::flash::recovery::Recovered;
+use crate::engine::format::record::Record;
+use crate::runtime::executor::Runtime;
+use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
+
+/// Where partition tables, volume labels and the superblocks of filesystems lie, on the disk or in
+/// its first partition. The disk's end is added.
+const FINGERPRINT_OFFSETS: [u64; 3] = [0, MIB, 64 * MIB];
+const FINGERPRINT_BYTES: u64 = 256 * KIB;
+/// How long a start compares clean blocks with the disk. The rest follows while it serves.
+const COMPARISON_NS: u64 = 2 * SECOND_NS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// Every write would have shown.
+    Disproved,
+    Unknown,
+    Found(Sign),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Sign {
+    #[error("its size has changed")]
+    Size,
+    #[error("the kernel has counted writes to it")]
+    Counters,
+    #[error("its file has been modified")]
+    FileTime,
+    #[error("its first or last blocks have changed")]
+    Fingerprint,
+    #[error("it differs from its cached blocks")]
+    Blocks,
+    #[error("the state folder has a note of that")]
+    Noted,
+}
+
+fn fingerprint_offsets(size_bytes: u64) -> impl Iterator<Item = u64> {
+    let end = size_bytes.saturating_sub(FINGERPRINT_BYTES) / BLOCK_BYTES * BLOCK_BYTES;
+    FINGERPRINT_OFFSETS.into_iter().filter(move |&offset| offset < end).chain([end])
+}
+
+/// Of the disk's first `size_bytes`.
+pub(super) async fn fingerprint(disk: &dyn Device, size_bytes: u64) -> io::Result<u64> {
+    let mut hash: u64 = 0;
+    for offset in fingerprint_offsets(size_bytes) {
+        let length_bytes = (size_bytes - offset).min(FINGERPRINT_BYTES + BLOCK_BYTES);
+        let data = disk.read(offset, disk.buffer(length_bytes as usize)).await?;
+        hash = XxHash3_64::oneshot_with_seed(hash, data.bytes());
+    }
+    Ok(hash)
+}
+
+pub(super) fn compare(then: Option<Stamp>, now: Stamp) -> Change {
+    let Some(then) = then else { return Change::Unknown };
+    // A partition's counters start again when it is added again, so only a rise shows a write.
+    let is_counted = then.counter_life != 0 && then.counter_life == now.counter_life;
+    // A power cut can take a file's times back, since a flush does not cover them.
+    let is_modified = now.modified_ns > then.modified_ns
+        || now.modified_ns < then.modified_ns && then.boot == now.boot;
+    if is_counted && now.written_sectors > then.written_sectors {
+        Change::Found(Sign::Counters)
+    } else if is_modified && then.modified_ns != 0 && now.modified_ns != 0 {
+        Change::Found(Sign::FileTime)
+    } else if then.digest != 0 && then.digest == now.digest {
+        Change::Disproved
+    } else {
+        Change::Unknown
+    }
+}
+
+/// Leaves the log's clean blocks unverified, unless they are shown to be current. A disk that
+/// `may_have_grown` still has clients, who know only its old size.
+pub(super) async fn examine(
+    disk: &dyn Device,
+    runtime: &Runtime,
+    record: &Record,
+    log: Option<&mut Recovered>,
+    may_have_grown: bool,
+) -> io::Result<Change> {
+    let has_grown = may_have_grown && disk.size_bytes() > record.disk_bytes;
+    let by_stamps = match compare(record.stamp, disk.stamp()) {
+        _ if !has_grown && disk.size_bytes() != record.disk_bytes => Change::Found(Sign::Size),
+        Change::Found(Sign::FileTime) if has_grown => Change::Unknown,
+        change => change,
+    };
+    if let Change::Found(_) = by_stamps {
+        return Ok(by_stamps);
+    }
+    if let Some(closed) = record.closed
+        && closed.fingerprint != fingerprint(disk, record.disk_bytes).await?
+    {
+        return Ok(Change::Found(Sign::Fingerprint));
+    }
+    let Some(log) = log.filter(|_| by_stamps == Change::Unknown) else { return Ok(by_stamps) };
+    let likeliest = fingerprint_offsets(record.disk_bytes)
+        .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
+    let deadline_ns = runtime.now_ns() + COMPARISON_NS;
+    let agrees = log.start_verifying(disk, likeliest, || runtime.now_ns() < deadline_ns).await;
+    Ok(if agrees { Change::Unknown } else { Change::Found(Sign::Blocks) })
+}

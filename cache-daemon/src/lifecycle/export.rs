@@ -1,0 +1,99 @@
+//! A way by which clients reach a disk, as the life cycle sees it.
+
+use std::rc::Rc;
+
+use anyhow::Result;
+use futures_util::future::{LocalBoxFuture, ready};
+
+use crate::device::Shape;
+use crate::engine::volume::Volume;
+
+pub type Step<'a, T> = LocalBoxFuture<'a, T>;
+
+/// A block device that an earlier daemon has left, and whose users wait for it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Survivor {
+    pub name: String,
+    pub shape: Shape,
+    /// If not, it only has this disk's name.
+    pub is_of_this_disk: bool,
+    /// This daemon makes block devices.
+    pub is_wanted: bool,
+}
+
+/// What clients are given.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Offer {
+    pub shape: Shape,
+    /// Clients on other hosts carry on across a restart only if this stays the same.
+    pub epoch: Vec<u8>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Taken,
+    /// Another host has served the disk meanwhile. Taking the name would erase that evidence.
+    WasElsewhere,
+}
+
+/// Why a name is given up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Release {
+    Detached,
+    NeverServed,
+}
+
+/// The methods stand in the order of a disk's life.
+pub trait Export {
+    /// Whether clients can outlive the daemon without noticing.
+    fn has_lasting_clients(&self) -> bool {
+        false
+    }
+
+    /// Whether such clients are on other hosts, and so are fenced by the epoch.
+    fn uses_epoch(&self) -> bool {
+        false
+    }
+
+    fn survivors(&self) -> Step<'_, Result<Vec<Survivor>>> {
+        Box::pin(ready(Ok(Vec::new())))
+    }
+
+    /// Takes the disk's name, before anything is read from the disk or written to it.
+    fn claim<'a>(&'a self, _offer: &'a Offer, _is_change_noted: bool) -> Step<'a, Result<Claim>> {
+        Box::pin(ready(Ok(Claim::Taken)))
+    }
+
+    /// Makes every request of the survivors fail from now on.
+    fn fence(&self) -> Step<'_, Result<()>> {
+        Box::pin(ready(Ok(())))
+    }
+
+    /// Lets clients in, the survivors too. It also undoes `withdraw` and `quiesce`.
+    fn start<'a>(&'a self, volume: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>>;
+
+    /// The clients that `quiesce` would hang up on.
+    fn connections(&self) -> u64 {
+        0
+    }
+
+    /// Removes what would outlive the daemon, or fails if that is in use.
+    fn withdraw(&self, _may_disconnect: bool) -> Step<'_, Result<()>> {
+        Box::pin(ready(Ok(())))
+    }
+
+    /// Lets requests in flight end, and takes no more.
+    fn quiesce(&self) -> Step<'_, ()>;
+
+    fn release<'a>(&'a self, _offer: &'a Offer, _why: Release) -> Step<'a, ()> {
+        Box::pin(ready(()))
+    }
+}
+
+pub(super) async fn all_survivors(exports: &[Rc<dyn Export>]) -> Result<Vec<Survivor>> {
+    let mut survivors: Vec<Survivor> = Vec::new();
+    for export in exports {
+        survivors.extend(export.survivors().await?);
+    }
+    Ok(survivors)
+}

@@ -1,0 +1,357 @@
+//! Every note that is kept outside the cache, in the state folder.
+//!
+//! One rule holds for errors: a note that cannot be read is doubt, and a step that needs a note
+//! does not happen unless the note was written.
+
+use std::cell::Cell;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use twox_hash::XxHash3_64;
+
+use super::identity::Identity;
+use crate::device::Stamp;
+use crate::engine::format::record::Generation;
+use crate::runtime::executor::Runtime;
+
+const LAST_USE: &str = "served-by";
+/// The package's scripts look for this one.
+const WRITE_BACK: &str = "write-back";
+const LOST_WRITES: &str = "flush-failed";
+const UNFLUSHED: &str = "unflushed";
+const EPOCH: &str = "tenure";
+/// Version 0.1.0 named these after a log.
+const LOG_NOTES: [(&str, Standing); 2] =
+    [("obsolete", Standing::Obsolete), ("outdated", Standing::Outdated)];
+
+/// Small named files. Each call may block.
+pub trait MarkerStore: std::fmt::Display + Send + Sync {
+    fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>>;
+
+    /// Puts a file on stable storage, whole or not at all.
+    fn write(&self, name: &str, contents: &[u8]) -> io::Result<()>;
+
+    /// Changes a file in place and quickly. The change need only outlive the process.
+    fn overwrite(&self, name: &str, contents: &[u8]) -> io::Result<()>;
+
+    /// Succeeds if there is no such file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    fn names(&self) -> io::Result<Vec<String>>;
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Note<T> {
+    #[default]
+    Missing,
+    Unreadable,
+    Found(T),
+}
+
+impl<T> Note<T> {
+    pub fn found(&self) -> Option<&T> {
+        if let Self::Found(value) = self { Some(value) } else { None }
+    }
+
+    pub fn exists(&self) -> bool {
+        !matches!(self, Self::Missing)
+    }
+}
+
+/// What has become of a generation's log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standing {
+    #[default]
+    Current,
+    /// The disk has been in use without the log.
+    Outdated,
+    /// Somebody else has written to the disk, which its earlier clients do not know.
+    Changed,
+    /// The disk needs none of the log's dirty data.
+    Obsolete,
+}
+
+/// The latest use of a disk on this host.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastUse {
+    pub generation: Generation,
+    pub standing: Standing,
+    /// The boot in which it is served, until a stop has flushed it.
+    pub open_in_boot: Option<u64>,
+    /// From that stop.
+    pub stamp: Option<Stamp>,
+}
+
+impl LastUse {
+    fn parse(bytes: &[u8], boot: u64) -> Option<Self> {
+        serde_json::from_slice(bytes).ok().or_else(|| {
+            // Version 0.1.0 wrote the id of the cache, or 0 for none.
+            let digits = str::from_utf8(bytes).ok()?.strip_suffix('\n').filter(|it| it.len() == 16);
+            let id = u64::from_str_radix(digits?, 16).ok()?;
+            let standing = if id == 0 { Standing::Outdated } else { Standing::Current };
+            let generation = Generation { number: 0, id };
+            Some(Self { generation, standing, open_in_boot: Some(boot), stamp: None })
+        })
+    }
+}
+
+/// The cache that may hold a disk's dirty data.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheLabel {
+    pub path: String,
+    pub device: Option<String>,
+    pub cache_id: Option<u64>,
+}
+
+/// What the state folder says about a disk.
+#[derive(Clone, Debug, Default)]
+pub struct Notes {
+    pub last_use: Note<LastUse>,
+    /// Exists from before the disk can get dirty data until it is complete.
+    pub write_back: Note<CacheLabel>,
+    /// Why flushes must fail from the start, if they must.
+    pub lost_writes: Option<&'static str>,
+    /// Changes whenever clients on other hosts must not carry on.
+    pub epoch: Note<Vec<u8>>,
+}
+
+/// A store, in one life of the kernel.
+#[derive(Clone)]
+pub struct StateFolder {
+    pub store: Arc<dyn MarkerStore>,
+    /// As the kernel spells it.
+    pub boot_id: Vec<u8>,
+}
+
+fn file_name(key: u64, kind: &str) -> String {
+    format!("{key:016x}.{kind}")
+}
+
+impl StateFolder {
+    pub(super) fn boot(&self) -> u64 {
+        XxHash3_64::oneshot(&self.boot_id)
+    }
+
+    fn note<T>(&self, key: u64, kind: &str, parse: impl Fn(&[u8]) -> Option<T>) -> Note<T> {
+        match self.store.read(&file_name(key, kind)) {
+            Ok(None) => Note::Missing,
+            Ok(Some(bytes)) => parse(&bytes).map_or(Note::Unreadable, Note::Found),
+            Err(_) => Note::Unreadable,
+        }
+    }
+
+    /// A reboot ends these notes. No flush has succeeded since, so it costs what a power cut may.
+    fn may_be_of_this_boot(&self, key: u64, kind: &str) -> bool {
+        let is_boot_id = |bytes: &[u8]| {
+            let is_plain = |byte: &u8| byte.is_ascii_hexdigit() || b"- \n".contains(byte);
+            bytes.len() == self.boot_id.len() && bytes.iter().all(is_plain)
+        };
+        let note = self.note(key, kind, |it| is_boot_id(it).then(|| it == self.boot_id));
+        matches!(note, Note::Found(true) | Note::Unreadable)
+    }
+
+    fn notes(&self, key: u64) -> Notes {
+        let causes = [
+            (LOST_WRITES, "a flush failed before this start"),
+            (UNFLUSHED, "the daemon was killed with writes that its server had not flushed"),
+        ];
+        let lost_writes = causes.into_iter().find(|(kind, _)| self.may_be_of_this_boot(key, kind));
+        Notes {
+            last_use: self.note(key, LAST_USE, |bytes| LastUse::parse(bytes, self.boot())),
+            write_back: self.note(key, WRITE_BACK, |bytes| serde_json::from_slice(bytes).ok()),
+            lost_writes: lost_writes.map(|(_, cause)| cause),
+            epoch: self.note(key, EPOCH, |bytes| Some(bytes.to_vec())),
+        }
+    }
+
+    /// Blocks, so that no reply can overtake the note.
+    fn note_lost_writes(&self, key: u64) {
+        if let Err(error) = self.store.write(&file_name(key, LOST_WRITES), &self.boot_id) {
+            tracing::error!(
+                "cannot note lost writes in {}: {error}; unmount the disk before a restart",
+                self.store
+            );
+        }
+    }
+
+    /// For a failed flush of a cache, which may have cost what a killed daemon had written to it.
+    pub(super) fn note_lost_writes_on(&self, cache: &CacheLabel) {
+        let names = self.store.names().unwrap_or_default();
+        let keys = names.iter().filter_map(|it| it.strip_suffix(WRITE_BACK)?.strip_suffix('.'));
+        for key in keys.flat_map(|key| u64::from_str_radix(key, 16)) {
+            let notes = self.notes(key);
+            let is_elsewhere = notes.write_back.found().is_some_and(|label| {
+                label.path != cache.path && (label.device.is_none() || label.device != cache.device)
+            });
+            if !is_elsewhere && notes.may_have_unflushed_writes(self.boot()) {
+                self.note_lost_writes(key);
+            }
+        }
+    }
+}
+
+impl Notes {
+    pub(super) fn may_have_unflushed_writes(&self, boot: u64) -> bool {
+        match &self.last_use {
+            Note::Found(last) => last.open_in_boot == Some(boot),
+            _ => true,
+        }
+    }
+
+    fn is_blank(&self) -> bool {
+        !(self.last_use.exists() || self.write_back.exists() || self.epoch.exists())
+            && self.lost_writes.is_none()
+    }
+}
+
+/// One disk's notes.
+pub(super) struct Markers {
+    folder: StateFolder,
+    runtime: Rc<Runtime>,
+    key: u64,
+    /// Set while the notes are still filed under the disk's former identity.
+    former_key: Cell<Option<u64>>,
+    /// As they were read.
+    pub notes: Notes,
+    /// As it is meant to be. The lock keeps its writes in order.
+    last_use: Mutex<Option<LastUse>>,
+}
+
+impl Markers {
+    pub async fn read(folder: &StateFolder, runtime: &Rc<Runtime>, identity: &Identity) -> Self {
+        let key_of = |text: &String| XxHash3_64::oneshot(text.as_bytes());
+        let (key, former_key) = (key_of(&identity.text), identity.former.as_ref().map(key_of));
+        let reader = folder.clone();
+        let read = runtime.off_thread(move || {
+            let (own, former) = (reader.notes(key), former_key.map(|key| reader.notes(key)));
+            match former.filter(|former| !former.is_blank() && !own.last_use.exists()) {
+                Some(former) => (former, former_key),
+                None => (own, None),
+            }
+        });
+        let doubt = || Notes {
+            last_use: Note::Unreadable,
+            write_back: Note::Unreadable,
+            ..Notes::default()
+        };
+        let (notes, former_key) = read.await.unwrap_or_else(|_| (doubt(), None));
+        let last_use = Mutex::new(notes.last_use.found().copied());
+        let (folder, runtime) = (folder.clone(), runtime.clone());
+        Self { folder, runtime, key, former_key: Cell::new(former_key), notes, last_use }
+    }
+
+    /// Changes take the same notes that `read` would find.
+    fn file(&self, kind: &str) -> String {
+        file_name(self.former_key.get().unwrap_or(self.key), kind)
+    }
+
+    async fn change(
+        &self,
+        work: impl FnOnce(&dyn MarkerStore) -> io::Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let store = self.folder.store.clone();
+        self.runtime.off_thread(move || work(&*store)).await.flatten().map_err(|error| {
+            let folder = &self.folder.store;
+            anyhow!("cannot write to {folder}: {error}; make it writable, or set --state-dir")
+        })
+    }
+
+    async fn write(&self, kind: &str, contents: Vec<u8>) -> Result<()> {
+        let name = self.file(kind);
+        self.change(move |store| store.write(&name, &contents)).await
+    }
+
+    async fn remove(&self, names: Vec<String>) -> Result<()> {
+        self.change(move |store| names.iter().try_for_each(|name| store.remove(name))).await
+    }
+
+    /// Files the notes under the disk's present identity. The last use goes last, since it makes
+    /// the new ones count.
+    pub async fn migrate(&self) -> Result<()> {
+        let (Some(former), key) = (self.former_key.get(), self.key) else { return Ok(()) };
+        let kinds = [WRITE_BACK, LOST_WRITES, UNFLUSHED, EPOCH, LAST_USE];
+        self.change(move |store| {
+            kinds.iter().try_for_each(|kind| match store.read(&file_name(former, kind))? {
+                Some(contents) => store.write(&file_name(key, kind), &contents),
+                None => store.remove(&file_name(key, kind)),
+            })
+        })
+        .await?;
+        self.former_key.set(None);
+        self.remove(kinds.map(|kind| file_name(former, kind)).into()).await
+    }
+
+    pub async fn last_use(&self) -> Option<LastUse> {
+        *self.last_use.lock().await
+    }
+
+    /// If there was no readable note, the new one vouches for no log.
+    pub async fn update_last_use(&self, edit: impl FnOnce(&mut LastUse)) -> Result<()> {
+        let mut noted = self.last_use.lock().await;
+        let last =
+            noted.get_or_insert(LastUse { standing: Standing::Outdated, ..LastUse::default() });
+        edit(last);
+        self.write(LAST_USE, serde_json::to_vec(last)?).await
+    }
+
+    pub async fn add_write_back(&self, cache: &CacheLabel) -> Result<()> {
+        // The note on dirty data means the generation beside it, whose write may have failed.
+        self.update_last_use(|_| {}).await?;
+        self.write(WRITE_BACK, serde_json::to_vec(cache)?).await
+    }
+
+    pub async fn remove_write_back(&self) -> Result<()> {
+        self.remove(vec![self.file(WRITE_BACK)]).await
+    }
+
+    pub async fn write_epoch(&self, id: u64) -> Result<Vec<u8>> {
+        let epoch = format!("{id:016x}\n").into_bytes();
+        self.write(EPOCH, epoch.clone()).await.map(|()| epoch)
+    }
+
+    pub fn note_lost_writes(&self) {
+        self.folder.note_lost_writes(self.former_key.get().unwrap_or(self.key));
+    }
+
+    pub async fn forget_lost_writes(&self) -> Result<()> {
+        self.remove(vec![self.file(UNFLUSHED), self.file(LOST_WRITES)]).await
+    }
+
+    /// For a disk that can lose writes while this host runs on. The result is to hear whether it
+    /// has unflushed ones.
+    pub async fn track_unflushed(&self) -> Result<Box<dyn Fn(bool)>> {
+        let (folder, name) = (self.folder.clone(), self.file(UNFLUSHED));
+        let blank: Vec<u8> = vec![b' '; folder.boot_id.len()];
+        self.write(UNFLUSHED, blank.clone()).await?;
+        Ok(Box::new(move |has_unflushed| {
+            let contents = if has_unflushed { &folder.boot_id } else { &blank };
+            if let Err(error) = folder.store.overwrite(&name, contents) {
+                tracing::debug!("cannot note unflushed writes: {error}");
+            }
+        }))
+    }
+
+    /// What version 0.1.0 has noted about a log whose cache had failed.
+    pub async fn log_standing(&self, log_id: u64) -> Standing {
+        let folder = self.folder.clone();
+        let read = self.runtime.off_thread(move || {
+            let standing = |(kind, standing)| match folder.note(log_id, kind, |_| Some(())) {
+                Note::Missing => None,
+                Note::Unreadable => Some(Standing::Outdated),
+                Note::Found(()) => Some(standing),
+            };
+            LOG_NOTES.into_iter().find_map(standing).unwrap_or_default()
+        });
+        read.await.unwrap_or(Standing::Outdated)
+    }
+
+    /// For a log that is gone from its cache.
+    pub async fn forget_log(&self, log_id: u64) {
+        let _ = self.remove(LOG_NOTES.map(|(kind, _)| file_name(log_id, kind)).into()).await;
+    }
+}

@@ -1,0 +1,23 @@
+//! A disk's life: which disk it is, whether its cached data may be trusted, and each step from
+//! attach to detach. The server and the simulation both drive this code, which reaches the outside
+//! world only through `Device`, `MarkerStore` and `Export`.
+
+#![forbid(unsafe_code)]
+
+mod attach;
+pub mod attached;
+pub mod cache;
+pub mod change;
+pub mod decision;
+mod detach;
+mod evidence;
+pub mod export;
+pub mod format;
+pub mod identity;
+mod manager;
+pub mod markers;
+pub mod request;
+pub mod start;
+pub mod state;
+
+pub use self::manager::{Lifecycle, Local};

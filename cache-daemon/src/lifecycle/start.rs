@@ -1,0 +1,273 @@
+//! What a start does beside attaching each disk. All that can refuse it comes before any write.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use anyhow::{Result, bail};
+
+use super::cache::{cache_fails, dirty_bytes, rank};
+use super::decision::{DirtyChoice, Doubt, Refusal};
+use super::evidence::{Lineage, needs_other_cache};
+use super::format::{Consent, DataHints, Survey};
+use super::identity::{Candidate, Configured, Identity, check_not_a_cache};
+use super::markers::{CacheLabel, Markers, Standing, StateFolder};
+use super::state::{Absence, Conflict, Event};
+use super::{Lifecycle, Local};
+use crate::device::Device;
+use crate::engine::format::catalog::{Catalog, CatalogEntry};
+use crate::engine::format::record::Record;
+use crate::engine::format::superblock::Contents;
+use crate::runtime::executor::Runtime;
+use crate::units::{BLOCK_BYTES, format_size};
+
+pub type Choices = BTreeMap<String, DirtyChoice>;
+
+/// What a start has found at the cache's path.
+pub enum FoundCache {
+    Usable(Catalog),
+    /// With the records that the new cache is to have.
+    ToFormat(Vec<Record>),
+}
+
+impl FoundCache {
+    pub async fn on(
+        device: &dyn Device,
+        survey: &Survey,
+        label: &CacheLabel,
+        wanted_bytes: Option<u64>,
+        hints: &DataHints,
+        folder: &StateFolder,
+    ) -> Result<Self> {
+        let Contents::Cache(layout) = survey.contents else {
+            return survey
+                .check_format(device, Consent::default(), hints)
+                .await
+                .map(Self::ToFormat);
+        };
+        // A device reports lost writes only once, so this flush must not go unnoted.
+        if let Err(error) = device.flush().await {
+            folder.note_lost_writes_on(label);
+            return Err(survey.failure(error));
+        }
+        if wanted_bytes.is_none_or(|it| it / BLOCK_BYTES == layout.size_bytes / BLOCK_BYTES) {
+            return survey.catalog(device).await.map(Self::Usable);
+        }
+        survey.check_format(device, Consent::default(), hints).await.map(Self::ToFormat)
+    }
+
+    pub fn records(&self) -> Vec<Record> {
+        match self {
+            Self::Usable(catalog) => catalog.entries.iter().map(|it| it.record.clone()).collect(),
+            Self::ToFormat(records) => records.clone(),
+        }
+    }
+}
+
+/// Refuses what can only be a mix-up of paths. `records` are the cache's.
+pub fn check_disks(records: &[Record], disks: &[Configured]) -> Result<()> {
+    for (index, Configured { name, identity, cache_at, .. }) in disks.iter().enumerate() {
+        let Some(identity) = identity else { continue };
+        check_not_a_cache(cache_at.as_ref(), records.iter().any(|it| identity.may_own(it)))?;
+        let is_same = |other: &&Configured| {
+            other.identity.as_ref().is_some_and(|it| it.text == identity.text)
+        };
+        if let Some(other) = disks[..index].iter().find(is_same) {
+            bail!(Conflict::SameIdentity(name.clone(), other.name.clone(), identity.text.clone()));
+        }
+    }
+    Ok(())
+}
+
+/// Fails if a new cache, with these records, would take the place of one that a disk still needs.
+pub async fn check_new_cache(
+    folder: &StateFolder,
+    runtime: &Rc<Runtime>,
+    records: &[Record],
+    disks: &[Configured],
+    choices: &Choices,
+) -> Result<()> {
+    for Configured { name, identity, .. } in disks {
+        let Some(identity) = identity else { continue };
+        let notes = Markers::read(folder, runtime, identity).await.notes;
+        let own =
+            records.iter().filter(|it| identity.may_own(it)).max_by_key(|it| rank(it, &notes));
+        if needs_other_cache(&notes, own, None) && choices.get(name) != Some(&DirtyChoice::Discard)
+        {
+            return Err(Refusal::needs_other_cache(name, &notes, None).into());
+        }
+    }
+    Ok(())
+}
+
+/// The identities of all disks but one.
+pub fn others(disks: &[Configured], index: usize) -> Vec<Identity> {
+    let others = disks.iter().enumerate().filter(|(other, _)| *other != index);
+    others.filter_map(|(_, disk)| disk.identity.clone()).collect()
+}
+
+/// The configured disk of which `test` holds.
+fn find(disks: &[Configured], test: impl Fn(Candidate) -> bool) -> Option<&Configured> {
+    let passes = |(index, disk): &(usize, &Configured)| {
+        let (name, others) = (&disk.name, &others(disks, *index));
+        disk.identity.as_ref().is_some_and(|identity| test(Candidate { name, identity, others }))
+    };
+    disks.iter().enumerate().find(passes).map(|(_, disk)| disk)
+}
+
+impl<S: Clone> Local<S> {
+    /// Frees what absent disks do not need, and enters every other record in the table of disks.
+    pub async fn take_stock(&self, disks: &[Configured]) -> Result<()> {
+        let Some((cache, device)) = self.cache() else { return Ok(()) };
+        let failed = |error: std::io::Error| cache_fails(&cache.label.path, &error);
+        let known = cache.absent();
+        let mut entries: Vec<(CatalogEntry, Markers, bool)> = Vec::new();
+        for entry in known.iter().cloned() {
+            let owner = find(disks, |disk| disk.owns(&entry.record));
+            let identity = owner.and_then(|disk| disk.identity.clone());
+            let markers = self.markers(&identity.unwrap_or(Identity::of(&entry.record))).await;
+            let is_obsolete = markers.log_standing(entry.record.log_id).await == Standing::Obsolete
+                || Lineage::of(&entry.record, &markers.notes)
+                    == Lineage::Newest(Standing::Obsolete);
+            entries.push((entry, markers, is_obsolete));
+        }
+        // A disk's best record comes first.
+        entries.sort_by_key(|(entry, markers, is_obsolete)| {
+            (*is_obsolete, std::cmp::Reverse(rank(&entry.record, &markers.notes)))
+        });
+        let mut kept: Vec<(CatalogEntry, Option<&Configured>, Option<u64>)> = Vec::new();
+        let mut seen: BTreeSet<String> = BTreeSet::new();
+        for (entry, markers, is_obsolete) in entries {
+            let record = &entry.record;
+            let is_best = seen.insert(record.identity.clone());
+            let is_new = |disk: Candidate| !known.iter().any(|it| disk.owns(&it.record));
+            let taker = find(disks, |disk| is_best && disk.owns(record))
+                .or_else(|| find(disks, |disk| disk.would_replace(record) && is_new(disk)));
+            let is_missing =
+                |disk: &Configured| disk.name == record.name && disk.identity.is_none();
+            // A disk that is here will be asked about at its attach, or when that has failed.
+            let dirty = match taker {
+                Some(_) => record.may_be_dirty.then_some(0),
+                None if is_obsolete => None,
+                None => dirty_bytes(&**device, cache.layout, &entry)
+                    .await
+                    .map_err(failed)?
+                    .map(|it| it.0),
+            };
+            if taker.is_none() && dirty.is_none() {
+                // It can stay known, so that it can be missed.
+                let stays = is_best && disks.iter().any(is_missing);
+                let log_id = if stays { self.random_id() } else { 0 };
+                let Some(mut entry) = cache.take_number(entry.number) else { continue };
+                let emptied =
+                    cache.empty(&**device, &mut entry, Record { log_id, ..record.freed() });
+                let emptied = emptied.await;
+                cache.put_back(entry);
+                emptied.map_err(failed)?;
+                markers.forget_log(record.log_id).await;
+                if is_best && !needs_other_cache(&markers.notes, Some(record), cache.label.cache_id)
+                {
+                    let _ = markers.remove_write_back().await;
+                }
+                if is_obsolete {
+                    tracing::warn!("{}: dropping a log: {}", record.name, Doubt::Obsolete);
+                }
+                if !stays {
+                    continue;
+                }
+            }
+            kept.push((entry, taker, dirty));
+        }
+        // A disk that is missing keeps its name.
+        kept.sort_by_key(|(_, taker, _)| taker.is_some());
+        for (entry, taker, dirty_bytes) in kept {
+            self.enter_absent(&entry, taker, disks, dirty_bytes);
+        }
+        Ok(())
+    }
+
+    fn enter_absent(
+        &self,
+        entry: &CatalogEntry,
+        taker: Option<&Configured>,
+        disks: &[Configured],
+        dirty_bytes: Option<u64>,
+    ) {
+        let CatalogEntry { record, number: record_number, .. } = entry;
+        let name = taker.map_or(&record.name, |disk| &disk.name);
+        let is_taken =
+            taker.is_none() && disks.iter().any(|it| it.name == *name && it.identity.is_some());
+        let own = taker.and_then(|disk| disk.identity.clone()).filter(|it| it.may_own(record));
+        let absence = |name: &str| Absence {
+            problem: format!(
+                "{name}: the disk is missing; once it is back, run: ringcache attach {name}=PATH"
+            ),
+            identity: Some(own.clone().unwrap_or(Identity::of(record))),
+            record_number: Some(*record_number),
+            dirty_bytes,
+        };
+        let would_block = is_taken && find(disks, |disk| disk.would_replace(record)).is_some();
+        if is_taken && !would_block || !self.shared.disks.miss(name, absence(name)) {
+            let name = format!("{name}.{record_number}");
+            self.shared.disks.miss(&name, absence(&name));
+        }
+    }
+
+    /// Brings what the table says about absent disks up to date, and logs them. `unserved` are the
+    /// names of block devices that an earlier daemon has left and this one has not taken over.
+    pub async fn report_absent(&self, unserved: &[String]) -> Result<()> {
+        for name in unserved {
+            let problem = format!(
+                "{name}: nobody serves /dev/ringcache/{name}, so its requests wait; attach its disk, \
+                 or fail them with: ringcache detach --disconnect {name}"
+            );
+            self.shared.disks.miss(name, Absence { problem, ..Absence::default() });
+        }
+        for (name, state) in self.shared.disks.all() {
+            let Some(absence) = state.absence() else { continue };
+            let mut kept = absence.dirty_bytes;
+            if let (Some((cache, device)), Some(0)) = (self.cache(), kept)
+                && let Some(entry) =
+                    cache.absent().iter().find(|it| Some(it.number) == absence.record_number)
+            {
+                let found = dirty_bytes(&**device, cache.layout, entry).await;
+                kept = found.map_err(|it| cache_fails(&cache.label.path, &it))?.map(|it| it.0);
+                self.shared.disks.transition(&name, Event::Count(kept))?;
+            }
+            let kept = kept.map(|bytes| format!(" ({} of dirty data is kept)", format_size(bytes)));
+            tracing::error!("{}{}", absence.problem, kept.unwrap_or_default());
+        }
+        Ok(())
+    }
+}
+
+impl<S: Clone> Lifecycle<S> {
+    /// Calls `attach` with the index of each disk that is there. One disk's trouble does not keep
+    /// the others from starting, but the start fails if that leaves it nothing to do.
+    pub async fn attach_all(
+        &self,
+        disks: &[Configured],
+        mut attach: impl AsyncFnMut(usize) -> Result<()>,
+    ) -> Result<()> {
+        let mut order: Vec<usize> =
+            (0..disks.len()).filter(|&it| disks[it].identity.is_some()).collect();
+        // Until they are attached, known disks hold their segments against new ones.
+        order.sort_by_key(|&index| self.disks.get(&disks[index].name).is_none());
+        let (mut problems, mut has_work): (Vec<String>, bool) = Default::default();
+        for index in order {
+            let Err(error) = attach(index).await else {
+                has_work = true;
+                continue;
+            };
+            // Only a running daemon can release such a device.
+            has_work |= matches!(error.downcast_ref(), Some(Refusal::DeviceInUse { .. }));
+            let (Configured { name, identity, .. }, problem) =
+                (&disks[index], format!("{error:#}"));
+            self.disks.transition(name, Event::Refuse(problem.clone(), identity.clone()))?;
+            problems.push(problem);
+        }
+        if !has_work && !problems.is_empty() {
+            bail!("{}", problems.join("\n"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! Changes to a running daemon. Each goes to the disk's worker, where its life cycle runs.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::task::block_in_place;
+
+use super::daemon::{Daemon, Served};
+use super::mailbox::Command;
+use super::worker::{self, Arrival, Source};
+use crate::config::memory;
+use crate::config::options::{Bytes, Rate, Spelt};
+use crate::config::serve::{DiskSpec, check_name};
+use crate::engine::settings::Mode;
+use crate::export::peers::disk::Peers;
+use crate::export::ublk::device::{BlockDevice, Devices};
+use crate::host::disk::OpenDisk;
+use crate::host::sysfs::is_same_path;
+use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::export::Export;
+use crate::lifecycle::identity::Identity;
+use crate::lifecycle::state::DiskState;
+use crate::policy::planner::{AdmissionRule, PlannerConfig};
+use crate::runtime::locked;
+
+/// How often a stop looks whether the changes that it found under way have ended.
+const STOP_POLL: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, clap::Args, Serialize, Deserialize)]
+#[group(required = true, multiple = true)]
+pub struct Changes {
+    /// Where writes go. Leaving write-back returns once the disk has all dirty data
+    #[arg(long)]
+    pub mode: Option<Mode>,
+    /// What is written to flash, as for serve
+    #[arg(long, value_name = "POLICY")]
+    pub admission: Option<Spelt<AdmissionRule>>,
+    /// Size of the RAM tier, which all disks share
+    #[arg(long, value_name = "SIZE")]
+    pub ram: Option<Spelt<Bytes>>,
+    /// The most dirty data written to a disk a second, or off
+    #[arg(long, value_name = "SIZE")]
+    pub drain_rate: Option<Spelt<Rate>>,
+}
+
+impl Daemon {
+    pub async fn attach(
+        self: &Arc<Self>,
+        spec: DiskSpec,
+        choice: Option<DirtyChoice>,
+    ) -> Result<()> {
+        check_name(&spec.name).map_err(|error| anyhow!(error))?;
+        let is_it = |disk: &&Arc<Served>| is_same_path(&disk.path, &spec.path);
+        if let Some(Served { export, .. }) = self.all_served().iter().find(is_it).map(Arc::as_ref) {
+            bail!("{} is served already, as {}; check the path", spec.path.display(), export.name);
+        }
+        let read_only = spec.read_only.unwrap_or(self.read_only);
+        let source = Source::Open(block_in_place(|| OpenDisk::open(&spec.path, read_only))?);
+        worker::spawn(self, Arrival { spec, source, choice, others: Vec::new() }).await
+    }
+
+    pub async fn detach(&self, name: &str, disconnect: bool, discard_dirty: bool) -> Result<()> {
+        let Ok(disk) = self.lifecycle.disks.handle(name) else {
+            return block_in_place(|| self.detach_absent(name, disconnect, discard_dirty));
+        };
+        let detached =
+            disk.mailbox.ask(|answer| Command::Detach { disconnect, discard_dirty, answer }).await;
+        if !self.lifecycle.disks.handle(name).is_ok_and(|it| it.id == disk.id) {
+            disk.mailbox.join();
+        }
+        detached
+    }
+
+    fn detach_absent(&self, name: &str, disconnect: bool, discard_dirty: bool) -> Result<()> {
+        let (name, cluster, driver) =
+            (name.to_owned(), self.cluster.clone(), self.ublk_driver.clone());
+        let detached = self.run_step(async move |local, ring, runtime| {
+            let exports = |identity: Option<&Identity>| {
+                let mut exports: Vec<Rc<dyn Export>> = Vec::new();
+                if let Some((cluster, identity)) = cluster.as_ref().zip(identity) {
+                    exports.push(Peers::at_home(
+                        cluster,
+                        &runtime,
+                        &name,
+                        identity,
+                        Instant::now(),
+                    ));
+                }
+                // The disk's devices, and whichever has its name.
+                for identity in [identity.cloned()].into_iter().chain(identity.map(|_| None)) {
+                    let devices =
+                        |driver| Devices { driver, name: name.clone(), identity, hooks: None };
+                    exports.extend(
+                        driver
+                            .clone()
+                            .map(|it| BlockDevice::new(devices(it), &ring, &runtime) as _),
+                    );
+                }
+                exports
+            };
+            local.detach_absent(&name, exports, disconnect, discard_dirty).await
+        });
+        self.share_out();
+        detached
+    }
+
+    pub async fn drain(&self, name: &str) -> Result<()> {
+        self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Drain).await
+    }
+
+    pub async fn set(&self, name: Option<String>, changes: Changes) -> Result<()> {
+        let disks = match &name {
+            Some(name) => vec![self.lifecycle.disks.handle(name)?],
+            None => self.all_served(),
+        };
+        changes.mode.map_or(Ok(()), |mode| self.lifecycle.check_mode(mode))?;
+        if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
+            memory::check(self.lifecycle.cache.as_ref().map(|cache| &cache.layout), ram_bytes)?;
+            self.tuning.with(|it| {
+                it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
+            });
+            block_in_place(|| self.reserve_memory(0));
+        }
+        if name.is_none() {
+            let mut defaults = locked(&self.defaults);
+            defaults.mode = changes.mode.or(defaults.mode);
+            defaults.admission = changes.admission.or(defaults.admission);
+            defaults.drain_rate = changes.drain_rate.or(defaults.drain_rate);
+        }
+        let changed = join_all(disks.iter().map(|disk| self.change(disk, changes))).await;
+        for disk in self.all_served() {
+            let _ = disk.mailbox.ask(Command::Ping).await;
+        }
+        changed.into_iter().collect::<Result<()>>()?;
+        // The other modes promise that the disk alone is complete.
+        for disk in disks.iter().filter(|_| changes.mode.is_some_and(|it| it != Mode::WriteBack)) {
+            disk.mailbox.ask(Command::Drain).await?;
+        }
+        Ok(())
+    }
+
+    async fn change(&self, disk: &Served, changes: Changes) -> Result<()> {
+        // The rate comes first, as a change of mode may set the cleaner off.
+        self.tuning.with(|models| {
+            if let Some(rule) = changes.admission {
+                *locked(&disk.admission) = rule.0;
+                models.planner.set_rule(disk.id, rule.0);
+            }
+            if let Some((rate, subscriber)) =
+                changes.drain_rate.zip(models.subscribers.get_mut(&disk.id))
+            {
+                subscriber.settings.drain_bytes_per_second = rate.0.limit();
+                subscriber.send();
+            }
+        });
+        let Some(mode) = changes.mode else { return Ok(()) };
+        disk.mailbox.ask(|answer| Command::SetMode(mode, answer)).await?;
+        self.tuning.with(|models| models.planner.set_writes(disk.id, locked(&disk.mode).writes()));
+        Ok(())
+    }
+
+    /// Fails if any disk's acknowledged writes may not be on stable storage.
+    pub async fn stop(&self) -> Result<()> {
+        let (table, round) = (&self.lifecycle.disks, self.guard.round());
+        table.begin_stop();
+        while table.all().iter().any(|(_, state)| match state {
+            DiskState::Attaching(..) => true,
+            DiskState::Detaching(_) => state.handle().is_none(),
+            _ => false,
+        }) {
+            tokio::time::sleep(STOP_POLL).await;
+        }
+        let stop = async |disk: Arc<Served>| {
+            let stopped = disk.mailbox.try_ask(|answer| Command::Stop(round, answer)).await;
+            disk.mailbox.join();
+            let name = &disk.export.name;
+            stopped.unwrap_or_else(|| match table.get(name) {
+                Some(_) => Err(anyhow!("{name}: its worker had ended; check the filesystem")),
+                None => Ok(()),
+            })
+        };
+        join_all(self.all_served().into_iter().map(stop)).await.into_iter().collect()
+    }
+}

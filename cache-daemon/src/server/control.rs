@@ -1,0 +1,125 @@
+//! The control socket: one line of JSON each way, for the daemon's owner alone.
+
+use std::io::{BufRead, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+
+pub use super::admin::Changes;
+use super::daemon::Daemon;
+use crate::config::cluster::Role;
+use crate::config::serve::DiskSpec;
+use crate::export::listen::accept;
+use crate::host::folders::RunDir;
+use crate::lifecycle::decision::DirtyChoice;
+use crate::telemetry::snapshot::Source;
+
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const MAX_CLIENTS: usize = 256;
+const AS_OWNER: &str = "run this as the daemon's user";
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    Attach { disk: DiskSpec, choice: Option<DirtyChoice> },
+    Detach { name: String, disconnect: bool, discard_dirty: bool },
+    Set { name: Option<String>, changes: Changes },
+    Drain { name: String },
+}
+
+type Response = Result<Value, String>;
+
+/// Sends a request to the daemon, and waits for as long as it takes.
+pub fn call(run_dir: &RunDir, request: &Request) -> Result<Value> {
+    let path = run_dir.control_socket();
+    let mut stream = std::os::unix::net::UnixStream::connect(&path).map_err(|error| {
+        let next = match error.kind() {
+            std::io::ErrorKind::PermissionDenied => AS_OWNER,
+            _ => "start it with ringcache serve, or give its --run-dir",
+        };
+        anyhow!("cannot reach the daemon at {}: {error}; {next}", path.display())
+    })?;
+    let (request, mut line) = (serde_json::to_string(request)?, String::new());
+    // A refusal may have come, and the socket closed, before the request goes out.
+    let _ = writeln!(stream, "{request}");
+    let answered = std::io::BufReader::new(stream).read_line(&mut line);
+    let response: Option<Response> = answered.ok().and_then(|_| serde_json::from_str(&line).ok());
+    response
+        .context("the daemon hung up before it answered; see its log")?
+        .map_err(|error| anyhow!(error))
+}
+
+pub(super) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
+    let slots = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let (stream, _) = accept(|| listener.accept()).await;
+        let own_user = nix::unistd::geteuid().as_raw();
+        let is_owner = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
+        if !is_owner {
+            let refusal: Response = Err(format!("the daemon refuses this user; {AS_OWNER}"));
+            let line = serde_json::to_string(&refusal).unwrap_or_default() + "\n";
+            let _ = stream.into_std().and_then(|mut stream| stream.write(line.as_bytes()));
+        } else if let Ok(permit) = slots.clone().try_acquire_owned() {
+            let daemon = daemon.clone();
+            tokio::spawn(async move { drop((answer(&daemon, stream).await, permit)) });
+        }
+    }
+}
+
+async fn answer(daemon: &Arc<Daemon>, mut stream: UnixStream) -> Result<()> {
+    let mut line = String::new();
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    tokio::time::timeout(IO_TIMEOUT, reader.read_line(&mut line)).await??;
+    let result = match serde_json::from_str(&line) {
+        Ok(request) => obey(daemon, request).await,
+        Err(error) => Err(anyhow!(
+            "the daemon does not know this request ({error}); use its version of ringcache"
+        )),
+    };
+    let response: Response = result.map_err(|error| format!("{error:#}"));
+    let text = serde_json::to_string(&response)? + "\n";
+    Ok(tokio::time::timeout(IO_TIMEOUT, stream.write_all(text.as_bytes())).await??)
+}
+
+async fn obey(daemon: &Arc<Daemon>, request: Request) -> Result<Value> {
+    daemon
+        .cluster
+        .iter()
+        .try_for_each(|cluster| check_request(cluster.member.duty.role(), &request))?;
+    match request {
+        Request::Status => return Ok(serde_json::to_value(daemon.snapshot().status)?),
+        Request::Attach { disk, choice } => daemon.attach(disk, choice).await?,
+        Request::Detach { name, disconnect, discard_dirty } => {
+            daemon.detach(&name, disconnect, discard_dirty).await?;
+        }
+        Request::Set { name, changes } => daemon.set(name, changes).await?,
+        Request::Drain { name } => daemon.drain(&name).await?,
+    }
+    Ok(Value::Null)
+}
+
+/// Refuses what would make a node or a gateway more than a way to the home.
+fn check_request(role: Role, request: &Request) -> Result<()> {
+    match (role, request) {
+        (Role::Node | Role::Gateway, Request::Attach { .. }) => {
+            bail!("nodes and gateways get their disks from the cluster; attach it to a home")
+        }
+        (Role::Gateway, Request::Set { .. }) => {
+            bail!("a gateway caches nothing; set that on a node or on the home")
+        }
+        (Role::Node, Request::Set { changes, .. })
+            if changes.mode.is_some() || changes.drain_rate.is_some() =>
+        {
+            bail!("a node takes no writes; set that on the home")
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,17 @@
+//! The daemon: its start, its workers, the control socket and tuning.
+
+#![forbid(unsafe_code)]
+
+mod admin;
+mod catalogue;
+pub mod control;
+mod daemon;
+mod devices;
+mod directory;
+mod mailbox;
+mod snapshot;
+mod sockets;
+pub mod start;
+mod tuning;
+mod watch;
+mod worker;

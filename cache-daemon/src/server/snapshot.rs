@@ -1,0 +1,100 @@
+//! Takes the snapshot that `status`, the metrics and the page are made from.
+
+use super::daemon::{Daemon, Served};
+use super::tuning::Models;
+use crate::engine::health::Fault;
+use crate::host::udev::link_path;
+use crate::lifecycle::state::DiskState;
+use crate::runtime::locked;
+use crate::telemetry::cluster::ClusterStatus;
+use crate::telemetry::live_page;
+use crate::telemetry::report::html::Panel;
+use crate::telemetry::snapshot::{DiskCounters, Snapshot, Source};
+use crate::telemetry::status::{CacheStatus, DiskStatus, Status, TuningStatus, curve_points};
+
+impl Daemon {
+    fn status_of(
+        &self,
+        disk: &Served,
+        is_open: bool,
+        guarded: bool,
+        models: &Models,
+    ) -> DiskStatus {
+        let (Served { id, export, .. }, planner) = (disk, &models.planner);
+        let cost = planner.cost(*id).unwrap_or_default();
+        DiskStatus {
+            name: export.name.clone(),
+            path: Some(disk.path.display().to_string()),
+            identity: Some(disk.identity.clone()),
+            block_device: (self.makes_block_devices && is_open)
+                .then(|| link_path(&export.name).display().to_string()),
+            size_bytes: export.size_bytes,
+            sector_bytes: export.sector_bytes,
+            read_only: export.is_read_only,
+            admission: Some(locked(&disk.admission).to_string()),
+            drain_rate_bytes: models
+                .subscribers
+                .get(id)
+                .and_then(|it| it.settings.drain_bytes_per_second),
+            guarded,
+            curve: planner.curve(*id).map_or(Vec::new(), |curve| curve_points(&curve)),
+            tuning: planner.explanation(*id).map(|it| TuningStatus::of(it, &disk.pins, cost)),
+            ..DiskStatus::of_served(&disk.stats, &disk.health, *locked(&disk.mode), is_open)
+        }
+    }
+}
+
+impl Source for Daemon {
+    fn snapshot(&self) -> Snapshot {
+        let states = self.lifecycle.disks.all();
+        let served = || states.iter().filter_map(|(_, state)| state.handle());
+        let (guarded, guard_events, guard_dropped) = self.guard.report();
+        let (mut disks, ram_bytes): (Vec<DiskStatus>, u64) = self.tuning.with(|models| {
+            let disks = states.iter().filter_map(|(_, state)| {
+                let is_open = matches!(state, DiskState::Serving(..) | DiskState::Stopping(..));
+                state
+                    .handle()
+                    .map(|it| self.status_of(it, is_open, guarded.contains(&it.id), models))
+            });
+            (disks.collect(), models.planner.config().ram_bytes)
+        });
+        disks.extend(states.iter().filter_map(|(name, state)| {
+            let is_refused = matches!(state.settled(), Some(DiskState::Refused(_)));
+            state.absence().map(|absence| DiskStatus::of_absent(name, absence, is_refused))
+        }));
+        let cache = self.lifecycle.cache.as_ref().zip(self.cache_file.as_ref());
+        let cache = cache.map(|(cache, file)| CacheStatus {
+            path: file.path.display().to_string(),
+            size_bytes: cache.layout.size_bytes,
+            segment_bytes: cache.layout.segment_bytes(),
+            failed: served().any(|disk| disk.health.has(Fault::CacheFailed)),
+        });
+        let mut probe = self.watch.status(&disks);
+        let labelled: u64 = served().map(|disk| disk.stats.labelled_requests.get()).sum();
+        probe.loaded |= !guarded.is_empty() || labelled > 0;
+        probe.events += guard_events + labelled;
+        probe.dropped_events += guard_dropped;
+        let peered =
+            served().filter_map(|it| Some((&it.export.name, &*it.peering.as_ref()?.counters)));
+        let cluster = self.cluster.as_ref().map(|it| ClusterStatus::of(&it.member, peered));
+        let counters = served().map(|disk| DiskCounters {
+            name: disk.export.name.clone(),
+            stats: disk.stats.clone(),
+            cluster: (disk.peering.as_ref().zip(cluster.as_ref()))
+                .map_or(Vec::new(), |(peering, cluster)| peering.counters.readings(cluster.role)),
+        });
+        let (counters, version) = (counters.collect(), env!("CARGO_PKG_VERSION").to_owned());
+        Snapshot { status: Status { version, cache, ram_bytes, disks, probe, cluster }, counters }
+    }
+
+    fn panel(&self, status: &DiskStatus) -> Option<Panel> {
+        let disk = self.lifecycle.disks.handle(&status.name).ok()?;
+        // A copy, since the disk's worker takes this lock too.
+        let owners = locked(&disk.pins.owners).clone();
+        self.tuning.with(|models| live_page::modelled(status, &models.planner, disk.id, &owners))
+    }
+
+    fn watched_panels(&self) -> Vec<Panel> {
+        self.watch.map_disks(live_page::watched)
+    }
+}

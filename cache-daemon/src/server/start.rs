@@ -1,0 +1,219 @@
+//! Start-up and shutdown.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
+use sd_notify::NotifyState;
+use tokio::net::TcpSocket;
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::catalogue;
+use super::daemon::Daemon;
+use super::devices::{Devices, describe, open_ublk_driver};
+use super::mailbox::Command;
+use super::sockets::{BACKLOG, Sockets};
+use super::tuning::Tuning;
+use super::watch::Watch;
+use super::worker::{self, Arrival, Source};
+use crate::cluster::member::Member;
+use crate::config::cluster::Role;
+use crate::config::serve::Config;
+use crate::export::peers::disk::Cluster;
+use crate::export::peers::network::Network;
+use crate::export::ublk::device::unserved_names;
+use crate::export::{listen, peers};
+use crate::host::disk::OpenDisk;
+use crate::host::folders::{RunDir, StateDir};
+use crate::host::guard::Guard;
+use crate::host::process::{protect_from_reclaim, random_seed};
+use crate::host::systemd::notify;
+use crate::lifecycle::Lifecycle;
+use crate::lifecycle::start::{Choices, others};
+
+/// Serves until SIGTERM or SIGINT.
+pub fn serve(config: Config, choices: Choices) -> Result<()> {
+    // Sockets and the cache give access to the disks' data.
+    umask(Mode::from_bits_truncate(0o077));
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    if config.ublk {
+        protect_from_reclaim();
+    }
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let result = runtime.block_on(run(config, choices));
+    runtime.shutdown_background();
+    result
+}
+
+async fn run(config: Config, choices: Choices) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    // A closed terminal or a limit on file sizes must not take the disks away.
+    let mut hangup = signal(SignalKind::hangup())?;
+    let _ignored = signal(SignalKind::from_raw(libc::SIGXFSZ));
+
+    let ublk_driver = open_ublk_driver(&config)?;
+    let folder = StateDir::or_default(config.state_dir.clone());
+    let mut devices = Devices::open(&config, &folder, &choices)?;
+    let watch = Watch::start(&config)?;
+    let run_dir = RunDir::or_default(config.run_dir.clone());
+    let _claim = run_dir.claim()?;
+    let sockets = Sockets::reserve(&config, &run_dir)?;
+    let (cluster, peer_port) = tokio::select! {
+        joined = join_cluster(&config, &run_dir) => joined?,
+        _ = terminate.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
+        _ = interrupt.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
+    };
+    let (cache_file, cache) = devices.prepare_cache(&config)?.unzip();
+    let layout = cache.as_ref().map(|cache| cache.layout);
+    let daemon = Arc::new(Daemon {
+        lifecycle: Lifecycle::new(cache, folder, random_seed()),
+        cache_file,
+        defaults: Mutex::new(config.options.clone()),
+        read_only: config.read_only,
+        next_disk_id: Default::default(),
+        tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
+        guard: Guard::new(config.probe.unwrap_or_default()),
+        pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
+        ublk_driver,
+        makes_block_devices: config.ublk,
+        watch,
+        cluster: cluster.clone(),
+    });
+    let (tls, clients) = (sockets.tls.clone(), sockets.clients.clone());
+    if let Some(cluster) = cluster.clone() {
+        tokio::spawn(catalogue::keep_lease(daemon.clone(), cluster));
+    }
+    let served: Result<()> = async {
+        attach_all(&daemon, &config, devices.disks, &choices).await?;
+        if let Some(cluster) = &cluster {
+            open_to_cluster(&daemon, cluster, peer_port).await?;
+        }
+        let unserved = daemon.ublk_driver.as_ref().filter(|_| config.ublk).map(unserved_names);
+        daemon.run_step(async |local, _, _| {
+            local.report_absent(&unserved.unwrap_or_default()).await
+        })?;
+        let _socket_files = sockets.listen(&daemon, &run_dir)?;
+        tracing::info!("ready");
+        notify(NotifyState::Ready);
+        if let Some(patience) = sd_notify::watchdog_enabled() {
+            tokio::spawn(feed_watchdog(daemon.clone(), patience / 4));
+        }
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hangup.recv() => {
+                    tls.iter().for_each(|tls| tls.reload());
+                    cluster.iter().flat_map(|it| &it.network.tls).for_each(|tls| tls.reload());
+                }
+            }
+        }
+        tracing::info!("stopping");
+        notify(NotifyState::Stopping);
+        Ok(())
+    }
+    .await;
+    let stopped = daemon.stop().await;
+    if let Some(cluster) = &cluster {
+        let complete = daemon
+            .all_served()
+            .into_iter()
+            .filter(|it| stopped.is_ok() && !it.health.has_dirty_data());
+        cluster
+            .member
+            .leave(&complete.map(|disk| disk.export.name.clone()).collect::<Vec<_>>())
+            .await;
+    }
+    clients.wait_until_empty().await;
+    served.and(stopped)
+}
+
+async fn attach_all(
+    daemon: &Arc<Daemon>,
+    config: &Config,
+    mut disks: Vec<Option<OpenDisk>>,
+    choices: &Choices,
+) -> Result<()> {
+    let configured = describe(config, &disks);
+    let stock = configured.clone();
+    daemon.run_step(async move |local, _, _| local.take_stock(&stock).await)?;
+    let attach = async |index: usize| {
+        let (spec, Some(disk)) = (config.disk[index].clone(), disks[index].take()) else {
+            return Ok(());
+        };
+        let (choice, others) = (choices.get(&spec.name).copied(), others(&configured, index));
+        worker::spawn(daemon, Arrival { spec, source: Source::Open(disk), choice, others }).await
+    };
+    daemon.lifecycle.attach_all(&configured, attach).await
+}
+
+/// Reserves the port for peers and reads the cluster's state, and so far writes nothing.
+async fn join_cluster(
+    config: &Config,
+    run_dir: &RunDir,
+) -> Result<(Option<Cluster>, Option<TcpSocket>)> {
+    let (options, duty) = (&config.cluster, config.duty.clone());
+    if options.etcd.is_empty() {
+        return Ok((None, None));
+    }
+    let network = Network::new(options)?;
+    let reserve = || {
+        listen::reserve_tcp(
+            options.listen_address().map_err(|error| anyhow!(error))?,
+            "--peer-listen",
+        )
+    };
+    let socket = (duty.role() != Role::Gateway).then(reserve).transpose()?;
+    let port = socket.as_ref().map(TcpSocket::local_addr).transpose()?.map(|it| it.port());
+    let member = Member::join(options, duty, port, run_dir, network.clone().to_etcd()).await?;
+    Ok((Some(Cluster { member, network, control_plane: Handle::current() }), socket))
+}
+
+/// Takes the catalogue's disks if the daemon has none of its own, and lets peers in.
+async fn open_to_cluster(
+    daemon: &Arc<Daemon>,
+    cluster: &Cluster,
+    socket: Option<TcpSocket>,
+) -> Result<()> {
+    let role = cluster.member.duty.role();
+    if role != Role::Home {
+        catalogue::catch_up(daemon, cluster).await;
+        tokio::spawn(catalogue::follow(daemon.clone(), cluster.clone()));
+    }
+    if let Some(socket) = socket {
+        let _registers_with = cluster.network.threads.enter();
+        let listener = (socket.listen(BACKLOG))
+            .map_err(|error| anyhow!("cannot listen: {error}; choose another --peer-listen"))?;
+        tracing::info!("peers at {}", listener.local_addr()?);
+        tokio::spawn(peers::listener::serve(
+            daemon.clone(),
+            cluster.network.clone(),
+            role,
+            listener,
+        ));
+    }
+    cluster.member.enrol().await
+}
+
+/// A worker answers however slow its devices are, so only a fault that a restart cures starves it.
+async fn feed_watchdog(daemon: Arc<Daemon>, interval: Duration) {
+    loop {
+        let mut all_answer = true;
+        for disk in daemon.all_served() {
+            let answer = tokio::time::timeout(interval, disk.mailbox.ask(Command::Ping)).await;
+            all_answer &= matches!(answer, Ok(Ok(())))
+                || daemon.lifecycle.disks.serving(&disk.export.name).is_none();
+        }
+        if all_answer {
+            notify(NotifyState::Watchdog);
+        }
+        tokio::time::sleep(interval).await;
+    }
+}

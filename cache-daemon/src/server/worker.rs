@@ -1,0 +1,344 @@
+//! One disk's thread: its ring, its engine and its exports, from its attach to its end.
+
+use std::cell::Cell;
+use std::os::fd::OwnedFd;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use futures_util::future::select;
+use tokio::sync::oneshot;
+
+use super::daemon::{Daemon, Served};
+use super::mailbox::{Answer, Command, Mailbox};
+use super::tuning::Subscriber;
+use crate::cluster::membership::Listing;
+use crate::config::serve::DiskSpec;
+use crate::engine::health::Health;
+use crate::engine::settings::{Mode, Settings};
+use crate::engine::stats::Stats;
+use crate::export::nbd::disk::NbdClients;
+use crate::export::nbd::handshake::ExportInfo;
+use crate::export::peers::disk::{Cluster, Peers};
+use crate::export::ublk::device::{BlockDevice, Devices, Hooks};
+use crate::export::ublk::queue::Labeller;
+use crate::host::disk::OpenDisk;
+use crate::host::guard::GuardTarget;
+use crate::host::probe::{self, Labels};
+use crate::host::udev::link_path;
+use crate::lifecycle::attached::AttachedDisk;
+use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::export::Export;
+use crate::lifecycle::identity::Identity;
+use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
+use crate::policy::pins::Pins;
+use crate::policy::planner::{AdmissionRule, DiskId};
+use crate::runtime::event::Event;
+use crate::runtime::executor::Runtime;
+use crate::runtime::locked;
+use crate::runtime::ring::{Ring, run_on_ring};
+use crate::units::format_size;
+
+pub enum Source {
+    Open(OpenDisk),
+    /// On a node or a gateway.
+    Listed {
+        cluster: Cluster,
+        listing: Listing,
+        is_read_only: bool,
+    },
+}
+
+/// A disk that is to be served.
+pub struct Arrival {
+    pub spec: DiskSpec,
+    pub source: Source,
+    pub choice: Option<DirtyChoice>,
+    /// The other disks of the same start.
+    pub others: Vec<Identity>,
+}
+
+/// What a disk has of the daemon's before it is served.
+struct Share {
+    daemon: Arc<Daemon>,
+    id: DiskId,
+    name: String,
+    stats: Arc<Stats>,
+    health: Arc<Health>,
+    pins: Pins,
+    mailbox: Arc<Mailbox>,
+}
+
+/// Starts the thread, and returns once the disk is served.
+pub async fn spawn(daemon: &Arc<Daemon>, arrival: Arrival) -> Result<()> {
+    let (mailbox, name) = (Mailbox::new()?, arrival.spec.name.clone());
+    let share = Arc::new(Share {
+        daemon: daemon.clone(),
+        id: daemon.next_disk_id.fetch_add(1, Relaxed),
+        name: name.clone(),
+        stats: Arc::default(),
+        health: Arc::default(),
+        pins: Pins::new(daemon.pins.clone()),
+        mailbox: mailbox.clone(),
+    });
+    let (report, started) = oneshot::channel::<Result<()>>();
+    let thread = std::thread::Builder::new().name(format!("disk {name}"));
+    // Whoever finds the disk in the table must find its thread too.
+    locked(&mailbox.thread).replace(thread.spawn(move || run(&share, arrival, report))?);
+    started.await.unwrap_or_else(|error| Err(error.into())).inspect_err(|_| mailbox.join())
+}
+
+fn run(share: &Arc<Share>, arrival: Arrival, report: Answer) -> Option<OwnedFd> {
+    let (report, held_ring) =
+        (Rc::new(Cell::new(Some(report))), Rc::<Cell<Option<OwnedFd>>>::default());
+    let (own_share, ready, holder) = (share.clone(), report.clone(), held_ring.clone());
+    let ended = run_on_ring(|ring, runtime| async move {
+        holder.set(Some(ring.hold_open()?));
+        let worker = Worker::attach(own_share, arrival, ring, runtime).await?;
+        ready.take().map(|ready| ready.send(Ok(())));
+        worker.obey().await;
+        anyhow::Ok(())
+    });
+    share.mailbox.close();
+    if !share.daemon.lifecycle.disks.is_stopping() {
+        share.give_back();
+    }
+    match (report.take(), ended.map_err(anyhow::Error::from).flatten()) {
+        (Some(report), ended) => drop(report.send(ended)),
+        (None, Err(error)) => {
+            tracing::error!("a disk's worker has stopped: {error}; restart ringcache")
+        }
+        (None, Ok(())) => {}
+    }
+    held_ring.take()
+}
+
+impl Share {
+    fn guard(&self, disk: &OpenDisk) -> Result<()> {
+        let Some(file) = disk.block_device() else { return Ok(()) };
+        let (name, stats, health) = (self.name.clone(), self.stats.clone(), self.health.clone());
+        let mailbox = self.mailbox.clone();
+        let invalidate =
+            Box::new(move |stale, is_news| mailbox.send(Command::Invalidate { stale, is_news }));
+        self.daemon.guard.add(GuardTarget { id: self.id, name, stats, health, invalidate }, file)
+    }
+
+    fn equip(
+        &self,
+        spec: &DiskSpec,
+        mode: Mode,
+        rule: AdmissionRule,
+        runtime: &Rc<Runtime>,
+    ) -> Equipment {
+        let Self { daemon, id, stats, health, mailbox, .. } = self;
+        let defaults = locked(&daemon.defaults).clone();
+        let settings = Settings { mode, ..defaults.settings() };
+        daemon.share_out();
+        let assignment = daemon.tuning.with(|models| {
+            let assignment = models.planner.add_disk(*id, rule);
+            models.planner.set_writes(*id, mode.writes());
+            let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
+            models.planner.set_bounds(*id, least, most);
+            let subscriber = Subscriber {
+                mailbox: mailbox.clone(),
+                settings,
+                assignment: assignment.clone(),
+                stats: stats.clone(),
+                given_speed: defaults.given_speed(),
+            };
+            models.subscribers.insert(*id, subscriber);
+            assignment
+        });
+        Equipment {
+            settings: settings.with_share(&assignment),
+            plan: assignment.plan,
+            stats: stats.clone(),
+            health: health.clone(),
+            sink: daemon.tuning.feed(*id).into_sink(runtime, stats.clone()),
+        }
+    }
+
+    fn give_back(&self) {
+        self.daemon.guard.remove(self.id);
+        self.daemon.tuning.with(|models| {
+            if models.subscribers.remove(&self.id).is_some() {
+                models.planner.remove_disk(self.id);
+            }
+        });
+        self.daemon.share_out();
+    }
+}
+
+impl Hooks for Share {
+    fn before_start(&self) {
+        self.daemon.reserve_memory(1);
+    }
+
+    /// Has the probe name the issuer of each request to the disk's block device.
+    fn labeller(&self) -> Result<Option<Labeller>> {
+        let device = || probe::BlockDevice::find(&link_path(&self.name));
+        let labels =
+            self.daemon.guard.with_probe(|| Labels::load(&device()?, self.pins.owners.clone()))?;
+        let stats = self.stats.clone();
+        Ok(labels.map(|mut labels| -> Labeller {
+            Box::new(move |bytes| labels.of(bytes).inspect(|_| stats.labelled_requests.add(1)))
+        }))
+    }
+}
+
+struct Worker {
+    share: Arc<Share>,
+    ring: Rc<Ring>,
+    disk: Rc<AttachedDisk<Arc<Served>>>,
+    clients: Rc<NbdClients>,
+    peers: Option<Rc<Peers>>,
+    /// The commands that have tasks of their own and no answer yet.
+    in_flight: Cell<u32>,
+    has_ended: Cell<bool>,
+    answered: Event,
+}
+
+impl Worker {
+    async fn attach(
+        share: Arc<Share>,
+        Arrival { spec, source, choice, others }: Arrival,
+        ring: Rc<Ring>,
+        runtime: Rc<Runtime>,
+    ) -> Result<Rc<Self>> {
+        let (daemon, name) = (&share.daemon, share.name.clone());
+        let (path, identity, cache_at, peers, (device, kind)) = match source {
+            Source::Open(disk) => {
+                share.guard(&disk)?;
+                let at_home = |it| Peers::at_home(it, &runtime, &name, &disk.identity, disk.opened);
+                let peers = daemon.cluster.as_ref().map(at_home);
+                let (path, identity) = (disk.path.clone(), disk.identity.clone());
+                (path, identity, disk.cache_at.clone(), peers, disk.into_device(&ring, &runtime))
+            }
+            Source::Listed { cluster, listing, is_read_only } => {
+                let identity = Identity::new(&format!("cluster:{name}:{:016x}", listing.id), None);
+                let (peers, device) = Peers::remote(
+                    &cluster,
+                    &ring,
+                    &runtime,
+                    listing,
+                    is_read_only,
+                    daemon.makes_block_devices,
+                );
+                (spec.path.clone(), identity, None, Some(peers), (device, DiskKind::RemoteCopy))
+            }
+        };
+        let clients = Rc::<NbdClients>::default();
+        let mut exports: Vec<Rc<dyn Export>> = peers.iter().map(|it| it.clone() as _).collect();
+        exports.push(clients.clone());
+        exports.extend(daemon.ublk_driver.clone().map(|driver| {
+            let hooks = daemon.makes_block_devices.then(|| share.clone() as Arc<dyn Hooks>);
+            let devices =
+                Devices { driver, name: name.clone(), identity: Some(identity.clone()), hooks };
+            BlockDevice::new(devices, &ring, &runtime) as _
+        }));
+        let defaults = locked(&daemon.defaults).clone();
+        let mode = spec.mode.or(defaults.mode).unwrap_or_default();
+        let rule = spec.admission.map_or(defaults.admission_rule(), |rule| rule.0);
+        let handle = |disk: &AttachedDisk<Arc<Served>>| {
+            let crate::device::Shape { size_bytes, sector_bytes, is_read_only } = disk.offer.shape;
+            disk.volume.set_pins(share.pins.clone());
+            tracing::info!(
+                "{name}: serving {} ({}) in {} mode{}",
+                path.display(),
+                format_size(size_bytes),
+                disk.mode().name(),
+                if is_read_only { ", read-only" } else { "" }
+            );
+            Arc::new(Served {
+                id: share.id,
+                export: ExportInfo { name: name.clone(), size_bytes, sector_bytes, is_read_only },
+                path: path.clone(),
+                identity: identity.text.clone(),
+                mode: Mutex::new(disk.mode()),
+                admission: Mutex::new(rule),
+                pins: share.pins.clone(),
+                peering: peers.as_ref().map(|peers| peers.peering.clone()),
+                stats: share.stats.clone(),
+                health: share.health.clone(),
+                mailbox: share.mailbox.clone(),
+            })
+        };
+        let (name, identity) = (name.clone(), identity.clone());
+        let request =
+            AttachRequest { name, identity, others, device, kind, cache_at, mode, choice, exports };
+        let equip = || share.equip(&spec, mode, rule, &runtime);
+        let disk = daemon.on_thread(&ring, &runtime).attach(request, equip, handle).await?;
+        if let Err(error) = disk.check_drainable() {
+            tracing::warn!("{error}");
+        }
+        let (in_flight, has_ended, answered) = Default::default();
+        Ok(Rc::new(Self { share, ring, disk, clients, peers, in_flight, has_ended, answered }))
+    }
+
+    async fn obey(self: Rc<Self>) {
+        let take_commands = async {
+            loop {
+                self.begin(
+                    self.share.mailbox.receive(&self.ring, self.disk.volume.runtime()).await,
+                );
+            }
+        };
+        let ended = self.answered.wait_until(|| self.has_ended.get() && self.in_flight.get() == 0);
+        select(pin!(ended), pin!(take_commands)).await;
+    }
+
+    fn begin(self: &Rc<Self>, command: Command) {
+        let volume = &self.disk.volume;
+        match command {
+            Command::Connect(socket, permit) => self.clients.serve(&self.ring, socket, permit),
+            Command::Peer(socket, hello, permit) => {
+                if let Some(peers) = &self.peers {
+                    peers.serve(&self.ring, socket, hello, permit);
+                }
+            }
+            Command::Apply(settings, plan) => {
+                self.disk.apply(settings);
+                volume.set_plan(plan);
+            }
+            Command::Invalidate { stale, is_news } => volume.invalidate_soon(&stale, is_news),
+            Command::Ping(answer) => drop(answer.send(Ok(()))),
+            Command::SetMode(mode, answer) => self.answer(answer, async move |this| {
+                this.disk.set_mode(mode).await?;
+                let served = this.share.daemon.lifecycle.disks.handle(&this.share.name)?;
+                *locked(&served.mode) = this.disk.mode();
+                Ok(())
+            }),
+            Command::Drain(answer) => self.answer(answer, async |this| this.disk.drain().await),
+            Command::Oust => {
+                let disk = self.disk.clone();
+                volume.runtime().spawn(async move { disk.oust().await });
+            }
+            Command::Detach { disconnect, discard_dirty, answer } => self
+                .answer(answer, async move |this| {
+                    this.disk.detach(disconnect, discard_dirty).await
+                }),
+            Command::Stop(round, answer) => self.answer(answer, async move |this| {
+                let Share { daemon, id, .. } = &*this.share;
+                this.disk.stop(|| daemon.guard.was_written_around(*id, round)).await
+            }),
+        }
+    }
+
+    /// Runs a command as a task of its own, so that the worker goes on taking others.
+    fn answer(
+        self: &Rc<Self>,
+        answer: Answer,
+        work: impl AsyncFnOnce(&Self) -> Result<()> + 'static,
+    ) {
+        let this = self.clone();
+        self.in_flight.set(self.in_flight.get() + 1);
+        self.disk.volume.runtime().spawn(async move {
+            let _ = answer.send(work(&this).await);
+            this.has_ended.set(this.has_ended.get() || this.disk.has_ended());
+            this.in_flight.set(this.in_flight.get() - 1);
+            this.answered.notify();
+        });
+    }
+}

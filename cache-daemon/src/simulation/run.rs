@@ -1,0 +1,523 @@
+//! One run of the daemon, with its clients and an operator who gives it commands.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::Result;
+use fastrand::Rng;
+use futures_util::future::{try_join, try_join_all};
+
+use super::block_device::BlockDevice;
+use super::clients::{Checked, Client};
+use super::drive::{Drive, Meddled};
+use super::meddling::shelve;
+use super::rig::{Disk, equip};
+use super::world::{World, pick};
+use crate::device::simulated::Medium;
+use crate::engine::format::layout::Layout;
+use crate::engine::health::Fault;
+use crate::engine::settings::Mode;
+use crate::engine::volume::Volume;
+use crate::lifecycle::Local;
+use crate::lifecycle::decision::{DirtyChoice, LogPlan, Refusal};
+use crate::lifecycle::export::Export;
+use crate::lifecycle::format::Consent;
+use crate::lifecycle::identity::{Configured, Identity};
+use crate::lifecycle::request::AttachRequest;
+use crate::lifecycle::start::others;
+use crate::policy::plan::{Plan, Policy};
+use crate::runtime::executor::Runtime;
+use crate::units::{MILLISECOND_NS, SECOND_NS};
+
+#[derive(Clone)]
+pub struct Served {
+    pub disk: Disk,
+    device: Rc<BlockDevice>,
+    pub since_ns: u64,
+}
+
+pub struct Run {
+    world: Rc<World>,
+    runtime: Rc<Runtime>,
+    random: RefCell<Rng>,
+    makes_block_devices: bool,
+    /// The executor's steps until the daemon dies.
+    pub steps_left: Cell<u32>,
+    pub faults_before: u64,
+    /// By the drive's index.
+    pub served: Vec<RefCell<Option<Served>>>,
+    pub volumes: RefCell<Vec<Rc<Volume>>>,
+    pub is_detaching: Cell<Option<usize>>,
+    pub is_formatting: Cell<bool>,
+    /// A copy of the cache that was made while it was in use.
+    live_copy: RefCell<Option<Medium>>,
+    pub violation: RefCell<Option<String>>,
+}
+
+impl Run {
+    pub fn new(world: &Rc<World>, runtime: Rc<Runtime>, mut random: Rng) -> Rc<Self> {
+        let most_steps: u32 = pick(&mut random, &[100, 300, 600, 600, 2000, 1 << 24, 1 << 24]);
+        let makes_block_devices = random.f64() >= world.meddling_chance / 10.0;
+        let is_mounted = world.rig.drives.iter().any(|drive| drive.mounted.borrow().is_some());
+        world.note_for_all(|it| it.names |= is_mounted && !makes_block_devices);
+        Rc::new(Self {
+            world: world.clone(),
+            runtime,
+            makes_block_devices,
+            steps_left: Cell::new(random.u32(1..most_steps)),
+            random: RefCell::new(random),
+            faults_before: world.rig.injected_faults(),
+            served: world.rig.drives.iter().map(|_| RefCell::default()).collect(),
+            volumes: RefCell::default(),
+            is_detaching: Cell::new(None),
+            is_formatting: Cell::new(false),
+            live_copy: RefCell::default(),
+            violation: RefCell::default(),
+        })
+    }
+
+    fn random(&self) -> Rng {
+        self.random.borrow_mut().fork()
+    }
+
+    fn one_in(&self, count: u32) -> bool {
+        self.random().u32(..count) == 0
+    }
+
+    fn meddles(&self, share: f64) -> bool {
+        self.random().f64() < self.world.meddling_chance * share
+    }
+
+    /// Sometimes lets the daemon die within the step that comes next.
+    fn endanger(&self) {
+        if self.one_in(5) {
+            self.steps_left.set(self.random().u32(1..60));
+        }
+    }
+
+    fn fail(&self, violation: String) {
+        self.violation.borrow_mut().get_or_insert(violation);
+        self.steps_left.set(1);
+    }
+
+    /// Whether anything has happened that may put a disk's cached data in doubt.
+    fn has_reason_to_doubt(&self, drive: &Drive) -> bool {
+        let history = drive.history.borrow();
+        // A filesystem that stays mounted keeps its old size, and loses nothing.
+        let grown = history.meddled.grown && drive.mounted.borrow().is_none();
+        Meddled { grown, ..history.meddled } != Meddled::default()
+            || self.world.rig.injected_faults() > history.all_faults
+    }
+
+    fn device(&self, name: &str, drive: Option<&Rc<Drive>>) -> BlockDevice {
+        BlockDevice {
+            name: name.to_owned(),
+            drive: drive.cloned(),
+            all_drives: self.world.rig.drives.clone(),
+            runtime: self.runtime.clone(),
+            is_wanted: self.makes_block_devices,
+            fails_to_start: false,
+            on_start: Cell::new(None),
+            state: Default::default(),
+        }
+    }
+
+    fn drive_of(&self, identity: Option<&Identity>) -> Option<usize> {
+        self.world.rig.drives.iter().position(|drive| Some(&*drive.identity.borrow()) == identity)
+    }
+
+    fn note_choice(&self, drive: &Drive, choice: Option<DirtyChoice>) {
+        // Where only the notes are in doubt, keeping the dirty data must lose nothing.
+        let rest = Meddled { notes_damaged: false, notes_lost: false, ..drive.meddled() };
+        let is_sound = self.world.rig.injected_faults() == drive.history.borrow().all_faults;
+        let is_harmless =
+            choice == Some(DirtyChoice::Keep) && rest == Meddled::default() && is_sound;
+        if choice.is_some() && !is_harmless && self.has_reason_to_doubt(drive) {
+            drive.note(|it| it.meddled.consented = true);
+        }
+    }
+
+    async fn attach(
+        self: &Rc<Self>,
+        local: &Rc<Local<()>>,
+        index: usize,
+        choice: Option<DirtyChoice>,
+        others: Vec<Identity>,
+    ) -> Result<()> {
+        let (world, drive, mut random) =
+            (&self.world, &self.world.rig.drives[index], self.random());
+        let (settings, policy) = (world.settings(&mut random), pick(&mut random, &Policy::ALL));
+        let (name, fails_to_start) = (drive.name.borrow().clone(), self.meddles(0.05));
+        let (could_doubt, history) =
+            (self.has_reason_to_doubt(drive), drive.history.borrow().clone());
+        tracing::info!("attaching {name} with {choice:?}: {history:?}");
+        self.note_choice(drive, choice);
+        drive.note(|it| (it.has_stopped, it.was_quiet) = (false, false));
+        if settings.mode == Mode::WriteBack {
+            drive.may_write_back();
+        }
+        let device = Rc::new(BlockDevice { fails_to_start, ..self.device(&name, Some(drive)) });
+        let (run, faults_before) = (Rc::downgrade(self), world.rig.injected_faults());
+        device.on_start.set(Some(Box::new(move |volume, is_resumed| {
+            run.upgrade()
+                .inspect(|run| run.begin_serving(index, volume, is_resumed, settings.mode));
+        })));
+        let exports: Vec<Rc<dyn Export>> = vec![device.clone()];
+        let request = AttachRequest {
+            others,
+            choice,
+            exports,
+            ..world.rig.request(&self.runtime, drive, settings)
+        };
+        let attached = local.attach(request, || equip(settings, policy), |_| ()).await;
+        let has_failed = world.rig.injected_faults() > self.faults_before.min(faults_before);
+        let is_needless = !could_doubt && !has_failed;
+        world.count(|tally| tally.fenced_mounts += u64::from(device.state.has_fenced.get()));
+        if device.state.has_fenced.get() && is_needless {
+            self.fail(format!("{name} was fenced without cause"));
+        }
+        let disk = attached.inspect_err(|error| {
+            tracing::info!("not attached: {error:#}");
+            let is_refusal = error.is::<Refusal>();
+            world.count(|tally| tally.refusals += u64::from(is_refusal));
+            let is_crowded = !is_refusal
+                && local
+                    .shared
+                    .disks
+                    .all()
+                    .iter()
+                    .any(|(other, it)| *other != name && it.absence().is_some());
+            if is_needless && (is_refusal || !fails_to_start && !is_crowded) {
+                self.fail(format!("an attach failed without cause: {error:#}"));
+            }
+        })?;
+        if disk.log_plan != LogPlan::Keep && is_needless && !history.may_be_cold {
+            self.fail(format!("a sound cache was dropped: {:?}", disk.log_plan));
+        }
+        world.count(|it| {
+            it.choices +=
+                u64::from(matches!(disk.log_plan, LogPlan::Discard(_) | LogPlan::Salvage(_)))
+        });
+        if random.bool() {
+            device.mount();
+        }
+        self.volumes.borrow_mut().push(disk.volume.clone());
+        self.served[index].replace(Some(Served { disk, device, since_ns: self.runtime.now_ns() }));
+        Ok(())
+    }
+
+    fn begin_serving(&self, index: usize, volume: &Volume, is_resumed: bool, mode: Mode) {
+        let (rig, drive) = (&self.world.rig, &self.world.rig.drives[index]);
+        let (has_dirty_data, stats) = (volume.health().has_dirty_data(), volume.stats());
+        if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed) {
+            self.fail(violation);
+        }
+        self.world.count(|tally| {
+            tally.warm_starts += u64::from(stats.cached_bytes.is_set());
+            tally.dirty_starts += u64::from(has_dirty_data);
+            tally.unverified_starts += u64::from(stats.unverified_bytes.is_set());
+            tally.resumed_mounts += u64::from(is_resumed);
+        });
+        let is_folder_full = rig.folder.contents().is_full;
+        drive.note(|it| {
+            it.meddled = Meddled { notes_lost: is_folder_full, ..Meddled::default() };
+            (it.may_be_cold, it.all_faults) = (!rig.has_cache.get(), self.faults_before);
+            it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
+            let has_cache_failed = volume.health().has(Fault::CacheFailed);
+            if !has_dirty_data && !volume.health().has(Fault::FlushFailed) && !has_cache_failed {
+                it.has_written_back = it.may_be_dirty;
+            }
+        });
+        let is_sound = !has_dirty_data && !volume.health().has(Fault::FlushFailed);
+        if is_sound && rig.injected_faults() == self.faults_before {
+            drive.note(|it| it.cache_faults = rig.cache_faults.total());
+        }
+    }
+
+    async fn format(&self, layout: Layout) -> Checked {
+        let (world, rig) = (&self.world, &self.world.rig);
+        let is_forced = world.must_format.get() || self.one_in(3);
+        world.note_for_all(|it| (it.cache, it.consented) = (true, it.consented || is_forced));
+        self.endanger();
+        self.is_formatting.set(true);
+        let consent = Consent { discard_dirty: is_forced, overwrite_unknown: is_forced };
+        let formatted = rig.format(&self.runtime, layout, consent).await;
+        tracing::info!("a format, forced: {is_forced}: {formatted:?}");
+        self.is_formatting.set(rig.injected_faults() > self.faults_before);
+        world.must_format.set(world.must_format.get() && formatted.is_err());
+        Ok(())
+    }
+
+    /// Each name with the disk that its path leads to. Some disks are missing or not named.
+    fn configuration(&self) -> Vec<Configured> {
+        let mut disks: Vec<Configured> = Vec::new();
+        for drive in &self.world.rig.drives {
+            let is_away = !drive.meddled().replaced && self.meddles(0.15);
+            drive.note(|it| it.may_be_cold |= is_away);
+            if !is_away || self.one_in(2) {
+                let identity = (!is_away).then(|| drive.identity.borrow().clone());
+                let (name, has_kernel_name) =
+                    (drive.path_name.borrow().clone(), self.world.has_kernel_names);
+                disks.push(Configured { name, has_kernel_name, identity, cache_at: None });
+            }
+        }
+        disks
+    }
+
+    /// A disk keeps its name if the cache can know it, and a stable path means what it says.
+    fn check_names(&self, disks: &[Configured]) -> Checked {
+        let (world, drives) = (&self.world, &self.world.rig.drives);
+        for Configured { name, identity, .. } in disks {
+            let Some(drive) = self.drive_of(identity.as_ref()).map(|index| &drives[index]) else {
+                continue;
+            };
+            if *drive.name.borrow() == *name {
+                continue;
+            }
+            let is_known =
+                |it: &Rc<Drive>| !self.has_reason_to_doubt(it) && !it.history.borrow().may_be_cold;
+            if !world.has_kernel_names || drives.iter().all(is_known) {
+                return Err(format!("{name} leads to the disk {}", drive.name.borrow()));
+            }
+            drives
+                .iter()
+                .filter(|it| *it.name.borrow() == *name)
+                .for_each(|it| it.name.swap(&drive.name));
+            world.note_for_all(|it| it.names = true);
+        }
+        Ok(())
+    }
+
+    async fn start(self: &Rc<Self>) -> Result<Option<Rc<Local<()>>>, String> {
+        let (world, rig) = (&self.world, &self.world.rig);
+        let layout = Layout { cache_id: self.random().u64(1..), ..world.layout };
+        let may_format = rig.has_cache.get() && world.may_change_cache();
+        if world.must_format.get() || may_format && self.meddles(0.1) {
+            self.format(layout).await?;
+        }
+        let (choices, mut disks) = (world.choices.take(), self.configuration());
+        let layout = Layout { cache_id: self.random().u64(1..), ..layout };
+        let local = match rig.open(&self.runtime, layout, &mut disks, &choices).await {
+            Ok(local) => local,
+            Err(error) => return self.answer_failed_start(&error).map(|()| None),
+        };
+        self.check_names(&disks)?;
+        let attach = async |nth: usize| {
+            let Some(index) = self.drive_of(disks[nth].identity.as_ref()) else { return Ok(()) };
+            let choice = choices.get(&disks[nth].name).copied();
+            self.attach(&local, index, choice, others(&disks, nth)).await
+        };
+        let attached = local.shared.attach_all(&disks, attach).await;
+        if attached.and(local.report_absent(&[]).await).is_ok() || self.one_in(2) {
+            return Ok(Some(local));
+        }
+        for drive in &rig.drives {
+            let choice = pick(&mut self.random(), &[DirtyChoice::Discard, DirtyChoice::Keep]);
+            world.choices.borrow_mut().insert(drive.name.borrow().clone(), choice);
+        }
+        Ok(self.served.iter().any(|it| it.borrow().is_some()).then_some(local))
+    }
+
+    fn answer_failed_start(&self, error: &anyhow::Error) -> Checked {
+        let (world, drives) = (&self.world, &self.world.rig.drives);
+        tracing::info!("the start failed: {error:#}");
+        let is_rotten = world.rig.cache_faults.damage.get() > 0;
+        if !is_rotten && !drives.iter().any(|drive| self.has_reason_to_doubt(drive)) {
+            return Err(format!("the start failed without cause: {error:#}"));
+        }
+        if error.is::<Refusal>() {
+            world.count(|tally| tally.refusals += 1);
+            let discard = |drive: &Rc<Drive>| (drive.name.borrow().clone(), DirtyChoice::Discard);
+            world.choices.replace(drives.iter().filter(|_| !self.one_in(3)).map(discard).collect());
+        } else if world.rig.injected_faults() == self.faults_before {
+            world.must_format.set(true);
+        }
+        Ok(())
+    }
+
+    async fn with_client(
+        &self,
+        index: usize,
+        work: impl AsyncFnOnce(Client) -> Checked,
+    ) -> Checked {
+        let Some(Served { device, .. }) = self.served[index].borrow().clone() else {
+            return Ok(());
+        };
+        let (rig, drive) = (self.world.rig.clone(), self.world.rig.drives[index].clone());
+        let work = async |volume, size_bytes| work(Client { volume, size_bytes, drive, rig }).await;
+        device.enter(work).await.unwrap_or(Ok(()))
+    }
+
+    fn client(&self, index: usize, disk: &Disk) -> Client {
+        Client {
+            drive: self.world.rig.drives[index].clone(),
+            ..Client::new(&self.world.rig, &disk.volume)
+        }
+    }
+
+    async fn detach(&self, index: usize, disk: &Disk) -> Checked {
+        let (drive, discards) = (&self.world.rig.drives[index], self.one_in(3));
+        let is_mounted = drive.mounted.borrow_mut().take_if(|_| !self.one_in(4)).is_none()
+            && drive.mounted.borrow().is_some();
+        drive.note(|it| (it.may_be_cold, it.meddled.consented) = (true, discards));
+        self.is_detaching.set(Some(index));
+        let client = self.client(index, disk);
+        let detach = async {
+            let detached = disk.detach(true, discards).await;
+            tracing::info!("a detach, discarding: {discards}: {detached:?}");
+            if is_mounted { Ok(()) } else { detached }
+        };
+        let has_succeeded = client.judge("a detach", false, detach).await?.is_some();
+        self.is_detaching.set(None);
+        if !disk.has_ended() {
+            drive.note(|it| it.meddled.consented = false);
+            return if has_succeeded && !is_mounted {
+                Err("a detach left its disk served".to_owned())
+            } else {
+                Ok(())
+            };
+        }
+        self.served[index].take();
+        self.world.count(|tally| tally.detaches += 1);
+        // The operator has heard of any failed flush, and has repaired the disk.
+        drive.medium.borrow_mut().persist();
+        drive.note(|it| it.may_be_dirty &= !has_succeeded);
+        let may_lose = discards && self.world.rig.injected_faults() > 0;
+        if is_mounted || !may_lose && !drive.is_complete() {
+            return Err("a disk was detached while mounted, or without its dirty data".to_owned());
+        }
+        Ok(())
+    }
+
+    async fn detach_absent(&self, local: &Rc<Local<()>>) {
+        let absent = local.shared.disks.all().into_iter().filter(|(_, it)| it.absence().is_some());
+        let Some((name, state)) = self.random().choice(absent.collect::<Vec<_>>()) else { return };
+        let identity = state.absence().and_then(|absence| absence.identity.as_ref());
+        let (drives, discards) = (&self.world.rig.drives, self.one_in(2));
+        let drive = self.drive_of(identity).map(|index| &drives[index]);
+        // The record of a disk that has been replaced goes by its successor's name.
+        for drive in drive.into_iter().chain(drives.iter().filter(|it| it.meddled().replaced)) {
+            drive.medium.borrow_mut().persist();
+            drive.note(|it| {
+                (it.may_be_cold, it.meddled.consented) = (true, it.meddled.consented || discards)
+            });
+        }
+        self.world.rig.cache.borrow_mut().persist();
+        let exports =
+            |_: Option<&Identity>| vec![Rc::new(self.device(&name, drive)) as Rc<dyn Export>];
+        let detached = local.detach_absent(&name, exports, true, discards).await;
+        tracing::info!("a detach of the absent {name}, discarding: {discards}: {detached:?}");
+    }
+
+    async fn command(self: &Rc<Self>, local: &Rc<Local<()>>) -> Checked {
+        let (world, mut random) = (&self.world, self.random());
+        let index = random.usize(..self.served.len());
+        let Some(Served { disk, .. }) = self.served[index].borrow().clone() else {
+            self.endanger();
+            world.rig.media().for_each(|medium| medium.borrow_mut().is_dead = false);
+            let choices = [None, None, Some(DirtyChoice::Discard), Some(DirtyChoice::Keep)];
+            if random.u8(..4) == 0 {
+                self.detach_absent(local).await;
+            } else {
+                let _ = self.attach(local, index, pick(&mut random, &choices), Vec::new()).await;
+            }
+            return Ok(());
+        };
+        let settings = world.settings(&mut random);
+        match random.u8(..10) {
+            0..2 if self.meddles(2.0) || disk.volume.health().has(Fault::CacheFailed) => {
+                self.endanger();
+                return self.detach(index, &disk).await;
+            }
+            2 if self.meddles(1.0) => {
+                drop(self.live_copy.replace(Some(world.rig.cache.borrow().clone())))
+            }
+            3..7 => {
+                if settings.mode == Mode::WriteBack {
+                    world.rig.drives[index].may_write_back();
+                }
+                self.endanger();
+                let has_changed = disk.set_mode(settings.mode).await.is_ok();
+                if has_changed && random.bool() {
+                    self.client(index, &disk).judge("a drain", false, disk.drain()).await?;
+                }
+            }
+            _ => {
+                disk.apply(settings);
+                disk.volume.set_plan(Arc::new(Plan::fixed(pick(&mut random, &Policy::ALL))));
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_all(&self) -> Checked {
+        let read = |index: usize| self.with_client(index, async |client| client.read_all().await);
+        try_join_all((0..self.served.len()).map(read)).await.map(drop)
+    }
+
+    async fn stop(&self, index: usize) -> Checked {
+        let Some(Served { disk, .. }) = self.served[index].borrow().clone() else { return Ok(()) };
+        let drive = &self.world.rig.drives[index];
+        self.client(index, &disk).make_durable("a stop", disk.stop(|| false)).await?;
+        if self.world.rig.injected_faults() == self.faults_before
+            && !disk.volume.health().has(Fault::FlushFailed)
+        {
+            drive.note(|it| {
+                (it.has_stopped, it.may_be_dirty) = (true, disk.volume.health().has_dirty_data())
+            });
+        }
+        Ok(())
+    }
+
+    pub async fn play(self: Rc<Self>) -> Checked {
+        let Some(local) = self.start().await? else { return Ok(()) };
+        if self.one_in(3) {
+            self.read_all().await?;
+        }
+        let indices = 0..self.served.len();
+        let streams = indices.clone().flat_map(|index| vec![index; self.random().usize(1..6)]);
+        let requests = streams.map(async |index| {
+            let mut random = self.random();
+            for _ in 0..random.u8(..40) {
+                if self.served[index].borrow().is_none() {
+                    self.runtime.sleep(20 * MILLISECOND_NS).await;
+                }
+                self.with_client(index, async |client| {
+                    self.world.count(|tally| tally.requests += 1);
+                    client.some_request(&mut random).await
+                })
+                .await?;
+            }
+            Ok::<(), String>(())
+        });
+        let operator = async {
+            while !self.one_in(if self.served.iter().all(|it| it.borrow().is_some()) {
+                2
+            } else {
+                6
+            }) {
+                self.runtime.sleep(self.random().u64(..100 * MILLISECOND_NS)).await;
+                self.command(&local).await?;
+            }
+            Ok(())
+        };
+        try_join(try_join_all(requests), operator).await?;
+        self.read_all().await?;
+        if self.one_in(8) {
+            self.runtime.sleep(100 * SECOND_NS).await;
+            self.steps_left.set(1);
+            self.runtime.sleep(1).await;
+        }
+        self.endanger();
+        local.shared.disks.begin_stop();
+        try_join_all(indices.map(|index| self.stop(index))).await?;
+        // Item 2: only a stop tells a cache from a copy that was made while it ran.
+        let is_clean = self.world.rig.injected_faults() == self.faults_before;
+        if let Some(mut copy) = self.live_copy.take().filter(|_| is_clean) {
+            copy.persist();
+            shelve(&mut self.world.shelf.borrow_mut().caches, copy, &mut self.random());
+        }
+        Ok(())
+    }
+}

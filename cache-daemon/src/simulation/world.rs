@@ -1,0 +1,162 @@
+//! One seed's devices and faults, and what its runs have been through.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::drive::{Drive, new_disk};
+use super::rig::{CACHE_LATENCY_NS, Rig};
+use super::state_folder::Files;
+use crate::device::simulated::{Faults, Medium, Traces};
+use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
+use crate::engine::settings::{Mode, Settings};
+use crate::lifecycle::start::Choices;
+use crate::policy::ram::{RamPolicy, SizeFilter};
+use crate::units::{BLOCK_BYTES, MIB};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub power_cuts: u64,
+    pub kills: u64,
+    pub stops: u64,
+    pub requests: u64,
+    pub warm_starts: u64,
+    pub dirty_starts: u64,
+    pub unverified_starts: u64,
+    pub meddlings: u64,
+    pub refusals: u64,
+    pub choices: u64,
+    pub detaches: u64,
+    pub resumed_mounts: u64,
+    pub fenced_mounts: u64,
+    pub failed_caches: u64,
+    pub checksum_errors: u64,
+    pub reinserted_bytes: u64,
+    pub cleaned_bytes: u64,
+    pub bypassed_bytes: u64,
+}
+
+/// Copies that the operator has put aside.
+#[derive(Default)]
+pub struct Shelf {
+    pub caches: Vec<Medium>,
+    pub folders: Vec<Files>,
+    pub disks: Vec<(usize, Vec<u8>)>,
+}
+
+pub struct World {
+    pub rig: Rc<Rig>,
+    pub layout: Layout,
+    pub writes_back: bool,
+    pub has_kernel_names: bool,
+    /// The chance, after each run, that the operator does one more thing.
+    pub meddling_chance: f64,
+    pub shelf: RefCell<Shelf>,
+    /// The operator's answers to the last start's refusals.
+    pub choices: RefCell<Choices>,
+    pub must_format: Cell<bool>,
+    pub tally: Cell<Tally>,
+}
+
+pub fn pick<T: Copy>(random: &mut Rng, options: &[T]) -> T {
+    options[random.usize(..options.len())]
+}
+
+fn errors(random: &mut Rng) -> Faults {
+    Faults {
+        error_chance: pick(random, &[0.0, 0.002, 0.05]),
+        flush_error_chance: pick(random, &[0.0, 0.002, 0.03]),
+        death_chance: pick(random, &[0.0, 0.0005, 0.003]),
+        dies_read_only: random.bool(),
+        ..Faults::default()
+    }
+}
+
+/// A lost write of one copy is detected only through the other, so writes go astray on one side.
+fn rot(random: &mut Rng, layout: &Layout) -> Faults {
+    let data = layout.slot_offset(0)..layout.slot_offset(0) + layout.data_bytes();
+    let (rotting, misdirect_chance) = match random.u8(..3) {
+        0 => (0..data.end, 0.01),
+        1 => (data.start..layout.size_bytes, 0.01),
+        _ => (0..layout.size_bytes, 0.0),
+    };
+    Faults {
+        flip_chance: pick(random, &[0.01, 0.2]),
+        misdirect_chance,
+        rotting,
+        ..Faults::default()
+    }
+}
+
+impl World {
+    pub fn new(random: &mut Rng, tally: Tally) -> Self {
+        let disk_count: u64 = pick(random, &[1, 1, 2]);
+        let (slots, entries) =
+            pick(random, &[(2, 36), (4, 36), (8, 72), (16, 36), (32, 36), (64, 324)]);
+        let segments = disk_count * random.u64(5..if slots > 16 { 7 } else { 12 }) + 1;
+        let pages = segments * (u64::from(slots) + 4) + 8 + u64::from(slots);
+        let layout = Layout::with_segments(0, pages * BLOCK_BYTES, slots, entries);
+        let blank: Vec<u8> = vec![0; layout.size_bytes as usize];
+        let mut cache =
+            Medium::new(blank, pick(random, &[512, 4096]), CACHE_LATENCY_NS, random.u64(..));
+        if random.u8(..4) == 0 {
+            cache.faults = errors(random);
+        }
+        if random.u8(..4) == 0 {
+            let Faults { flip_chance, misdirect_chance, rotting, .. } = rot(random, &layout);
+            cache.faults = Faults { flip_chance, misdirect_chance, rotting, ..cache.faults };
+        }
+        let (disks_are_faulty, are_large) = (random.u8(..4) == 0, random.u8(..12) == 0);
+        let drive = |salt: u64| {
+            let sector_bytes: u64 = pick(random, &[512, 512, 4096]);
+            let sizes =
+                if are_large { MIB * 3 / 2..2 * MIB } else { 16 * BLOCK_BYTES..128 * BLOCK_BYTES };
+            let size_bytes = random.u64(sizes) / sector_bytes * sector_bytes;
+            let mut disk = new_disk(salt, size_bytes as usize, sector_bytes, random.u64(..));
+            disk.discards_work = random.u8(..4) > 0;
+            disk.traces = pick(random, &[Traces::None, Traces::FileTimes, Traces::Counters]);
+            // On the slowest, a start has no time to compare all clean blocks.
+            disk.latency_ns *= pick(random, &[1, 1, 1, 1, 1, 400]);
+            disk.faults = if disks_are_faulty { errors(random) } else { Faults::default() };
+            Drive::new(salt, if disk.traces == Traces::FileTimes { "file" } else { "wwid" }, disk)
+        };
+        let drives: Vec<Rc<Drive>> = (0..disk_count).map(drive).collect();
+        Self {
+            rig: Rc::new(Rig::new(cache, drives)),
+            layout,
+            writes_back: random.u8(..3) > 0,
+            has_kernel_names: random.bool(),
+            meddling_chance: pick(random, &[0.0, 0.15, 0.4, 0.6]),
+            shelf: RefCell::default(),
+            choices: RefCell::default(),
+            must_format: Cell::new(false),
+            tally: Cell::new(tally),
+        }
+    }
+
+    pub fn count(&self, add: impl FnOnce(&mut Tally)) {
+        let mut tally = self.tally.get();
+        add(&mut tally);
+        self.tally.set(tally);
+    }
+
+    pub fn settings(&self, random: &mut Rng) -> Settings {
+        let share = self.layout.segments / self.rig.drives.len() as u32;
+        let others = [Mode::WriteThrough, Mode::WriteThrough, Mode::WriteAround, Mode::PassThrough];
+        let writes_back = self.writes_back && self.rig.has_cache.get() && random.u8(..4) > 0;
+        Settings {
+            mode: if writes_back { Mode::WriteBack } else { pick(random, &others) },
+            ram_bytes: pick(random, &[0, 0, 4, 32]) * BLOCK_BYTES,
+            ram_policy: pick(random, <RamPolicy as clap::ValueEnum>::value_variants()),
+            ram_filter: SizeFilter::OPEN,
+            quota_segments: if random.bool() {
+                share
+            } else {
+                random.u32(MIN_LOG_SEGMENTS..=share)
+            },
+            dirty_percent: pick(random, &[5, 50, 90]),
+            drain_bytes_per_second: pick(random, &[None, None, None, Some(1 << 20)]),
+        }
+    }
+}
