@@ -1,8 +1,10 @@
 //! A stretch of network on loopback that a test can cut, or make lie.
 
+use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, Weak};
+use std::thread::ThreadId;
 use std::time::Duration;
 
 /// Reads the next message of a server, and returns what its client is to get.
@@ -17,7 +19,9 @@ pub struct Proxy {
 struct State {
     target: String,
     cut: Option<String>,
-    is_holding: bool,
+    lets_requests_pass: bool,
+    /// What each thread that copies is holding back.
+    held: HashMap<ThreadId, Vec<u8>>,
     server_speaks_first: bool,
     /// Each connection's first message, and its two sockets.
     connections: Vec<(String, Weak<[TcpStream; 2]>)>,
@@ -62,12 +66,24 @@ impl Proxy {
 
     /// Holds back, both ways, the connections whose first message has this text.
     pub fn cut(&self, text: &str) {
-        self.state.lock().unwrap().cut = Some(text.to_owned());
+        let mut state = self.state.lock().unwrap();
+        (state.cut, state.lets_requests_pass) = (Some(text.to_owned()), false);
     }
 
-    /// Whether a cut has held anything back.
+    /// The same, but only for what the server sends.
+    pub fn cut_replies(&self, text: &str) {
+        let mut state = self.state.lock().unwrap();
+        (state.cut, state.lets_requests_pass) = (Some(text.to_owned()), true);
+    }
+
+    /// Whether anything is being held back.
     pub fn is_holding(&self) -> bool {
-        self.state.lock().unwrap().is_holding
+        !self.held().is_empty()
+    }
+
+    /// The first message that is being held back on each connection, each way. A hang-up is empty.
+    pub fn held(&self) -> Vec<Vec<u8>> {
+        self.state.lock().unwrap().held.values().cloned().collect()
     }
 
     /// The first message of each open connection.
@@ -123,16 +139,16 @@ fn forward(state: &Mutex<State>, mut client: TcpStream, filter: Filter) -> io::R
     sockets.iter().try_for_each(|socket| socket.set_nodelay(true))?;
     state.lock().unwrap().connections.push((text.to_string(), Arc::downgrade(&sockets)));
     let pump = |from: usize, mut bytes: Vec<u8>, next: Filter| {
+        wait_while_cut(state, &text, from == 1, &bytes);
         let mut copy = || -> io::Result<()> {
             let mut source = sockets[from].try_clone()?;
             loop {
                 (&sockets[1 - from]).write_all(&bytes)?;
                 let read = next(&mut source);
-                wait_while_cut(state, &text);
+                wait_while_cut(state, &text, from == 1, read.as_deref().unwrap_or_default());
                 bytes = read?;
             }
         };
-        wait_while_cut(state, &text);
         let _ = copy();
         hang_up(&sockets);
     };
@@ -143,9 +159,17 @@ fn forward(state: &Mutex<State>, mut client: TcpStream, filter: Filter) -> io::R
     Ok(())
 }
 
-fn wait_while_cut(state: &Mutex<State>, text: &str) {
-    while state.lock().unwrap().cut.as_ref().is_some_and(|cut| text.contains(cut)) {
-        state.lock().unwrap().is_holding = true;
+fn wait_while_cut(state: &Mutex<State>, text: &str, is_reply: bool, message: &[u8]) {
+    let thread = std::thread::current().id();
+    loop {
+        let mut state = state.lock().unwrap();
+        let is_cut = state.cut.as_ref().is_some_and(|cut| text.contains(cut));
+        if !is_cut || (state.lets_requests_pass && !is_reply) {
+            state.held.remove(&thread);
+            return;
+        }
+        state.held.entry(thread).or_insert_with(|| message.to_vec());
+        drop(state);
         std::thread::sleep(Duration::from_millis(10));
     }
 }

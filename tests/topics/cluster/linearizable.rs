@@ -125,12 +125,17 @@ fn it_holds_while_the_home_or_etcd_restarts() {
         advance_on_nodes(&cluster, &history);
     }
 
-    // The gateways lose their connections, with requests in flight.
-    to_home.cut("\"gateway\"");
-    std::thread::sleep(Duration::from_millis(100));
-    to_home.sever("\"gateway\"");
-    to_home.mend();
-    advance_on_nodes(&cluster, &history);
+    // The gateways lose their connections, with requests in flight. A read is sent again unseen,
+    // so this is repeated until a write was among them, which fails.
+    let failed_before = history.failed_writes();
+    assert!(eventually(|| {
+        to_home.cut("\"gateway\"");
+        assert!(eventually(|| to_home.held().iter().any(|message| !message.is_empty())));
+        to_home.sever("\"gateway\"");
+        to_home.mend();
+        advance_on_nodes(&cluster, &history);
+        history.failed_writes() > failed_before
+    }));
 
     cluster.etcd.restart();
     advance_on_nodes(&cluster, &history);
@@ -208,17 +213,24 @@ fn a_write_that_has_failed_does_not_land_over_the_next() {
 
 #[test]
 fn a_gateway_answers_no_read_with_the_data_of_an_earlier_one() {
-    let to_home = Proxy::start_with("", |home| {
-        let message = next_message(home)?;
-        std::thread::sleep(Duration::from_secs(u64::from(message[1] == DATA)));
-        Ok(message)
-    });
+    let to_home = Proxy::start_with("", next_message);
     let cluster = start_behind(&to_home, "");
     let (mut early, mut late) = (cluster.gateways[0].connect(), cluster.gateways[0].connect());
+    // The gateway must have connected, or its greeting's answer would be held.
+    early.flush().unwrap();
+    to_home.cut_replies("\"gateway\"");
+    let holds_old_data =
+        || to_home.held().iter().any(|it| it.get(1) == Some(&DATA) && it.ends_with(&[0; 512]));
     early.send(Request::new(READ, 0, 512), &[]).unwrap();
-    assert!(eventually(|| cluster.home.status()["disks"][0]["reads"] == 1));
+    assert!(eventually(holds_old_data));
     cluster.home.connect().write(0, &[1; 512]).unwrap();
-    assert_eq!(late.read(0, 512).unwrap(), [1; 512]);
+    late.send(Request::new(READ, 0, 512), &[]).unwrap();
+    let has_asked_again = || cluster.home.status()["disks"][0]["reads"] == 2;
+    assert!(eventually(has_asked_again), "the late read waits for the early one's reply");
+    assert!(holds_old_data());
+    to_home.mend();
+    assert_eq!(early.receive().unwrap().1.unwrap(), [0; 512]);
+    assert_eq!(late.receive().unwrap().1.unwrap(), [1; 512]);
 }
 
 #[test]
