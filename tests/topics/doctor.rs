@@ -1,7 +1,9 @@
 //! `ringcache doctor`.
 
+use std::process::Command;
+
 use serde_json::Value;
-use support::{Host, MIB, Run, mentions, needs_root};
+use support::{Host, MIB, Nbd, Process, Run, Signal, mentions, needs_root};
 
 fn check(report: &Value, name: &str) -> Value {
     let mut checks = report["checks"].as_array().unwrap().iter();
@@ -9,22 +11,78 @@ fn check(report: &Value, name: &str) -> Value {
 }
 
 #[test]
-fn it_covers_the_host_and_whatever_lacks_has_a_remedy() {
+fn it_covers_the_host_and_prints_each_verdict_and_remedy() {
     let host = Host::new();
     let (report, text) =
         (host.ringcache("doctor --json").json(), host.ringcache("doctor").succeeds());
-    assert_eq!(report["can_serve"], true);
     for name in ["kernel", "io_uring", "btf", "probe", "ublk", "nbd", "privileges", "locked-memory"]
     {
         let check = check(&report, name);
-        assert_eq!(check["ok"] == true, check["remedy"].is_null(), "{check}");
-        mentions(&text, &[name, check["remedy"].as_str().unwrap_or_default()]);
+        let verdict = format!("{}  {name} ", if check["ok"] == true { "ok" } else { "NO" });
+        mentions(&text, &[&verdict, check["remedy"].as_str().unwrap_or_default()]);
     }
-    // Where it says no, so does the daemon.
-    if check(&report, "ublk")["ok"] == false {
-        host.sparse_file("a.img", MIB);
-        host.refuses("--disk a=a.img --ublk", 1, &["ublk"]);
+}
+
+/// Finds out each thing without `doctor`. `under` is a program that runs the others.
+fn agrees_with_the_host(under: &str) {
+    let host = Host::new();
+    let run = |command: Command| host.wrap(under, &command);
+    let output = |line: &str| run(host.tool(line)).succeeds().trim().to_owned();
+    let works = |line: &str| run(host.tool(line)).finished().status.success();
+    host.sparse_file("a.img", MIB);
+    let start = |flags: &str| {
+        let serve = host.serve(&format!("--disk a=a.img --ram 1M {flags}"));
+        let mut daemon = Process::spawn(&mut run(serve)).unwrap();
+        let is_ready = daemon.wait_for_log("INFO ready").is_ok();
+        let read = || Nbd::connect(&host.path("run/nbd.sock"), "a")?.read(0, 512);
+        let serves = is_ready && read().is_ok();
+        daemon.stop(Signal::SIGTERM);
+        serves
+    };
+    let report = run(host.ringcache("doctor --json")).json();
+    let expect = |name: &str, ok: bool| {
+        assert_eq!(check(&report, name)["ok"], ok, "{name} under {under}: {report:#}");
+    };
+
+    let release = output("uname -r");
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|it| it.parse().ok()).collect();
+    expect("kernel", version >= vec![6, 5]);
+    mentions(&check(&report, "kernel").to_string(), &[&release]);
+
+    let serves = start("");
+    expect("io_uring", serves);
+    assert_eq!(report["can_serve"], serves);
+    expect("btf", works("test -r /sys/kernel/btf/vmlinux"));
+    expect("probe", start("--probe on"));
+
+    // Starting with `--ublk` could load a module into this kernel, which is left to the guest.
+    let can_open_control = works("test -r /dev/ublk-control -a -w /dev/ublk-control");
+    let is_loadable = !works("test -e /sys/module/ublk_drv") && works("/sbin/modinfo ublk_drv");
+    expect("ublk", (can_open_control || is_loadable) && version >= vec![6, 5]);
+    if check(&report, "ublk")["ok"] == false && !is_loadable {
+        mentions(&run(host.serve("--disk a=a.img --ublk")).fails_with(1), &["ublk"]);
     }
+    let has_client = works("which nbd-client") || works("test -x /usr/sbin/nbd-client");
+    expect("nbd", output("cat /proc/devices").lines().any(|it| it.ends_with(" nbd")) && has_client);
+
+    // Given twice, the flag lists the effective capabilities by name.
+    let dump = output("setpriv --dump --dump");
+    let effective = dump.lines().find_map(|it| it.strip_prefix("Effective capabilities: "));
+    let has = |name: &str| effective.unwrap().split(',').any(|it| it == name);
+    expect("privileges", has("sys_admin") && has("sys_resource"));
+    let limit = output("prlimit --memlock --noheadings --output=SOFT");
+    expect("locked-memory", has("ipc_lock") || limit == "unlimited");
+}
+
+#[test]
+fn its_verdicts_agree_with_the_host() {
+    agrees_with_the_host("env");
+}
+
+#[test]
+fn its_verdicts_agree_with_the_host_without_capabilities() {
+    needs_root!();
+    agrees_with_the_host("setpriv --bounding-set=-all");
 }
 
 #[test]
