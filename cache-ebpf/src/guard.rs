@@ -1,20 +1,14 @@
 //! On cached disks: reports writes that go around the daemon, and how long requests take.
 
-use aya_ebpf::bindings::{BPF_RB_NO_WAKEUP, bpf_pidns_info};
-use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_ns_current_pid_tgid, bpf_ktime_get_ns};
+use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
+use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_ktime_get_ns};
 use aya_ebpf::macros::{btf_tracepoint, map};
 use aya_ebpf::maps::{PerCpuHashMap, RingBuf};
 use aya_ebpf::programs::BtfTracePointContext;
-use cache_ebpf::{
-    Completion, ForeignWrite, Guarded, MAX_DEVICES, OP_DISCARD, OP_READ, OP_WRITE, OwnProcess,
-};
+use cache_ebpf::{Completion, ForeignWrite, Guarded, MAX_DEVICES, OP_DISCARD, OP_READ, OP_WRITE};
 
+use crate::origin::{Origin, origin};
 use crate::{LAYOUT, Object, SECTOR_BYTES, name_bytes, operation, process_name};
-
-#[unsafe(no_mangle)]
-#[unsafe(link_section = ".rodata")]
-// SAFETY: it holds only integers. The loader fills them in.
-static OWN_PROCESS: OwnProcess = unsafe { core::mem::zeroed() };
 
 /// By the kernel's device number.
 #[map]
@@ -26,25 +20,12 @@ static FOREIGN: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 #[map]
 static COMPLETIONS: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 
-#[inline(always)]
-fn is_own_process() -> bool {
-    // SAFETY: a static is always readable. Volatile, lest the compiler fold the zeroes in.
-    let own = unsafe { (&raw const OWN_PROCESS).read_volatile() };
-    let mut ids = bpf_pidns_info { pid: 0, tgid: 0 };
-    // SAFETY: the helper writes at most the size that it is given.
-    let error = unsafe {
-        let size = size_of::<bpf_pidns_info>() as u32;
-        bpf_get_ns_current_pid_tgid(own.namespace_device, own.namespace_inode, &mut ids, size)
-    };
-    error == 0 && u64::from(ids.tgid) == own.pid
-}
-
 #[btf_tracepoint(function = "block_bio_queue")]
 fn guard_bio_queue(context: BtfTracePointContext) -> i32 {
     let bio = Object(context.arg(0));
     let flags: u32 = bio.member(layout!(bio_opf));
     let length_bytes: u32 = bio.member(layout!(bio_size));
-    let (Some(op @ (OP_WRITE | OP_DISCARD)), 1..) = (operation(flags), length_bytes) else {
+    let (Some(OP_WRITE | OP_DISCARD), 1..) = (operation(flags), length_bytes) else {
         return 0;
     };
     let device: Object = bio.member(layout!(bio_bdev));
@@ -58,12 +39,11 @@ fn guard_bio_queue(context: BtfTracePointContext) -> i32 {
             _ => return 0,
         },
     };
-    // The daemon's direct I/O first writes out what others left in the page cache. Only direct
-    // writes bear this flag.
-    let is_own = is_own_process();
-    if is_own && (op == OP_DISCARD || flags >> layout!(req_idle_bit) & 1 == 1) {
-        return 0;
-    }
+    let pid = match origin(bio, device, flags) {
+        Origin::Daemon => return 0,
+        Origin::ThroughDaemon => 0,
+        Origin::Stranger => bpf_get_current_pid_tgid() >> 32,
+    };
     let Some(mut entry) = FOREIGN.reserve::<ForeignWrite>(0) else {
         guarded.dropped += 1;
         return 0;
@@ -72,7 +52,7 @@ fn guard_bio_queue(context: BtfTracePointContext) -> i32 {
         offset_bytes: bio.member::<u64>(layout!(bio_sector)) * SECTOR_BYTES,
         length_bytes,
         disk_number,
-        pid: if is_own { 0 } else { bpf_get_current_pid_tgid() >> 32 },
+        pid,
         process_name: name_bytes(process_name()),
     });
     entry.submit(BPF_RB_NO_WAKEUP.into());

@@ -130,6 +130,31 @@ pub struct Layout {
     pub cgroup_node: u32,
     pub node_name: u32,
     pub node_id: u32,
+    pub origin: OriginLayout,
+}
+
+/// What leads from a request back to the file or the task that made it. All zero if the kernel
+/// lacks any of it.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct OriginLayout {
+    pub bio_private: u32,
+    pub bio_pool: u32,
+    pub pool_front_pad: u32,
+    pub dio_bio: u32,
+    pub dio_iocb: u32,
+    pub iocb_file: u32,
+    pub bdev_holder: u32,
+    pub bdev_mapping: u32,
+    pub mapping_lock_owner: u32,
+    pub task_mm: u32,
+    pub task_pid: u32,
+    pub pid_level: u32,
+    pub pid_numbers: u32,
+    pub upid_bytes: u32,
+    pub upid_number: u32,
+    pub upid_namespace: u32,
+    pub namespace_inode: u32,
 }
 
 /// A cached disk, or the whole disk of a cached partition, on one CPU.

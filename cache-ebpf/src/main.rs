@@ -46,13 +46,14 @@ static WATCHED: PerCpuArray<Watch> = PerCpuArray::with_max_entries(1, 0);
 static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 
 macro_rules! layout {
-    ($field:ident) => {
+    ($($field:ident).+) => {
         // SAFETY: a static is always readable. Volatile, lest the compiler fold the zeroes in.
-        unsafe { (&raw const LAYOUT.$field).read_volatile() }
+        unsafe { (&raw const LAYOUT.$($field).+).read_volatile() }
     };
 }
 
 mod guard;
+mod origin;
 
 /// A pointer to a kernel struct, whose type the verifier knows.
 #[derive(Clone, Copy)]

@@ -2,6 +2,7 @@
 
 mod binary;
 mod browser;
+mod cgroup;
 pub mod cluster;
 mod daemon;
 mod faulty;
@@ -23,6 +24,7 @@ use std::time::{Duration, Instant};
 
 pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, use_binary, workspace_root};
 pub use browser::Browser;
+pub use cgroup::Cgroup;
 pub use daemon::{Daemon, http_get};
 pub use faulty::FaultyDevice;
 pub use host::{Host, mentions, noise};

@@ -1,7 +1,9 @@
 //! The probe on cached disks: writes that go around the daemon, and measured service times.
 
+use support::nbd::{NO_HOLE, Request, TRIM, WRITE, WRITE_ZEROES};
 use support::{
-    Daemon, FaultyDevice, Host, KIB, LoopDevice, MIB, Run, eventually, mentions, needs_root, noise,
+    Cgroup, Daemon, FaultyDevice, Host, KIB, LoopDevice, MIB, Nbd, Process, Run, eventually,
+    mentions, needs_root, noise, skip,
 };
 
 const CACHE: &str = "--cache cache.img --cache-size 32M --ram 2M --admission on-miss";
@@ -61,6 +63,106 @@ fn the_daemons_own_writes_and_a_neighbours_raise_no_alarm() {
     shows(&daemon, 3 * MIB, &noise(9, 64 * KIB));
     assert!(eventually(|| daemon.count("a", "foreign_writes") >= 16));
     assert_eq!(daemon.count("a", "foreign_writes"), 16);
+}
+
+const NO_CGROUP: &str = "it needs the block cgroup controller";
+
+fn start_throttled<'a>(host: &'a Host, group: &Cgroup, flags: &str) -> Daemon<'a> {
+    Daemon::start(host, &mut group.wrap(&host.serve(&format!("{flags} {CACHE} --probe on"))))
+}
+
+/// Sends 50 at a time, which is more than the limit lets through in one of the kernel's slices.
+fn burst(client: &mut Nbd, requests: impl Iterator<Item = Request>) {
+    for batch in Vec::from_iter(requests).chunks(50) {
+        for &request in batch {
+            let length_bytes = if request.command == WRITE { request.length_bytes } else { 0 };
+            client.send(request, &noise(2, length_bytes)).unwrap();
+        }
+        batch.iter().for_each(|_| drop(client.receive().unwrap().1.unwrap()));
+    }
+}
+
+fn blocks(command: u16, count: u64) -> impl Iterator<Item = Request> {
+    (0..count).map(move |nth| Request::new(command, nth * 8 * KIB, 4 * KIB))
+}
+
+/// Expects this count of strangers' writes so far. Events come in order, so once one more write
+/// shows, all before it have been seen.
+#[track_caller]
+fn has_counted(host: &Host, daemon: &Daemon, device: &str, count: u64) {
+    let (mut client, offset_bytes) = (daemon.connect("a"), 11 * MIB);
+    assert!(eventually(|| {
+        let before_bytes = daemon.count("a", "disk_read_bytes");
+        client.read(offset_bytes, 4 * KIB).unwrap();
+        daemon.count("a", "disk_read_bytes") == before_bytes
+    }));
+    dd(host, device, offset_bytes, "count=1 oflag=direct");
+    shows(daemon, offset_bytes, &noise(9, 64 * KIB)[..4096]);
+    assert_eq!(daemon.count("a", "foreign_writes") - 1, count);
+}
+
+#[test]
+fn a_throttled_daemons_own_writes_raise_no_alarm() {
+    needs_root!();
+    for is_partition in [false, true] {
+        let host = Host::new();
+        let disk = loop_disk(&host);
+        let Some(group) = Cgroup::new() else { return skip(NO_CGROUP) };
+        group.limit_writes(&disk, 200);
+        let device = match is_partition {
+            true => disk.add_partition(1, MIB, 12 * MIB).display().to_string(),
+            false => disk.to_string(),
+        };
+        let daemon = start_throttled(&host, &group, &format!("--disk a={device}"));
+        let mut client = daemon.connect("a");
+        burst(&mut client, blocks(WRITE, 400));
+        // Each of these is several bios, and they are split again.
+        let large = (0..2).map(|nth| Request::new(WRITE, (3 + 4 * nth) * MIB, 4 * MIB));
+        burst(&mut client, blocks(WRITE, 48).chain(large));
+        burst(&mut client, blocks(TRIM, 100).chain(blocks(WRITE_ZEROES, 100)));
+        burst(&mut client, blocks(WRITE_ZEROES, 100).map(|it| it.with(NO_HOLE)));
+        has_counted(&host, &daemon, &device, 0);
+    }
+}
+
+#[test]
+fn a_throttled_stranger_is_seen_even_in_the_daemons_cgroup() {
+    needs_root!();
+    let host = Host::new();
+    let disk = loop_disk(&host);
+    let (Some(own), Some(other)) = (Cgroup::new(), Cgroup::new()) else { return skip(NO_CGROUP) };
+    [&own, &other].iter().for_each(|group| group.limit_writes(&disk, 200));
+    let daemon = start_throttled(&host, &own, &format!("--disk a={disk}"));
+    let mut client = daemon.connect("a");
+    let fio =
+        format!("fio --name=a --filename={disk} --direct=1 --rw=write:4k --bs=4k --number_ios=100");
+    // With the bios that each makes. The first three write the daemon's own blocks.
+    let strangers = [
+        (format!("{fio} --ioengine=io_uring --iodepth=50"), 100),
+        (format!("{fio} --ioengine=libaio --iodepth=50"), 100),
+        (format!("{fio} --ioengine=psync"), 100),
+        (format!("blkdiscard -f -o 4M -l 400K --step 4K {disk}"), 100),
+        (format!("blkdiscard -f -o 4M -l 400K --step 4K --zeroout {disk}"), 100),
+    ];
+    let mut count: u64 = 0;
+    for group in [&own, &other] {
+        for (line, bios) in &strangers {
+            let mut stranger = Process::spawn(&mut group.wrap(&host.tool(line))).unwrap();
+            while stranger.is_running() {
+                burst(&mut client, blocks(WRITE, 25).chain(blocks(TRIM, 25)));
+            }
+            stranger.wait().success().unwrap();
+            count += bios;
+        }
+    }
+    has_counted(&host, &daemon, &disk.to_string(), count);
+
+    // The daemon pushes these out of the page cache, so they wait among its own.
+    daemon.warm("a", 16 * MIB);
+    host.write("buffered", noise(3, MIB));
+    own.wrap(&host.tool(&format!("dd if=buffered of={disk} bs=4k seek=3072"))).succeeds();
+    shows(&daemon, 12 * MIB, &noise(3, MIB));
+    assert!(daemon.count("a", "foreign_writes") > count + 1);
 }
 
 #[test]
@@ -164,4 +266,51 @@ fn a_log_that_dirty_data_has_filled_up_serves_no_stale_block_and_still_stops() {
     let daemon = host.start(&format!("{flags} --keep-dirty a"));
     assert!(daemon.connect("a").read(0, 64 * KIB) == Ok(noise(9, 64 * KIB)));
     shows(&daemon, 15 * MIB, &[7; 4096]);
+}
+
+mod guest {
+    use support::guest::Machine;
+    use support::{MIB, needs_guest};
+
+    /// The mapped device splits requests, and cannot zero, so the kernel writes zeroes for it.
+    #[test]
+    fn throttled_writes_are_told_apart_in_cgroup_version_2_and_on_a_mapped_device() {
+        needs_guest!();
+        let mut machine = Machine::with_disks(&[16 * MIB, 12 * MIB]);
+        let first = machine.arguments.iter_mut().find(|it| it.starts_with("virtio-blk-pci"));
+        first.unwrap().push_str(",write-zeroes=off");
+        let mut guest = machine.boot();
+        guest.run(
+            "modprobe dm-mod
+            printf '0 4100 linear /dev/vda 0\\n4100 20476 linear /dev/vda 8192\\n' | dmsetup create a
+            test $(< /sys/block/dm-0/queue/write_zeroes_max_bytes) = 0
+            test $(< /sys/block/vdb/queue/write_zeroes_max_bytes) != 0
+            mkdir /sys/fs/cgroup/slow
+            for disk in dm-0 vdb; do
+                echo $(< /sys/block/$disk/dev) wiops=10 > /sys/fs/cgroup/slow/io.max
+            done
+            echo $BASHPID > /sys/fs/cgroup/slow/cgroup.procs
+            serve --disk dm-0=/dev/dm-0 --disk vdb=/dev/vdb --ram 2M --probe on",
+        );
+        for (index, disk) in ["dm-0", "vdb"].into_iter().enumerate() {
+            // The stranger's ten writes come last, and the read shows when they have been seen.
+            let status = guest.json(&format!(
+                "echo $BASHPID > /sys/fs/cgroup/slow/cgroup.procs
+                client() {{ qemu-io -f raw nbd+unix:///{disk}?socket=/run/ringcache/nbd.sock \"$@\"; }}
+                {{
+                    for nth in {{1..10}}; do
+                        for how in '' -z '-z -u'; do echo aio_write $how $((nth * 64))k 4k; done
+                    done
+                    printf '%s\\n' 'aio_write 2M 8k' 'aio_write -z 5M 3M' aio_flush 'read 9M 40k'
+                }} | client >&2
+                tr '\\0' '\\7' < <(head -c 40k /dev/zero) > /tmp/new
+                dd if=/tmp/new of=/dev/{disk} bs=4k seek=2304 oflag=direct
+                await client -c 'read -P 7 9M 40k' >&2
+                ringcache status --json"
+            ));
+            let status = &status["disks"][index];
+            assert_eq!(status["foreign_writes"], 10, "{status:#}");
+        }
+        guest.assert_healthy();
+    }
 }

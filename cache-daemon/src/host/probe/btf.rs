@@ -1,7 +1,7 @@
 //! Reads member offsets and constants from the kernel's BTF, which aya keeps private.
 //! The format is in the kernel's `Documentation/bpf/btf.rst`.
 
-use cache_ebpf::Layout;
+use cache_ebpf::{Layout, OriginLayout};
 
 const MAGIC: u16 = 0xeb9f;
 const STRUCT: u32 = 4;
@@ -59,12 +59,38 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         cgroup_node,
         node_name,
         node_id,
+        origin: origin_layout(&btf).unwrap_or_default(),
+    })
+}
+
+fn origin_layout(btf: &Btf) -> Option<OriginLayout> {
+    Some(OriginLayout {
+        bio_private: btf.offset("bio", "bi_private")?,
+        bio_pool: btf.offset("bio", "bi_pool")?,
+        pool_front_pad: btf.offset("bio_set", "front_pad")?,
+        dio_bio: btf.offset("blkdev_dio", "bio")?,
+        dio_iocb: btf.offset("blkdev_dio", "iocb")?,
+        iocb_file: btf.offset("kiocb", "ki_filp")?,
+        bdev_holder: btf.offset("block_device", "bd_holder")?,
+        bdev_mapping: btf.offset("block_device", "bd_mapping")?,
+        mapping_lock_owner: btf.offset("address_space", "invalidate_lock")?
+            + btf.offset("rw_semaphore", "owner")?,
+        task_mm: btf.offset("task_struct", "mm")?,
+        task_pid: btf.offset("task_struct", "thread_pid")?,
+        pid_level: btf.offset("pid", "level")?,
+        pid_numbers: btf.offset("pid", "numbers")?,
+        upid_bytes: btf.size_bytes("upid")?,
+        upid_number: btf.offset("upid", "nr")?,
+        upid_namespace: btf.offset("upid", "ns")?,
+        namespace_inode: btf.offset("pid_namespace", "ns")? + btf.offset("ns_common", "inum")?,
     })
 }
 
 struct Type<'a> {
     name: u32,
     kind: u32,
+    /// Of a struct. Some other kinds keep a type's id here.
+    size_bytes: u32,
     /// Its members' offsets share their word with the size of a bit field.
     has_bit_fields: bool,
     /// What follows the type's three words: members, enumerators and the like.
@@ -84,12 +110,13 @@ impl<'a> Btf<'a> {
         let section = |at: usize| bytes.get(field(1) + field(at)..)?.get(..field(at + 1));
         let mut words = section(2)?.as_chunks::<4>().0;
         let mut types = Vec::new();
-        while let [name, info, _, rest @ ..] = words {
+        while let [name, info, size, rest @ ..] = words {
             let info = u32::from_ne_bytes(*info);
             let (kind, count) = (info >> 24 & 0x1f, info as usize & 0xffff);
             let (items, next) = rest.split_at_checked(item_words(kind, count)?)?;
             let has_bit_fields = info >> 31 == 1;
-            types.push(Type { name: u32::from_ne_bytes(*name), kind, has_bit_fields, items });
+            let [name, size_bytes] = [*name, *size].map(u32::from_ne_bytes);
+            types.push(Type { name, kind, size_bytes, has_bit_fields, items });
             words = next;
         }
         Some(Self { types, strings: section(4)? })
@@ -104,6 +131,11 @@ impl<'a> Btf<'a> {
         let mut named =
             self.types.iter().filter(|parent_type| self.is_named(parent_type.name, parent));
         Some(named.find_map(|parent| self.offset_bits(parent, member, MAX_DEPTH))? / 8)
+    }
+
+    fn size_bytes(&self, name: &str) -> Option<u32> {
+        let mut structs = self.types.iter().filter(|candidate| candidate.kind == STRUCT);
+        structs.find(|found| self.is_named(found.name, name)).map(|found| found.size_bytes)
     }
 
     fn offset_bits(&self, parent: &Type, member: &str, depth: u32) -> Option<u32> {
@@ -165,6 +197,7 @@ mod tests {
         let btf = Btf::parse(&bytes).unwrap();
         assert_eq!(["b", "c", "d"].map(|name| btf.offset("a", name)), [Some(8), Some(20), None]);
         assert_eq!((btf.constant("d"), btf.constant("a")), (Some(9), None));
+        assert_eq!((btf.size_bytes("a"), btf.size_bytes("b")), (Some(32), None));
         assert_eq!(layout(&bytes).err().unwrap(), "bio.bi_bdev");
     }
 
