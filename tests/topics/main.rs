@@ -30,5 +30,6 @@ mod service;
 mod split;
 mod tls;
 mod traces;
+mod trust;
 mod usage;
 mod watch;

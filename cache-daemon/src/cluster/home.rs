@@ -21,11 +21,11 @@ use super::{LEASE_WAIT_NS, Part, Task};
 use crate::config::cluster::Role;
 use crate::device::channel::Reader;
 use crate::device::ring_socket::Socket;
-use crate::engine::copies::Copies;
 use crate::engine::locks::{Hold, RangeLock, RangeLocks};
 use crate::engine::payload::{Payload, blocks_of};
-use crate::engine::request::Request;
 use crate::engine::volume::Volume;
+use crate::engine::volume::copies::Copies;
+use crate::engine::volume::request::Request;
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 

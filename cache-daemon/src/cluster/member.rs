@@ -11,7 +11,8 @@ use twox_hash::XxHash3_64;
 
 use super::etcd::{Connect, Etcd};
 use super::load::NodeLoad;
-use super::membership::{Listing, Membership, NodeRecord};
+use super::membership::{Listing, Membership};
+use super::placement::NodeRecord;
 use super::registry::{Departure, Registry};
 use crate::config::cluster::{ClusterOptions, Duty, Role};
 use crate::device::{Shape, tcp};

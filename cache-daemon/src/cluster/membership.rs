@@ -1,7 +1,6 @@
 //! The nodes and the catalogue of disks, as this process last saw them in etcd.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,8 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::etcd::{Entry, Etcd};
 use super::lease_clock_ns;
-use super::placement::Placement;
-use crate::config::cluster::Layer;
+use super::placement::{NodeRecord, Placement};
 use crate::device::tcp::host_and_port;
 use crate::engine::format::layout::MAX_DISK_BYTES;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES};
@@ -35,13 +33,6 @@ const WATCH_TIME: Duration = Duration::from_secs(10);
 /// Changes that come together are read together.
 const PAUSE: Duration = Duration::from_millis(100);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct NodeRecord {
-    pub address: String,
-    pub layer: Layer,
-    pub capacity: NonZeroU32,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listing {

@@ -24,9 +24,9 @@ use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Socket;
 use crate::device::{Device, Io, Zeroing};
 use crate::engine::payload::blocks_of;
-use crate::engine::request::Request;
 use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
+use crate::engine::volume::request::Request;
 use crate::runtime::event::Event;
 use crate::units::SECOND_NS;
 

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::membership::NodeRecord;
+use crate::config::cluster::Layer;
 use crate::model::hash::mix;
 use crate::units::MIB;
 
@@ -15,6 +16,13 @@ pub const STRIPE_BYTES: u64 = MIB;
 
 pub fn stripes_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / STRIPE_BYTES..bytes.end.div_ceil(STRIPE_BYTES)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub address: String,
+    pub layer: Layer,
+    pub capacity: NonZeroU32,
 }
 
 /// The hash and the index of each node, by capacity. Equals need no logarithm to be compared.
@@ -51,7 +59,6 @@ impl Placement {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::cluster::Layer;
     use crate::model::policy::Region;
     use crate::units::BLOCK_BYTES;
 

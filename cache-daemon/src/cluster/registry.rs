@@ -11,7 +11,8 @@ use tokio::time::sleep;
 
 use super::etcd::{Entry, Etcd, delete, has_value, is_at_revision, put};
 use super::lease_clock_ns;
-use super::membership::{DISKS, HOMES, LAST_HOSTS, Listing, Membership, NODES, NodeRecord};
+use super::membership::{DISKS, HOMES, LAST_HOSTS, Listing, Membership, NODES};
+use super::placement::NodeRecord;
 
 use crate::lifecycle::export::Claim;
 

@@ -15,8 +15,8 @@ use crate::device::calls::MAX_CALLS;
 use crate::device::channel::{Channel, Reader, violation};
 use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
-use crate::engine::request::{Reply, Request, VolumeError};
 use crate::engine::volume::Volume;
+use crate::engine::volume::request::{Reply, Request, VolumeError};
 use crate::runtime::event::Event;
 use crate::units::{MIB, SECOND_NS};
 

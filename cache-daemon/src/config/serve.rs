@@ -151,7 +151,7 @@ pub struct Config {
     /// Fix the policy of the categories that match, such as backup.service=never. Repeatable
     #[arg(long, value_name = "CATEGORY=POLICY")]
     pub pin: Vec<Spelt<Pin>>,
-    /// Whether to load the eBPF probe [default: auto]
+    /// Whether to load the eBPF probe, which the guard and the labels need too [default: auto]
     #[arg(long)]
     pub probe: Option<ProbeUse>,
     /// Where the control socket lives [default: /run/ringcache]

@@ -131,11 +131,11 @@ impl Medium {
 
     fn stamp(&self) -> Stamp {
         let (stamp, writes) = (Stamp { boot: self.boot, ..Stamp::default() }, self.landed + 1);
+        let digest = self.boot << 40 | writes;
         match self.traces {
             Traces::None => stamp,
-            Traces::FileTimes => Stamp { modified_ns: writes, digest: writes, ..stamp },
+            Traces::FileTimes => Stamp { modified_ns: writes, digest, ..stamp },
             Traces::Counters => {
-                let digest = self.boot << 40 | writes;
                 Stamp { counter_life: self.boot, written_sectors: self.counted, digest, ..stamp }
             }
         }

@@ -172,14 +172,18 @@ impl State {
             return;
         };
         let round = std::mem::replace(round, *round + 1);
+        // Before the ring is drained, or a zeroing that ends in between would count as a stranger's.
+        let zeroings_ended: Vec<u64> =
+            disks.iter().map(|it| it.target.health.zeroings_ended()).collect();
         let (writes, completions) = (probe.foreign_writes(), probe.completions());
         *events += (writes.len() + completions.len()) as u64;
-        for disk in disks {
+        for (disk, zeroings_ended) in disks.iter_mut().zip(zeroings_ended) {
             let dropped = probe.dropped(&disk.extent);
             let newly_dropped =
                 dropped.saturating_sub(std::mem::replace(&mut disk.dropped_events, dropped));
             *dropped_events += newly_dropped;
             disk.take_writes(round, &writes, newly_dropped);
+            disk.zeroings_ended = zeroings_ended;
             for done in completions
                 .iter()
                 .filter(|it| it.disk_number == disk.extent.disk_number && it.queued_ns > 0)
@@ -199,9 +203,7 @@ impl State {
 impl GuardedDisk {
     fn take_writes(&mut self, round: u64, writes: &[ForeignWrite], dropped: u64) {
         // Where a device cannot zero, the kernel writes zeroes for the daemon, and they look alike.
-        let ended =
-            std::mem::replace(&mut self.zeroings_ended, self.target.health.zeroings_ended());
-        let was_zeroing = self.target.health.zeroings_begun() > ended;
+        let was_zeroing = self.target.health.zeroings_begun() > self.zeroings_ended;
         let touching =
             writes.iter().filter_map(|write| Some((write, self.extent.touched_by(write)?)));
         let mut stale = if dropped > 0 { Stale::Everything } else { Stale::default() };

@@ -16,7 +16,7 @@ use crate::lifecycle::identity::{FILESYSTEM_MARK, Identity};
 
 const SERIAL_ATTRIBUTES: [&str; 6] =
     ["wwid", "device/wwid", "dm/uuid", "md/uuid", "serial", "device/vpd_pg80"];
-/// btrfs, ZFS and bcachefs, whose snapshots keep a file's inode and get an id of their own.
+/// btrfs, ZFS and bcachefs, which have no one device. The first two give each snapshot an id.
 const SNAPSHOTTING_FILESYSTEMS: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
 /// Of loop devices on filesystems on loop devices.
 const MAX_DEPTH: u32 = 8;

@@ -58,10 +58,11 @@ fn counter_life(folder: &Path) -> Option<u64> {
     Some(XxHash3_64::oneshot_with_seed(boot(), sequence.as_bytes()))
 }
 
-/// A filesystem that counts in whole seconds would miss a second write.
+/// A power cut can take the times back and leave the write. A filesystem that counts in whole
+/// seconds would miss a second one.
 fn file_traces(file: &Metadata, filesystem: nix::Result<Statfs>) -> Option<Vec<u64>> {
     let is_local = LOCAL_FILESYSTEMS.contains(&(filesystem.ok()?.filesystem_type().0 as u32));
-    (is_local && file.ctime_nsec() != 0).then(|| times_ns(file).into())
+    (is_local && file.ctime_nsec() != 0).then(|| [&times_ns(file)[..], &[boot()]].concat())
 }
 
 /// Numbers of which any write to the device changes one, whether it comes through the device, its

@@ -45,7 +45,7 @@ impl<S: Clone + 'static> Local<S> {
     /// `equip` runs once the disk has its part of the cache, and `handle` once it is served.
     pub async fn attach(
         self: &Rc<Self>,
-        request: AttachRequest,
+        mut request: AttachRequest,
         equip: impl FnOnce() -> Equipment,
         handle: impl FnOnce(&AttachedDisk<S>) -> S,
     ) -> Result<Rc<AttachedDisk<S>>> {
@@ -56,7 +56,11 @@ impl<S: Clone + 'static> Local<S> {
         );
         self.shared.check_mode(request.mode)?;
         table.transition(&name, Event::Attach(request.identity.clone()))?;
-        let markers = Rc::new(self.markers(&request.identity).await);
+        // A record that is spoken for under another name is not this name's to replace.
+        let others = table.all().into_iter().filter(|(other, _)| *other != name);
+        let others = others.filter_map(|(_, state)| state.absence()?.identity.clone());
+        request.others.extend(others.filter(|other| other.text != request.identity.text));
+        let markers = Rc::new(self.markers(&name, &request.identity).await);
         let (offer, was_elsewhere, entry, log, disk) = Default::default();
         let local = self.clone();
         let mut attach = Attach { local, request, markers, offer, was_elsewhere, entry, log, disk };
@@ -203,22 +207,27 @@ impl<S: Clone + 'static> Attach<S> {
                 && own_log.is_none_or(|log| log.standing == Standing::Current)
         });
         let may_have_grown = surviving_shape(&survivors, name, self.shape()).is_some();
+        let by_note = match change::compare(last_use.stamp, device.stamp()) {
+            Change::Found(Sign::FileTime) if self.offer.shape != self.shape() => Change::Unknown,
+            change => change,
+        };
         let change = match comparable {
             _ if is_remote_copy => Change::Unknown,
             _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
             Some(record) => {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
-                let runtime = &self.local.runtime;
-                change::examine(&**device, runtime, record, log, may_have_grown)
-                    .await
-                    .map_err(disk_fails)?
-            }
-            None => match change::compare(last_use.stamp, device.stamp()) {
-                Change::Found(Sign::FileTime) if self.offer.shape != self.shape() => {
-                    Change::Unknown
+                let examined =
+                    change::examine(&**device, &self.local.runtime, record, log, may_have_grown);
+                // Either may be the newer one then, and a survivor cannot be verified.
+                let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
+                match (examined.await.map_err(disk_fails)?, by_note) {
+                    (Change::Unknown, Change::Found(_)) if is_open && !survivors.is_empty() => {
+                        by_note
+                    }
+                    (change, _) => change,
                 }
-                change => change,
-            },
+            }
+            None => by_note,
         };
         let cache_id = self.local.cache().map(|(cache, _)| cache.layout.cache_id);
         let (name, shape) = (name.clone(), self.shape());
@@ -370,6 +379,7 @@ impl<S: Clone + 'static> Attach<S> {
             Ok(()) => self.confirm_first_note().await?,
         }
         if plan.uses_choice {
+            markers.disown_aliases().await?;
             markers.remove_write_back().await?;
         }
         if let Some(log_id) = old_log_id {
@@ -406,6 +416,9 @@ impl<S: Clone + 'static> Attach<S> {
                 "{name}: {cause}, so all flushes still fail; repair the device, then detach and \
                  attach the disk and check its filesystem"
             );
+        } else {
+            // One of an earlier boot would be doubt if it were damaged.
+            let _ = markers.forget_lost_writes().await;
         }
         // A client of NBD sees the daemon die. Lasting ones would trust the next daemon's flush.
         let has_lasting_clients = exports.iter().any(|export| export.has_lasting_clients());

@@ -40,6 +40,7 @@ pub struct AttachedDisk<S> {
     /// Held for each change of mode, of the exports or of the notes, but never during a drain.
     /// It is false once the volume has ended.
     pub(super) is_running: Mutex<bool>,
+    pub(super) has_ended: Cell<bool>,
 }
 
 impl<S: Clone + 'static> AttachedDisk<S> {
@@ -64,6 +65,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             settings: Cell::new(settings),
             write_back_turns: Cell::new(0),
             is_running: Mutex::new(true),
+            has_ended: Cell::new(false),
         });
         if disk.markers.notes.write_back.exists() || disk.volume.health().has_dirty_data() {
             disk.note_when_complete();
@@ -77,7 +79,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
 
     /// Whether it has been detached or stopped, and nothing of that is still under way.
     pub fn has_ended(&self) -> bool {
-        self.is_running.try_lock().is_ok_and(|is_running| !*is_running)
+        self.has_ended.get()
     }
 
     /// Takes everything but the mode, which only `set_mode` changes.
@@ -274,6 +276,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         if !self.volume.health().has_dirty_data() {
             self.forget_write_back().await;
         }
+        self.has_ended.set(true);
         (closed.flushed, entry)
     }
 }

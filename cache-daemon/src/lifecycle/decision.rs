@@ -86,7 +86,7 @@ pub enum Refusal {
 
 impl Refusal {
     pub(super) fn needs_other_cache(name: &str, notes: &Notes, doubt: Option<Doubt>) -> Self {
-        let cache = notes.write_back.found().map_or_else(
+        let cache = notes.write_back.found().or(notes.alias_write_back.as_ref()).map_or_else(
             || "its note in the state folder is unreadable, and a cache".to_owned(),
             |label| format!("the cache that was at {}", label.path),
         );
@@ -139,9 +139,13 @@ pub fn decide(evidence: &Evidence, choice: Option<DirtyChoice>) -> Result<Attach
     let dirty_log = log.as_ref().filter(|log| log.may_hold_dirty_data());
     let other_disk = log.as_ref().and_then(|log| log.other_disk.as_ref());
 
-    let needs_other_cache = needs_other_cache(notes, record.as_ref(), evidence.cache_id);
+    // With another disk's log, the choice is about the same data as the note of an alias.
+    let needs_other_cache = needs_other_cache(notes, record.as_ref(), evidence.cache_id)
+        || notes.alias_write_back.is_some() && !(other_disk.is_some() && dirty_log.is_some());
     let has_own_log = log.is_some() && other_disk.is_none();
-    let is_settled = discards || has_own_log && (choice.is_some() || dirty_log.is_some());
+    // Keeping is a choice only where this cache has dirty data that may stand for what is missed.
+    let is_this_cache = notes.write_back.found().is_some_and(|it| it.cache_id == evidence.cache_id);
+    let is_settled = discards || dirty_log.is_some() && (has_own_log || is_this_cache);
     if needs_other_cache && (!is_settled || doubt == Some(Doubt::Obsolete) && choice.is_none()) {
         return Err(Refusal::needs_other_cache(name, notes, doubt.filter(|_| has_own_log)));
     }

@@ -35,6 +35,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         table.transition(name, Event::Commit)?;
         *is_running = false;
         let released = self.release().await;
+        self.has_ended.set(true);
         table.transition(name, Event::Finish)?;
         tracing::info!("{name}: detached");
         released
@@ -196,7 +197,7 @@ impl<S: Clone> Local<S> {
             );
         }
         let Some(identity) = &absence.identity else { return Ok(()) };
-        let markers = self.markers(identity).await;
+        let markers = self.markers(name, identity).await;
         let epoch = markers.notes.epoch.found().cloned().unwrap_or_default();
         for export in exports {
             export

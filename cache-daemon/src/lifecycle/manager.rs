@@ -63,8 +63,8 @@ impl<S> Local<S> {
         self.shared.cache.as_ref().zip(self.cache_device.as_ref())
     }
 
-    pub(super) async fn markers(&self, identity: &Identity) -> Markers {
-        Markers::read(&self.shared.folder, &self.runtime, identity).await
+    pub(super) async fn markers(&self, name: &str, identity: &Identity) -> Markers {
+        Markers::read(&self.shared.folder, &self.runtime, name, identity).await
     }
 
     /// Never 0, which stands for none.

@@ -108,12 +108,23 @@ pub struct CacheLabel {
     pub cache_id: Option<u64>,
 }
 
+#[derive(Serialize, Deserialize)]
+struct WriteBack {
+    #[serde(flatten)]
+    cache: CacheLabel,
+    /// The disk's name and former identity, which stay when it moves to another port or device.
+    #[serde(default)]
+    alias: Option<String>,
+}
+
 /// What the state folder says about a disk.
 #[derive(Clone, Debug, Default)]
 pub struct Notes {
     pub last_use: Note<LastUse>,
     /// Exists from before the disk can get dirty data until it is complete.
     pub write_back: Note<CacheLabel>,
+    /// That note of a disk which may be this one before a move, and may be its twin.
+    pub alias_write_back: Option<CacheLabel>,
     /// Why flushes must fail from the start, if they must.
     pub lost_writes: Option<&'static str>,
     /// Changes whenever clients on other hosts must not carry on.
@@ -164,6 +175,7 @@ impl StateFolder {
         Notes {
             last_use: self.note(key, LAST_USE, |bytes| LastUse::parse(bytes, self.boot())),
             write_back: self.note(key, WRITE_BACK, |bytes| serde_json::from_slice(bytes).ok()),
+            alias_write_back: None,
             lost_writes: lost_writes.map(|(_, cause)| cause),
             epoch: self.note(key, EPOCH, |bytes| Some(bytes.to_vec())),
         }
@@ -179,11 +191,26 @@ impl StateFolder {
         }
     }
 
-    /// For a failed flush of a cache, which may have cost what a killed daemon had written to it.
-    pub(super) fn note_lost_writes_on(&self, cache: &CacheLabel) {
+    fn keys_in_write_back(&self) -> Vec<u64> {
         let names = self.store.names().unwrap_or_default();
         let keys = names.iter().filter_map(|it| it.strip_suffix(WRITE_BACK)?.strip_suffix('.'));
-        for key in keys.flat_map(|key| u64::from_str_radix(key, 16)) {
+        keys.flat_map(|key| u64::from_str_radix(key, 16)).collect()
+    }
+
+    /// The notes on dirty data of other disks with this alias.
+    fn with_alias(&self, own_key: u64, alias: &Option<String>) -> Vec<(u64, CacheLabel)> {
+        let read = |key: u64| match self.note(key, WRITE_BACK, |it| serde_json::from_slice(it).ok())
+        {
+            Note::Found(WriteBack { cache, alias: found }) if found == *alias => Some((key, cache)),
+            _ => None,
+        };
+        let keys = alias.as_ref().map(|_| self.keys_in_write_back()).unwrap_or_default();
+        keys.into_iter().filter(|&key| key != own_key).filter_map(read).collect()
+    }
+
+    /// For a failed flush of a cache, which may have cost what a killed daemon had written to it.
+    pub(super) fn note_lost_writes_on(&self, cache: &CacheLabel) {
+        for key in self.keys_in_write_back() {
             let notes = self.notes(key);
             let is_elsewhere = notes.write_back.found().is_some_and(|label| {
                 label.path != cache.path && (label.device.is_none() || label.device != cache.device)
@@ -214,6 +241,7 @@ pub(super) struct Markers {
     folder: StateFolder,
     runtime: Rc<Runtime>,
     key: u64,
+    alias: Option<String>,
     /// Set while the notes are still filed under the disk's former identity.
     former_key: Cell<Option<u64>>,
     /// As they were read.
@@ -223,16 +251,25 @@ pub(super) struct Markers {
 }
 
 impl Markers {
-    pub async fn read(folder: &StateFolder, runtime: &Rc<Runtime>, identity: &Identity) -> Self {
+    pub async fn read(
+        folder: &StateFolder,
+        runtime: &Rc<Runtime>,
+        name: &str,
+        identity: &Identity,
+    ) -> Self {
         let key_of = |text: &String| XxHash3_64::oneshot(text.as_bytes());
         let (key, former_key) = (key_of(&identity.text), identity.former.as_ref().map(key_of));
-        let reader = folder.clone();
+        let alias = identity.former.as_ref().map(|former| format!("{name}={former}"));
+        let (reader, wanted) = (folder.clone(), alias.clone());
         let read = runtime.off_thread(move || {
             let (own, former) = (reader.notes(key), former_key.map(|key| reader.notes(key)));
-            match former.filter(|former| !former.is_blank() && !own.last_use.exists()) {
-                Some(former) => (former, former_key),
-                None => (own, None),
-            }
+            // Version 0.1.0 may have been run again since this one.
+            let counts =
+                |it: &Notes| it.last_use.exists() || !it.is_blank() && !own.last_use.exists();
+            let (notes, former_key) =
+                former.filter(counts).map_or((own, None), |it| (it, former_key));
+            let alias_write_back = reader.with_alias(key, &wanted).pop().map(|(_, cache)| cache);
+            (Notes { alias_write_back, ..notes }, former_key)
         });
         let doubt = || Notes {
             last_use: Note::Unreadable,
@@ -242,7 +279,7 @@ impl Markers {
         let (notes, former_key) = read.await.unwrap_or_else(|_| (doubt(), None));
         let last_use = Mutex::new(notes.last_use.found().copied());
         let (folder, runtime) = (folder.clone(), runtime.clone());
-        Self { folder, runtime, key, former_key: Cell::new(former_key), notes, last_use }
+        Self { folder, runtime, key, alias, former_key: Cell::new(former_key), notes, last_use }
     }
 
     /// Changes take the same notes that `read` would find.
@@ -270,8 +307,8 @@ impl Markers {
         self.change(move |store| names.iter().try_for_each(|name| store.remove(name))).await
     }
 
-    /// Files the notes under the disk's present identity. The last use goes last, since it makes
-    /// the new ones count.
+    /// Files the notes under the disk's present identity. The former ones count until their
+    /// last use is removed.
     pub async fn migrate(&self) -> Result<()> {
         let (Some(former), key) = (self.former_key.get(), self.key) else { return Ok(()) };
         let kinds = [WRITE_BACK, LOST_WRITES, UNFLUSHED, EPOCH, LAST_USE];
@@ -283,7 +320,7 @@ impl Markers {
         })
         .await?;
         self.former_key.set(None);
-        self.remove(kinds.map(|kind| file_name(former, kind)).into()).await
+        self.remove(kinds.iter().rev().map(|kind| file_name(former, kind)).collect()).await
     }
 
     pub async fn last_use(&self) -> Option<LastUse> {
@@ -302,7 +339,22 @@ impl Markers {
     pub async fn add_write_back(&self, cache: &CacheLabel) -> Result<()> {
         // The note on dirty data means the generation beside it, whose write may have failed.
         self.update_last_use(|_| {}).await?;
-        self.write(WRITE_BACK, serde_json::to_vec(cache)?).await
+        let note = WriteBack { cache: cache.clone(), alias: self.alias.clone() };
+        self.write(WRITE_BACK, serde_json::to_vec(&note)?).await
+    }
+
+    /// The operator has chosen for this disk. Those with its alias still lack their dirty data.
+    pub async fn disown_aliases(&self) -> Result<()> {
+        let (folder, key, alias) = (self.folder.clone(), self.key, self.alias.clone());
+        self.change(move |store| {
+            folder.with_alias(key, &alias).into_iter().try_for_each(|(key, cache)| {
+                store.write(
+                    &file_name(key, WRITE_BACK),
+                    &serde_json::to_vec(&WriteBack { cache, alias: None })?,
+                )
+            })
+        })
+        .await
     }
 
     pub async fn remove_write_back(&self) -> Result<()> {

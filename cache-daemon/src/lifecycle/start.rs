@@ -88,10 +88,11 @@ pub async fn check_new_cache(
 ) -> Result<()> {
     for Configured { name, identity, .. } in disks {
         let Some(identity) = identity else { continue };
-        let notes = Markers::read(folder, runtime, identity).await.notes;
+        let notes = Markers::read(folder, runtime, name, identity).await.notes;
         let own =
             records.iter().filter(|it| identity.may_own(it)).max_by_key(|it| rank(it, &notes));
-        if needs_other_cache(&notes, own, None) && choices.get(name) != Some(&DirtyChoice::Discard)
+        if (needs_other_cache(&notes, own, None) || notes.alias_write_back.is_some())
+            && choices.get(name) != Some(&DirtyChoice::Discard)
         {
             return Err(Refusal::needs_other_cache(name, &notes, None).into());
         }
@@ -124,7 +125,9 @@ impl<S: Clone> Local<S> {
         for entry in known.iter().cloned() {
             let owner = find(disks, |disk| disk.owns(&entry.record));
             let identity = owner.and_then(|disk| disk.identity.clone());
-            let markers = self.markers(&identity.unwrap_or(Identity::of(&entry.record))).await;
+            let markers = self
+                .markers(&entry.record.name, &identity.unwrap_or(Identity::of(&entry.record)))
+                .await;
             let is_obsolete = markers.log_standing(entry.record.log_id).await == Standing::Obsolete
                 || Lineage::of(&entry.record, &markers.notes)
                     == Lineage::Newest(Standing::Obsolete);

@@ -2,16 +2,9 @@
 
 use std::ops::Range;
 
+pub use super::category::Op;
 use super::category::{Category, Pattern};
 use crate::units::BLOCK_BYTES;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Read,
-    Write,
-    /// Discard or write-zeroes: the old bytes are gone, and no new ones are worth caching.
-    Discard,
-}
 
 /// One request to one disk. Each disk has its own models, so the record does not name it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,4 +43,44 @@ pub fn blocks_touched(offset_bytes: u64, length_bytes: u64) -> Range<u64> {
         return first..first;
     }
     first..offset_bytes.saturating_add(length_bytes).div_ceil(BLOCK_BYTES)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub reads: u64,
+    pub writes: u64,
+    pub discards: u64,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
+}
+
+impl Traffic {
+    pub fn count(&mut self, access: &Access) {
+        match access.op {
+            Op::Read => {
+                self.reads += 1;
+                self.read_bytes = self.read_bytes.saturating_add(access.length_bytes);
+            }
+            Op::Write => {
+                self.writes += 1;
+                self.write_bytes = self.write_bytes.saturating_add(access.length_bytes);
+            }
+            Op::Discard => self.discards += 1,
+        }
+    }
+
+    pub fn plus(self, other: &Self) -> Self {
+        self.zip(*other, u64::saturating_add)
+    }
+
+    /// Combines each count with the same count of another.
+    pub fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
+        Self {
+            reads: combine(self.reads, other.reads),
+            writes: combine(self.writes, other.writes),
+            discards: combine(self.discards, other.discards),
+            read_bytes: combine(self.read_bytes, other.read_bytes),
+            write_bytes: combine(self.write_bytes, other.write_bytes),
+        }
+    }
 }

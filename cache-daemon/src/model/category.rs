@@ -1,7 +1,14 @@
 //! Categories: groups of requests that are expected to deserve the same admission policy.
 
-use super::access::Op;
 use crate::units::KIB;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Read,
+    Write,
+    /// Discard or write-zeroes: the old bytes are gone, and no new ones are worth caching.
+    Discard,
+}
 
 /// Who issued a request. The source of the accesses keeps the names.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

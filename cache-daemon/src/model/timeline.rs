@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::workload::Traffic;
+use super::access::Traffic;
 use crate::units::MILLISECOND_NS;
 
 const MAX_STEPS: u64 = 128;

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::access::{Access, Op};
+use super::access::{Access, Op, Traffic};
 use super::category::{Category, OwnerId};
 use super::curve::{Curve, CurveConfig, CurveModel};
 use super::miniature::Miniature;
@@ -13,46 +13,6 @@ use super::timeline::Timeline;
 const MAX_CATEGORIES: usize = 400;
 /// How far back a timeline reaches where history fades.
 const SHOWN_HALF_LIVES: u64 = 4;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traffic {
-    pub reads: u64,
-    pub writes: u64,
-    pub discards: u64,
-    pub read_bytes: u64,
-    pub write_bytes: u64,
-}
-
-impl Traffic {
-    fn count(&mut self, access: &Access) {
-        match access.op {
-            Op::Read => {
-                self.reads += 1;
-                self.read_bytes = self.read_bytes.saturating_add(access.length_bytes);
-            }
-            Op::Write => {
-                self.writes += 1;
-                self.write_bytes = self.write_bytes.saturating_add(access.length_bytes);
-            }
-            Op::Discard => self.discards += 1,
-        }
-    }
-
-    pub fn plus(self, other: &Self) -> Self {
-        self.zip(*other, u64::saturating_add)
-    }
-
-    /// Combines each count with the same count of another.
-    pub fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
-        Self {
-            reads: combine(self.reads, other.reads),
-            writes: combine(self.writes, other.writes),
-            discards: combine(self.discards, other.discards),
-            read_bytes: combine(self.read_bytes, other.read_bytes),
-            write_bytes: combine(self.write_bytes, other.write_bytes),
-        }
-    }
-}
 
 /// Takes the memory that its [`CurveConfig`] allows, and under 32 KiB for categories.
 #[derive(Clone, Debug)]

@@ -232,7 +232,12 @@ impl Worker {
         let clients = Rc::<NbdClients>::default();
         let mut exports: Vec<Rc<dyn Export>> = peers.iter().map(|it| it.clone() as _).collect();
         exports.push(clients.clone());
-        exports.extend(daemon.ublk_driver.clone().map(|driver| {
+        // A node or a gateway without block devices cannot change the disk behind another's.
+        let driver = daemon
+            .ublk_driver
+            .clone()
+            .filter(|_| daemon.makes_block_devices || kind != DiskKind::RemoteCopy);
+        exports.extend(driver.map(|driver| {
             let hooks = daemon.makes_block_devices.then(|| share.clone() as Arc<dyn Hooks>);
             let devices =
                 Devices { driver, name: name.clone(), identity: Some(identity.clone()), hooks };

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use fastrand::Rng;
 
 use crate::cluster::load::{Estimate, NodeLoad, less_loaded};
-use crate::cluster::membership::NodeRecord;
+use crate::cluster::placement::NodeRecord;
 use crate::cluster::placement::Placement;
 use crate::config::cluster::Layer;
 use crate::units::SECOND_NS;

@@ -16,11 +16,14 @@ pub fn fill(data: &mut [u8], salt: u64, sector: u64, value: Value) {
     data.as_chunks_mut::<8>().0.fill(word.to_le_bytes());
 }
 
-fn value_of(data: &[u8], salt: u64, sector: u64) -> Option<Value> {
-    let value = u64::from_le_bytes(*data.first_chunk()?) >> 32;
+/// Bytes that were never written there, such as another disk's.
+const FOREIGN: Value = Value::MAX;
+
+fn value_of(data: &[u8], salt: u64, sector: u64) -> Value {
+    let value = data.first_chunk().map_or(0, |word| u64::from_le_bytes(*word) >> 32);
     let mut expected: [u8; SECTOR] = [0; SECTOR];
     fill(&mut expected, salt, sector, value);
-    (data == expected).then_some(value)
+    if data == expected { value } else { FOREIGN }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,12 +48,20 @@ pub struct Checker {
     sectors: Vec<Vec<Write>>,
     now: Tick,
     restarted: Tick,
+    /// The operator has written another disk's dirty data over this one.
+    has_been_foreign: bool,
 }
 
 impl Checker {
     /// For a disk whose every sector holds the value 1.
     pub fn new(salt: u64, sectors: usize) -> Self {
-        Self { salt, sectors: vec![vec![Write::settled(1, 0)]; sectors], now: 1, restarted: 0 }
+        Self {
+            salt,
+            sectors: vec![vec![Write::settled(1, 0)]; sectors],
+            now: 1,
+            restarted: 0,
+            has_been_foreign: false,
+        }
     }
 
     /// Whether a disk with these bytes holds every acknowledged write.
@@ -59,13 +70,20 @@ impl Checker {
     }
 
     /// Takes a disk as it is from this sector on, as the operator has chosen to.
-    pub fn take_as_it_is(&mut self, disk: &[u8], first_sector: usize) -> Result<(), String> {
+    pub fn take_as_it_is(
+        &mut self,
+        disk: &[u8],
+        first_sector: usize,
+        may_be_foreign: bool,
+    ) -> Result<(), String> {
         let now = self.tick();
         self.sectors.truncate(first_sector);
         for (sector, data) in (0..).zip(disk.chunks(SECTOR)).skip(first_sector) {
-            let value = value_of(data, self.salt, sector).ok_or_else(|| {
-                format!("sector {sector} of disk {} has foreign bytes", self.salt)
-            })?;
+            let value = value_of(data, self.salt, sector);
+            if value == FOREIGN && !may_be_foreign && !self.has_been_foreign {
+                return Err(format!("sector {sector} of disk {} has foreign bytes", self.salt));
+            }
+            self.has_been_foreign |= value == FOREIGN;
             self.sectors.push(vec![Write::settled(value, now)]);
         }
         Ok(())
@@ -114,12 +132,11 @@ impl Checker {
             let value = value_of(data, self.salt, sector);
             let before_read = writes.iter().filter(|it| it.is_certain && it.ended < started);
             let gone_before = before_read.map(|write| write.started).max().unwrap_or(0);
-            let is_possible =
-                |write: &&Write| Some(write.value) == value && write.ended >= gone_before;
+            let is_possible = |write: &&Write| write.value == value && write.ended >= gone_before;
             let Some(&Write { value, .. }) = writes.iter().find(is_possible) else {
                 let disk = self.salt;
                 return Err(format!(
-                    "sector {sector} of disk {disk} is {value:?} at {started}, after {writes:#?}"
+                    "sector {sector} of disk {disk} is {value} at {started}, after {writes:#?}"
                 ));
             };
             // What a restart left, it must go on holding.

@@ -10,8 +10,8 @@ use super::checker::{SECTOR, fill};
 use super::drive::Drive;
 use super::rig::Rig;
 use crate::device::Zeroing;
-use crate::engine::request::Request;
 use crate::engine::volume::Volume;
+use crate::engine::volume::request::Request;
 use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
 
 /// A broken promise.
@@ -47,6 +47,7 @@ impl Client {
         let history = self.drive.history.borrow();
         let has_cache_failed = self.rig.cache_faults.total() > history.cache_faults;
         let is_explained = disk_faults() > if is_read { before } else { history.disk_faults }
+            || history.doubts_flushes && !is_read
             || has_cache_failed && history.has_written_back
             || has_cache_failed && !is_read && self.rig.folder.contents().errors > 0;
         if is_explained { Ok(None) } else { Err(format!("{what} failed without cause: {error:#}")) }

@@ -42,6 +42,8 @@ pub struct History {
     /// The cache may have held dirty data since the disk was last served.
     pub has_written_back: bool,
     pub may_be_dirty: bool,
+    /// In this boot, the note of an earlier failed flush may have been damaged or put back.
+    pub doubts_flushes: bool,
     /// The last run ended with a stop, or after the disk had been left alone, and had no fault.
     pub has_stopped: bool,
     pub was_quiet: bool,
@@ -103,7 +105,12 @@ impl Drive {
     }
 
     /// Judges the moment at which clients are let in. `is_resumed` is for a mounted filesystem.
-    pub fn begin_serving(&self, has_dirty_data: bool, is_resumed: bool) -> Result<(), String> {
+    pub fn begin_serving(
+        &self,
+        has_dirty_data: bool,
+        is_resumed: bool,
+        is_stable: bool,
+    ) -> Result<(), String> {
         let Meddled { rewritten, was_incomplete, consented, .. } = self.meddled();
         if rewritten && is_resumed {
             return Err("a mounted filesystem is resumed on other data".to_owned());
@@ -115,9 +122,12 @@ impl Drive {
         let (mut checker, mut medium) = (self.checker.borrow_mut(), self.medium.borrow_mut());
         if rewritten || consented && !has_dirty_data && !is_resumed {
             medium.persist();
-            checker.take_as_it_is(&medium.visible, 0)?;
+            checker.take_as_it_is(&medium.visible, 0, consented)?;
         }
-        checker.restart();
+        // What a failed flush has doomed can still be read, and may yet be lost.
+        if is_stable {
+            checker.restart();
+        }
         Ok(())
     }
 }

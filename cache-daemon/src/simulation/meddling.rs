@@ -182,7 +182,7 @@ impl World {
         let (size_bytes, added_bytes) = (medium.visible.len(), random.u64(1..4) * BLOCK_BYTES);
         medium.write_around(size_bytes, &vec![0; added_bytes as usize], false);
         drive.note(|it| it.meddled.grown = true);
-        drive.checker.borrow_mut().take_as_it_is(&medium.visible, size_bytes / SECTOR)
+        drive.checker.borrow_mut().take_as_it_is(&medium.visible, size_bytes / SECTOR, false)
     }
 
     fn rename(&self, drive: &Drive, random: &mut Rng) {

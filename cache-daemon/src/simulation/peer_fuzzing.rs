@@ -24,7 +24,7 @@ use crate::config::cluster::Role;
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
 use crate::device::{Device, Io};
-use crate::engine::request::Request;
+use crate::engine::volume::request::Request;
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;

@@ -73,7 +73,10 @@ impl Rig {
         for drive in &self.drives {
             drive.mounted.take();
             drive.checker.borrow_mut().crash(true);
-            drive.note(|it| it.disk_faults = drive.medium.borrow().injected.total());
+            drive.note(|it| {
+                (it.disk_faults, it.doubts_flushes) =
+                    (drive.medium.borrow().injected.total(), false)
+            });
         }
     }
 

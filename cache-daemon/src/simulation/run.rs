@@ -210,7 +210,8 @@ impl Run {
     fn begin_serving(&self, index: usize, volume: &Volume, is_resumed: bool, mode: Mode) {
         let (rig, drive) = (&self.world.rig, &self.world.rig.drives[index]);
         let (has_dirty_data, stats) = (volume.health().has_dirty_data(), volume.stats());
-        if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed) {
+        let is_stable = !rig.media().any(|medium| medium.borrow().has_doomed_writes());
+        if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed, is_stable) {
             self.fail(violation);
         }
         self.world.count(|tally| {
@@ -221,6 +222,8 @@ impl Run {
         });
         let is_folder_full = rig.folder.contents().is_full;
         drive.note(|it| {
+            it.doubts_flushes |=
+                (it.meddled.notes_damaged || it.meddled.notes_lost) && self.faults_before > 0;
             it.meddled = Meddled { notes_lost: is_folder_full, ..Meddled::default() };
             (it.may_be_cold, it.all_faults) = (!rig.has_cache.get(), self.faults_before);
             it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
@@ -280,10 +283,10 @@ impl Run {
             if !world.has_kernel_names || drives.iter().all(is_known) {
                 return Err(format!("{name} leads to the disk {}", drive.name.borrow()));
             }
-            drives
-                .iter()
-                .filter(|it| *it.name.borrow() == *name)
-                .for_each(|it| it.name.swap(&drive.name));
+            match drives.iter().find(|it| *it.name.borrow() == *name) {
+                Some(other) => other.name.swap(&drive.name),
+                None => drop(drive.name.replace(name.clone())),
+            }
             world.note_for_all(|it| it.names = true);
         }
         Ok(())

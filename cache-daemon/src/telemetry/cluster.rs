@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::counters::Counters;
 use crate::cluster::member::Member;
-use crate::cluster::membership::NodeRecord;
+use crate::cluster::placement::NodeRecord;
 use crate::config::cluster::{Duty, Layer, Role};
 use crate::runtime::locked;
 

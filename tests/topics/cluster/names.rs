@@ -122,3 +122,27 @@ fn detaching_a_missing_disk_removes_its_name() {
     home.host.control("detach data").succeeds();
     assert!(eventually(|| exports() == 1));
 }
+
+#[test]
+fn gateways_hang_up_only_if_the_disk_is_not_what_their_clients_knew() {
+    let flags = "--cache cache.img --cache-size 16M --mode write-back --drain-rate 1";
+    let mut cluster = Cluster::start(MIB, flags, &[], 1);
+    let mut client = cluster.gateways[0].connect();
+    client.write(0, &[1; 512]).and(client.flush()).unwrap();
+    cluster.home.stop();
+    cluster.home.line += " --discard-dirty data";
+    cluster.home.restart();
+    assert!(eventually(|| {
+        let read = client.read(0, 512);
+        assert_ne!(read, Err(Failure::HungUp));
+        read == Ok(vec![1; 512])
+    }));
+    cluster.home.stop();
+    cluster.home.host.write_at("data.img", 0, &[2; 512]);
+    cluster.home.restart();
+    assert!(eventually(|| {
+        let read = client.read(0, 512);
+        assert_ne!(read, Ok(vec![2; 512]));
+        read == Err(Failure::HungUp)
+    }));
+}

@@ -8,6 +8,7 @@ mod memory;
 mod power_cut;
 mod probe;
 mod restart;
+mod survivors;
 
 use support::MIB;
 use support::guest::Machine;

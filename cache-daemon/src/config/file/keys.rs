@@ -7,8 +7,7 @@ use serde::Deserialize;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 use toml::{Spanned, Table, Value};
 
-use super::syntax::is_invisible;
-use super::{Fault, NOT_UTF8, excerpt};
+use super::{Fault, NOT_UTF8, excerpt, is_invisible};
 use crate::config::serve::{Config, DiskSpec, check_name};
 use crate::engine::format::layout::MAX_DISKS;
 

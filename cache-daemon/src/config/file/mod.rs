@@ -11,7 +11,7 @@ mod tests;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use toml::de::DeTable;
 
 use super::serve::Config;
@@ -50,6 +50,10 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
     })
 }
 
+fn is_invisible(character: char) -> bool {
+    matches!(character, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+}
+
 /// Enough of a text to find it by.
 fn excerpt(text: &str) -> String {
     match text.char_indices().nth(160) {
@@ -61,6 +65,6 @@ fn excerpt(text: &str) -> String {
 impl Config {
     /// Takes from the file at `path` what the flags left open.
     pub fn or_file(self, path: &Path) -> Result<Self> {
-        Ok(self.or(anyhow::Context::with_context(read_file(path), || path.display().to_string())?))
+        Ok(self.or(read_file(path).with_context(|| path.display().to_string())?))
     }
 }

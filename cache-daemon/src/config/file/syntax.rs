@@ -2,13 +2,9 @@
 
 use toml::de::DeTable;
 
-use super::{Fault, NOT_UTF8, excerpt};
+use super::{Fault, NOT_UTF8, excerpt, is_invisible};
 
 const DOS_END_OF_FILE: char = '\x1a';
-
-pub fn is_invisible(character: char) -> bool {
-    matches!(character, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
-}
 
 pub fn with_plain_line_ends(text: &str) -> String {
     let lines = text.trim_end_matches(DOS_END_OF_FILE).split('\n');

@@ -9,6 +9,7 @@ use super::index::{Cached, State};
 use super::log::{Purpose, block_checksum};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::format::metadata::ATTEMPTS;
+use crate::engine::sectors::Sectors;
 
 /// A device that fails this many reads in a row is taken for dead.
 const MAX_READ_ERRORS: u32 = 32;
@@ -98,7 +99,13 @@ impl Flash {
     /// After a bad read: tries again for the only copy of a block, and gives up a clean one.
     async fn refetch(&self, cached: &Cached, was_mismatch: bool) -> Option<Buffer> {
         if self.is_evicted(cached) {
-            return None;
+            // A dirty block that the disk has refused is moved to the head, and its slot reused.
+            let is_same =
+                |it: &Cached| (it.sectors, it.checksum) == (cached.sectors, cached.checksum);
+            let moved = self.find(cached.block, false).filter(is_same)?;
+            let mut buffer = self.device.buffer(BLOCK);
+            let deliver = |_: &Cached, data: &[u8]| Sectors::ALL.copy(data, buffer.block_mut(0));
+            return Box::pin(self.fetch(&[moved], deliver)).await.is_empty().then_some(buffer);
         }
         let errors = &self.disk.stats.checksum_errors;
         errors.add(u64::from(was_mismatch));

@@ -40,7 +40,7 @@ impl Layout {
             let size = format_size(size_bytes);
             return Err(format!("a cache cannot have {size}; set --cache-size from 1M to 16T"));
         }
-        // Over 128 segments keep the spares cheap. Small ones keep each eviction short.
+        // A hundred segments or more keep the spares cheap. Small ones keep each eviction short.
         let blocks = size_bytes / BLOCK_BYTES;
         let slots = (blocks / 128).clamp(16, 2048).max(blocks / u64::from(MAX_SEGMENTS / 2));
         let slots: u32 = 1 << slots.ilog2();

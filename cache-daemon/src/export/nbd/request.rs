@@ -3,8 +3,8 @@
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::engine::request::VolumeError;
 use crate::engine::stats::RequestKind;
+use crate::engine::volume::request::VolumeError;
 
 pub const HEADER_BYTES: usize = size_of::<Header>();
 const REQUEST_MAGIC: u32 = 0x2560_9513;

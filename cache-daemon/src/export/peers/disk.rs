@@ -172,7 +172,10 @@ impl Export for Peers {
             };
             self.peering.id.store(listing.id, Relaxed);
             let claim = self.call(async move |it| it.claim(listing, is_change_noted).await).await?;
-            self.is_claimed.set(claim == Claim::Taken);
+            if claim == Claim::WasElsewhere {
+                return Ok(claim);
+            }
+            self.is_claimed.set(true);
             // The device's last holder was gone when it was opened, but not the leases that it gave.
             let left = Duration::from_nanos(LEASE_WAIT_NS).saturating_sub(owned.opened.elapsed());
             self.runtime.sleep(left.as_nanos() as u64).await;

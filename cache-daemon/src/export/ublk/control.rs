@@ -135,6 +135,8 @@ pub struct Found {
     pub shape: Shape,
     pub has_started: bool,
     pub is_served: bool,
+    /// This process is its server, or was.
+    pub is_own: bool,
 }
 
 impl DeviceId {
@@ -229,6 +231,7 @@ impl Driver {
                 tag: info.tag,
                 shape: if has_our_queue { parameters.shape() } else { Shape::default() },
                 has_started: info.state != STATE_DEAD,
+                is_own: info.server_pid[0] == std::process::id(),
                 is_served: info.state == STATE_LIVE && has_server,
             }
         };

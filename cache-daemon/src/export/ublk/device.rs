@@ -80,7 +80,7 @@ impl Devices {
             let name = name.unwrap_or(self.name.clone());
             let is_tagged = |identity: &String| tag_of(&name, identity) == found.tag;
             let is_of_this_disk = self.identity.as_ref().is_some_and(|identity| {
-                is_tagged(&identity.text)
+                is_tagged(&identity.text) && (found.is_own || !found.is_served)
                     || identity.former.iter().any(is_tagged) && !found.is_served
             });
             let (shape, is_wanted) = (found.shape, self.hooks.is_some());

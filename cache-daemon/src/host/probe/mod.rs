@@ -25,11 +25,11 @@ pub use self::labels::Labels;
 use self::loader::Loaded;
 pub use self::rotational::rotational_disks;
 pub use self::watcher::{WatchedDisk, Watcher};
+use crate::model::access::Traffic;
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
-use crate::model::workload::Traffic;
 
 /// The ring holds at least 80,000 events, so draining this often keeps up with 1.6 million a second.
 pub const DRAIN_INTERVAL: Duration = Duration::from_millis(50);

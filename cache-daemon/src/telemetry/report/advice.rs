@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Table;
 use super::costs::{Basis, Cost, WORTHWHILE_SHARE};
-use super::text::{format_seconds, percent};
+use super::numbers::{format_seconds, percent};
 use crate::text::printable;
 use crate::units::format_size;
 

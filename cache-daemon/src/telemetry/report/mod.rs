@@ -4,6 +4,7 @@ pub mod admission;
 pub mod advice;
 pub mod costs;
 pub mod html;
+mod numbers;
 mod table;
 mod text;
 
@@ -13,10 +14,10 @@ use self::admission::AdmissionReport;
 use self::advice::Advice;
 use self::costs::CostCurve;
 pub use self::table::Table;
+use crate::model::access::Traffic;
 use crate::model::owner::OwnerNames;
 use crate::model::timeline::Timeline;
-use crate::model::workload::{Traffic, Workload};
-pub use crate::text::printable;
+use crate::model::workload::Workload;
 use crate::units::{KIB, SECOND_NS};
 
 #[derive(Clone, Debug, Default, Serialize)]

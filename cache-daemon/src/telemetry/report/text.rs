@@ -1,9 +1,9 @@
 //! The report as text for a terminal.
 
 use std::fmt::{Display, Formatter, Result};
-use std::time::Duration;
 
 use super::advice::AdviceText;
+use super::numbers::{format_seconds, percent};
 use super::{Counts, DiskReport, Report, Table};
 use crate::text::printable;
 use crate::units::format_size;
@@ -110,16 +110,4 @@ impl DiskReport {
         }
         table
     }
-}
-
-pub(super) fn percent(share: f64) -> String {
-    // Not all is saved while anything is left.
-    format!("{}%", ((share * 100.0).round() as i64).min(if share < 1.0 { 99 } else { i64::MAX }))
-}
-
-pub(super) fn format_seconds(seconds: f64) -> String {
-    if seconds < 60.0 {
-        return format!("{seconds:.1}s");
-    }
-    humantime::format_duration(Duration::from_secs(seconds as u64)).to_string()
 }

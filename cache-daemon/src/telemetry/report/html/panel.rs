@@ -4,9 +4,9 @@ use std::fmt::{Formatter, Result};
 
 use super::chart::{Chart, Line, Scale};
 use super::{Text, write_table};
+use crate::model::access::Traffic;
 use crate::model::cost::CostModel;
 use crate::model::timeline::Timeline;
-use crate::model::workload::Traffic;
 use crate::telemetry::report::costs::{Basis, Cost, CostCurve};
 use crate::telemetry::report::{DiskReport, Table};
 use crate::units::SECOND_NS;

@@ -6,15 +6,15 @@ use std::rc::Rc;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::flash::index::Cached;
-use super::flash::{Flash, lost_data};
-use super::locks::Hold;
-use super::payload::{Payload, blocks_of};
-use super::sectors::Sectors;
-use super::settings::Mode;
-use super::stats::{RequestKind, Value};
-use super::volume::Volume;
+use super::Volume;
 use crate::device::buffer::Buffer;
+use crate::engine::flash::index::Cached;
+use crate::engine::flash::{Flash, lost_data};
+use crate::engine::locks::Hold;
+use crate::engine::payload::{Payload, blocks_of};
+use crate::engine::sectors::Sectors;
+use crate::engine::settings::Mode;
+use crate::engine::stats::{RequestKind, Value};
 use crate::model::access::Op;
 use crate::units::BLOCK_BYTES;
 
@@ -80,7 +80,7 @@ impl Volume {
         true
     }
 
-    pub(super) async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
+    pub(in crate::engine) async fn read(self: &Rc<Self>, bytes: Range<u64>) -> io::Result<Payload> {
         self.disk.check_running()?;
         if bytes.is_empty() {
             return Ok(self.payload(bytes));

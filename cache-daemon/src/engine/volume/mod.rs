@@ -1,5 +1,12 @@
 //! A cached disk, as its exports and its owner see it.
 
+pub mod copies;
+mod invalidate;
+mod miss;
+mod read;
+pub mod request;
+mod write;
+
 use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::ops::Range;
@@ -7,20 +14,20 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::copies::Copies;
+use self::copies::Copies;
+use self::miss::Miss;
+use self::write::WriteStreams;
 use super::disk::Disk;
 use super::flash::Flash;
 use super::flash::setup::{FlashSetup, Stopped};
 use super::format::catalog::CatalogEntry;
 use super::health::{Fault, Health};
 use super::locks::{Hold, RangeLocks};
-use super::miss::Miss;
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::settings::{Mode, Settings};
 use super::stale::Stale;
 use super::stats::Stats;
-use super::write::WriteStreams;
 use crate::device::{Device, Stamp};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
@@ -49,26 +56,26 @@ pub struct VolumeSetup {
 }
 
 pub struct Volume {
-    pub(super) disk: Rc<Disk>,
+    disk: Rc<Disk>,
     pub(super) flash: Option<Rc<Flash>>,
-    pub(super) ram: RefCell<RamTier>,
+    ram: RefCell<RamTier>,
     /// Reads and fills share a block. A write has it alone.
-    pub(super) locks: Rc<RangeLocks>,
+    locks: Rc<RangeLocks>,
     /// A gateway has no copies to protect, and its reads must not wait for a write that waits out
     /// a lease. So there a write shares its blocks too.
-    pub(super) change_hold: Hold,
-    pub(super) misses: RefCell<Vec<Rc<Miss>>>,
-    pub(super) admission: RefCell<Admission>,
-    pub(super) write_streams: RefCell<WriteStreams>,
-    pub(super) discards_work: Cell<bool>,
-    pub(super) sink: AccessSink,
-    pub(super) copies: OnceCell<Rc<dyn Copies>>,
-    pub(super) classifier: RefCell<Classifier>,
+    change_hold: Hold,
+    misses: RefCell<Vec<Rc<Miss>>>,
+    admission: RefCell<Admission>,
+    write_streams: RefCell<WriteStreams>,
+    discards_work: Cell<bool>,
+    sink: AccessSink,
+    copies: OnceCell<Rc<dyn Copies>>,
+    classifier: RefCell<Classifier>,
     /// What is yet to be dropped and whether it holds news, while a task does that.
-    pub(super) invalidations: RefCell<Option<(Stale, bool)>>,
+    invalidations: RefCell<Option<(Stale, bool)>>,
     drains: Cell<u32>,
     /// Each write that has chosen the log holds this shared.
-    pub(super) logging: Rc<RangeLocks>,
+    logging: Rc<RangeLocks>,
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
 }
@@ -133,7 +140,7 @@ impl Volume {
         &self.disk.name
     }
 
-    pub(super) fn mode(&self) -> Mode {
+    fn mode(&self) -> Mode {
         self.settings.get().mode
     }
 
@@ -195,7 +202,7 @@ impl Volume {
         self.issuer.set((owner, kind));
     }
 
-    pub(super) fn classify(&self, op: Op, bytes: &Range<u64>) -> Access {
+    fn classify(&self, op: Op, bytes: &Range<u64>) -> Access {
         let (offset_bytes, length_bytes) = (bytes.start, bytes.end - bytes.start);
         let category = self.classifier.borrow_mut().classify(op, offset_bytes, length_bytes);
         let (owner, kind) = self.issuer.take();
@@ -239,7 +246,7 @@ impl Volume {
         drained
     }
 
-    pub(super) fn writes_back(&self) -> bool {
+    fn writes_back(&self) -> bool {
         self.mode() == Mode::WriteBack && self.drains.get() == 0
     }
 

@@ -4,12 +4,12 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::format::summary::MAX_DROP_BLOCKS;
-use super::health::Fault;
-use super::locks::Hold;
-use super::payload::blocks_of;
-use super::stale::Stale;
-use super::volume::Volume;
+use super::Volume;
+use crate::engine::format::summary::MAX_DROP_BLOCKS;
+use crate::engine::health::Fault;
+use crate::engine::locks::Hold;
+use crate::engine::payload::blocks_of;
+use crate::engine::stale::Stale;
 use crate::units::MILLISECOND_NS;
 
 impl Volume {

@@ -4,10 +4,10 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::payload::Payload;
-use super::stats::RequestKind;
-use super::volume::{MAX_TRANSFER_BYTES, Volume};
+use super::{MAX_TRANSFER_BYTES, Volume};
 use crate::device::Zeroing;
+use crate::engine::payload::Payload;
+use crate::engine::stats::RequestKind;
 
 /// With `fua`, the change is on stable storage before the reply.
 pub enum Request {

@@ -4,16 +4,16 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::disk::{Change, Origin};
-use super::flash::index::State;
-use super::flash::{Flash, lost_data};
-use super::format::summary::MAX_DROP_BLOCKS;
-use super::locks::Hold;
-use super::payload::{Payload, SharedBlocks, blocks_of};
-use super::sectors::Sectors;
-use super::settings::Mode;
-use super::volume::Volume;
+use super::Volume;
 use crate::device::Zeroing;
+use crate::engine::disk::{Change, Origin};
+use crate::engine::flash::index::State;
+use crate::engine::flash::{Flash, lost_data};
+use crate::engine::format::summary::MAX_DROP_BLOCKS;
+use crate::engine::locks::Hold;
+use crate::engine::payload::{Payload, SharedBlocks, blocks_of};
+use crate::engine::sectors::Sectors;
+use crate::engine::settings::Mode;
 use crate::model::access::{Access, Op};
 use crate::units::{BLOCK_BYTES, MIB};
 
@@ -58,7 +58,7 @@ impl Merged {
 }
 
 impl Volume {
-    pub(super) async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
+    pub(in crate::engine) async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
         self.disk.check_writable()?;
         let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
         if bytes.is_empty() {

@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
-use super::locks::{Hold, RangeLock};
-use super::payload::blocks_of;
-use super::volume::Volume;
+use super::Volume;
+use crate::engine::locks::{Hold, RangeLock};
+use crate::engine::payload::blocks_of;
 use crate::model::access::{Access, Op};
 
 /// Copies of this disk's bytes on other hosts.
