@@ -102,16 +102,16 @@ pub struct ConnectionLimit {
     arrivals: AtomicU64,
 }
 
-/// A place in a connections, given up on drop.
+/// A place within a limit, given up on drop.
 pub struct Permit {
-    connections: Arc<ConnectionLimit>,
+    limit: Arc<ConnectionLimit>,
     number: u64,
     pub flows: Arc<Flows>,
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        locked(&self.connections.admitted).remove(&self.number);
+        locked(&self.limit.admitted).remove(&self.number);
     }
 }
 
@@ -130,7 +130,7 @@ impl ConnectionLimit {
         let (number, flows) = (self.arrivals.fetch_add(1, Relaxed), Arc::<Flows>::default());
         admitted
             .insert(number, Admitted { caller, flows: flows.clone(), waits: Default::default() });
-        Permit { connections: self.clone(), number, flows }
+        Permit { limit: self.clone(), number, flows }
     }
 
     /// For connections that are of no value yet. If there is no room, the peer that has the most

@@ -38,6 +38,8 @@ pub struct History {
     pub meddled: Meddled,
     /// The cache has had reason to forget its clean data.
     pub may_be_cold: bool,
+    /// Its own counter has started again.
+    pub was_rescanned: bool,
     pub has_ever_written_back: bool,
     /// The cache may have held dirty data since the disk was last served.
     pub has_written_back: bool,

@@ -38,7 +38,10 @@ impl World {
                 17 => self.rename(drive, random),
                 18 => self.replace_by_copy(drive, random),
                 // As when a rescan removes a partition and adds it again.
-                19 if !drive.meddled().needs_evidence => drive.medium.borrow_mut().counted = 0,
+                19 if !drive.meddled().needs_evidence => {
+                    drive.medium.borrow_mut().counted = 0;
+                    drive.note(|it| it.was_rescanned = true);
+                }
                 _ => {}
             }
         }
@@ -131,7 +134,8 @@ impl World {
     /// Writes to a disk, or puts an older copy of it back.
     fn rewrite(&self, index: usize, random: &mut Rng) {
         let drive = &self.rig.drives[index];
-        let History { meddled, may_be_dirty, has_stopped, was_quiet, .. } = *drive.history.borrow();
+        let History { meddled, may_be_dirty, has_stopped, was_quiet, was_rescanned, .. } =
+            *drive.history.borrow();
         let (traces, size_bytes) =
             (drive.medium.borrow().traces, drive.medium.borrow().visible.len());
         let is_counted = random.bool();
@@ -141,7 +145,7 @@ impl World {
         if may_be_dirty && !(has_evidence && (has_stopped || was_quiet && is_file)) {
             return;
         }
-        let leaves_trace = is_file || traces == Traces::Counters && is_counted;
+        let leaves_trace = is_file || traces == Traces::Counters && is_counted && !was_rescanned;
         let is_traced = has_evidence && has_stopped && leaves_trace;
         drive
             .mounted

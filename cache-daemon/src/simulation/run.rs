@@ -89,6 +89,13 @@ impl Run {
         self.random().f64() < self.world.meddling_chance * share
     }
 
+    /// A cache can also fail for what it has lost in an earlier run.
+    pub fn is_sound(&self) -> bool {
+        let has_failed = |volume: &Rc<Volume>| volume.health().has(Fault::CacheFailed);
+        self.world.rig.injected_faults() == self.faults_before
+            && !self.volumes.borrow().iter().any(has_failed)
+    }
+
     /// Sometimes lets the daemon die within the step that comes next.
     fn endanger(&self) {
         if self.one_in(5) {
@@ -226,6 +233,7 @@ impl Run {
                 (it.meddled.notes_damaged || it.meddled.notes_lost) && self.faults_before > 0;
             it.meddled = Meddled { notes_lost: is_folder_full, ..Meddled::default() };
             (it.may_be_cold, it.all_faults) = (!rig.has_cache.get(), self.faults_before);
+            it.was_rescanned = false;
             it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
             let has_cache_failed = volume.health().has(Fault::CacheFailed);
             if !has_dirty_data && !volume.health().has(Fault::FlushFailed) && !has_cache_failed {
@@ -463,9 +471,7 @@ impl Run {
         let Some(Served { disk, .. }) = self.served[index].borrow().clone() else { return Ok(()) };
         let drive = &self.world.rig.drives[index];
         self.client(index, &disk).make_durable("a stop", disk.stop(|| false)).await?;
-        if self.world.rig.injected_faults() == self.faults_before
-            && !disk.volume.health().has(Fault::FlushFailed)
-        {
+        if self.is_sound() && !disk.volume.health().has(Fault::FlushFailed) {
             drive.note(|it| {
                 (it.has_stopped, it.may_be_dirty) = (true, disk.volume.health().has_dirty_data())
             });
@@ -516,7 +522,7 @@ impl Run {
         local.shared.disks.begin_stop();
         try_join_all(indices.map(|index| self.stop(index))).await?;
         // Item 2: only a stop tells a cache from a copy that was made while it ran.
-        let is_clean = self.world.rig.injected_faults() == self.faults_before;
+        let is_clean = self.is_sound();
         if let Some(mut copy) = self.live_copy.take().filter(|_| is_clean) {
             copy.persist();
             shelve(&mut self.world.shelf.borrow_mut().caches, copy, &mut self.random());

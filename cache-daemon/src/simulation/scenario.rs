@@ -52,7 +52,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
     if !has_ended && run.steps_left.get() > 0 {
         return Err("the daemon has hung".to_owned());
     }
-    for volume in run.volumes.take() {
+    for volume in run.volumes.borrow().iter() {
         if volume.health().has(Fault::Halted) {
             return Err("an invariant of the log is broken".to_owned());
         }
@@ -65,7 +65,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
             tally.bypassed_bytes += stats.bypassed_bytes.get();
         });
     }
-    let is_sound = rig.injected_faults() == run.faults_before && rig.has_cache.get();
+    let is_sound = run.is_sound() && rig.has_cache.get();
     for (index, drive) in rig.drives.iter().enumerate() {
         let mut medium = drive.medium.borrow_mut();
         let quiet_ns = QUIET_NS + 2 * MAX_DELAY * medium.latency_ns;
@@ -73,6 +73,11 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
         if let Some(served) = run.served[index].take().filter(|_| is_sound) {
             let is_quiet = runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
             drive.note(|it| it.was_quiet = is_quiet && run.is_detaching.get() != Some(index));
+        }
+        if !run.is_sound() {
+            drive.note(|it| {
+                it.all_faults = it.all_faults.min(rig.injected_faults().saturating_sub(1))
+            });
         }
         if run.is_detaching.get() == Some(index) {
             medium.persist();

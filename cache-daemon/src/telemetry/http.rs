@@ -33,7 +33,6 @@ pub async fn serve(daemon: Arc<dyn Source>, listener: TcpListener) {
         let render = move || (live_page::render(&*shown), turn).0;
         spawn_blocking(render).await.map(Html).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
-    // An async closure here sends rustc 1.95 into a cycle (E0391) in release builds.
     let scrape = move || async move {
         ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics::render(&daemon.snapshot()))
     };

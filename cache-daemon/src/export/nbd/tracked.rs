@@ -1,4 +1,4 @@
-//! Shows the connections when a client keeps replies or half a write waiting in the daemon's memory.
+//! Tells the connection limit when a client keeps replies or half a write in the daemon's memory.
 
 use std::cell::Cell;
 use std::ops::Range;

@@ -11,8 +11,13 @@ use super::lanes::{LANES, Lanes};
 use crate::model::hash::mix;
 use crate::model::policy::{Policy, Region};
 
-pub const ZONE_BLOCKS: usize = Region::Mib1.blocks() as usize;
-const CHUNK_BLOCKS: usize = Region::Kib64.blocks() as usize;
+// A call in an array's length sends rustc 1.95 into a cycle (E0391) wherever an async closure holds
+// that array, in release builds.
+pub const ZONE_BLOCKS: usize = 256;
+const CHUNK_BLOCKS: usize = 16;
+const _: () = assert!(
+    ZONE_BLOCKS as u64 == Region::Mib1.blocks() && CHUNK_BLOCKS as u64 == Region::Kib64.blocks()
+);
 /// A prefetch is priced from this many of its region's blocks.
 const PRICED_BLOCKS: usize = 4;
 /// Longer ago than any retention time. Finite, so that it can be multiplied by zero.
