@@ -144,7 +144,8 @@ fn a_format_that_the_operator_has_agreed_to_needs_no_second_word() {
 
 #[test]
 fn notes_that_are_unreadable_missing_or_old_are_doubt() {
-    let damages: [(&str, fn(&Host)); 3] = [
+    type Damage = fn(&Host);
+    let damages: [(&str, Damage); 3] = [
         ("unreadable", |host| notes(host).for_each(|it| fs::write(it, noise(5, 64)).unwrap())),
         ("missing", |host| fs::remove_dir_all(host.path("state")).unwrap()),
         ("older than the cache", |host| copy(host, "backup", "state")),

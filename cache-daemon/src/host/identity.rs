@@ -89,7 +89,7 @@ fn is_distinctive(value: &str) -> bool {
         number.unwrap_or(value).chars().filter(char::is_ascii_alphanumeric).collect();
     let is_all = |digit: char| digits.chars().all(|it| it.eq_ignore_ascii_case(&digit));
     let is_counting = digits.len() >= 8 && "0123456789ABCDEF".contains(&digits.to_uppercase());
-    !is_all('0') && !(digits.len() >= 8 && is_all('f')) && !is_counting
+    !(is_all('0') || digits.len() >= 8 && is_all('f') || is_counting)
 }
 
 /// The controller and the port, without the bus number, which changes between boots.

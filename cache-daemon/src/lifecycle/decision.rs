@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::change::{Change, Sign};
 use super::evidence::{Evidence, Lineage, LogFacts, needs_other_cache};
 use super::export::Survivor;
-use super::markers::{Notes, Standing};
+use super::markers::{CacheLabel, Notes, Standing};
 use crate::device::Shape;
 use crate::units::format_size;
 
@@ -26,7 +26,10 @@ pub enum Doubt {
     Damaged,
     #[error("the disk has been in use without it since, and may be newer")]
     Outdated,
-    #[error("the disk has been in use with a newer copy of it since, or with another cache")]
+    #[error(
+        "the disk has been in use with a newer copy of it since, or with another cache, whose \
+         dirty data a choice here gives up"
+    )]
     Superseded,
     #[error("{0}, so this may be an older copy of the cache")]
     Unconfirmed(&'static str),
@@ -139,13 +142,21 @@ pub fn decide(evidence: &Evidence, choice: Option<DirtyChoice>) -> Result<Attach
     let dirty_log = log.as_ref().filter(|log| log.may_hold_dirty_data());
     let other_disk = log.as_ref().and_then(|log| log.other_disk.as_ref());
 
+    let is_another_cache =
+        |label: &CacheLabel| label.cache_id.is_some_and(|id| Some(id) != evidence.cache_id);
     // With another disk's log, the choice is about the same data as the note of an alias.
     let needs_other_cache = needs_other_cache(notes, record.as_ref(), evidence.cache_id)
-        || notes.alias_write_back.is_some() && !(other_disk.is_some() && dirty_log.is_some());
+        || notes.alias_write_back.as_ref().is_some_and(|label| {
+            is_another_cache(label) || other_disk.is_none() || dirty_log.is_none()
+        });
     let has_own_log = log.is_some() && other_disk.is_none();
     // Keeping is a choice only where this cache has dirty data that may stand for what is missed.
     let is_this_cache = notes.write_back.found().is_some_and(|it| it.cache_id == evidence.cache_id);
-    let is_settled = discards || dirty_log.is_some() && (has_own_log || is_this_cache);
+    let is_elsewhere = notes.alias_write_back.as_ref().is_some_and(is_another_cache)
+        || evidence.lineage() == Some(Lineage::Superseded)
+            && notes.write_back.found().is_some_and(is_another_cache);
+    let is_settled =
+        discards || dirty_log.is_some() && (has_own_log || is_this_cache) && !is_elsewhere;
     if needs_other_cache && (!is_settled || doubt == Some(Doubt::Obsolete) && choice.is_none()) {
         return Err(Refusal::needs_other_cache(name, notes, doubt.filter(|_| has_own_log)));
     }

@@ -37,8 +37,10 @@ impl Identity {
         parts.map_or(&self.text, |(file, _)| file)
     }
 
+    /// Only version 0.1.0 wrote records with no generation. In any other, the identity is exact.
     pub fn may_own(&self, record: &Record) -> bool {
-        self.text == record.identity || self.former.as_ref() == Some(&record.identity)
+        self.text == record.identity
+            || record.generation.number == 0 && self.former.as_ref() == Some(&record.identity)
     }
 }
 

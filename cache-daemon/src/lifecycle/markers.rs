@@ -87,12 +87,16 @@ pub struct LastUse {
     pub stamp: Option<Stamp>,
 }
 
+/// In place of a last use, version 0.1.0 wrote the id of the cache, or 0 for none.
+fn parse_cache_id(bytes: &[u8]) -> Option<u64> {
+    let digits = str::from_utf8(bytes).ok()?.strip_suffix('\n').filter(|it| it.len() == 16);
+    u64::from_str_radix(digits?, 16).ok()
+}
+
 impl LastUse {
     fn parse(bytes: &[u8], boot: u64) -> Option<Self> {
         serde_json::from_slice(bytes).ok().or_else(|| {
-            // Version 0.1.0 wrote the id of the cache, or 0 for none.
-            let digits = str::from_utf8(bytes).ok()?.strip_suffix('\n').filter(|it| it.len() == 16);
-            let id = u64::from_str_radix(digits?, 16).ok()?;
+            let id = parse_cache_id(bytes)?;
             let standing = if id == 0 { Standing::Outdated } else { Standing::Current };
             let generation = Generation { number: 0, id };
             Some(Self { generation, standing, open_in_boot: Some(boot), stamp: None })
@@ -181,6 +185,22 @@ impl StateFolder {
         }
     }
 
+    /// What version 0.1.0 has filed under a former identity, if it stands for the disk's `own` notes.
+    fn inherited_notes(&self, former_key: u64, own: &Notes) -> Option<Notes> {
+        let mut former = self.notes(former_key);
+        // One disk's former identity can be the present one of another.
+        let is_of_another = former.last_use.found().is_some_and(|it| it.generation.number > 0);
+        // That version may have been run again since this one.
+        let is_newer = self.note(former_key, LAST_USE, parse_cache_id).found().is_some();
+        if former.is_blank() || is_of_another || own.last_use.exists() && !is_newer {
+            return None;
+        }
+        if !former.write_back.exists() {
+            former.write_back = own.write_back.clone();
+        }
+        Some(former)
+    }
+
     /// Blocks, so that no reply can overtake the note.
     fn note_lost_writes(&self, key: u64) {
         if let Err(error) = self.store.write(&file_name(key, LOST_WRITES), &self.boot_id) {
@@ -198,14 +218,17 @@ impl StateFolder {
     }
 
     /// The notes on dirty data of other disks with this alias.
-    fn with_alias(&self, own_key: u64, alias: &Option<String>) -> Vec<(u64, CacheLabel)> {
+    fn with_alias(&self, own_key: u64, alias: &str) -> Vec<(u64, CacheLabel)> {
         let read = |key: u64| match self.note(key, WRITE_BACK, |it| serde_json::from_slice(it).ok())
         {
-            Note::Found(WriteBack { cache, alias: found }) if found == *alias => Some((key, cache)),
+            Note::Found(WriteBack { cache, alias: Some(it) }) if it == alias => Some((key, cache)),
             _ => None,
         };
-        let keys = alias.as_ref().map(|_| self.keys_in_write_back()).unwrap_or_default();
-        keys.into_iter().filter(|&key| key != own_key).filter_map(read).collect()
+        self.keys_in_write_back()
+            .into_iter()
+            .filter(|&key| key != own_key)
+            .filter_map(read)
+            .collect()
     }
 
     /// For a failed flush of a cache, which may have cost what a killed daemon had written to it.
@@ -241,7 +264,7 @@ pub(super) struct Markers {
     folder: StateFolder,
     runtime: Rc<Runtime>,
     key: u64,
-    alias: Option<String>,
+    alias: String,
     /// Set while the notes are still filed under the disk's former identity.
     former_key: Cell<Option<u64>>,
     /// As they were read.
@@ -259,15 +282,12 @@ impl Markers {
     ) -> Self {
         let key_of = |text: &String| XxHash3_64::oneshot(text.as_bytes());
         let (key, former_key) = (key_of(&identity.text), identity.former.as_ref().map(key_of));
-        let alias = identity.former.as_ref().map(|former| format!("{name}={former}"));
+        let alias = format!("{name}={}", identity.former.as_ref().unwrap_or(&identity.text));
         let (reader, wanted) = (folder.clone(), alias.clone());
         let read = runtime.off_thread(move || {
-            let (own, former) = (reader.notes(key), former_key.map(|key| reader.notes(key)));
-            // Version 0.1.0 may have been run again since this one.
-            let counts =
-                |it: &Notes| it.last_use.exists() || !it.is_blank() && !own.last_use.exists();
-            let (notes, former_key) =
-                former.filter(counts).map_or((own, None), |it| (it, former_key));
+            let own = reader.notes(key);
+            let former = former_key.and_then(|key| reader.inherited_notes(key, &own));
+            let (notes, former_key) = former.map_or((own, None), |it| (it, former_key));
             let alias_write_back = reader.with_alias(key, &wanted).pop().map(|(_, cache)| cache);
             (Notes { alias_write_back, ..notes }, former_key)
         });
@@ -315,6 +335,7 @@ impl Markers {
         self.change(move |store| {
             kinds.iter().try_for_each(|kind| match store.read(&file_name(former, kind))? {
                 Some(contents) => store.write(&file_name(key, kind), &contents),
+                None if *kind == WRITE_BACK => Ok(()),
                 None => store.remove(&file_name(key, kind)),
             })
         })
@@ -333,21 +354,32 @@ impl Markers {
         let last =
             noted.get_or_insert(LastUse { standing: Standing::Outdated, ..LastUse::default() });
         edit(last);
+        if last.generation.number > 0 {
+            // Under a former identity, this would be taken for the note of another disk.
+            self.migrate().await?;
+        }
         self.write(LAST_USE, serde_json::to_vec(last)?).await
     }
 
     pub async fn add_write_back(&self, cache: &CacheLabel) -> Result<()> {
         // The note on dirty data means the generation beside it, whose write may have failed.
         self.update_last_use(|_| {}).await?;
-        let note = WriteBack { cache: cache.clone(), alias: self.alias.clone() };
+        let note = WriteBack { cache: cache.clone(), alias: Some(self.alias.clone()) };
         self.write(WRITE_BACK, serde_json::to_vec(&note)?).await
     }
 
-    /// The operator has chosen for this disk. Those with its alias still lack their dirty data.
+    /// The operator has chosen for this disk. Those with its alias still lack their dirty data, and
+    /// may be this very disk, which is about to change.
     pub async fn disown_aliases(&self) -> Result<()> {
         let (folder, key, alias) = (self.folder.clone(), self.key, self.alias.clone());
         self.change(move |store| {
             folder.with_alias(key, &alias).into_iter().try_for_each(|(key, cache)| {
+                if let Note::Found(last) = folder.notes(key).last_use
+                    && last.standing != Standing::Obsolete
+                {
+                    let changed = LastUse { standing: Standing::Changed, ..last };
+                    store.write(&file_name(key, LAST_USE), &serde_json::to_vec(&changed)?)?;
+                }
                 store.write(
                     &file_name(key, WRITE_BACK),
                     &serde_json::to_vec(&WriteBack { cache, alias: None })?,

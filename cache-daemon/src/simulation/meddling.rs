@@ -215,8 +215,11 @@ impl World {
         if self.any(|it| !is_known(it)) || !self.rig.has_cache.get() || !has_own_path {
             return;
         }
-        let kind = drive.identity.borrow().text[..4].to_owned();
-        drive.identity.replace(Identity::new(&format!("{kind}:{}", random.u64(..)), None));
+        let Identity { text, former } = drive.identity.borrow().clone();
+        // A snapshot is what version 0.1.0 could not tell from its origin.
+        let former = random.bool().then(|| former.unwrap_or(text.clone()));
+        let text = format!("{}:{}", &text[..4], random.u64(..));
+        drive.identity.replace(Identity::new(&text, former.as_deref()));
         let was_incomplete = !drive.is_complete();
         drive.note(|it| {
             it.meddled = Meddled { rewritten: true, replaced: true, was_incomplete, ..it.meddled }

@@ -65,19 +65,17 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
             tally.bypassed_bytes += stats.bypassed_bytes.get();
         });
     }
-    let is_sound = run.is_sound() && rig.has_cache.get();
+    let (is_sound, faults) = (run.is_sound(), rig.injected_faults());
     for (index, drive) in rig.drives.iter().enumerate() {
         let mut medium = drive.medium.borrow_mut();
         let quiet_ns = QUIET_NS + 2 * MAX_DELAY * medium.latency_ns;
         let busy_ns = std::mem::take(&mut medium.last_write_ns);
-        if let Some(served) = run.served[index].take().filter(|_| is_sound) {
+        if let Some(served) = run.served[index].take().filter(|_| is_sound && rig.has_cache.get()) {
             let is_quiet = runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
             drive.note(|it| it.was_quiet = is_quiet && run.is_detaching.get() != Some(index));
         }
-        if !run.is_sound() {
-            drive.note(|it| {
-                it.all_faults = it.all_faults.min(rig.injected_faults().saturating_sub(1))
-            });
+        if !is_sound {
+            drive.note(|it| it.all_faults = it.all_faults.min(faults.saturating_sub(1)));
         }
         if run.is_detaching.get() == Some(index) {
             medium.persist();

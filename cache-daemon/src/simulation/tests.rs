@@ -17,6 +17,8 @@ use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
+mod identities;
+
 #[test]
 fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
     let mut tally = Tally::default();
@@ -69,19 +71,22 @@ impl Host {
         }
     }
 
-    fn serve<T: 'static>(&self, mode: Mode, work: impl AsyncFnOnce(Client) -> T + 'static) -> T {
-        let mut executor = VirtualExecutor::default();
-        let (rig, layout) = (self.rig.clone(), self.layout);
-        let (runtime, quota_segments) = (executor.runtime(), layout.segments);
-        let settings = Settings {
+    fn settings(&self, mode: Mode) -> Settings {
+        Settings {
             mode,
             ram_policy: RamPolicy::Lru,
             ram_filter: SizeFilter::OPEN,
             ram_bytes: 0,
-            quota_segments,
+            quota_segments: self.layout.segments,
             dirty_percent: 50,
             drain_bytes_per_second: None,
-        };
+        }
+    }
+
+    fn serve<T: 'static>(&self, mode: Mode, work: impl AsyncFnOnce(Client) -> T + 'static) -> T {
+        let mut executor = VirtualExecutor::default();
+        let (rig, layout) = (self.rig.clone(), self.layout);
+        let (runtime, settings) = (executor.runtime(), self.settings(mode));
         let life = async move {
             let disk = rig.start(&runtime, layout, settings, Policy::OnMiss).await.unwrap();
             rig.drives[0].checker.borrow_mut().restart();

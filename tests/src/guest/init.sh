@@ -16,7 +16,7 @@ ln -s /usr/lib/x86_64-linux-gnu /lib/x86_64-linux-gnu
 ln -s /proc/self/fd /dev/fd
 ln -s /proc/mounts /etc/mtab
 
-export PATH=/bin:/tools/sbin:/tools/usr/sbin:/usr/sbin:/usr/bin
+export PATH=/bin:/tools/bin:/tools/sbin:/tools/usr/sbin:/usr/sbin:/usr/bin
 export LD_LIBRARY_PATH=/tools/lib/x86_64-linux-gnu:/tools/usr/lib/x86_64-linux-gnu
 export DM_DISABLE_UDEV=1 BASH_ENV=/share/functions.sh
 ln -s "/product/$(cat /share/product)" /bin/ringcache

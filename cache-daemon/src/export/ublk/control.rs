@@ -225,7 +225,8 @@ impl Driver {
             let parameters = self.call(GET_PARAMETERS, info.device_id, 0, blank).unwrap_or(blank);
             let has_our_queue = (info.queues, info.queue_depth, info.max_transfer_bytes)
                 == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
-            let has_server = PathBuf::from(format!("/proc/{}/exe", info.server_pid[0])).exists();
+            let server = PathBuf::from(format!("/proc/{}/exe", info.server_pid[0]));
+            let has_server = server.try_exists().unwrap_or(true);
             Found {
                 id: DeviceId { number: info.device_id, is_recovered: true },
                 tag: info.tag,

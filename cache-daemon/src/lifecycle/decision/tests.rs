@@ -2,7 +2,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::engine::format::record::{Generation, Record};
-use crate::lifecycle::markers::{CacheLabel, LastUse, Note};
+use crate::lifecycle::markers::{LastUse, Note};
 
 const SHAPE: Shape = Shape { size_bytes: 1 << 20, sector_bytes: 512, is_read_only: false };
 const NEWEST: Generation = Generation { number: 5, id: 55 };
@@ -80,6 +80,22 @@ fn any_doubts_about_dirty_data_need_a_choice_and_then_a_fence() {
             matches!(kept, Ok(AttachPlan { log: LogPlan::Salvage(_), .. })),
             evidence.log.is_some()
         );
+    }
+}
+
+#[test]
+fn keeping_one_caches_dirty_data_does_not_give_up_anothers() {
+    let other = CacheLabel { cache_id: Some(2), ..CacheLabel::default() };
+    let (mut superseded, mut moved) = (evidence(), evidence());
+    superseded.notes.last_use = noted(Generation { number: 7, id: 77 }, Standing::Current);
+    superseded.notes.write_back = Note::Found(other.clone());
+    (moved.record, moved.notes) =
+        (None, Notes { alias_write_back: Some(other), ..Notes::default() });
+    moved.log.as_mut().unwrap().other_disk = Some(("at another port".into(), false));
+    for evidence in [superseded, moved] {
+        let kept = decide(&evidence, Some(DirtyChoice::Keep));
+        assert!(matches!(kept, Err(Refusal::NeedsOtherCache { .. })), "{kept:?}");
+        assert!(decide(&evidence, Some(DirtyChoice::Discard)).is_ok());
     }
 }
 
