@@ -216,8 +216,9 @@ impl<S: Clone + 'static> Attach<S> {
             _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
             Some(record) => {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
+                let (runtime, time_ns) = (&self.local.runtime, self.local.shared.comparison_ns);
                 let examined =
-                    change::examine(&**device, &self.local.runtime, record, log, may_have_grown);
+                    change::examine(&**device, runtime, record, log, may_have_grown, time_ns);
                 // Either may be the newer one then, and a survivor cannot be verified.
                 let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
                 match (examined.await.map_err(disk_fails)?, by_note) {

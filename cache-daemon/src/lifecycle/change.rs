@@ -8,14 +8,12 @@ use crate::device::{Device, Stamp};
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::record::Record;
 use crate::runtime::executor::Runtime;
-use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
+use crate::units::{BLOCK_BYTES, KIB, MIB};
 
 /// Where partition tables, volume labels and the superblocks of filesystems lie, on the disk or in
 /// its first partition. The disk's end is added.
 const FINGERPRINT_OFFSETS: [u64; 3] = [0, MIB, 64 * MIB];
 const FINGERPRINT_BYTES: u64 = 256 * KIB;
-/// How long a start compares clean blocks with the disk. The rest follows while it serves.
-const COMPARISON_NS: u64 = 2 * SECOND_NS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
@@ -83,6 +81,7 @@ pub(super) async fn examine(
     record: &Record,
     log: Option<&mut Recovered>,
     may_have_grown: bool,
+    comparison_ns: u64,
 ) -> io::Result<Change> {
     let has_grown = may_have_grown && disk.size_bytes() > record.disk_bytes;
     let by_stamps = match compare(record.stamp, disk.stamp()) {
@@ -101,7 +100,7 @@ pub(super) async fn examine(
     let Some(log) = log.filter(|_| by_stamps == Change::Unknown) else { return Ok(by_stamps) };
     let likeliest = fingerprint_offsets(record.disk_bytes)
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
-    let deadline_ns = runtime.now_ns() + COMPARISON_NS;
+    let deadline_ns = runtime.now_ns() + comparison_ns;
     let agrees = log.start_verifying(disk, likeliest, || runtime.now_ns() < deadline_ns).await;
     Ok(if agrees { Change::Unknown } else { Change::Found(Sign::Blocks) })
 }

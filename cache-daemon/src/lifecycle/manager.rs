@@ -15,20 +15,30 @@ use crate::engine::format::record::Generation;
 use crate::engine::settings::Mode;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
+use crate::units::SECOND_NS;
+
+pub const COMPARISON_NS: u64 = 2 * SECOND_NS;
 
 /// `S` is the owner's handle on a disk that is served.
 pub struct Lifecycle<S> {
     pub disks: DiskTable<S>,
     pub cache: Option<SharedCache>,
     pub(super) folder: StateFolder,
+    /// How long an attach compares clean blocks with the disk. The rest follows while it serves.
+    pub(super) comparison_ns: u64,
     random: Mutex<fastrand::Rng>,
 }
 
 impl<S> Lifecycle<S> {
     /// `seed` must differ from that of every other start, since ids follow from it.
-    pub fn new(cache: Option<SharedCache>, folder: StateFolder, seed: u64) -> Arc<Self> {
+    pub fn new(
+        cache: Option<SharedCache>,
+        folder: StateFolder,
+        comparison_ns: u64,
+        seed: u64,
+    ) -> Arc<Self> {
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
-        Arc::new(Self { disks: DiskTable::default(), cache, folder, random })
+        Arc::new(Self { disks: DiskTable::default(), cache, folder, comparison_ns, random })
     }
 
     pub fn check_mode(&self, mode: Mode) -> Result<()> {

@@ -20,4 +20,4 @@ pub mod request;
 pub mod start;
 pub mod state;
 
-pub use self::manager::{Lifecycle, Local};
+pub use self::manager::{COMPARISON_NS, Lifecycle, Local};

@@ -31,8 +31,8 @@ use crate::host::folders::{RunDir, StateDir};
 use crate::host::guard::Guard;
 use crate::host::process::{protect_from_reclaim, random_seed};
 use crate::host::systemd::notify;
-use crate::lifecycle::Lifecycle;
 use crate::lifecycle::start::{Choices, others};
+use crate::lifecycle::{COMPARISON_NS, Lifecycle};
 
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(config: Config, choices: Choices) -> Result<()> {
@@ -73,7 +73,7 @@ async fn run(config: Config, choices: Choices) -> Result<()> {
     let (cache_file, cache) = devices.prepare_cache(&config)?.unzip();
     let layout = cache.as_ref().map(|cache| cache.layout);
     let daemon = Arc::new(Daemon {
-        lifecycle: Lifecycle::new(cache, folder, random_seed()),
+        lifecycle: Lifecycle::new(cache, folder, COMPARISON_NS, random_seed()),
         cache_file,
         defaults: Mutex::new(config.options.clone()),
         read_only: config.read_only,

@@ -19,7 +19,7 @@ use crate::lifecycle::identity::{Configured, follow_kernel_names};
 use crate::lifecycle::markers::{CacheLabel, StateFolder};
 use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
 use crate::lifecycle::start::{Choices, FoundCache, check_disks, check_new_cache};
-use crate::lifecycle::{Lifecycle, Local};
+use crate::lifecycle::{COMPARISON_NS, Lifecycle, Local};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
@@ -36,6 +36,7 @@ pub struct Rig {
     pub drives: Vec<Rc<Drive>>,
     pub folder: Arc<SimulatedFolder>,
     pub boot: Cell<u64>,
+    pub comparison_ns: u64,
     starts: Cell<u64>,
 }
 
@@ -53,6 +54,7 @@ impl Rig {
             drives,
             folder: Arc::default(),
             boot: Cell::new(0),
+            comparison_ns: COMPARISON_NS,
             starts: Cell::new(0),
         }
     }
@@ -142,7 +144,8 @@ impl Rig {
         }
         self.starts.update(|starts| starts + 1);
         let seed = layout.cache_id ^ self.starts.get() << 32;
-        let local = Lifecycle::new(cache, folder, seed).on_thread(runtime.clone(), Some(device));
+        let local = Lifecycle::new(cache, folder, self.comparison_ns, seed)
+            .on_thread(runtime.clone(), Some(device));
         local.take_stock(disks).await.map(|()| local)
     }
 

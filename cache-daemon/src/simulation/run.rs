@@ -57,7 +57,7 @@ pub struct Run {
 
 impl Run {
     pub fn new(world: &Rc<World>, runtime: Rc<Runtime>, mut random: Rng) -> Rc<Self> {
-        let most_steps: u32 = pick(&mut random, &[100, 300, 600, 600, 2000, 1 << 24, 1 << 24]);
+        let most_steps: u32 = pick(&mut random, &[100, 300, 600, 2000, 1 << 24]);
         let makes_block_devices = random.f64() >= world.meddling_chance / 10.0;
         let is_mounted = world.rig.drives.iter().any(|drive| drive.mounted.borrow().is_some());
         world.note_for_all(|it| it.names |= is_mounted && !makes_block_devices);
@@ -131,7 +131,8 @@ impl Run {
     }
 
     fn drive_of(&self, identity: Option<&Identity>) -> Option<usize> {
-        self.world.rig.drives.iter().position(|drive| Some(&*drive.identity.borrow()) == identity)
+        let text = &identity?.text;
+        self.world.rig.drives.iter().position(|drive| drive.identity.borrow().text == *text)
     }
 
     fn note_choice(&self, drive: &Drive, choice: Option<DirtyChoice>) {

@@ -107,7 +107,7 @@ impl World {
             let Faults { flip_chance, misdirect_chance, rotting, .. } = rot(random, &layout);
             cache.faults = Faults { flip_chance, misdirect_chance, rotting, ..cache.faults };
         }
-        let (disks_are_faulty, are_large) = (random.u8(..4) == 0, random.u8(..12) == 0);
+        let (disks_are_faulty, are_large) = (random.u8(..4) == 0, random.u8(..24) == 0);
         let drive = |salt: u64| {
             let sector_bytes: u64 = pick(random, &[512, 512, 4096]);
             let sizes =
@@ -116,14 +116,16 @@ impl World {
             let mut disk = new_disk(salt, size_bytes as usize, sector_bytes, random.u64(..));
             disk.discards_work = random.u8(..4) > 0;
             disk.traces = pick(random, &[Traces::None, Traces::FileTimes, Traces::Counters]);
-            // On the slowest, a start has no time to compare all clean blocks.
-            disk.latency_ns *= pick(random, &[1, 1, 1, 1, 1, 400]);
+            disk.latency_ns *= pick(random, &[1, 1, 1, 1, 1, 1, 1, 400]);
             disk.faults = if disks_are_faulty { errors(random) } else { Faults::default() };
             Drive::new(salt, if disk.traces == Traces::FileTimes { "file" } else { "wwid" }, disk)
         };
         let drives: Vec<Rc<Drive>> = (0..disk_count).map(drive).collect();
+        let mut rig = Rig::new(cache, drives);
+        // A real cache is too large to be compared before it is served.
+        rig.comparison_ns *= random.u64(..2);
         Self {
-            rig: Rc::new(Rig::new(cache, drives)),
+            rig: Rc::new(rig),
             layout,
             writes_back: random.u8(..3) > 0,
             has_kernel_names: random.bool(),
