@@ -48,10 +48,11 @@ pub(super) async fn dirty_bytes(
     Ok((log.dirty_bytes() > 0 || log.damaged).then(|| (log.dirty_bytes(), log.damaged)))
 }
 
-/// Orders the records of one disk, of which failed writes can leave several.
+/// Orders the records of one disk, of which failed writes can leave several. The note only breaks
+/// ties, since one that was put back would vouch for an older record.
 pub(super) fn rank(record: &Record, notes: &Notes) -> impl Ord + use<> {
     let is_newest = matches!(Lineage::of(record, notes), Lineage::Newest(_));
-    (is_newest, record.generation.number, !record.is_free())
+    (record.generation.number, is_newest, !record.is_free())
 }
 
 fn available_segments(layout: &Layout, idle: &[CatalogEntry]) -> u32 {
