@@ -1,6 +1,7 @@
-//! Disks that move, and twins that version 0.1.0 took for one disk.
+//! Which record is a disk's: after a move, beside a twin, and where it has two.
 
 use super::*;
+use crate::engine::format::record::Record;
 use crate::lifecycle::decision::{DirtyChoice, Refusal};
 use crate::lifecycle::identity::{Configured, Identity};
 use crate::lifecycle::request::AttachRequest;
@@ -60,4 +61,24 @@ fn dirty_data_is_missed_after_a_move_and_stays_given_up_after_the_move_back() {
         host.rig.has_cache.set(true);
         assert_eq!(serve_as(&host, "data", &first, None), None);
     }
+}
+
+#[test]
+fn a_note_that_was_put_back_does_not_choose_a_free_record_over_dirty_data() {
+    let (host, identity) = (Host::new(8 * MIB, MIB, 1), Identity::new("wwid:1", None));
+    assert_eq!(serve_as(&host, "data", &identity, None), Some(false));
+    let (mut executor, layout) = (VirtualExecutor::default(), host.layout);
+    let device = host.rig.cache_device(&executor.runtime());
+    let leave_free_copy = async move {
+        let record = Record::read(&device, &layout, 0).await.unwrap().unwrap();
+        assert_eq!(record.name, "data");
+        record.freed().write(&device, &layout, 1).await.unwrap();
+    };
+    executor.run(leave_free_copy).unwrap();
+    let older_notes = host.rig.folder.contents().files.clone();
+    for _ in 0..2 {
+        assert_eq!(serve_as(&host, "data", &identity, None), Some(true));
+    }
+    host.rig.folder.contents().files = older_notes;
+    assert_eq!(serve_as(&host, "data", &identity, None), None);
 }
