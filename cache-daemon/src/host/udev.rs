@@ -27,10 +27,18 @@ impl Links {
         self.0.join(format!(".{}", device.file_name().unwrap_or_default().display()))
     }
 
-    /// The name that was announced for a device.
-    pub fn name_of(&self, device: &Path) -> Option<String> {
+    fn announced(&self, device: &Path, key: &str) -> Option<String> {
         let note = fs::read_to_string(self.note_path(device)).ok()?;
-        Some(note.strip_prefix("RINGCACHE_NAME=")?.trim_end().to_owned())
+        note.lines().find_map(|line| Some(line.strip_prefix(key)?.strip_prefix('=')?.to_owned()))
+    }
+
+    pub fn name_of(&self, device: &Path) -> Option<String> {
+        self.announced(device, "RINGCACHE_NAME")
+    }
+
+    /// The tag of the disk that a device last showed. Version 0.1.0 announced none.
+    pub fn tag_of(&self, device: &Path) -> Option<u64> {
+        self.announced(device, "RINGCACHE_TAG")?.parse().ok()
     }
 
     fn is_linked(&self, name: &str, device: &Path) -> io::Result<bool> {
@@ -46,7 +54,7 @@ impl Links {
     }
 
     /// Call it before the device appears.
-    pub fn announce(&self, name: &str, device: &Path) -> io::Result<()> {
+    pub fn announce(&self, name: &str, tag: u64, device: &Path) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o755).create(&self.0)?;
         fs::set_permissions(&self.0, fs::Permissions::from_mode(0o755))?;
         if !self.is_linked(name, device)? {
@@ -58,7 +66,7 @@ impl Links {
                 }
             }
         }
-        fs::write(self.note_path(device), format!("RINGCACHE_NAME={name}\n"))
+        fs::write(self.note_path(device), format!("RINGCACHE_NAME={name}\nRINGCACHE_TAG={tag}\n"))
     }
 
     /// udev may have been first, and there may be no udev.
@@ -82,7 +90,7 @@ mod tests {
         let path = |name: &str| folder.path().canonicalize().unwrap().join(name);
         let links = Links(path("ringcache"));
         let create = |name: &str, device: &str| {
-            links.announce(name, &path(device))?;
+            links.announce(name, 7, &path(device))?;
             fs::write(path(device), "")?;
             links.link(name, &path(device))
         };
@@ -90,7 +98,10 @@ mod tests {
         fs::remove_file(path("ublkb0")).unwrap();
         create("data", "ublkb0").unwrap();
         assert!(!path("ringcache/old").exists());
-        assert_eq!(fs::read(path("ringcache/.ublkb0")).unwrap(), b"RINGCACHE_NAME=data\n");
+        let note = fs::read(path("ringcache/.ublkb0")).unwrap();
+        assert_eq!(note, b"RINGCACHE_NAME=data\nRINGCACHE_TAG=7\n");
+        assert_eq!(links.name_of(&path("ublkb0")).unwrap(), "data");
+        assert_eq!(links.tag_of(&path("ublkb0")), Some(7));
         // A takeover finds the link in place.
         create("data", "ublkb0").unwrap();
         assert!(create("data", "ublkb1").unwrap_err().to_string().contains("another disk"));

@@ -51,8 +51,10 @@ pub(super) async fn dirty_bytes(
 /// Orders the records of one disk, of which failed writes can leave several. The note only breaks
 /// ties, since one that was put back would vouch for an older record.
 pub(super) fn rank(record: &Record, notes: &Notes) -> impl Ord + use<> {
-    let is_newest = matches!(Lineage::of(record, notes), Lineage::Newest(_));
-    (record.generation.number, is_newest, !record.is_free())
+    let (lineage, number) = (Lineage::of(record, notes), record.generation.number);
+    // Version 0.1.0 counts no generations, and may have been run again since this one.
+    let is_uncounted = number == 0 && !record.is_free() && lineage != Lineage::Superseded;
+    (is_uncounted, number, matches!(lineage, Lineage::Newest(_)), !record.is_free())
 }
 
 fn available_segments(layout: &Layout, idle: &[CatalogEntry]) -> u32 {

@@ -71,10 +71,13 @@ pub enum Refusal {
     DoubtfulDirtyData { name: String, doubt: Doubt, dirty_bytes: u64 },
     #[error(
         "{name}: {cache} may hold dirty data for it{}; start with that cache, or choose \
-         --discard-dirty {name} to take the disk as it is",
-        .doubt.map(|doubt| format!(", and this one will not do: {doubt}")).unwrap_or_default()
+         --discard-dirty {name} to take the disk as it is{}",
+        .doubt.map(|doubt| format!(", and this one will not do: {doubt}")).unwrap_or_default(),
+        .dirty_bytes.map(|bytes| {
+            format!(", which also gives up {} of dirty data in this cache", format_size(bytes))
+        }).unwrap_or_default()
     )]
-    NeedsOtherCache { name: String, cache: String, doubt: Option<Doubt> },
+    NeedsOtherCache { name: String, cache: String, doubt: Option<Doubt>, dirty_bytes: Option<u64> },
     #[error(
         "{name}: the cache knows this name as {known}, and the path leads to another disk; check \
          the path, or if the disk was replaced, detach {name} or format the cache"
@@ -88,12 +91,17 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    pub(super) fn needs_other_cache(name: &str, notes: &Notes, doubt: Option<Doubt>) -> Self {
+    pub(super) fn needs_other_cache(
+        name: &str,
+        notes: &Notes,
+        doubt: Option<Doubt>,
+        dirty_bytes: Option<u64>,
+    ) -> Self {
         let cache = notes.write_back.found().or(notes.alias_write_back.as_ref()).map_or_else(
             || "its note in the state folder is unreadable, and a cache".to_owned(),
             |label| format!("the cache that was at {}", label.path),
         );
-        Self::NeedsOtherCache { name: name.to_owned(), cache, doubt }
+        Self::NeedsOtherCache { name: name.to_owned(), cache, doubt, dirty_bytes }
     }
 }
 
@@ -151,14 +159,20 @@ pub fn decide(evidence: &Evidence, choice: Option<DirtyChoice>) -> Result<Attach
         });
     let has_own_log = log.is_some() && other_disk.is_none();
     // Keeping is a choice only where this cache has dirty data that may stand for what is missed.
-    let is_this_cache = notes.write_back.found().is_some_and(|it| it.cache_id == evidence.cache_id);
+    // A disk that has moved back finds its own note from before the move, which a choice has settled.
+    let was_changed = notes.last_use.found().is_some_and(|it| it.standing == Standing::Changed);
+    let labels =
+        [notes.write_back.found(), notes.alias_write_back.as_ref().filter(|_| was_changed)];
+    let is_this_cache = labels.into_iter().flatten().any(|it| it.cache_id == evidence.cache_id);
     let is_elsewhere = notes.alias_write_back.as_ref().is_some_and(is_another_cache)
         || evidence.lineage() == Some(Lineage::Superseded)
             && notes.write_back.found().is_some_and(is_another_cache);
     let is_settled =
         discards || dirty_log.is_some() && (has_own_log || is_this_cache) && !is_elsewhere;
     if needs_other_cache && (!is_settled || doubt == Some(Doubt::Obsolete) && choice.is_none()) {
-        return Err(Refusal::needs_other_cache(name, notes, doubt.filter(|_| has_own_log)));
+        let (doubt, dirty_bytes) =
+            (doubt.filter(|_| has_own_log), dirty_log.map(|it| it.dirty_bytes));
+        return Err(Refusal::needs_other_cache(name, notes, doubt, dirty_bytes));
     }
     // The operator has to choose then, whatever else is known about the log.
     let doubt = doubt.or(needs_other_cache.then_some(Doubt::Superseded));

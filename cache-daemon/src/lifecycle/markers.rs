@@ -190,8 +190,10 @@ impl StateFolder {
         let mut former = self.notes(former_key);
         // One disk's former identity can be the present one of another.
         let is_of_another = former.last_use.found().is_some_and(|it| it.generation.number > 0);
-        // That version may have been run again since this one.
-        let is_newer = self.note(former_key, LAST_USE, parse_cache_id).found().is_some();
+        // That version may have been run again since this one. A refusal rewrites its note as JSON.
+        let names_cache = former.last_use.found().is_some_and(|it| it.generation.id != 0);
+        let is_newer = self.note(former_key, LAST_USE, parse_cache_id).found().is_some()
+            || names_cache && former.write_back.exists();
         if former.is_blank() || is_of_another || own.last_use.exists() && !is_newer {
             return None;
         }

@@ -94,7 +94,7 @@ pub async fn check_new_cache(
         if (needs_other_cache(&notes, own, None) || notes.alias_write_back.is_some())
             && choices.get(name) != Some(&DirtyChoice::Discard)
         {
-            return Err(Refusal::needs_other_cache(name, &notes, None).into());
+            return Err(Refusal::needs_other_cache(name, &notes, None, None).into());
         }
     }
     Ok(())
@@ -143,22 +143,25 @@ impl<S: Clone> Local<S> {
             let record = &entry.record;
             let is_best = seen.insert(record.identity.clone());
             let is_new = |disk: Candidate| !known.iter().any(|it| disk.owns(&it.record));
-            let taker = find(disks, |disk| is_best && disk.owns(record))
-                .or_else(|| find(disks, |disk| disk.would_replace(record) && is_new(disk)));
+            let owner = find(disks, |disk| is_best && disk.owns(record));
+            let taker =
+                owner.or_else(|| find(disks, |disk| disk.would_replace(record) && is_new(disk)));
+            // A copy of the disk must not be offered dirty data that the disk itself has moved past.
+            let is_wanted = owner.is_some() || taker.is_some() && !is_obsolete;
             let is_missing =
                 |disk: &Configured| disk.name == record.name && disk.identity.is_none();
             // A disk that is here will be asked about at its attach, or when that has failed.
-            let dirty = match taker {
-                Some(_) => record.may_be_dirty.then_some(0),
-                None if is_obsolete => None,
-                None => dirty_bytes(&**device, cache.layout, &entry)
+            let dirty = match (is_wanted, is_obsolete) {
+                (true, _) => record.may_be_dirty.then_some(0),
+                (false, true) => None,
+                (false, false) => dirty_bytes(&**device, cache.layout, &entry)
                     .await
                     .map_err(failed)?
                     .map(|it| it.0),
             };
-            if taker.is_none() && dirty.is_none() {
+            if !is_wanted && dirty.is_none() {
                 // It can stay known, so that it can be missed.
-                let stays = is_best && disks.iter().any(is_missing);
+                let stays = taker.is_some() || is_best && disks.iter().any(is_missing);
                 let log_id = if stays { self.random_id() } else { 0 };
                 let Some(mut entry) = cache.take_number(entry.number) else { continue };
                 let emptied =

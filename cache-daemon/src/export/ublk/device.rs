@@ -30,6 +30,14 @@ fn tag_of(name: &str, disk_identity: &str) -> u64 {
     XxHash3_64::oneshot(format!("ringcache/{name}/{disk_identity}").as_bytes())
 }
 
+/// Whether a device with this tag in the kernel shows the disk. That tag cannot be changed, and
+/// twins share a former one, so that counts only until this version has announced the exact one.
+fn shows(name: &str, identity: &Identity, kernel_tag: u64, announced_tag: Option<u64>) -> bool {
+    let exact = tag_of(name, &identity.text);
+    let former = identity.former.as_ref().map(|former| tag_of(name, former));
+    [Some(exact), former].contains(&Some(kernel_tag)) && announced_tag.is_none_or(|it| it == exact)
+}
+
 /// Opens a block device exclusively, or says who uses it or one of its partitions.
 fn claim(device: DeviceId) -> Result<Option<File>, String> {
     let (path, started) = (device.block_path(), Instant::now());
@@ -78,11 +86,9 @@ impl Devices {
             let name = Links::of_host().name_of(&found.id.block_path());
             let has_name = name.as_ref() == Some(&self.name) && !found.is_served;
             let name = name.unwrap_or(self.name.clone());
-            let is_tagged = |identity: &String| tag_of(&name, identity) == found.tag;
-            let is_of_this_disk = self.identity.as_ref().is_some_and(|identity| {
-                is_tagged(&identity.text) && (found.is_own || !found.is_served)
-                    || identity.former.iter().any(is_tagged) && !found.is_served
-            });
+            let announced_tag = Links::of_host().tag_of(&found.id.block_path());
+            let is_of_this_disk = (found.is_own || !found.is_served)
+                && self.identity.iter().any(|it| shows(&name, it, found.tag, announced_tag));
             let (shape, is_wanted) = (found.shape, self.hooks.is_some());
             let wants_name = is_wanted || self.identity.is_none();
             (is_of_this_disk || has_name && wants_name)
@@ -143,7 +149,8 @@ impl Devices {
     /// Returns once the device takes requests. Its queue must be served by then.
     fn publish(&self, device: DeviceId) -> io::Result<()> {
         let (links, path) = (Links::of_host(), device.block_path());
-        (links.announce(&self.name, &path))
+        let tag = self.identity.as_ref().map_or(0, |identity| tag_of(&self.name, &identity.text));
+        (links.announce(&self.name, tag, &path))
             .and_then(|()| self.driver.start(device))
             .and_then(|()| links.link(&self.name, &path))
             .inspect_err(|_| self.give_up(device))
@@ -258,5 +265,24 @@ impl Export for BlockDevice {
                 queue.leave().await;
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_of_version_0_1_0_is_not_a_twins_once_its_disk_has_been_served() {
+        let twin = Identity::new("file:1 on 2", Some("file:1"));
+        let kernel_tag = tag_of("data", "file:1");
+        for origin in [Identity::new("file:1 on 1", Some("file:1")), Identity::new("file:1", None)]
+        {
+            assert!(shows("data", &origin, kernel_tag, None));
+            let announced_tag = Some(tag_of("data", &origin.text));
+            assert!(shows("data", &origin, kernel_tag, announced_tag));
+            assert!(!shows("data", &twin, kernel_tag, announced_tag));
+        }
+        assert!(!shows("data", &Identity::new("file:2", None), kernel_tag, None));
     }
 }

@@ -95,8 +95,23 @@ fn keeping_one_caches_dirty_data_does_not_give_up_anothers() {
     for evidence in [superseded, moved] {
         let kept = decide(&evidence, Some(DirtyChoice::Keep));
         assert!(matches!(kept, Err(Refusal::NeedsOtherCache { .. })), "{kept:?}");
+        assert!(kept.unwrap_err().to_string().contains("also gives up 4"));
         assert!(decide(&evidence, Some(DirtyChoice::Discard)).is_ok());
     }
+}
+
+#[test]
+fn a_disk_that_moves_back_can_keep_its_dirty_data_though_its_old_note_names_an_earlier_cache() {
+    let mut moved = evidence();
+    moved.record = None;
+    moved.log.as_mut().unwrap().other_disk = Some(("at another port".into(), false));
+    moved.notes.alias_write_back = moved.notes.write_back.found().cloned();
+    moved.notes.write_back = Note::Found(CacheLabel { cache_id: Some(2), ..CacheLabel::default() });
+    assert!(decide(&moved, Some(DirtyChoice::Keep)).is_err());
+    moved.notes.last_use = noted(NEWEST, Standing::Changed);
+    assert!(decide(&moved, None).is_err());
+    let plan = decide(&moved, Some(DirtyChoice::Keep)).unwrap();
+    assert_eq!(plan.log, LogPlan::Salvage(Doubt::OtherDisk));
 }
 
 #[test]
