@@ -79,6 +79,7 @@ pub struct Medium {
     pub boot: u64,
     /// The writes that the partition's own counter has seen.
     pub counted: u64,
+    /// When a write last began or landed.
     pub last_write_ns: u64,
     pub read_bytes: u64,
     pub latency_ns: u64,
@@ -296,10 +297,12 @@ impl Device for SimulatedDevice {
 
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
         let bytes = offset_bytes..offset_bytes + part.len() as u64;
+        self.medium.borrow_mut().last_write_ns = self.runtime.now_ns();
         self.operation(bytes, move |medium| medium.write(offset_bytes, data.part(part)))
     }
 
     fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
+        self.medium.borrow_mut().last_write_ns = self.runtime.now_ns();
         self.operation(bytes.clone(), move |medium| {
             if how == Zeroing::Discard && !medium.discards_work {
                 return Err(io::ErrorKind::Unsupported.into());

@@ -18,7 +18,7 @@ use super::identity::{Candidate, check_not_a_cache, is_replaceable};
 use super::markers::{LastUse, Markers, Note, Standing};
 use super::request::{AttachRequest, DiskKind, Equipment};
 use super::state::Event;
-use crate::device::Shape;
+use crate::device::{Shape, Stamp};
 use crate::engine::flash::Staleness;
 use crate::engine::flash::recovery::{Recovered, SalvageError};
 use crate::engine::flash::setup::FlashSetup;
@@ -207,10 +207,19 @@ impl<S: Clone + 'static> Attach<S> {
                 && own_log.is_none_or(|log| log.standing == Standing::Current)
         });
         let may_have_grown = surviving_shape(&survivors, name, self.shape()).is_some();
-        let by_note = match change::compare(last_use.stamp, device.stamp()) {
+        let since = |stamp: Option<Stamp>| match change::compare(stamp, device.stamp()) {
             Change::Found(Sign::FileTime) if self.offer.shape != self.shape() => Change::Unknown,
             change => change,
         };
+        let by_note = since(last_use.stamp);
+        // A note that was put back can pass for the newer one, so it must speak for a survivor itself.
+        let has_noted_stop = last_use.stamp.is_some_and(|it| it.boot == device.stamp().boot);
+        let superseded =
+            record.as_ref().filter(|it| Lineage::of(it, &notes) == Lineage::Superseded);
+        let by_older_record = superseded
+            .filter(|_| !survivors.is_empty() && !has_noted_stop)
+            .map(|record| since(record.stamp))
+            .filter(|change| matches!(change, Change::Found(_)));
         let change = match comparable {
             _ if is_remote_copy => Change::Unknown,
             _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
@@ -228,7 +237,7 @@ impl<S: Clone + 'static> Attach<S> {
                     (change, _) => change,
                 }
             }
-            None => by_note,
+            None => by_older_record.unwrap_or(by_note),
         };
         let cache_id = self.local.cache().map(|(cache, _)| cache.layout.cache_id);
         let (name, shape) = (name.clone(), self.shape());
@@ -377,7 +386,7 @@ impl<S: Clone + 'static> Attach<S> {
             Err(error) if plan.uses_choice => return Err(error),
             Err(error) if has_cache || noted.is_some() => tracing::warn!("{name}: {error}"),
             Err(_) => {}
-            Ok(()) => self.confirm_first_note().await?,
+            Ok(()) => self.confirm_note().await?,
         }
         if plan.uses_choice {
             markers.disown_aliases().await?;
@@ -389,11 +398,10 @@ impl<S: Clone + 'static> Attach<S> {
         Ok(())
     }
 
-    /// From then on, a note that is missing has been lost.
-    async fn confirm_first_note(&mut self) -> Result<()> {
+    /// From then on, a note that is missing or older has been lost or put back.
+    async fn confirm_note(&mut self) -> Result<()> {
         if let (Some((cache, device)), Some(CatalogEntry { record, number: record_number, .. })) =
             (self.local.cache(), &mut self.entry)
-            && record.noted_id == 0
         {
             record.noted_id = record.generation.id;
             record.write(&**device, &cache.layout, *record_number).await.map_err(cache_fails)?;

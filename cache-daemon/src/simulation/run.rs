@@ -144,6 +144,14 @@ impl Run {
         if choice.is_some() && !is_harmless && self.has_reason_to_doubt(drive) {
             drive.note(|it| it.meddled.consented = true);
         }
+        // A choice about a name takes the log of a disk that had that name. Only its notes remain.
+        let others = self.world.rig.drives.iter().filter(|it| !std::ptr::eq(&***it, drive));
+        for other in others.filter(|it| choice.is_some() && it.meddled().names) {
+            other.note(|it| {
+                it.meddled.cache = true;
+                it.meddled.consented |= it.meddled.notes_lost;
+            });
+        }
     }
 
     async fn attach(
@@ -250,6 +258,10 @@ impl Run {
     async fn format(&self, layout: Layout) -> Checked {
         let (world, rig) = (&self.world, &self.world.rig);
         let is_forced = world.must_format.get() || self.one_in(3);
+        // Item 3: without the notes, nothing shows a mounted filesystem what a format has cost it.
+        if !world.may_change_cache() {
+            rig.drives.iter().for_each(|drive| drop(drive.mounted.take()));
+        }
         world.note_for_all(|it| (it.cache, it.consented) = (true, it.consented || is_forced));
         self.endanger();
         self.is_formatting.set(true);

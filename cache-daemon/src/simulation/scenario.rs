@@ -66,15 +66,20 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
         });
     }
     let (is_sound, faults) = (run.is_sound(), rig.injected_faults());
+    // A write to a disk begins with one to the cache, which takes the stamp off the record.
+    let cache_busy_ns = std::mem::take(&mut rig.cache.borrow_mut().last_write_ns);
+    let is_cache_idle = runtime.now_ns() > cache_busy_ns + SECOND_NS;
     for (index, drive) in rig.drives.iter().enumerate() {
         let mut medium = drive.medium.borrow_mut();
         let quiet_ns = QUIET_NS + 2 * MAX_DELAY * medium.latency_ns;
         let busy_ns = std::mem::take(&mut medium.last_write_ns);
         if let Some(served) = run.served[index].take().filter(|_| is_sound && rig.has_cache.get()) {
-            let is_quiet = runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
+            let is_quiet =
+                is_cache_idle && runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
             drive.note(|it| it.was_quiet = is_quiet && run.is_detaching.get() != Some(index));
         }
-        if !is_sound {
+        // What a failed flush has doomed can vanish from a disk after later, sound runs.
+        if !is_sound || medium.has_doomed_writes() {
             drive.note(|it| it.all_faults = it.all_faults.min(faults.saturating_sub(1)));
         }
         if run.is_detaching.get() == Some(index) {

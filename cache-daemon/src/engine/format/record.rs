@@ -39,7 +39,7 @@ pub struct Record {
     /// Present only after a clean stop.
     pub closed: Option<Closed>,
     pub generation: Generation,
-    /// The id of the generation that the state folder had when this one began, or 0.
+    /// The id of the latest generation that the state folder is known to have had, or 0.
     pub noted_id: u64,
 }
 

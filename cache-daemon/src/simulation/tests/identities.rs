@@ -128,3 +128,14 @@ fn a_copy_of_a_disk_is_not_given_dirty_data_that_the_disk_has_moved_past() {
     }
     assert_eq!(serve_as(&host, "data", &Identity::new("file:2", None), None), Some(false));
 }
+
+#[test]
+fn notes_from_before_the_last_attach_do_not_vouch_for_dirty_data() {
+    let (host, identity) = (Host::new(8 * MIB, MIB, 1), Identity::new("wwid:1", None));
+    assert_eq!(serve_as(&host, "data", &identity, None), Some(false));
+    let older_notes = host.rig.folder.contents().files.clone();
+    assert_eq!(serve_as(&host, "data", &identity, None), Some(true));
+    host.rig.folder.contents().files = older_notes;
+    assert_eq!(serve_as(&host, "data", &identity, None), None);
+    assert!(serve_as(&host, "data", &identity, Some(DirtyChoice::Keep)).is_some());
+}
