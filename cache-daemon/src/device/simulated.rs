@@ -81,6 +81,8 @@ pub struct Medium {
     pub counted: u64,
     /// When a write last began or landed.
     pub last_write_ns: u64,
+    /// If there are any, only writes at these offsets count for that.
+    pub watched_offsets: Vec<u64>,
     pub read_bytes: u64,
     pub latency_ns: u64,
     random: Rng,
@@ -102,6 +104,7 @@ impl Medium {
             boot: 1,
             counted: 0,
             last_write_ns: 0,
+            watched_offsets: Vec::new(),
             read_bytes: 0,
             latency_ns,
             random: Rng::with_seed(seed),
@@ -158,6 +161,12 @@ impl Medium {
         for write in &unflushed {
             let bytes = write.offset..write.offset + write.data.len();
             self.visible[bytes.clone()].copy_from_slice(&self.stable[bytes]);
+        }
+    }
+
+    fn note_write(&mut self, offset_bytes: u64, now_ns: u64) {
+        if self.watched_offsets.is_empty() || self.watched_offsets.contains(&offset_bytes) {
+            self.last_write_ns = now_ns;
         }
     }
 
@@ -266,7 +275,7 @@ impl SimulatedDevice {
                 let landed = medium.landed;
                 let result = effect(&mut medium);
                 if medium.landed != landed {
-                    medium.last_write_ns = this.runtime.now_ns();
+                    medium.note_write(bytes.start, this.runtime.now_ns());
                 }
                 result
             };
@@ -297,12 +306,12 @@ impl Device for SimulatedDevice {
 
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
         let bytes = offset_bytes..offset_bytes + part.len() as u64;
-        self.medium.borrow_mut().last_write_ns = self.runtime.now_ns();
+        self.medium.borrow_mut().note_write(offset_bytes, self.runtime.now_ns());
         self.operation(bytes, move |medium| medium.write(offset_bytes, data.part(part)))
     }
 
     fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
-        self.medium.borrow_mut().last_write_ns = self.runtime.now_ns();
+        self.medium.borrow_mut().note_write(bytes.start, self.runtime.now_ns());
         self.operation(bytes.clone(), move |medium| {
             if how == Zeroing::Discard && !medium.discards_work {
                 return Err(io::ErrorKind::Unsupported.into());

@@ -36,6 +36,8 @@ struct Attach<S> {
     markers: Rc<Markers>,
     offer: Offer,
     was_elsewhere: bool,
+    /// The highest that the cache has for this disk.
+    generation_number: u64,
     entry: Option<CatalogEntry>,
     log: Option<Recovered>,
     disk: Option<Rc<AttachedDisk<S>>>,
@@ -61,9 +63,19 @@ impl<S: Clone + 'static> Local<S> {
         let others = others.filter_map(|(_, state)| state.absence()?.identity.clone());
         request.others.extend(others.filter(|other| other.text != request.identity.text));
         let markers = Rc::new(self.markers(&name, &request.identity).await);
-        let (offer, was_elsewhere, entry, log, disk) = Default::default();
+        let (offer, was_elsewhere, generation_number, entry, log, disk) = Default::default();
         let local = self.clone();
-        let mut attach = Attach { local, request, markers, offer, was_elsewhere, entry, log, disk };
+        let mut attach = Attach {
+            local,
+            request,
+            markers,
+            offer,
+            was_elsewhere,
+            generation_number,
+            entry,
+            log,
+            disk,
+        };
         match attach.run(equip).await {
             Ok(disk) => {
                 table.transition(&name, Event::Publish(handle(&disk)))?;
@@ -178,7 +190,8 @@ impl<S: Clone + 'static> Attach<S> {
         let candidate = Candidate { name, identity, others };
         let (mut record, mut log): (Option<Record>, Option<LogFacts>) = (None, None);
         if let Some((cache, cache_device)) = self.local.cache() {
-            let Taken { entry, own_record } = cache.take(candidate, &notes)?;
+            let Taken { entry, own_record, generation_number } = cache.take(candidate, &notes)?;
+            self.generation_number = generation_number;
             let entry = self.entry.insert(entry);
             record = own_record;
             if !entry.record.is_free() {
@@ -331,9 +344,8 @@ impl<S: Clone + 'static> Attach<S> {
         let AttachRequest { name, identity, device, kind, .. } = &self.request;
         let (markers, noted) =
             (self.markers.clone(), evidence.notes.last_use.found().map(|it| it.generation));
-        let numbers = [noted, evidence.record.as_ref().map(|record| record.generation)];
-        let highest = numbers.into_iter().flatten().map(|it| it.number).max();
-        let generation = self.local.generation_after(highest.unwrap_or(0));
+        let highest = self.generation_number.max(noted.map_or(0, |it| it.number));
+        let generation = self.local.generation_after(highest);
         if let Err(error) = markers.migrate().await {
             tracing::warn!("{name}: {error}");
         }
@@ -478,6 +490,10 @@ impl<S: Clone + 'static> Attach<S> {
             AttachedDisk::new(local, &self.request, markers, volume, offer, settings, plan.log);
         // What recovery has accepted must not be taken for an unfinished write by the next one.
         let _ = disk.volume.secure_dirty_data().await;
+        // A note on dirty data that stayed would blame a later failure of the cache on this disk.
+        if mode != Mode::WriteBack && !has_dirty_data && self.markers.notes.write_back.exists() {
+            let _ = disk.drain().await;
+        }
         Ok(self.disk.insert(disk).clone())
     }
 }

@@ -29,6 +29,8 @@ pub(super) struct Taken {
     pub entry: CatalogEntry,
     /// The record of this very disk, which is the entry's unless that is new or another disk's.
     pub own_record: Option<Record>,
+    /// The highest in any record of this disk, which its next generation must pass.
+    pub generation_number: u64,
 }
 
 pub(super) fn cache_fails(path: &str, error: &io::Error) -> anyhow::Error {
@@ -113,7 +115,9 @@ impl SharedCache {
         let (index, _) = chosen
             .context("the cache has no room for another disk; use a larger cache, or detach one")?;
         let own_record = own.map(|(_, record)| record.clone());
-        Ok(Taken { entry: idle.remove(index), own_record })
+        let numbers = records().filter(|(_, it)| disk.owns(it)).map(|(_, it)| it.generation.number);
+        let generation_number = numbers.max().unwrap_or(0);
+        Ok(Taken { entry: idle.remove(index), own_record, generation_number })
     }
 
     /// `None` if a disk has taken it.

@@ -36,6 +36,8 @@ pub struct Meddled {
 #[derive(Clone, Debug, Default)]
 pub struct History {
     pub meddled: Meddled,
+    /// The names that its record may have: the last one served, and those tried since.
+    pub names: Vec<String>,
     /// The cache has had reason to forget its clean data.
     pub may_be_cold: bool,
     /// Its own counter has started again.
@@ -54,6 +56,14 @@ pub struct History {
     pub cache_faults: u64,
     pub disk_faults: u64,
     pub all_faults: u64,
+}
+
+impl History {
+    /// Item 3: only the cache still knows what the disk lacks, or that it has changed.
+    pub fn depends_on_cache(&self) -> bool {
+        let Meddled { notes_lost, notes_damaged, needs_evidence, replaced, .. } = self.meddled;
+        notes_lost && self.has_ever_written_back || needs_evidence && notes_damaged || replaced
+    }
 }
 
 pub struct Drive {

@@ -70,11 +70,7 @@ impl World {
 
     /// Item 3: the state folder and the newest cache are not both taken away.
     pub fn may_change_cache(&self) -> bool {
-        !self.any(|History { meddled, has_ever_written_back, .. }| {
-            meddled.notes_lost && *has_ever_written_back
-                || meddled.needs_evidence && meddled.notes_damaged
-                || meddled.replaced
-        })
+        !self.any(History::depends_on_cache)
     }
 
     fn change_cache(&self, random: &mut Rng) {

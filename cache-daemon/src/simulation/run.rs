@@ -45,6 +45,7 @@ pub struct Run {
     /// The executor's steps until the daemon dies.
     pub steps_left: Cell<u32>,
     pub faults_before: u64,
+    damage_before: u64,
     /// By the drive's index.
     pub served: Vec<RefCell<Option<Served>>>,
     pub volumes: RefCell<Vec<Rc<Volume>>>,
@@ -68,6 +69,7 @@ impl Run {
             steps_left: Cell::new(random.u32(1..most_steps)),
             random: RefCell::new(random),
             faults_before: world.rig.injected_faults(),
+            damage_before: world.rig.cache_faults.damage.get(),
             served: world.rig.drives.iter().map(|_| RefCell::default()).collect(),
             volumes: RefCell::default(),
             is_detaching: Cell::new(None),
@@ -108,12 +110,21 @@ impl Run {
         self.steps_left.set(1);
     }
 
+    /// The other disks whose record may still have this one's name.
+    fn earlier_holders(&self, drive: &Drive) -> impl Iterator<Item = &Rc<Drive>> {
+        let name = drive.name.borrow().clone();
+        self.world.rig.drives.iter().filter(move |other| {
+            *other.name.borrow() != name && other.history.borrow().names.contains(&name)
+        })
+    }
+
     /// Whether anything has happened that may put a disk's cached data in doubt.
     fn has_reason_to_doubt(&self, drive: &Drive) -> bool {
         let history = drive.history.borrow();
         // A filesystem that stays mounted keeps its old size, and loses nothing.
         let grown = history.meddled.grown && drive.mounted.borrow().is_none();
         Meddled { grown, ..history.meddled } != Meddled::default()
+            || self.earlier_holders(drive).next().is_some()
             || self.world.rig.injected_faults() > history.all_faults
     }
 
@@ -145,8 +156,7 @@ impl Run {
             drive.note(|it| it.meddled.consented = true);
         }
         // A choice about a name takes the log of a disk that had that name. Only its notes remain.
-        let others = self.world.rig.drives.iter().filter(|it| !std::ptr::eq(&***it, drive));
-        for other in others.filter(|it| choice.is_some() && it.meddled().names) {
+        for other in self.earlier_holders(drive).filter(|_| choice.is_some()) {
             other.note(|it| {
                 it.meddled.cache = true;
                 it.meddled.consented |= it.meddled.notes_lost;
@@ -170,6 +180,7 @@ impl Run {
         tracing::info!("attaching {name} with {choice:?}: {history:?}");
         self.note_choice(drive, choice);
         drive.note(|it| (it.has_stopped, it.was_quiet) = (false, false));
+        drive.note(|it| it.names.push(name.clone()));
         if settings.mode == Mode::WriteBack {
             drive.may_write_back();
         }
@@ -223,10 +234,17 @@ impl Run {
         Ok(())
     }
 
+    /// Item 5: after a kill, unflushed data that has rotted looks like a write that never finished.
+    pub fn excuse_rot(&self, drive: &Drive) {
+        let has_rotted = self.world.rig.cache_faults.damage.get() > self.damage_before;
+        drive.checker.borrow_mut().crash(has_rotted && drive.history.borrow().may_be_dirty);
+    }
+
     fn begin_serving(&self, index: usize, volume: &Volume, is_resumed: bool, mode: Mode) {
         let (rig, drive) = (&self.world.rig, &self.world.rig.drives[index]);
         let (has_dirty_data, stats) = (volume.health().has_dirty_data(), volume.stats());
         let is_stable = !rig.media().any(|medium| medium.borrow().has_doomed_writes());
+        self.excuse_rot(drive);
         if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed, is_stable) {
             self.fail(violation);
         }
@@ -242,7 +260,7 @@ impl Run {
                 (it.meddled.notes_damaged || it.meddled.notes_lost) && self.faults_before > 0;
             it.meddled = Meddled { notes_lost: is_folder_full, ..Meddled::default() };
             (it.may_be_cold, it.all_faults) = (!rig.has_cache.get(), self.faults_before);
-            it.was_rescanned = false;
+            (it.was_rescanned, it.names) = (false, vec![volume.name().to_owned()]);
             it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
             let has_cache_failed = volume.health().has(Fault::CacheFailed);
             if !has_dirty_data && !volume.health().has(Fault::FlushFailed) && !has_cache_failed {
@@ -259,8 +277,8 @@ impl Run {
         let (world, rig) = (&self.world, &self.world.rig);
         let is_forced = world.must_format.get() || self.one_in(3);
         // Item 3: without the notes, nothing shows a mounted filesystem what a format has cost it.
-        if !world.may_change_cache() {
-            rig.drives.iter().for_each(|drive| drop(drive.mounted.take()));
+        for drive in rig.drives.iter().filter(|it| it.history.borrow().depends_on_cache()) {
+            drive.mounted.take();
         }
         world.note_for_all(|it| (it.cache, it.consented) = (true, it.consented || is_forced));
         self.endanger();

@@ -41,7 +41,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
     let is_full = random.f64() < world.meddling_chance / 10.0 && world.may_damage_notes(true);
     rig.folder.contents().is_full = is_full;
     world.note_for_all(|it| it.notes_lost |= is_full);
-    let (runtime, damage_before) = (executor.runtime(), rig.cache_faults.damage.get());
+    let runtime = executor.runtime();
     let run = Run::new(world, runtime.clone(), random.fork());
     let ended = executor.run_while(run.clone().play(), || {
         run.steps_left.update(|steps| steps - 1);
@@ -66,16 +66,16 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
         });
     }
     let (is_sound, faults) = (run.is_sound(), rig.injected_faults());
-    // A write to a disk begins with one to the cache, which takes the stamp off the record.
-    let cache_busy_ns = std::mem::take(&mut rig.cache.borrow_mut().last_write_ns);
-    let is_cache_idle = runtime.now_ns() > cache_busy_ns + SECOND_NS;
+    // A write to a disk begins with one to its record, which takes the stamp off.
+    let record_write_ns = std::mem::take(&mut rig.cache.borrow_mut().last_write_ns);
+    let are_records_idle = runtime.now_ns() > record_write_ns + SECOND_NS;
     for (index, drive) in rig.drives.iter().enumerate() {
         let mut medium = drive.medium.borrow_mut();
         let quiet_ns = QUIET_NS + 2 * MAX_DELAY * medium.latency_ns;
         let busy_ns = std::mem::take(&mut medium.last_write_ns);
         if let Some(served) = run.served[index].take().filter(|_| is_sound && rig.has_cache.get()) {
             let is_quiet =
-                is_cache_idle && runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
+                are_records_idle && runtime.now_ns() > busy_ns.max(served.since_ns) + quiet_ns;
             drive.note(|it| it.was_quiet = is_quiet && run.is_detaching.get() != Some(index));
         }
         // What a failed flush has doomed can vanish from a disk after later, sound runs.
@@ -98,11 +98,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
     if is_power_cut {
         rig.cut_power();
     }
-    for drive in rig.drives.iter().filter(|_| !is_power_cut) {
-        // Item 5: unflushed data that rots before a kill looks like a write that never finished.
-        let has_rotted = rig.cache_faults.damage.get() > damage_before;
-        drive.checker.borrow_mut().crash(has_rotted && drive.history.borrow().may_be_dirty);
-    }
+    rig.drives.iter().filter(|_| !is_power_cut).for_each(|drive| run.excuse_rot(drive));
     Ok(())
 }
 

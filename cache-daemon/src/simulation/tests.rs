@@ -6,8 +6,8 @@ use super::clients::Client;
 use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::{Tally, fuzzing, simulate};
-use crate::device::Zeroing;
 use crate::device::simulated::Medium;
+use crate::device::{Device, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::superblock;
 use crate::engine::format::superblock::Contents;
@@ -263,5 +263,31 @@ fn forged_marks_cause_no_panic() {
                 .into_iter()
                 .for_each(|[offset, value]| fuzzing::recovery(&[sector, offset, value, 0]));
         }
+    }
+}
+
+#[test]
+fn a_format_whose_last_flush_failed_does_not_cost_later_dirty_data() {
+    for seed in 0..10 {
+        let host = Host::new(MIB, 64 * KIB, seed);
+        let (mut executor, layout) = (VirtualExecutor::default(), host.layout);
+        let (cache, device) = (host.rig.cache.clone(), host.rig.cache_device(&executor.runtime()));
+        let format = async move {
+            superblock::format(&device, &layout).await.unwrap();
+            // The superblocks can be read, but are not on stable storage.
+            for offset in layout.superblock_offsets() {
+                let page = Rc::new(device.read(offset, device.buffer(4096)).await.unwrap());
+                device.zero(offset..offset + 4096, Zeroing::KeepAllocated).await.unwrap();
+                device.flush().await.unwrap();
+                device.write(offset, page, 0..4096).await.unwrap();
+                cache.borrow_mut().faults.flush_error_chance = 1.0;
+                device.flush().await.unwrap_err();
+                cache.borrow_mut().faults.flush_error_chance = 0.0;
+            }
+        };
+        executor.run(format).unwrap();
+        host.serve(Mode::WriteBack, async |client| client.write(0..8192, true).await.unwrap());
+        host.cut_power();
+        host.serve(Mode::WriteBack, async |client| client.read_all().await.unwrap());
     }
 }

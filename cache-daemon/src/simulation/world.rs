@@ -100,6 +100,8 @@ impl World {
         let blank: Vec<u8> = vec![0; layout.size_bytes as usize];
         let mut cache =
             Medium::new(blank, pick(random, &[512, 4096]), CACHE_LATENCY_NS, random.u64(..));
+        cache.watched_offsets =
+            (0..layout.records).flat_map(|it| layout.record_offsets(it)).collect();
         if random.u8(..4) == 0 {
             cache.faults = errors(random);
         }

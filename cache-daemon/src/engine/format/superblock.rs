@@ -142,12 +142,14 @@ async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::R
     Ok(is_signed || (first_sector..length_bytes as usize / SECTOR).any(is_foreign))
 }
 
-/// Writes both copies again if one is bad, before the other can go bad too.
-pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+/// Writes both copies again if one is bad, before the other can go bad too. So it does for a cache
+/// that `is_unused`, since a format whose last flush failed can leave copies that a power cut takes.
+pub async fn repair(device: &dyn Device, layout: &Layout, is_unused: bool) -> io::Result<()> {
     let offsets = layout.superblock_offsets();
     let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?;
-    if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
+    if is_unused || copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
         metadata::write_both(device, offsets, encode(layout, true)).await?;
+        device.flush().await?;
     }
     Ok(())
 }

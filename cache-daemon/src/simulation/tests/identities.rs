@@ -93,14 +93,19 @@ fn a_note_that_was_put_back_does_not_choose_a_free_record_over_dirty_data() {
 fn dirty_data_from_a_return_to_version_0_1_0_outranks_a_free_record_of_this_one() {
     let (host, identity) = (Host::new(8 * MIB, MIB, 1), Identity::new("wwid:1", None));
     assert_eq!(serve_as(&host, "data", &identity, None), Some(false));
-    copy_first_record(&host, 1, |record| record.freed());
+    copy_first_record(&host, 1, |it| Record {
+        generation: Generation { number: 5, id: 55 },
+        ..it.freed()
+    });
     copy_first_record(&host, 0, |it| Record {
         generation: Generation::default(),
         noted_id: 0,
         ..it
     });
     host.rig.folder.contents().files.clear();
-    assert_eq!(serve_as(&host, "data", &identity, None), Some(true));
+    for _ in 0..2 {
+        assert_eq!(serve_as(&host, "data", &identity, None), Some(true));
+    }
 }
 
 #[test]
