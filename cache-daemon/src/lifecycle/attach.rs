@@ -354,6 +354,7 @@ impl<S: Clone + 'static> Attach<S> {
         }
         let mut old_log_id: Option<u64> = None;
         if let (Some((cache, cache_device)), Some(entry)) = (self.local.cache(), &mut self.entry) {
+            cache.secure_first_use(&**cache_device).await.map_err(cache_fails)?;
             let (old, log) = (&entry.record, self.log.as_ref());
             let record = Record {
                 revision: old.revision,

@@ -1,6 +1,7 @@
 //! The cache of a running daemon: hands out its records to disks, and takes them back.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,6 +15,7 @@ use crate::engine::format::catalog::{Catalog, CatalogEntry};
 use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use crate::engine::format::pool::Pool;
 use crate::engine::format::record::Record;
+use crate::engine::format::superblock;
 use crate::runtime::locked;
 
 pub struct SharedCache {
@@ -22,6 +24,8 @@ pub struct SharedCache {
     pub(super) pool: Arc<Pool>,
     /// The entries that no disk has taken: free ones, and those of absent disks.
     idle: Mutex<Vec<CatalogEntry>>,
+    /// No disk has had a log in it since the start.
+    is_unused: AtomicBool,
 }
 
 /// What the cache has for a disk.
@@ -81,7 +85,17 @@ impl SharedCache {
         catalog.record_damage(device).await.map_err(|error| cache_fails(path, &error))?;
         let (layout, pool) = (catalog.layout, Arc::new(Pool::new(catalog.free_segments())));
         let label = CacheLabel { cache_id: Some(layout.cache_id), ..label };
-        Ok(Self { label, layout, pool, idle: Mutex::new(catalog.entries) })
+        let is_unused = AtomicBool::new(catalog.entries.iter().all(|it| it.record.is_free()));
+        Ok(Self { label, layout, pool, idle: Mutex::new(catalog.entries), is_unused })
+    }
+
+    /// A format whose last flush failed can leave a superblock that a power cut takes.
+    pub(super) async fn secure_first_use(&self, device: &dyn Device) -> io::Result<()> {
+        if self.is_unused.load(Ordering::Acquire) {
+            superblock::rewrite(device, &self.layout).await?;
+            self.is_unused.store(false, Ordering::Release);
+        }
+        Ok(())
     }
 
     /// The segments that attached disks share.

@@ -104,8 +104,7 @@ impl Catalog {
 
     /// Puts the damage that was found on record, before any reuse of a segment can hide it.
     pub async fn record_damage(&mut self, device: &dyn Device) -> io::Result<()> {
-        let is_unused = self.entries.iter().all(|entry| entry.record.is_free());
-        super::superblock::repair(device, &self.layout, is_unused).await?;
+        super::superblock::repair(device, &self.layout).await?;
         for entry in self.entries.iter_mut().filter(|entry| entry.record.damaged) {
             entry.record.write(device, &self.layout, entry.number).await?;
         }

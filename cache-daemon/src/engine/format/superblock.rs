@@ -142,16 +142,20 @@ async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::R
     Ok(is_signed || (first_sector..length_bytes as usize / SECTOR).any(is_foreign))
 }
 
-/// Writes both copies again if one is bad, before the other can go bad too. So it does for a cache
-/// that `is_unused`, since a format whose last flush failed can leave copies that a power cut takes.
-pub async fn repair(device: &dyn Device, layout: &Layout, is_unused: bool) -> io::Result<()> {
+/// Writes both copies again if one is bad, before the other can go bad too.
+pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
     let offsets = layout.superblock_offsets();
     let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?;
-    if is_unused || copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
-        metadata::write_both(device, offsets, encode(layout, true)).await?;
-        device.flush().await?;
+    if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
+        rewrite(device, layout).await?;
     }
     Ok(())
+}
+
+/// Puts both copies on stable storage.
+pub async fn rewrite(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    metadata::write_both(device, layout.superblock_offsets(), encode(layout, true)).await?;
+    device.flush().await
 }
 
 /// Whether the device holds only zeroes: all of a small one, or both ends of a large one, a
