@@ -11,6 +11,11 @@ tests:
       - {series: 'ringcache_device_errors_total{disk="bad",device="cache"}', values: 3x60 3+1x400}
       - {series: 'ringcache_checksum_errors_total{disk="bad"}', values: 3x60 3+1x400}
       - {series: 'ringcache_foreign_writes_total{disk="bad"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_lost_bytes{disk="bad"}', values: 0x460}
+      - {series: 'ringcache_unreadable_bytes{disk="bad"}', values: 0x460}
+      - {series: 'ringcache_unwritable_bytes{disk="bad"}', values: 0x60 4096x400}
+      - {series: 'ringcache_cache_returns_total{disk="bad"}', values: 0x100 1x100 2x260}
+      - {series: 'ringcache_cache_returns_total{disk="busy"}', values: 0x100 1x360}
       - {series: 'ringcache_dirty_bytes{disk="bad"}', values: 4096x460}
       - {series: 'ringcache_cleaned_bytes_total{disk="bad"}', values: 0x460}
       - {series: 'ringcache_dirty_bytes{disk="busy"}', values: 4096x460}
@@ -33,4 +38,6 @@ tests:
           - {labels: '{alertname="RingcacheFlashCorrupts",disk="bad"}', value: 1}
           - {labels: '{alertname="RingcacheForeignWrites",disk="bad"}', value: 1}
           - {labels: '{alertname="RingcacheDirtyDataStuck",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheBadSectors",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheCacheFlaps",disk="bad"}', value: 1}
           - {labels: '{alertname="RingcacheSlowRequests",disk="bad"}', value: 1}

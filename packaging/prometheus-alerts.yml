@@ -65,3 +65,18 @@ groups:
         annotations:
           summary: One in 100 requests to disk {{ $labels.disk }} takes over a second
           description: Look for a failing device, a low drain rate or too small a cache.
+
+      - alert: RingcacheBadSectors
+        expr: ringcache_lost_bytes + ringcache_unreadable_bytes + ringcache_unwritable_bytes > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanize1024 }}B of dirty data cannot reach disk {{ $labels.disk }}"
+          description: ringcache status --json lists the ranges, so that you can find the files.
+
+      - alert: RingcacheCacheFlaps
+        expr: increase(ringcache_cache_returns_total[6h]) > 1.5
+        labels: {severity: warning}
+        annotations:
+          summary: The cache of disk {{ $labels.disk }} keeps failing and returning
+          description: It returns empty each time. Check the SSD and its link, or raise --io-timeout.

@@ -25,6 +25,19 @@ impl Host {
         server
     }
 
+    /// The parameter with which nbdkit's ddrescue filter fails reads of these bytes of a file.
+    pub fn unreadable(&self, file: &str, bytes: std::ops::Range<u64>) -> String {
+        let (start, end, size) =
+            (bytes.start, bytes.end, self.path(file).metadata().unwrap().len());
+        let map = format!(
+            "0 +\n0 {start:#x} +\n{start:#x} {:#x} -\n{end:#x} {:#x} +\n",
+            end - start,
+            size - end
+        );
+        self.write(&format!("{file}.map"), map);
+        format!("ddrescue-mapfile={file}.map")
+    }
+
     /// It loses what was not flushed when it is dropped.
     pub fn volatile_nbd_server(&self) -> Process {
         self.nbd_server("--filter=cache", "cache=writeback")

@@ -99,7 +99,7 @@ fn a_clean_disk_carries_on_when_the_cache_dies_and_distrusts_it_when_it_returns(
     daemon.shows_fault("a", "cache-failed", "the cache device has failed");
     assert!(daemon.metric("device_errors_total", "disk=a device=cache") > 0.0);
     daemon.stop();
-    mentions(&host.serve(&flags).fails_with(1), &[&format!("the cache {cache} fails")]);
+    host.start(&flags).shows_fault("a", "cache-missing", &format!("the cache {cache} fails"));
 
     cache.repair();
     let daemon = host.start(&flags);
@@ -130,12 +130,13 @@ fn when_the_cache_dies_only_dirty_ranges_fail_and_disks_can_be_detached() {
     client.flush().unwrap();
     assert_eq!(host.read_at("a.img", 8 * KIB, 4 * KIB), [1; 4096]);
     daemon.shows_fault("a", "cache-failed", "the cache device has failed");
-    daemon.shows_fault("a", "data-lost", "dirty blocks are lost");
+    daemon.shows_fault("a", "data-unreadable", "cannot be read from the cache");
     drop(client);
     host.control("detach b").succeeds();
     mentions(&host.control("detach a").fails_with(1), &["4 KiB", "--discard-dirty"]);
     host.control("detach a --discard-dirty").succeeds();
-    mentions(&host.control("attach b=b.img").fails_with(1), &["without --cache"]);
+    host.control("attach b=b.img").succeeds();
+    daemon.shows_fault("b", "cache-failed", "the cache device fails");
     daemon.stop();
     assert!(host.start("--disk a=a.img --disk b=b.img").connect("b").read(0, MIB) == Ok(data));
 }

@@ -3,6 +3,8 @@
 mod admission;
 mod advice;
 mod analyze;
+mod bad_sectors;
+mod blips;
 mod changed_disk;
 mod clients;
 mod cluster;
@@ -14,7 +16,9 @@ mod doctor;
 mod failures;
 mod guard;
 mod guest;
+mod hangs;
 mod metrics;
+mod missing;
 mod mix_ups;
 mod names;
 mod nbd_disk;

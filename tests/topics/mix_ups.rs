@@ -95,7 +95,10 @@ fn keep_dirty_gives_up_nothing() {
     daemon.stop();
     host.resize("a.img", 16 * MIB);
     let log = host.serve(&format!("{flags} --keep-dirty a")).fails_with(1);
-    mentions(&log, &["8 KiB of its dirty data, from byte 20971520", "--discard-dirty a"]);
+    mentions(
+        &log,
+        &["8 KiB of its dirty data", "8192 bytes at byte 20971520", "--discard-dirty a"],
+    );
     host.resize("a.img", 32 * MIB);
     host.start(&format!("{flags} --keep-dirty a")).stop();
     assert_eq!([0, 20 * MIB].map(|at| host.read_at("a.img", at, 8192)), [[3; 8192]; 2]);

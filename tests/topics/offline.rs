@@ -88,13 +88,15 @@ fn a_newer_format_is_refused_untouched() {
 }
 
 #[test]
-fn a_cache_that_was_cut_short_or_reused_is_refused() {
+fn a_cache_that_was_cut_short_or_reused_is_left_alone() {
     let host = used_cache(64 * KIB);
     host.resize("cache.img", 6 * MIB);
     host.refuses(FLAGS, 1, &["shrunk from 8 MiB to 6 MiB"]);
     let host = used_cache(0);
     host.tool("mkfs.ext4 -q -F -E nodiscard cache.img").succeeds();
-    host.refuses(FLAGS, 1, &["--overwrite-unknown-data"]);
+    let before = host.read("cache.img");
+    host.start(FLAGS).shows_fault("a", "cache-missing", "--overwrite-unknown-data");
+    assert!(host.read("cache.img") == before);
 }
 
 #[test]

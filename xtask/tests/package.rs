@@ -114,7 +114,8 @@ fn systemd_starts_it_between_its_own_devices_and_the_mounts_of_its_exports() {
     };
     let (cache, disk) = (r"s\x25d\x20x.mount", r"dev-disk-by\x2did-ata\x2dX_1.0.device");
     let service = unit("ringcache.service");
-    mentions(service, &[&format!("Requires: {cache}"), &format!("After: {cache}")]);
+    mentions(service, &[&format!("Wants: {cache}"), &format!("After: {cache}")]);
+    assert!(!service.contains(&format!("Requires: {cache}")), "a dead SSD would stop every disk");
     mentions(service, &[&format!("Wants: {disk}"), &format!("After: {disk}")]);
     mentions(
         service,

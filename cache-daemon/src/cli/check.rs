@@ -8,6 +8,7 @@ use super::output;
 use super::remote::progress_bar;
 use crate::host::check::{CacheReport, check};
 use crate::telemetry::report::Table;
+use crate::text::printable;
 use crate::units::format_size;
 
 #[derive(clap::Args)]
@@ -64,6 +65,18 @@ fn describe(report: &CacheReport) -> String {
             format_size(bytes)
         ),
     };
+    let mut places = String::new();
+    for disk in &report.disks {
+        for (what, ranges) in [
+            ("is not on the disk yet", &disk.dirty_ranges),
+            ("is lost", &disk.lost_ranges),
+            ("cannot be read", &disk.unreadable_ranges),
+        ] {
+            if !ranges.0.is_empty() {
+                places += &format!("\n{}: this {what}: {ranges}", printable(&disk.name));
+            }
+        }
+    }
     let (size, version) = (format_size(report.size_bytes), report.format_version);
-    format!("A cache of {size}, in format {version}\n\n{table}\n{dirty}")
+    format!("A cache of {size}, in format {version}\n\n{table}\n{dirty}{places}")
 }

@@ -2,8 +2,11 @@
 
 use anyhow::Result;
 
+use super::output;
 use super::remote::Remote;
+use crate::lifecycle::detach::Discarded;
 use crate::server::control::Request;
+use crate::units::format_size;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -12,7 +15,7 @@ pub struct Args {
     /// Cut off clients that are still connected
     #[arg(long)]
     disconnect: bool,
-    /// Lose dirty data that cannot be written to the disk
+    /// Lose dirty data that cannot be written to the disk, and list it
     #[arg(long)]
     discard_dirty: bool,
     #[command(flatten)]
@@ -21,5 +24,15 @@ pub struct Args {
 
 pub fn run(Args { name, disconnect, discard_dirty, remote }: Args) -> Result<()> {
     let request = Request::Detach { name: name.clone(), disconnect, discard_dirty };
-    remote.call_draining(&request, Some(&name))
+    let answer = remote.call_draining(&request, Some(&name))?;
+    let Some(Discarded { discarded_bytes, discarded_ranges }) = serde_json::from_value(answer)?
+    else {
+        return Ok(());
+    };
+    let lines: String = discarded_ranges.0.iter().map(|range| format!("\n  {range}")).collect();
+    output::print(&format!(
+        "{name} is detached. {} of dirty data was discarded, so the disk has older bytes there; \
+         check its filesystem.{lines}",
+        format_size(discarded_bytes)
+    ))
 }

@@ -14,5 +14,5 @@ pub struct Args {
 }
 
 pub fn run(Args { name, remote }: Args) -> Result<()> {
-    remote.call_draining(&Request::Drain { name: name.clone() }, Some(&name))
+    remote.call_draining(&Request::Drain { name: name.clone() }, Some(&name)).map(drop)
 }

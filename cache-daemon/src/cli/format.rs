@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::host::cache_file::{CacheFile, plan_layout};
 use crate::lifecycle::format::Consent;
 use crate::units::parse_size;
@@ -28,12 +29,12 @@ pub fn run(args: Args) -> Result<()> {
         discard_dirty: args.discard_dirty,
         overwrite_unknown: args.overwrite_unknown_data,
     };
-    let found = CacheFile::open_if_present(&args.path)?;
+    let found = CacheFile::open_if_present(&args.path, DEFAULT_IO_TIMEOUT_NS)?;
     let check = |cache: &CacheFile| {
         let hints = cache.data_hints()?;
         cache.run(async move |device, survey| survey.check_format(device, consent, &hints).await)
     };
     let records = found.as_ref().map(check).transpose()?.unwrap_or_default();
     let layout = plan_layout(&args.path, found.as_ref(), args.cache_size)?;
-    CacheFile::format(&args.path, found, layout, records).map(drop)
+    CacheFile::format(&args.path, found, layout, records, DEFAULT_IO_TIMEOUT_NS).map(drop)
 }

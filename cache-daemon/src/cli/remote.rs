@@ -39,7 +39,11 @@ impl Remote {
     }
 
     /// Makes a request that may drain one disk or all, and shows how far that has come.
-    pub fn call_draining(&self, request: &Request, name: Option<&str>) -> Result<()> {
+    pub fn call_draining(
+        &self,
+        request: &Request,
+        name: Option<&str>,
+    ) -> Result<serde_json::Value> {
         let dirty_bytes = || -> Option<u64> {
             let disks = self.status().ok()?.disks.into_iter();
             Some(
@@ -61,7 +65,7 @@ impl Remote {
                 }
                 bar.finish_and_clear();
             });
-            let result = self.call(request).map(drop);
+            let result = self.call(request);
             drop(done);
             result
         })

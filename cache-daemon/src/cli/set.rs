@@ -16,5 +16,5 @@ pub struct Args {
 }
 
 pub fn run(Args { name, changes, remote }: Args) -> Result<()> {
-    remote.call_draining(&Request::Set { name: name.clone(), changes }, name.as_deref())
+    remote.call_draining(&Request::Set { name: name.clone(), changes }, name.as_deref()).map(drop)
 }

@@ -50,7 +50,7 @@ pub struct Link {
 impl Link {
     /// `listen` sees each frame as it arrives, before any task sees a later one.
     pub async fn open(
-        runtime: &Runtime,
+        runtime: &Rc<Runtime>,
         socket: Box<dyn Socket>,
         listen: impl Fn(&Self, &Frame) -> io::Result<()> + 'static,
     ) -> io::Result<Rc<Self>> {

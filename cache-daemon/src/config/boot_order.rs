@@ -2,12 +2,12 @@
 //! mounts of its block devices after the daemon.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use super::serve::Config;
 use crate::device::nbd::uri::NbdUri;
+use crate::host::mounts;
 use crate::host::udev::LINK_FOLDER;
 
 const SERVICE: &str = "ringcache.service";
@@ -50,6 +50,10 @@ pub fn after_devices(config: &Config) -> DropIns {
             continue;
         } else if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
             lines += &wants_and_follows(&unit_name(&path, "device"));
+        } else if config.cache.as_ref().is_some_and(|cache| Path::new("/").join(cache) == path) {
+            // `RequiresMountsFor=` would keep complete disks offline with an SSD that fails to mount.
+            let folders = path.ancestors().skip(1).filter(|folder| folder.parent().is_some());
+            lines.extend(folders.map(|folder| wants_and_follows(&unit_name(folder, "mount"))));
         } else {
             let text = path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"");
             lines += &format!("RequiresMountsFor=\"{}\"\n", text.replace('%', "%%"));
@@ -58,26 +62,10 @@ pub fn after_devices(config: &Config) -> DropIns {
     DropIns::from([(SERVICE.to_owned(), lines)])
 }
 
-/// A field of fstab has octal escapes, such as `\040` for a space.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes: Vec<u8> = Vec::new();
-    while let [first, rest @ ..] = field {
-        let digits =
-            rest.get(..3).filter(|_| *first == b'\\').and_then(|it| str::from_utf8(it).ok());
-        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = &rest[escaped.map_or(0, |_| 3)..];
-    }
-    bytes
-}
-
 pub fn before_mounts(fstab: &[u8]) -> DropIns {
     let mut drop_ins = DropIns::new();
-    for line in fstab.split(|&byte| byte == b'\n') {
-        let fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let fields: Vec<Vec<u8>> = fields.take(2).map(unescape).collect();
-        let paths: Vec<&Path> = fields.iter().map(|it| Path::new(OsStr::from_bytes(it))).collect();
-        if let [device, place] = paths[..]
+    for fields in mounts::entries(fstab) {
+        if let [device, place, ..] = &fields[..]
             && device.starts_with(LINK_FOLDER)
         {
             // The time limit for the device then runs from the daemon's start, however long that takes.

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -119,6 +120,20 @@ impl FromStr for Seconds {
 
     fn from_str(text: &str) -> Result<Self, String> {
         parse_duration(text).map(|duration| Self(duration.as_secs_f64()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timeout(pub Duration);
+
+impl FromStr for Timeout {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let allowed = Duration::from_millis(100)..=Duration::from_secs(86_400);
+        Some(parse_duration(text)?).filter(|it| allowed.contains(it)).map(Self).ok_or_else(|| {
+            format!("'{text}' is not a timeout; write one from 100ms to 24h, like 30s")
+        })
     }
 }
 

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::cluster::Role;
 use super::cluster::{ClusterOptions, Duty};
-use super::options::{Bytes, CacheOptions, Spelt};
+use super::options::{Bytes, CacheOptions, Spelt, Timeout};
 use crate::device::nbd::uri::NbdUri;
+use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::format::record::MAX_NAME_BYTES;
 use crate::engine::settings::Mode;
 use crate::host::guard::ProbeUse;
@@ -126,6 +127,12 @@ pub struct Config {
     /// The flash device or file. A missing file is created, and a blank one formatted
     #[arg(long, value_name = "PATH")]
     pub cache: Option<PathBuf>,
+    /// When a silent device counts as hung [default: 30s]
+    #[arg(long, value_name = "DURATION")]
+    pub io_timeout: Option<Spelt<Timeout>>,
+    /// Allow write-back on an NBD disk that offers no flush, whose server can lose what it has taken
+    #[arg(long)]
+    pub allow_write_back_without_flush: bool,
     /// Serve NBD at unix:PATH or HOST:PORT. Repeatable [default: nbd.sock in the run directory]
     #[arg(long, value_name = "ADDRESS")]
     pub nbd: Vec<Spelt<NbdAddress>>,
@@ -186,6 +193,9 @@ impl Config {
             disk: or_list(self.disk, file.disk),
             read_only: self.read_only || file.read_only,
             cache: self.cache.or(file.cache),
+            io_timeout: self.io_timeout.or(file.io_timeout),
+            allow_write_back_without_flush: self.allow_write_back_without_flush
+                || file.allow_write_back_without_flush,
             nbd: or_list(self.nbd, file.nbd),
             tls_certificates: self.tls_certificates.or(file.tls_certificates),
             max_connections: self.max_connections.or(file.max_connections),
@@ -262,6 +272,10 @@ impl Config {
 
     pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
         disk.read_only.unwrap_or(self.read_only)
+    }
+
+    pub fn io_timeout_ns(&self) -> u64 {
+        self.io_timeout.map_or(DEFAULT_IO_TIMEOUT_NS, |timeout| timeout.0.0.as_nanos() as u64)
     }
 
     pub fn metrics_address(&self) -> Option<SocketAddr> {

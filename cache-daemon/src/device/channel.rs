@@ -37,11 +37,14 @@ pub fn violation(what: &str) -> io::Error {
 }
 
 impl Channel {
-    pub fn open(runtime: &Runtime, socket: Box<dyn Socket>) -> (Rc<Self>, Reader) {
+    pub fn open(runtime: &Rc<Runtime>, socket: Box<dyn Socket>) -> (Rc<Self>, Reader) {
         let (outbox, sending_bytes, is_closed, has_output, changed) = Default::default();
         let channel =
             Rc::new(Self { socket, outbox, sending_bytes, is_closed, has_output, changed });
         runtime.spawn(channel.clone().send_all());
+        if channel.socket.has_vanished().is_some() {
+            runtime.spawn(channel.clone().close_once_vanished(runtime.clone()));
+        }
         (channel.clone(), Reader { channel, buffer: Buffer::new(INBOX_BYTES), unread: 0..0 })
     }
 
@@ -73,6 +76,15 @@ impl Channel {
 
     pub async fn closed(&self) {
         self.changed.wait_until(|| !self.is_open()).await;
+    }
+
+    async fn close_once_vanished(self: Rc<Self>, runtime: Rc<Runtime>) {
+        let interval_ns = super::tcp::CHECK_INTERVAL.as_nanos() as u64;
+        while runtime.until(runtime.now_ns() + interval_ns, self.closed()).await.is_none() {
+            if self.socket.has_vanished() == Some(true) {
+                self.close();
+            }
+        }
     }
 
     async fn send_all(self: Rc<Self>) {

@@ -3,13 +3,16 @@
 pub mod buffer;
 pub mod calls;
 pub mod channel;
+pub mod failure;
 pub mod handoff;
 pub mod nbd;
 pub mod outbox;
+pub mod retry;
 pub mod ring_device;
 pub mod ring_socket;
 pub mod simulated;
 pub mod tcp;
+pub mod watchdog;
 
 use std::io;
 use std::ops::Range;
@@ -25,7 +28,7 @@ pub type Io<T> = LocalBoxFuture<'static, io::Result<T>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zeroing {
-    /// Frees the range, which then reads as zeroes, or fails with `ErrorKind::Unsupported`.
+    /// Frees the range, which then reads as zeroes. After `ErrorKind::Unsupported`, a part may.
     Discard,
     MayFree,
     KeepAllocated,
@@ -36,7 +39,7 @@ pub enum Zeroing {
 pub enum Lapse {
     /// Changes that were not flushed may be gone.
     Unflushed,
-    /// Besides, a change that was never answered may yet land over a later one.
+    /// A change that was never answered may yet land over one that has been made since.
     Unanswered,
     /// Other writers' changes may be gone too, for which a flush here would vouch.
     Shared,
@@ -65,6 +68,16 @@ pub trait Device {
         false
     }
 
+    /// If not, a flush succeeds and secures nothing.
+    fn can_flush(&self) -> bool {
+        true
+    }
+
+    /// If so, it may still refuse some ranges.
+    fn can_discard(&self) -> bool {
+        true
+    }
+
     /// A buffer for this device's data, with any contents.
     fn buffer(&self, length_bytes: usize) -> Buffer {
         Buffer::new(length_bytes)
@@ -78,6 +91,11 @@ pub trait Device {
 
     /// Puts every write that has completed on stable storage.
     fn flush(&self) -> Io<()>;
+
+    /// Says goodbye to a server. No operation follows.
+    fn close(&self) -> Io<()> {
+        Box::pin(std::future::ready(Ok(())))
+    }
 
     /// `note` runs before any later operation ends. Until it is set, the next flush fails instead.
     fn on_lapse(&self, _note: Box<dyn Fn(Lapse)>) {}

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -32,6 +33,7 @@ struct Shared {
     ring: Rc<Ring>,
     file: Arc<dyn OpenFile>,
     shape: Shape,
+    can_discard: Cell<bool>,
 }
 
 impl RingDevice {
@@ -40,6 +42,7 @@ impl RingDevice {
             ring: ring.clone(),
             file: file.clone(),
             shape: file.shape(),
+            can_discard: Cell::new(true),
         })))
     }
 
@@ -60,8 +63,13 @@ impl RingDevice {
 }
 
 /// How far a transfer got. A device that ends early has shrunk or gone.
-fn progress(result: io::Result<u32>) -> io::Result<usize> {
+fn progress(result: io::Result<u32>, flags: &mut squeue::Flags) -> io::Result<usize> {
     match result {
+        // A busy device refuses what may not wait. On one of the kernel's threads it may.
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock && flags.is_empty() => {
+            *flags = squeue::Flags::ASYNC;
+            Ok(0)
+        }
         Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the device ends early")),
         Ok(bytes) => Ok(bytes as usize),
         Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
@@ -82,18 +90,22 @@ impl Device for RingDevice {
         self.0.shape.is_read_only
     }
 
+    fn can_discard(&self) -> bool {
+        self.0.can_discard.get()
+    }
+
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
-            let mut done: usize = 0;
+            let (mut done, mut flags): (usize, _) = (0, squeue::Flags::empty());
             while done < into.length_bytes() {
                 let rest = &mut into.bytes_mut()[done..];
                 let entry = opcode::Read::new(this.fd(), rest.as_mut_ptr(), rest.len() as u32);
-                let entry = entry.offset(offset_bytes + done as u64).build();
+                let entry = entry.offset(offset_bytes + done as u64).build().flags(flags);
                 // SAFETY: the buffer's pages are on the heap, and the clone keeps the descriptor.
                 let (result, owned) = unsafe { this.0.ring.run(entry, (into, this.clone())) }.await;
                 into = owned.0;
-                done += progress(result)?;
+                done += progress(result, &mut flags)?;
             }
             Ok(into)
         })
@@ -102,14 +114,14 @@ impl Device for RingDevice {
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
         let this = self.clone();
         Box::pin(async move {
-            let mut done: usize = 0;
+            let (mut done, mut flags): (usize, _) = (0, squeue::Flags::empty());
             while done < part.len() {
                 let rest = data.part(part.start + done..part.end);
                 let entry = opcode::Write::new(this.fd(), rest.as_ptr(), rest.len() as u32);
-                let entry = entry.offset(offset_bytes + done as u64).build();
+                let entry = entry.offset(offset_bytes + done as u64).build().flags(flags);
                 // SAFETY: the clones keep the buffer and the descriptor.
                 let run = unsafe { this.0.ring.run(entry, (data.clone(), this.clone())) };
-                done += progress(run.await.0)?;
+                done += progress(run.await.0, &mut flags)?;
             }
             Ok(())
         })
@@ -130,6 +142,7 @@ impl Device for RingDevice {
                 }
             }
             if how == Zeroing::Discard {
+                this.0.can_discard.set(false);
                 return Err(io::ErrorKind::Unsupported.into());
             }
             write_zeroes(&this, bytes).await
@@ -150,5 +163,19 @@ impl Device for RingDevice {
 
     fn stamp(&self) -> Stamp {
         self.0.file.stamp()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transfer_that_would_have_waited_is_made_once_more_where_it_may() {
+        let (busy, mut flags) =
+            (|| Err(io::Error::from_raw_os_error(libc::EAGAIN)), squeue::Flags::empty());
+        assert_eq!(progress(busy(), &mut flags).unwrap(), 0);
+        assert!(flags.contains(squeue::Flags::ASYNC));
+        assert!(progress(busy(), &mut flags).is_err());
     }
 }

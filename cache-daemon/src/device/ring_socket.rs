@@ -42,6 +42,11 @@ pub trait Socket {
 
     /// Ends the stream as `receive` sees it, and with `Shutdown::Both` fails sends too.
     fn shut_down(&self, how: Shutdown);
+
+    /// Whether the other host is gone. `None` if there is no other host.
+    fn has_vanished(&self) -> Option<bool> {
+        None
+    }
 }
 
 pub struct RingSocket {
@@ -91,6 +96,10 @@ impl Socket for RingSocket {
     fn shut_down(&self, how: Shutdown) {
         // Fails only if the peer has gone already.
         let _ = shutdown(self.fd.as_raw_fd(), how);
+    }
+
+    fn has_vanished(&self) -> Option<bool> {
+        super::tcp::has_vanished(&*self.fd)
     }
 }
 

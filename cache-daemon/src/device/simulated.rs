@@ -10,6 +10,7 @@ use fastrand::Rng;
 use super::buffer::Buffer;
 use super::{Device, Io, Stamp, Zeroing};
 use crate::runtime::executor::Runtime;
+use crate::units::SECOND_NS;
 
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
@@ -26,7 +27,34 @@ pub struct Faults {
     pub misdirect_chance: f64,
     /// Bits flip here, and writes go astray from here to here.
     pub rotting: Range<u64>,
+    pub bad_sectors: Vec<BadSectors>,
+    /// The chance that an operation hangs alone, before or after it takes effect.
+    pub hang_chance: f64,
+    /// A fault that passes, with its times in this run.
+    pub spell: Option<(Spell, Range<u64>)>,
 }
+
+#[derive(Clone, Debug)]
+pub struct BadSectors {
+    pub bytes: Range<u64>,
+    pub fail_reads: bool,
+    pub fail_writes: bool,
+    pub error_number: i32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Spell {
+    ReadsFail,
+    WritesFail,
+    /// Flushes too.
+    AllFail,
+    /// Operations take effect after it, in any order.
+    Hang,
+}
+
+/// How many times its usual latency an operation can take, unless it hangs.
+pub const MAX_DELAY: u64 = 50;
+const MAX_HANG_NS: u64 = 100 * SECOND_NS;
 
 /// What a write leaves for the host to see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +72,8 @@ pub struct Injected {
     pub errors: Cell<u64>,
     /// Flipped bits and writes that went astray.
     pub damage: Cell<u64>,
+    /// Operations that have hung. They count as errors too.
+    pub hangs: Cell<u64>,
     pub last_failed_flush_ns: Cell<Option<u64>>,
 }
 
@@ -75,6 +105,13 @@ pub struct Medium {
     pub faults: Faults,
     pub injected: Rc<Injected>,
     pub is_dead: bool,
+    /// No fault begins while this is set.
+    pub is_calm: bool,
+    /// When the last operation that hangs in this run ends.
+    pub hangs_until_ns: u64,
+    pub has_failed_flush_in_boot: bool,
+    /// As the operation that takes effect sees it.
+    now_ns: u64,
     pub traces: Traces,
     pub boot: u64,
     /// The writes that the partition's own counter has seen.
@@ -100,6 +137,10 @@ impl Medium {
             faults: Faults::default(),
             injected: Rc::default(),
             is_dead: false,
+            is_calm: false,
+            hangs_until_ns: 0,
+            has_failed_flush_in_boot: false,
+            now_ns: 0,
             traces: Traces::None,
             boot: 1,
             counted: 0,
@@ -147,7 +188,7 @@ impl Medium {
 
     /// Keeps none, some or all of the sectors of each unflushed write.
     pub fn cut_power(&mut self) {
-        (self.boot, self.counted) = (self.boot + 1, 0);
+        (self.boot, self.counted, self.has_failed_flush_in_boot) = (self.boot + 1, 0, false);
         let keep_chance = [0.0, 0.5, 0.5, 0.9, 1.0][self.random.usize(..5)];
         let unflushed = std::mem::take(&mut self.unflushed);
         for write in &unflushed {
@@ -171,18 +212,57 @@ impl Medium {
     }
 
     fn chance(&mut self, chance: f64) -> bool {
-        chance > 0.0 && self.random.f64() < chance
+        chance > 0.0 && !self.is_calm && self.random.f64() < chance
     }
 
-    fn fails(&mut self, chance: f64, is_read: bool) -> io::Result<()> {
+    fn spell(&self, now_ns: u64) -> Option<&(Spell, Range<u64>)> {
+        self.faults.spell.as_ref().filter(|it| !self.is_calm && it.1.contains(&now_ns))
+    }
+
+    fn bad_sector(&self, bytes: &Range<u64>, is_read: bool) -> Option<i32> {
+        let is_hit = |it: &&BadSectors| {
+            it.bytes.start < bytes.end
+                && bytes.start < it.bytes.end
+                && if is_read { it.fail_reads } else { it.fail_writes }
+        };
+        self.faults
+            .bad_sectors
+            .iter()
+            .find(is_hit)
+            .filter(|_| !self.is_calm)
+            .map(|it| it.error_number)
+    }
+
+    /// How long an operation hangs before its effect, and after.
+    fn hangs_ns(&mut self, now_ns: u64) -> [u64; 2] {
+        let mut hangs_ns: [u64; 2] = match self.spell(now_ns).cloned() {
+            Some((Spell::Hang, times)) => [times.end - now_ns + self.random.u64(..SECOND_NS), 0],
+            _ if self.chance(self.faults.hang_chance) => [self.random.u64(1..MAX_HANG_NS), 0],
+            _ => return [0, 0],
+        };
+        hangs_ns.rotate_left(usize::from(self.random.u8(..4) == 0));
+        self.injected.errors.update(|count| count + 1);
+        self.injected.hangs.update(|count| count + 1);
+        hangs_ns
+    }
+
+    /// A flush has no bytes.
+    fn fails(&mut self, chance: f64, bytes: &Range<u64>, is_read: bool) -> io::Result<()> {
         self.is_dead |= self.chance(self.faults.death_chance);
         let is_dead = self.is_dead && !(is_read && self.faults.dies_read_only);
-        if is_dead || self.chance(chance) {
-            self.injected.errors.update(|count| count + 1);
-            Err(io::Error::other("simulated fault"))
-        } else {
-            Ok(())
-        }
+        let is_in_spell = self.spell(self.now_ns).is_some_and(|(spell, _)| match spell {
+            Spell::ReadsFail => is_read,
+            Spell::WritesFail => !is_read && !bytes.is_empty(),
+            Spell::AllFail => true,
+            Spell::Hang => false,
+        });
+        let error_number = match is_dead || is_in_spell || self.chance(chance) {
+            true => Some(libc::EIO),
+            false => self.bad_sector(bytes, is_read),
+        };
+        let Some(error_number) = error_number else { return Ok(()) };
+        self.injected.errors.update(|count| count + 1);
+        Err(io::Error::from_raw_os_error(error_number))
     }
 
     fn land(&mut self, offset: usize, data: &[u8]) {
@@ -193,9 +273,12 @@ impl Medium {
     }
 
     fn write(&mut self, mut offset: u64, data: &[u8]) -> io::Result<()> {
-        if let Err(error) = self.fails(self.faults.error_chance, false) {
+        let bytes = offset..offset + data.len() as u64;
+        if let Err(error) = self.fails(self.faults.error_chance, &bytes, false) {
             for (nth, sector) in data.chunks(512).enumerate() {
-                if !self.is_dead && self.random.bool() {
+                let start = offset + nth as u64 * 512;
+                let is_bad = self.bad_sector(&(start..start + 512), false).is_some();
+                if !self.is_dead && !is_bad && self.random.bool() {
                     self.land(offset as usize + nth * 512, sector);
                 }
             }
@@ -223,7 +306,8 @@ impl Medium {
     }
 
     fn flush(&mut self, up_to: u64) -> io::Result<()> {
-        let result = self.fails(self.faults.flush_error_chance, false);
+        let result = self.fails(self.faults.flush_error_chance, &(0..0), false);
+        self.has_failed_flush_in_boot |= result.is_err();
         let mut doomed: Vec<Unflushed> = Vec::new();
         let count = self.unflushed.partition_point(|write| write.number <= up_to);
         for write in self.unflushed.drain(..count) {
@@ -252,6 +336,15 @@ pub struct SimulatedDevice {
 }
 
 impl SimulatedDevice {
+    async fn hang(&self, duration_ns: u64) {
+        if duration_ns > 0 {
+            let end_ns =
+                self.medium.borrow().hangs_until_ns.max(self.runtime.now_ns() + duration_ns);
+            self.medium.borrow_mut().hangs_until_ns = end_ns;
+            self.runtime.sleep(duration_ns).await;
+        }
+    }
+
     /// Takes effect at some time between its start and its completion, which a few stretch far.
     fn operation<T: 'static>(
         &self,
@@ -265,14 +358,17 @@ impl SimulatedDevice {
             (bytes.start | bytes.end).is_multiple_of(medium.sector_bytes),
             "{bytes:?} is unaligned"
         );
-        let most_ns = medium.latency_ns * if medium.random.u8(..16) == 0 { 50 } else { 1 };
+        let most_ns = medium.latency_ns * if medium.random.u8(..16) == 0 { MAX_DELAY } else { 1 };
         let mut delays_ns: [u64; 2] = [medium.random.u64(1..=most_ns), 0];
         medium.random.shuffle(&mut delays_ns);
         Box::pin(async move {
             this.runtime.sleep(delays_ns[0]).await;
+            let hangs_ns = this.medium.borrow_mut().hangs_ns(this.runtime.now_ns());
+            this.hang(hangs_ns[0]).await;
             let result = {
                 let mut medium = this.medium.borrow_mut();
                 let landed = medium.landed;
+                medium.now_ns = this.runtime.now_ns();
                 let result = effect(&mut medium);
                 if medium.landed != landed {
                     medium.note_write(bytes.start, this.runtime.now_ns());
@@ -280,6 +376,7 @@ impl SimulatedDevice {
                 result
             };
             this.runtime.sleep(delays_ns[1]).await;
+            this.hang(hangs_ns[1]).await;
             result
         })
     }
@@ -297,7 +394,8 @@ impl Device for SimulatedDevice {
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let length = into.length_bytes();
         self.operation(offset_bytes..offset_bytes + length as u64, move |medium| {
-            medium.fails(medium.faults.error_chance, true)?;
+            let bytes = offset_bytes..offset_bytes + length as u64;
+            medium.fails(medium.faults.error_chance, &bytes, true)?;
             medium.read_bytes += length as u64;
             into.bytes_mut().copy_from_slice(&medium.visible[offset_bytes as usize..][..length]);
             Ok(into)

@@ -14,12 +14,16 @@ use super::payload::blocks_of;
 use super::sectors::Sectors;
 use super::stats::Stats;
 use crate::device::buffer::Buffer;
+use crate::device::failure::Failure;
+use crate::device::retry::{BadPlaces, Retrying};
 use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
 use crate::runtime::executor::Runtime;
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;
+/// How often a client's change is made while flushes fail beside it.
+const CHANGE_ATTEMPTS: u32 = 3;
 
 /// A change to the disk's bytes.
 #[derive(Clone)]
@@ -32,6 +36,8 @@ pub enum Change {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Client,
+    /// A client's, which is acknowledged only if no flush fails until one has covered it.
+    FlushingClient,
     Cleaner,
 }
 
@@ -43,6 +49,12 @@ fn halted() -> io::Error {
 pub struct Disk {
     pub name: String,
     pub device: Rc<dyn Device>,
+    /// The device, for what a client waits for.
+    retrying: Rc<dyn Device>,
+    /// Its home tries again, and a change that was made twice could undo another host's.
+    is_remote_copy: bool,
+    /// Where reads have failed, which prefetch avoids.
+    unreadable: BadPlaces,
     pub runtime: Rc<Runtime>,
     pub stats: Arc<Stats>,
     pub health: Arc<Health>,
@@ -50,6 +62,8 @@ pub struct Disk {
     begun: Cell<u64>,
     ended: Cell<u64>,
     flushed: Cell<u64>,
+    /// Of those that have succeeded and so are acknowledged: how many, and how many are flushed.
+    acknowledged: Cell<(u64, u64)>,
     /// The number of the latest flush to end, and whether it succeeded.
     last_flush: Mutex<(u64, bool)>,
     flushes_begun: Cell<u64>,
@@ -69,13 +83,22 @@ impl Disk {
     pub fn new(
         name: String,
         device: Rc<dyn Device>,
+        is_remote_copy: bool,
         runtime: Rc<Runtime>,
         stats: Arc<Stats>,
         health: Arc<Health>,
     ) -> Self {
+        let retrying: Rc<dyn Device> = match is_remote_copy {
+            true => device.clone(),
+            false => Rc::new(Retrying::new(device.clone(), &runtime)),
+        };
         Self {
             name,
             device,
+            retrying,
+            is_remote_copy,
+            unreadable: BadPlaces::default(),
+            acknowledged: Cell::default(),
             last_used_ns: Cell::new(runtime.now_ns()),
             runtime,
             stats,
@@ -124,15 +147,21 @@ impl Disk {
         self.ended.get() > self.flushed.get()
     }
 
-    fn has_changes_at_stake(&self) -> bool {
+    fn has_open_changes(&self) -> bool {
         self.begun.get() > self.flushed.get()
     }
 
+    /// Whether a failed flush may have cost a client's write. One in flight is made again.
+    fn has_changes_at_stake(&self) -> bool {
+        let (acknowledged, flushed) = self.acknowledged.get();
+        if self.is_remote_copy { self.has_open_changes() } else { acknowledged > flushed }
+    }
+
     fn count(&self, counter: &Cell<u64>, changes: u64) {
-        let had_changes = self.has_changes_at_stake();
+        let had_changes = self.has_open_changes();
         counter.set(changes);
         if let Some(note) = self.on_unflushed.get()
-            && self.has_changes_at_stake() != had_changes
+            && self.has_open_changes() != had_changes
         {
             note(!had_changes);
         }
@@ -148,7 +177,12 @@ impl Disk {
         costs_data
     }
 
-    pub async fn read(&self, blocks: Range<u64>) -> io::Result<Buffer> {
+    pub fn may_be_unreadable(&self, blocks: &Range<u64>) -> bool {
+        self.unreadable.overlap(&self.bytes_of(blocks), self.runtime.now_ns())
+    }
+
+    /// A read that has blocks which nobody asked for `is_widened`, and is tried once.
+    pub async fn read(&self, blocks: Range<u64>, is_widened: bool) -> io::Result<Buffer> {
         let bytes = self.bytes_of(&blocks);
         tracing::trace!("{}: reading blocks {blocks:?} of the disk", self.name);
         self.stats.disk_reads.add(1);
@@ -156,7 +190,12 @@ impl Disk {
         let started_ns = self.runtime.now_ns();
         self.last_used_ns.set(started_ns);
         let into = self.device.buffer((bytes.end - bytes.start) as usize);
-        let result = self.device.read(bytes.start, into).await;
+        let device = if is_widened { &self.device } else { &self.retrying };
+        let result = device.read(bytes.start, into).await;
+        match result {
+            Ok(_) => self.unreadable.forget(&bytes),
+            Err(_) => self.unreadable.note(&bytes, self.runtime.now_ns()),
+        }
         self.last_used_ns.set(self.runtime.now_ns());
         self.time(&bytes, started_ns, result.is_ok());
         self.health.set(Fault::DiskFailing, result.is_err());
@@ -177,37 +216,52 @@ impl Disk {
         origin: Origin,
     ) -> io::Result<()> {
         self.check_running()?;
-        let by_client = u64::from(origin == Origin::Client);
+        let by_client = u64::from(origin != Origin::Cleaner);
         tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
         self.count(&self.begun, self.begun.get() + by_client);
         let started_ns = self.runtime.now_ns();
-        let result = match change {
-            Change::Write(data, part) => {
-                self.stats.disk_writes.add(1);
-                self.stats.disk_written_bytes.add(part.len() as u64);
-                self.device.write(bytes.start, data, part).await
-            }
-            Change::Zero(how) => {
-                self.health.zeroings[0].fetch_add(1, Relaxed);
-                let zeroed = self.device.zero(bytes.clone(), how).await;
-                self.health.zeroings[1].fetch_add(1, Relaxed);
-                zeroed
-            }
-        };
+        let result = self.make(&bytes, &change, origin).await;
         self.time(&bytes, started_ns, false);
         self.ended.set(self.ended.get() + by_client);
-        if origin == Origin::Client {
+        if origin == Origin::Client && result.is_ok() {
+            self.acknowledged.update(|(count, flushed)| (count + 1, flushed));
+        }
+        if origin != Origin::Cleaner {
             self.last_used_ns.set(self.runtime.now_ns());
         }
-        match result.as_ref().map_err(io::Error::kind) {
-            Err(io::ErrorKind::Unsupported) => return result,
-            Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
-                self.health.set(Fault::DiskFull, true)
-            }
-            _ => self.health.set(Fault::DiskFull, false),
+        match result.as_ref().err().map(Failure::of) {
+            Some(Failure::Unsupported) => return result,
+            failure => self.health.set(Fault::DiskFull, failure == Some(Failure::NoSpace)),
         }
         self.health.set(Fault::DiskFailing, result.is_err());
         self.note("write", bytes.start, result)
+    }
+
+    /// A flush that fails beside a change may have lost it.
+    async fn make(&self, bytes: &Range<u64>, change: &Change, origin: Origin) -> io::Result<()> {
+        // The cleaner tries again in its next pass.
+        let device = if origin == Origin::Cleaner { &self.device } else { &self.retrying };
+        for _ in 0..CHANGE_ATTEMPTS {
+            let flush_failures = self.flush_failures.get();
+            match change {
+                Change::Write(data, part) => {
+                    self.stats.disk_writes.add(1);
+                    self.stats.disk_written_bytes.add(part.len() as u64);
+                    device.write(bytes.start, data.clone(), part.clone()).await?;
+                }
+                Change::Zero(how) => {
+                    self.health.zeroings[0].fetch_add(1, Relaxed);
+                    let zeroed = device.zero(bytes.clone(), *how).await;
+                    self.health.zeroings[1].fetch_add(1, Relaxed);
+                    zeroed?;
+                }
+            }
+            let is_alone = self.flush_failures.get() == flush_failures;
+            if is_alone || origin != Origin::Client || self.is_remote_copy {
+                return Ok(());
+            }
+        }
+        Err(io::Error::other("its flushes keep failing"))
     }
 
     /// Callers that wait together share a flush. Once a failure may have cost a client's write,
@@ -217,26 +271,34 @@ impl Disk {
         let mut last = self.last_flush.lock().await;
         if last.0 < earliest_useful {
             let (number, ended) = (self.flushes_begun.get() + 1, self.ended.get());
+            let (acknowledged, _) = self.acknowledged.get();
             self.flushes_begun.set(number);
             // A flush of nothing succeeds on many a dead disk, so success clears no fault.
             let result = self.note("flush", 0, self.device.flush().await);
             *last = (number, result.is_ok());
-            if result.is_ok() {
-                self.count(&self.flushed, ended);
-            } else {
+            if let Err(error) = &result {
                 self.flush_failures.set(self.flush_failures.get() + 1);
-                if self.has_changes_at_stake() {
+                // A disk that is given up is left as a kill would leave it.
+                if self.has_changes_at_stake() && Failure::of(error) != Failure::Hung {
                     self.fail_flushes();
                 }
+            } else {
+                self.count(&self.flushed, ended);
+                self.acknowledged.update(|(count, _)| (count, acknowledged));
             }
         }
         if last.1 { Ok(()) } else { Err(io::Error::other("the disk's flush failed")) }
     }
 
-    /// Like `flush`, and also fails if an earlier flush lost a client's write.
-    pub async fn flush_client_changes(&self) -> io::Result<()> {
-        self.flush().await?;
-        self.check_flushes()
+    /// The last flush. It fails only if a client's write may not be on stable storage, and returns
+    /// whether the disk has done all that it was asked.
+    pub async fn flush_at_end(&self) -> io::Result<bool> {
+        let flushed = self.flush().await;
+        self.check_flushes()?;
+        match flushed {
+            Err(_) if !self.has_changes_at_stake() && !self.is_remote_copy => Ok(false),
+            flushed => flushed.map(|()| true),
+        }
     }
 
     pub fn check_flushes(&self) -> io::Result<()> {

@@ -1,18 +1,32 @@
 //! One disk's faults and state, which decisions rest on. Any thread may read them.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use super::ranges::TroubledRanges;
+use crate::runtime::locked;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     CacheFailed,
+    /// The cache could not be opened, so the disk is served without it.
+    CacheMissing,
+    /// An operation of the disk has outlasted the timeout.
+    DiskHung,
     /// The disk's latest operation failed.
     DiskFailing,
     /// The disk's latest write failed for lack of space.
     DiskFull,
     /// A client's write may be lost, so every flush fails.
     FlushFailed,
-    /// Some dirty data cannot be read back.
+    /// Some dirty data has failed its checksum.
     DataLost,
+    /// The cache device fails reads of some dirty data, which are tried again.
+    DataUnreadable,
+    /// The disk refuses some dirty data, which is kept and tried again.
+    DataUnwritable,
+    /// The disk offers no flush.
+    NoFlush,
     /// Somebody else wrote where there is dirty data.
     WriteConflict,
     /// Write-back is off, since the note on dirty data could not be written.
@@ -30,6 +44,9 @@ pub struct Health {
     pub(super) has_clients: AtomicBool,
     /// How many zeroings of the disk have begun, and how many have ended.
     pub(super) zeroings: [AtomicU64; 2],
+    pub(super) troubled: Mutex<TroubledRanges>,
+    /// Why the disk is without its cache.
+    cache_problem: Mutex<String>,
 }
 
 impl Health {
@@ -45,16 +62,34 @@ impl Health {
         use Fault::*;
         let all: [Fault; Halted as usize + 1] = [
             CacheFailed,
+            CacheMissing,
+            DiskHung,
             DiskFailing,
             DiskFull,
             FlushFailed,
             DataLost,
+            DataUnreadable,
+            DataUnwritable,
+            NoFlush,
             WriteConflict,
             StateUnwritable,
             BlockDeviceFailed,
             Halted,
         ];
         all.into_iter().filter(|&fault| self.has(fault))
+    }
+
+    pub fn troubled_ranges(&self) -> TroubledRanges {
+        locked(&self.troubled).clone()
+    }
+
+    pub fn cache_problem(&self) -> String {
+        locked(&self.cache_problem).clone()
+    }
+
+    /// Returns whether that is news.
+    pub fn set_cache_problem(&self, problem: &str) -> bool {
+        std::mem::replace(&mut *locked(&self.cache_problem), problem.to_owned()) != problem
     }
 
     /// Over NBD.

@@ -9,6 +9,7 @@ pub mod health;
 pub mod locks;
 pub mod payload;
 mod ram;
+pub mod ranges;
 mod sectors;
 pub mod settings;
 pub mod stale;

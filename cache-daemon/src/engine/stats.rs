@@ -125,9 +125,14 @@ pub struct Stats {
     /// Lost data included.
     pub dirty_bytes: Value,
     pub lost_bytes: Value,
+    pub unreadable_bytes: Value,
+    pub unwritable_bytes: Value,
+    pub scrubbed_bytes: Value,
 
     pub checksum_errors: Value,
     pub cache_errors: Value,
+    /// How often the disk has got a failed or missing cache back.
+    pub cache_returns: Value,
     pub disk_errors: Value,
 
     pub labelled_requests: Value,

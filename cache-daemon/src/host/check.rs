@@ -6,8 +6,10 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::cache_file::CacheFile;
+use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::superblock::FORMAT_VERSION;
+use crate::engine::ranges::{ByteRanges, MAX_LISTED_RANGES};
 
 #[derive(Serialize)]
 pub struct CacheReport {
@@ -29,6 +31,10 @@ pub struct LogReport {
     pub log_damaged: bool,
     pub bad_clean_blocks: u64,
     pub bad_dirty_blocks: u64,
+    /// After a drain, these are the ones that the disk has refused, and the two kinds below.
+    pub dirty_ranges: ByteRanges,
+    pub lost_ranges: ByteRanges,
+    pub unreadable_ranges: ByteRanges,
 }
 
 impl CacheReport {
@@ -40,8 +46,11 @@ impl CacheReport {
 }
 
 /// `progress` gets the bytes that have been verified of one disk's, and their total.
-pub fn check(path: &Path, progress: impl Fn(u64, u64) + Clone + 'static) -> Result<CacheReport> {
-    let cache = CacheFile::open(path)?;
+pub fn check(
+    path: &Path,
+    progress: impl Fn(u64, u64) + Clone + Send + 'static,
+) -> Result<CacheReport> {
+    let cache = CacheFile::open(path, DEFAULT_IO_TIMEOUT_NS)?;
     let catalog = cache.run(async |device, survey| survey.catalog(device).await)?;
     let layout = catalog.layout;
     let mut disks: Vec<LogReport> = Vec::new();
@@ -67,6 +76,9 @@ pub fn check(path: &Path, progress: impl Fn(u64, u64) + Clone + 'static) -> Resu
                 log_damaged: recovered.damaged,
                 bad_clean_blocks: verified.bad_clean_blocks,
                 bad_dirty_blocks: verified.bad_dirty_blocks,
+                dirty_ranges: recovered.dirty_ranges(MAX_LISTED_RANGES),
+                lost_ranges: verified.lost,
+                unreadable_ranges: verified.unreadable,
             })
         })?);
     }

@@ -1,7 +1,7 @@
 //! Opens the block device, file or NBD export that is to be cached.
 
+use std::fs::Metadata;
 use std::io::{Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::engine::format::superblock::has_magic;
 use crate::lifecycle::identity::Identity;
 use crate::lifecycle::request::DiskKind;
 use crate::runtime::executor::Runtime;
-use crate::runtime::ring::Ring;
+use crate::runtime::ring::{Ring, run_on_ring};
 use crate::units::{SECTOR_BYTES, format_size};
 
 enum Source {
@@ -54,24 +54,37 @@ fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
     DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)
 }
 
+/// A thread that hangs in a plain read would keep the whole process from ending.
+fn begins_with_cache(file: &Arc<DeviceFile>) -> bool {
+    let length_bytes = file.size_bytes.min(BLOCK as u64) as usize;
+    let start =
+        run_on_ring(|ring, _| RingDevice::open(&ring, file).read(0, Buffer::zeroed(length_bytes)));
+    start.flatten().is_ok_and(|start| has_magic(start.block(0)))
+}
+
 impl OpenDisk {
-    pub fn open(path: &Path, read_only: bool) -> Result<Self> {
-        let mut start = Buffer::zeroed(BLOCK);
+    /// `identified` runs before the disk is asked for anything, which it may never answer.
+    pub fn open(path: &Path, read_only: bool, identified: impl FnOnce(&Identity)) -> Result<Self> {
+        let mut is_cache = false;
         let (source, shape, path, identity) =
             match NbdUri::of(path).transpose().map_err(|error| anyhow!(error))? {
                 Some(uri) => {
+                    let identity = Identity::new(&uri.to_string(), None);
+                    identified(&identity);
                     let export = Arc::new(NbdExport::open(uri, read_only)?);
                     let (size_bytes, sector_bytes) =
                         (export.shape.size_bytes, export.shape.sector_bytes);
                     let shape =
                         Shape { size_bytes, sector_bytes, is_read_only: export.is_read_only };
-                    let uri = export.uri.to_string();
-                    (Source::Nbd(export), shape, PathBuf::from(&uri), Identity::new(&uri, None))
+                    let uri = PathBuf::from(export.uri.to_string());
+                    (Source::Nbd(export), shape, uri, identity)
                 }
                 None => {
                     let file = Arc::new(open_file(path, read_only)?);
-                    let (shape, _) = (file.shape(), file.file.read_at(start.bytes_mut(), 0));
-                    (Source::File(file), shape, path.to_owned(), identity(path))
+                    let (shape, identity) = (file.shape(), identity(path));
+                    identified(&identity);
+                    is_cache = begins_with_cache(&file);
+                    (Source::File(file), shape, path.to_owned(), identity)
                 }
             };
         let (shown, size_bytes) = (path.display().to_string(), shape.size_bytes);
@@ -87,7 +100,7 @@ impl OpenDisk {
                 format_size(size_bytes)
             );
         }
-        let (opened, cache_at) = (Instant::now(), has_magic(start.bytes()).then_some(shown));
+        let (opened, cache_at) = (Instant::now(), is_cache.then_some(shown));
         Ok(Self { source, path, identity, opened, cache_at, was_asked_read_only: read_only })
     }
 
@@ -98,7 +111,14 @@ impl OpenDisk {
         }
         let path = self.path.clone();
         drop(self);
-        Self::open(&path, read_only)
+        Self::open(&path, read_only, |_| {})
+    }
+
+    pub fn metadata(&self) -> Option<Metadata> {
+        match &self.source {
+            Source::File(file) => file.file.metadata().ok(),
+            Source::Nbd(_) => None,
+        }
     }
 
     pub fn block_device(&self) -> Option<&Arc<DeviceFile>> {

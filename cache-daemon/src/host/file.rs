@@ -12,18 +12,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
 
 use super::{holders, stamp, sysfs};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::ring_device::OpenFile;
 use crate::device::{Shape, Stamp};
+use crate::lifecycle::cache::Unusable;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES, format_size};
 
 /// A killed daemon holds its devices until its last I/O has ended.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 
 nix::ioctl_read_bad!(logical_sector_bytes, libc::BLKSSZGET, libc::c_int);
+nix::ioctl_read_bad!(get_inode_flags, libc::FS_IOC_GETFLAGS, libc::c_int);
+nix::ioctl_write_ptr_bad!(set_inode_flags, libc::FS_IOC_SETFLAGS, libc::c_int);
+const NO_COPY_ON_WRITE: libc::c_int = 0x0080_0000;
 
 pub struct DeviceFile {
     pub path: PathBuf,
@@ -60,8 +65,13 @@ impl DeviceFile {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 Err(_) => {
-                    let holder = holders::holder(&metadata);
-                    bail!("{shown} is in use: {holder}; release it and try again");
+                    let holder = holders::known_holder(&metadata);
+                    let who = holder.as_deref().unwrap_or(holders::UNKNOWN_HOLDER);
+                    let problem = format!("{shown} is in use: {who}; release it and try again");
+                    // A write that hangs holds a device after its process has gone.
+                    return Err(
+                        holder.map_or(Unusable(problem.clone()).into(), |_| anyhow!(problem))
+                    );
                 }
             }
         };
@@ -120,6 +130,13 @@ impl DeviceFile {
         Ok(())
     }
 
+    /// If so, its reserved space does not keep its writes from failing on a full filesystem.
+    pub fn is_copied_on_write(&self) -> bool {
+        !self.is_block_device
+            && fstatfs(&self.file).is_ok_and(|it| it.filesystem_type() == BTRFS_SUPER_MAGIC)
+            && inode_flags(&self.file).is_some_and(|flags| flags & NO_COPY_ON_WRITE == 0)
+    }
+
     /// What follows the last whole block, which direct I/O cannot always read.
     pub fn read_tail(&self) -> Result<Vec<u8>> {
         let mut tail: Vec<u8> = vec![0; (self.size_bytes % BLOCK_BYTES) as usize];
@@ -161,7 +178,18 @@ impl OpenFile for DeviceFile {
     }
 }
 
+fn inode_flags(file: &File) -> Option<libc::c_int> {
+    let mut flags: libc::c_int = 0;
+    // SAFETY: this request writes one int, to the variable given.
+    unsafe { get_inode_flags(file.as_raw_fd(), &mut flags) }.ok().map(|_| flags)
+}
+
 fn reserve(file: &File, size_bytes: u64) -> io::Result<()> {
+    // On btrfs each overwrite would need new space. Only an empty file takes this flag.
+    if let (0, Some(flags)) = (file.metadata()?.len(), inode_flags(file)) {
+        // SAFETY: this request reads one int. Other filesystems refuse it, and need none.
+        let _ = unsafe { set_inode_flags(file.as_raw_fd(), &(flags | NO_COPY_ON_WRITE)) };
+    }
     match fallocate(file, FallocateFlags::empty(), 0, size_bytes as i64) {
         Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(size_bytes)?,
         Err(errno) => return Err(errno.into()),

@@ -15,12 +15,8 @@ pub fn loop_device_over(file: &Metadata) -> Option<String> {
     entries("/sys/block").find(shows_it).map(|folder| file_name(&folder))
 }
 
-/// Says who has a busy device, as far as can be found.
-pub fn holder(device: &Metadata) -> String {
-    known_holder(device).unwrap_or_else(|| {
-        "another program holds it, the disk that it is part of, or the file behind it".to_owned()
-    })
-}
+pub const UNKNOWN_HOLDER: &str =
+    "another program holds it, the disk that it is part of, or the file behind it";
 
 /// Who uses a file, a device or one of its partitions.
 pub fn known_holder(device: &Metadata) -> Option<String> {

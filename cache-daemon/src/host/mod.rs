@@ -9,6 +9,7 @@ pub mod folders;
 pub mod guard;
 pub mod holders;
 pub mod identity;
+pub mod mounts;
 pub mod probe;
 pub mod process;
 pub mod stamp;

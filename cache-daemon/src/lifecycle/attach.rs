@@ -9,22 +9,23 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::Local;
 use super::attached::AttachedDisk;
-use super::cache::Taken;
+use super::cache::{CacheFails, Taken};
+use super::cache_return::flash_setup;
 use super::change::{self, Change, Sign};
 use super::decision::{AttachPlan, DirtyChoice, LogPlan, Refusal, decide, surviving_shape};
 use super::evidence::{Evidence, Lineage, LogFacts};
 use super::export::{Claim, Offer, Release, Survivor, all_survivors};
 use super::identity::{Candidate, check_not_a_cache, is_replaceable};
-use super::markers::{LastUse, Markers, Note, Standing};
+use super::markers::{LastUse, Markers, Note, Standing, hash_of};
 use super::request::{AttachRequest, DiskKind, Equipment};
 use super::state::Event;
+use crate::device::retry::Retrying;
 use crate::device::{Shape, Stamp};
-use crate::engine::flash::Staleness;
 use crate::engine::flash::recovery::{Recovered, SalvageError};
-use crate::engine::flash::setup::FlashSetup;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::record::Record;
 use crate::engine::health::Fault;
+use crate::engine::ranges::MAX_LISTED_RANGES;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::volume::{Volume, VolumeSetup};
 use crate::units::format_size;
@@ -48,7 +49,7 @@ impl<S: Clone + 'static> Local<S> {
     pub async fn attach(
         self: &Rc<Self>,
         mut request: AttachRequest,
-        equip: impl FnOnce() -> Equipment,
+        equip: impl Fn() -> Equipment,
         handle: impl FnOnce(&AttachedDisk<S>) -> S,
     ) -> Result<Rc<AttachedDisk<S>>> {
         let (name, table) = (request.name.clone(), &self.shared.disks);
@@ -56,33 +57,37 @@ impl<S: Clone + 'static> Local<S> {
             !request.device.is_read_only() || request.choice != Some(DirtyChoice::Keep),
             "{name} is read-only, and --keep-dirty would write to it; drop one"
         );
-        self.shared.check_mode(request.mode)?;
+        self.shared.check_mode_of(&name, &*request.device, request.mode)?;
+        request.device = request.watchdog.wrap(request.device);
         table.transition(&name, Event::Attach(request.identity.clone()))?;
         // A record that is spoken for under another name is not this name's to replace.
         let others = table.all().into_iter().filter(|(other, _)| *other != name);
         let others = others.filter_map(|(_, state)| state.absence()?.identity.clone());
         request.others.extend(others.filter(|other| other.text != request.identity.text));
-        let markers = Rc::new(self.markers(&name, &request.identity).await);
-        let (offer, was_elsewhere, generation_number, entry, log, disk) = Default::default();
-        let local = self.clone();
-        let mut attach = Attach {
-            local,
-            request,
-            markers,
-            offer,
-            was_elsewhere,
-            generation_number,
-            entry,
-            log,
-            disk,
-        };
-        match attach.run(equip).await {
+        let mut attach = Attach::new(self.fork(), request.clone()).await;
+        let mut attached = attach.run(&equip).await;
+        let is_complete = attach.entry.as_ref().is_some_and(|it| !it.record.may_be_dirty);
+        if let Some(error) =
+            attached.as_ref().err().filter(|it| it.is::<CacheFails>() && is_complete)
+        {
+            tracing::error!("{name}: {error}");
+            attach.undo().await;
+            // A choice was made about that cache.
+            let request = AttachRequest { choice: None, ..request };
+            attach = Attach::new(self.without_cache(), request).await;
+            let error = anyhow!("{error}");
+            attached = attach.run(&equip).await.map_err(|_| error);
+        }
+        match attached {
             Ok(disk) => {
                 table.transition(&name, Event::Publish(handle(&disk)))?;
+                disk.follow_devices();
                 Ok(disk)
             }
             Err(error) => {
+                let device = attach.request.device.clone();
                 attach.undo().await;
+                let _ = device.close().await;
                 table.transition(&name, Event::Undo)?;
                 Err(if error.is::<Refusal>() { error } else { error.context(name) })
             }
@@ -91,7 +96,7 @@ impl<S: Clone + 'static> Local<S> {
 }
 
 fn cache_fails(error: io::Error) -> anyhow::Error {
-    anyhow!("the cache device fails: {error}; restart with a cache that works, or without --cache")
+    super::cache::cache_fails("device", &error)
 }
 
 fn disk_fails(error: io::Error) -> anyhow::Error {
@@ -99,7 +104,13 @@ fn disk_fails(error: io::Error) -> anyhow::Error {
 }
 
 impl<S: Clone + 'static> Attach<S> {
-    async fn run(&mut self, equip: impl FnOnce() -> Equipment) -> Result<Rc<AttachedDisk<S>>> {
+    async fn new(local: Rc<Local<S>>, request: AttachRequest) -> Self {
+        let markers = Rc::new(local.markers(&request.name, &request.identity).await);
+        let (offer, was_elsewhere, generation_number, entry, log, disk) = Default::default();
+        Self { local, request, markers, offer, was_elsewhere, generation_number, entry, log, disk }
+    }
+
+    async fn run(&mut self, equip: &impl Fn() -> Equipment) -> Result<Rc<AttachedDisk<S>>> {
         let survivors = all_survivors(&self.request.exports).await?;
         self.claim_name(&survivors).await?;
         let lost_writes = self.flush_disk().await?;
@@ -111,8 +122,13 @@ impl<S: Clone + 'static> Attach<S> {
         self.write_records(&plan, &evidence).await?;
         let disk =
             self.start_volume(&plan, lost_writes.filter(|_| !plan.uses_choice), equip()).await?;
+        let check_disk = || match self.request.watchdog.has_given_up() {
+            true => Err(disk_fails(crate::device::failure::unanswered())),
+            false => Ok(()),
+        };
+        check_disk()?;
         disk.start_exports().await?;
-        Ok(disk)
+        check_disk().map(|()| disk)
     }
 
     async fn undo(mut self) {
@@ -176,10 +192,13 @@ impl<S: Clone + 'static> Attach<S> {
         let flushed = if is_copy { Ok(()) } else { self.request.device.flush().await };
         let Err(error) = flushed else { return Ok(notes.lost_writes) };
         let has_lost = notes.may_have_unflushed_writes(self.local.shared.folder.boot());
-        if has_lost {
+        if has_lost && !self.request.watchdog.has_given_up() {
             self.markers.note_lost_writes();
         }
-        ensure!(self.local.cache().is_none(), disk_fails(error));
+        ensure!(
+            self.local.cache().is_none() && !self.request.watchdog.has_given_up(),
+            disk_fails(error)
+        );
         Ok(notes.lost_writes.or(has_lost.then_some("its flush at this start failed")))
     }
 
@@ -195,7 +214,7 @@ impl<S: Clone + 'static> Attach<S> {
             let entry = self.entry.insert(entry);
             record = own_record;
             if !entry.record.is_free() {
-                let found = Recovered::read(&**cache_device, cache.layout, entry).await;
+                let found = Recovered::read(&*cache_device, cache.layout, entry).await;
                 let (found, old) = (self.log.insert(found.map_err(cache_fails)?), &entry.record);
                 let standing = match self.markers.log_standing(old.log_id).await {
                     Standing::Current if old.outdated => Standing::Outdated,
@@ -238,9 +257,10 @@ impl<S: Clone + 'static> Attach<S> {
             _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
             Some(record) => {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
-                let (runtime, time_ns) = (&self.local.runtime, self.local.shared.comparison_ns);
+                let (runtime, time_ns) =
+                    (&self.local.runtime, self.local.shared.rules.comparison_ns);
                 let examined =
-                    change::examine(&**device, runtime, record, log, may_have_grown, time_ns);
+                    change::examine(device, runtime, record, log, may_have_grown, time_ns);
                 // Either may be the newer one then, and a survivor cannot be verified.
                 let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
                 match (examined.await.map_err(disk_fails)?, by_note) {
@@ -309,12 +329,13 @@ impl<S: Clone + 'static> Attach<S> {
         let (Some((_, cache)), Some(mut log)) = (self.local.cache(), self.log.take()) else {
             return Ok(());
         };
-        let (name, disk) = (&self.request.name, &*self.request.device);
+        let name = &self.request.name;
+        let disk = &Retrying::new(self.request.device.clone(), &self.local.runtime);
         let (cached, dirty) = (format_size(log.cached_bytes()), format_size(log.dirty_bytes()));
         match plan.log {
             LogPlan::Keep if log.is_empty() => {}
             LogPlan::Keep => {
-                log.repair(&**cache).await.map_err(cache_fails)?;
+                log.repair(&*cache).await.map_err(cache_fails)?;
                 tracing::info!(
                     "{name}: the cache is warm, with {cached}, of which {dirty} is dirty"
                 );
@@ -324,10 +345,13 @@ impl<S: Clone + 'static> Attach<S> {
                 tracing::warn!("{name}: {doubt}; dropping {cached} of cached data")
             }
             LogPlan::Discard(doubt) => {
-                tracing::warn!("{name}: {doubt}; discarding {dirty} of dirty data, as asked");
+                let ranges = log.dirty_ranges(MAX_LISTED_RANGES);
+                tracing::warn!(
+                    "{name}: {doubt}; discarding {dirty} of dirty data, as asked: {ranges}"
+                );
             }
             LogPlan::Salvage(doubt) => {
-                log.salvage(&**cache, disk).await.map_err(|error| match error {
+                log.salvage(&*cache, disk).await.map_err(|error| match error {
                     SalvageError::Disk(error) => disk_fails(error),
                     lost => anyhow!(
                         "{lost}; the rest is on the disk now, so give that part up with --discard-dirty {name}"
@@ -354,7 +378,7 @@ impl<S: Clone + 'static> Attach<S> {
         }
         let mut old_log_id: Option<u64> = None;
         if let (Some((cache, cache_device)), Some(entry)) = (self.local.cache(), &mut self.entry) {
-            cache.secure_first_use(&**cache_device).await.map_err(cache_fails)?;
+            cache.secure_first_use(&*cache_device).await.map_err(cache_fails)?;
             let (old, log) = (&entry.record, self.log.as_ref());
             let record = Record {
                 revision: old.revision,
@@ -372,13 +396,13 @@ impl<S: Clone + 'static> Attach<S> {
             match &mut self.log {
                 Some(log) => {
                     entry.record = record;
-                    let written = entry.record.write(&**cache_device, &cache.layout, entry.number);
+                    let written = entry.record.write(&*cache_device, &cache.layout, entry.number);
                     written.await.map_err(cache_fails)?;
                     cache.pool.give(log.take_orphans(entry));
                 }
                 None => {
                     old_log_id = Some(old.log_id).filter(|&id| id != 0);
-                    cache.empty(&**cache_device, entry, record).await.map_err(cache_fails)?;
+                    cache.empty(&*cache_device, entry, record).await.map_err(cache_fails)?;
                 }
             }
         }
@@ -387,13 +411,22 @@ impl<S: Clone + 'static> Attach<S> {
         }
         let (has_cache, open_in_boot) =
             (self.entry.is_some(), Some(self.local.shared.folder.boot()));
+        let place = self.local.cache().map(|(cache, _)| cache.label.place);
         let written = markers.update_last_use(|last| {
+            let cache_place = place.or(last.cache_place);
             let (generation, standing) = match last.standing {
                 _ if has_cache => (generation, Standing::Current),
                 Standing::Obsolete => (last.generation, Standing::Obsolete),
                 _ => (last.generation, Standing::Outdated),
             };
-            *last = LastUse { generation, standing, open_in_boot, stamp: None };
+            *last = LastUse {
+                generation,
+                standing,
+                open_in_boot,
+                stamp: None,
+                cache_place,
+                name: Some(hash_of(name)),
+            };
         });
         match written.await {
             Err(error) if plan.uses_choice => return Err(error),
@@ -417,7 +450,7 @@ impl<S: Clone + 'static> Attach<S> {
             (self.local.cache(), &mut self.entry)
         {
             record.noted_id = record.generation.id;
-            record.write(&**device, &cache.layout, *record_number).await.map_err(cache_fails)?;
+            record.write(&*device, &cache.layout, *record_number).await.map_err(cache_fails)?;
         }
         Ok(())
     }
@@ -431,6 +464,13 @@ impl<S: Clone + 'static> Attach<S> {
         let AttachRequest { name, device, kind, mode, exports, .. } = &self.request;
         let Equipment { settings, plan: admission, stats, health, sink } = equipment;
         let markers = self.markers.clone();
+        if !device.can_flush() {
+            health.set(Fault::NoFlush, true);
+            tracing::warn!(
+                "{name}: its server offers no flush, so flushed writes may be lost with its power; \
+                 use a server that has one"
+            );
+        }
         if let Some(cause) = lost_writes {
             markers.note_lost_writes();
             health.set(Fault::FlushFailed, true);
@@ -459,22 +499,14 @@ impl<S: Clone + 'static> Attach<S> {
             mode = if mode == Mode::WriteBack { Mode::WriteThrough } else { mode };
         }
         let settings = Settings { mode, ..settings };
-        let flash = self.local.cache().zip(self.entry.take()).map(|((cache, device), entry)| {
-            let markers = markers.clone();
-            FlashSetup {
-                device: device.clone(),
-                layout: cache.layout,
-                pool: cache.pool.clone(),
-                entry,
-                log: self.log.take(),
-                note_staleness: Box::new(move |it| Box::pin(note_staleness(markers.clone(), it))),
-            }
-        });
+        let flash = (self.local.view().zip(self.entry.take()))
+            .map(|(view, entry)| flash_setup(view, entry, self.log.take(), &markers));
         let (runtime, disk) = (self.local.runtime.clone(), device.clone());
         let setup = VolumeSetup {
             name: name.clone(),
             runtime,
             disk,
+            is_remote_copy: *kind == DiskKind::RemoteCopy,
             flash,
             settings,
             plan: admission,
@@ -493,22 +525,8 @@ impl<S: Clone + 'static> Attach<S> {
         let _ = disk.volume.secure_dirty_data().await;
         // A note on dirty data that stayed would blame a later failure of the cache on this disk.
         if mode != Mode::WriteBack && !has_dirty_data && self.markers.notes.write_back.exists() {
-            let _ = disk.drain().await;
+            let _ = disk.drain_within(0).await;
         }
         Ok(self.disk.insert(disk).clone())
     }
-}
-
-/// For a log that its cache device could not keep up to date.
-async fn note_staleness(markers: Rc<Markers>, staleness: Staleness) -> io::Result<()> {
-    let noted = markers.update_last_use(|last| {
-        if last.standing != Standing::Obsolete {
-            let is_obsolete = staleness == Staleness::Obsolete;
-            last.standing = if is_obsolete { Standing::Obsolete } else { Standing::Outdated };
-        }
-    });
-    noted.await.map_err(|error| {
-        tracing::error!("cannot note the cache's failure: {error}");
-        io::Error::other(error)
-    })
 }

@@ -1,19 +1,27 @@
 //! A disk while it is served: changes of mode, drains, and its stop.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Result, anyhow, ensure};
+use futures_util::future::{Either, select};
 use tokio::sync::Mutex;
 
 use super::Local;
+use super::cache_return::keep_cached;
 use super::change::fingerprint;
 use super::decision::LogPlan;
 use super::export::{Export, Offer};
+use super::identity::Identity;
 use super::markers::{Markers, Standing};
 use super::request::{AttachRequest, DiskKind};
 use super::state::Event;
 use crate::device::Device;
+use crate::device::retry::PASSING_NS;
+use crate::device::watchdog::Watchdog;
+use crate::engine::flash::setup::Remains;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::record::{Closed, Record};
 use crate::engine::health::Fault;
@@ -29,11 +37,17 @@ pub struct AttachedDisk<S> {
     pub offer: Offer,
     /// What became of the log that the attach found.
     pub log_plan: LogPlan,
+    /// Hears when the disk takes a part of the cache after its attach.
+    pub on_cache_return: OnceCell<Box<dyn Fn()>>,
     pub(super) local: Rc<Local<S>>,
     pub(super) markers: Rc<Markers>,
     pub(super) exports: Vec<Rc<dyn Export>>,
     pub(super) kind: DiskKind,
-    device: Rc<dyn Device>,
+    pub(super) identity: Identity,
+    pub(super) device: Rc<dyn Device>,
+    pub(super) watchdog: Rc<Watchdog>,
+    /// What it holds of the cache while it has no log.
+    pub(super) remains: RefCell<Option<Remains>>,
     settings: Cell<Settings>,
     /// How often write-back mode has been entered.
     write_back_turns: Cell<u64>,
@@ -61,16 +75,63 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             markers,
             exports: request.exports.clone(),
             kind: request.kind,
+            identity: request.identity.clone(),
             device: request.device.clone(),
+            watchdog: request.watchdog.clone(),
+            remains: RefCell::default(),
+            on_cache_return: OnceCell::new(),
             settings: Cell::new(settings),
             write_back_turns: Cell::new(0),
             is_running: Mutex::new(true),
             has_ended: Cell::new(false),
         });
+        if disk.local.shared.expects_cache() && !disk.volume.has_flash() {
+            let (problem, health) = (disk.local.shared.missing_cache(), disk.volume.health());
+            health.set(
+                if problem.is_some() { Fault::CacheMissing } else { Fault::CacheFailed },
+                true,
+            );
+            health
+                .set_cache_problem(&problem.unwrap_or("it did not work at the attach".to_owned()));
+        }
         if disk.markers.notes.write_back.exists() || disk.volume.health().has_dirty_data() {
             disk.note_when_complete();
         }
         disk
+    }
+
+    /// From its publication on, a hang of the disk shows, and a cache that it lacks is tried again.
+    pub(super) fn follow_devices(self: &Rc<Self>) {
+        let (name, health) = (self.volume.name().to_owned(), self.volume.health().clone());
+        self.watchdog.on_hang(Box::new(move |is_hung| {
+            health.set(Fault::DiskHung, is_hung);
+            match is_hung {
+                true => tracing::error!("{name}: the disk does not answer, so its requests wait"),
+                false => tracing::info!("{name}: the disk answers again"),
+            }
+        }));
+        if self.local.shared.expects_cache() {
+            let disk = Rc::downgrade(self);
+            self.local.runtime.spawn(async move { keep_cached(disk).await.unwrap_or(()) });
+        }
+    }
+
+    /// Fails the disk's operations once it has hung, so that `work` ends. The disk is never used again.
+    pub(super) async fn giving_up_if_hung<T>(&self, work: impl Future<Output = T>) -> T {
+        let hung = self.watchdog.silent_for(self.watchdog.timeout_ns, || true);
+        match select(pin!(work), pin!(hung)).await {
+            Either::Left((result, _)) => result,
+            Either::Right((_, work)) => {
+                tracing::error!(
+                    "{}: giving up on the disk, which does not answer",
+                    self.volume.name()
+                );
+                self.volume.health().set(Fault::DiskHung, true);
+                self.volume.note_given_up();
+                self.watchdog.give_up();
+                work.await
+            }
+        }
     }
 
     pub fn mode(&self) -> Mode {
@@ -92,9 +153,10 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     pub async fn set_mode(self: &Rc<Self>, mode: Mode) -> Result<()> {
         let (is_running, name) = (self.is_running.lock().await, self.volume.name());
         ensure!(*is_running, "{name} is no longer served");
-        self.local.shared.check_mode(mode)?;
+        self.local.shared.check_mode_of(name, &*self.device, mode)?;
         if let (Mode::WriteBack, Some((cache, _))) = (mode, self.local.cache()) {
-            if !self.device.is_read_only() {
+            // Without a log, the note comes with the next one.
+            if !self.device.is_read_only() && self.volume.has_flash() {
                 let added = self.markers.add_write_back(&cache.label).await;
                 added.map_err(|error| anyhow!("{name}: it gets no write-back: {error}"))?;
             }
@@ -143,16 +205,34 @@ impl<S: Clone + 'static> AttachedDisk<S> {
 
     /// Returns once the disk holds all dirty data.
     pub async fn drain(&self) -> Result<()> {
+        self.drain_within(PASSING_NS).await
+    }
+
+    /// Fails once it has got nowhere for `patience_ns`.
+    pub(super) async fn drain_within(&self, patience_ns: u64) -> Result<()> {
         self.check_drainable()?;
         let name = self.volume.name();
         let turns = (self.mode() != Mode::WriteBack).then(|| self.write_back_turns.get());
-        self.volume.drain().await.map_err(|error| {
+        self.volume.drain(patience_ns).await.map_err(|error| {
+            let (stats, ranges) = (self.volume.stats(), self.volume.health().troubled_ranges());
+            let give_up = format!("give it up with: ringcache detach --discard-dirty {name}");
             if self.local.shared.disks.is_stopping() {
                 anyhow!("{name}: the daemon is stopping; its dirty data is kept, so start it and try again")
-            } else if self.volume.health().has(Fault::DataLost) {
+            } else if stats.lost_bytes.is_set() {
+                let amount = format_size(stats.lost_bytes.get());
+                anyhow!("{name}: {amount} of dirty data is lost ({}); overwrite it, or {give_up}", ranges.lost)
+            } else if stats.unreadable_bytes.is_set() {
                 anyhow!(
-                    "{name}: {} of dirty data is lost; overwrite it, or give it up with: ringcache detach --discard-dirty {name}",
-                    format_size(self.volume.stats().lost_bytes.get())
+                    "{name}: {} of dirty data cannot be read from the cache ({}); it is tried again, so wait, overwrite it, or {give_up}",
+                    format_size(stats.unreadable_bytes.get()),
+                    ranges.unreadable
+                )
+            } else if stats.unwritable_bytes.is_set() {
+                anyhow!(
+                    "{name}: the disk refuses {} ({}): {}; its dirty data is kept, so repair the disk and try again, or {give_up}",
+                    format_size(stats.unwritable_bytes.get()),
+                    ranges.unwritable,
+                    error.kind()
                 )
             } else {
                 anyhow!("{name}: cannot drain: {error}; its dirty data is kept, so repair the disk and try again")
@@ -186,6 +266,10 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             export.quiesce().await;
         }
         self.volume.finish_invalidations().await;
+        self.reapply();
+    }
+
+    pub(super) fn reapply(&self) {
         self.volume.apply(self.settings.get());
     }
 
@@ -200,6 +284,10 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     /// Fails if an acknowledged write may not be on stable storage. `was_written_around` is asked
     /// last, whether somebody else's write may have left a stale copy in the cache.
     pub async fn stop(&self, was_written_around: impl FnOnce() -> bool) -> Result<()> {
+        self.giving_up_if_hung(self.run_stop(was_written_around)).await
+    }
+
+    async fn run_stop(&self, was_written_around: impl FnOnce() -> bool) -> Result<()> {
         let name = self.volume.name();
         let is_running = self.is_running.lock().await;
         if !*is_running || self.local.shared.disks.transition(name, Event::Stop).is_err() {
@@ -207,6 +295,13 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         }
         drop(is_running);
         let (stopped, _) = self.shut_down(was_written_around).await;
+        let _ = self.device.close().await;
+        if self.kind == DiskKind::Networked && self.watchdog.late_changes.load(SeqCst) > 0 {
+            tracing::warn!(
+                "{name}: its server may yet make a write that it has not answered; let it close \
+                 the old connection before you serve the disk again"
+            );
+        }
         if self.volume.health().has_dirty_data() {
             tracing::warn!(
                 "{name}: {} of dirty data stays in the cache; use the disk only through ringcache until it is drained",
@@ -258,7 +353,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
                 (record.generation, record.noted_id) = (next, noted.map_or(0, |it| it.id));
             }
             *record = Record { outdated: record.outdated || is_stale, ..record.clone() };
-            let written = record.write(&**device, &cache.layout, entry.number).await;
+            let written = record.write(&*device, &cache.layout, entry.number).await;
             generation = written.is_ok().then_some(record.generation);
         }
         if self.kind != DiskKind::RemoteCopy {
@@ -266,7 +361,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             let _ = (self.markers.update_last_use(|last| {
                 last.generation = generation.unwrap_or(last.generation);
                 last.open_in_boot = last.open_in_boot.filter(|_| !is_flushed);
-                last.stamp = is_flushed.then_some(stamp);
+                last.stamp = (is_flushed && closed.is_at_rest).then_some(stamp);
                 if is_stale && last.standing == Standing::Current {
                     last.standing = Standing::Outdated;
                 }

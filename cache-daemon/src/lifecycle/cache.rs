@@ -37,8 +37,21 @@ pub(super) struct Taken {
     pub generation_number: u64,
 }
 
-pub(super) fn cache_fails(path: &str, error: &io::Error) -> anyhow::Error {
-    anyhow::anyhow!("the cache {path} fails: {error}; check the device")
+/// An error of the cache device, as opposed to a mistake in what the operator has asked for.
+#[derive(Debug, thiserror::Error)]
+#[error("the cache {path} fails: {cause}; check the device")]
+pub struct CacheFails {
+    path: String,
+    cause: String,
+}
+
+/// What is at the cache's path will not do. Where a cache has been, the disks go on without it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unusable(pub String);
+
+pub fn cache_fails(path: &str, error: &io::Error) -> anyhow::Error {
+    CacheFails { path: path.to_owned(), cause: error.to_string() }.into()
 }
 
 /// How much dirty data an entry holds, if it may hold any, and whether it may hold more.
@@ -79,8 +92,10 @@ impl SharedCache {
         let path = &label.path;
         ensure!(
             catalog.unreadable_records == 0,
-            "{path} has a damaged record, and dirty data may belong to it; if no disk was in \
-             write-back mode, run: ringcache format --discard-dirty {path}"
+            Unusable(format!(
+                "{path} has a damaged record, and dirty data may belong to it; if no disk was in \
+                 write-back mode, run: ringcache format --discard-dirty {path}"
+            ))
         );
         catalog.record_damage(device).await.map_err(|error| cache_fails(path, &error))?;
         let (layout, pool) = (catalog.layout, Arc::new(Pool::new(catalog.free_segments())));

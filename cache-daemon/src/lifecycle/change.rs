@@ -1,9 +1,11 @@
 //! Tells whether a disk was written while the daemon was down.
 
 use std::io;
+use std::rc::Rc;
 
 use twox_hash::XxHash3_64;
 
+use crate::device::retry::{Retrying, answers};
 use crate::device::{Device, Stamp};
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::record::Record;
@@ -33,6 +35,8 @@ pub enum Sign {
     FileTime,
     #[error("its first or last blocks have changed")]
     Fingerprint,
+    #[error("its first or last blocks can no longer be read, so that cannot be ruled out")]
+    BadSectors,
     #[error("it differs from its cached blocks")]
     Blocks,
     #[error("the state folder has a note of that")]
@@ -76,8 +80,8 @@ pub(super) fn compare(then: Option<Stamp>, now: Stamp) -> Change {
 /// Leaves the log's clean blocks unverified, unless they are shown to be current. A disk that
 /// `may_have_grown` still has clients, who know only its old size.
 pub(super) async fn examine(
-    disk: &dyn Device,
-    runtime: &Runtime,
+    disk: &Rc<dyn Device>,
+    runtime: &Rc<Runtime>,
     record: &Record,
     log: Option<&mut Recovered>,
     may_have_grown: bool,
@@ -92,15 +96,28 @@ pub(super) async fn examine(
     if let Change::Found(_) = by_stamps {
         return Ok(by_stamps);
     }
-    if let Some(closed) = record.closed
-        && closed.fingerprint != fingerprint(disk, record.disk_bytes).await?
-    {
-        return Ok(Change::Found(Sign::Fingerprint));
+    if let Some(closed) = record.closed {
+        let retrying = Retrying::new(disk.clone(), runtime);
+        let mut found = fingerprint(&retrying, record.disk_bytes).await;
+        if found.is_err() && answers(&**disk).await {
+            // The second try tells bad sectors from an outage that has just ended.
+            found = fingerprint(&retrying, record.disk_bytes).await;
+            match (&found, by_stamps) {
+                (Err(_), Change::Disproved) => return Ok(by_stamps),
+                (Err(_), _) if answers(&**disk).await => {
+                    return Ok(Change::Found(Sign::BadSectors));
+                }
+                _ => {}
+            }
+        }
+        if found? != closed.fingerprint {
+            return Ok(Change::Found(Sign::Fingerprint));
+        }
     }
     let Some(log) = log.filter(|_| by_stamps == Change::Unknown) else { return Ok(by_stamps) };
     let likeliest = fingerprint_offsets(record.disk_bytes)
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
     let deadline_ns = runtime.now_ns() + comparison_ns;
-    let agrees = log.start_verifying(disk, likeliest, || runtime.now_ns() < deadline_ns).await;
+    let agrees = log.start_verifying(&**disk, likeliest, || runtime.now_ns() < deadline_ns).await;
     Ok(if agrees { Change::Unknown } else { Change::Found(Sign::Blocks) })
 }

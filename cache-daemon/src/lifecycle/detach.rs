@@ -1,8 +1,11 @@
 //! Takes a disk out of the daemon and its cache, in named steps with one undo.
 
+use std::pin::pin;
 use std::rc::Rc;
 
 use anyhow::{Result, anyhow, ensure};
+use futures_util::future::{Either, select};
+use serde::{Deserialize, Serialize};
 
 use super::Local;
 use super::attached::AttachedDisk;
@@ -12,18 +15,56 @@ use super::identity::Identity;
 use super::markers::{Markers, Standing};
 use super::request::DiskKind;
 use super::state::{Absence, Conflict, DiskState, Event};
+use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::health::Fault;
+use crate::engine::ranges::ByteRanges;
 use crate::units::{SECOND_NS, format_size};
 
 /// A client that has just hung up may not have been noticed yet.
 const HANG_UP_PATIENCE_NS: u64 = SECOND_NS;
 
+/// Dirty data is discarded only after none of it has reached the disk for this long.
+const DISCARD_PATIENCE_NS: u64 = 5 * SECOND_NS;
+/// Each takes about 50 bytes of the answer.
+const MAX_DISCARDED_RANGES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Default)]
+pub struct Leave {
+    pub disconnect: bool,
+    pub discard_dirty: bool,
+}
+
+/// The dirty data that a detach has given up.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Discarded {
+    pub discarded_bytes: u64,
+    pub discarded_ranges: ByteRanges,
+}
+
+impl Discarded {
+    fn logged(name: &str, discarded_bytes: u64, discarded_ranges: ByteRanges) -> Self {
+        if discarded_bytes > 0 {
+            let amount = format_size(discarded_bytes);
+            tracing::warn!(
+                "{name}: discarding {amount} of dirty data, as asked: {discarded_ranges}"
+            );
+        }
+        Self { discarded_bytes, discarded_ranges }
+    }
+}
+
 impl<S: Clone + 'static> AttachedDisk<S> {
-    pub async fn detach(&self, disconnect: bool, discard_dirty: bool) -> Result<()> {
+    /// If `called_off` ends while it waits for the disk, the detach is undone.
+    pub async fn detach(
+        &self,
+        leave: Leave,
+        called_off: impl Future<Output = ()>,
+    ) -> Result<Discarded> {
         let (name, table) = (self.volume.name(), &self.local.shared.disks);
         table.transition(name, Event::Detach)?;
-        let prepared = self.prepare_detach(disconnect, discard_dirty).await;
+        let flushes_had_failed = self.volume.health().has(Fault::FlushFailed);
+        let prepared = self.prepare_detach(leave, called_off).await;
         let mut is_running = self.is_running.lock().await;
         if let Err(error) = prepared {
             // A stop may have taken the disk over meanwhile.
@@ -34,7 +75,8 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         }
         table.transition(name, Event::Commit)?;
         *is_running = false;
-        let released = self.release().await;
+        let released = self.giving_up_if_hung(self.release(flushes_had_failed)).await;
+        let _ = self.device.close().await;
         self.has_ended.set(true);
         table.transition(name, Event::Finish)?;
         tracing::info!("{name}: detached");
@@ -42,22 +84,42 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     }
 
     /// All that can fail, and be undone by starting the exports again.
-    async fn prepare_detach(&self, disconnect: bool, discard_dirty: bool) -> Result<()> {
-        if !discard_dirty {
+    async fn prepare_detach(
+        &self,
+        leave: Leave,
+        called_off: impl Future<Output = ()>,
+    ) -> Result<()> {
+        if !leave.discard_dirty {
             self.check_drainable()?;
         }
-        if !disconnect {
+        if !leave.disconnect {
             self.wait_for_hang_ups().await?;
         }
-        self.withdraw_exports(disconnect).await?;
-        // Even with leave to discard, whatever can be saved is.
-        match self.drain().await {
-            Err(_) if discard_dirty && !self.local.shared.disks.is_stopping() => {
-                let (name, amount) = (self.volume.name(), self.dirty_amount());
-                tracing::warn!("{name}: discarding {amount} of dirty data, as asked");
-                Ok(())
+        self.withdraw_exports(leave.disconnect).await?;
+        let drain = async {
+            self.quiesce_exports().await;
+            // Even with leave to discard, whatever can be saved is.
+            match leave.discard_dirty {
+                true => self.drain_within(DISCARD_PATIENCE_NS).await.or_else(|error| {
+                    if self.local.shared.disks.is_stopping() { Err(error) } else { Ok(()) }
+                }),
+                false => self.drain().await,
+            }?;
+            // What follows cannot be called off, so the wait for a silent disk belongs here.
+            self.volume.flush_disk().await;
+            Ok(())
+        };
+        // Nothing but a stop undoes a detach that has given the disk up.
+        let drain = async {
+            if leave.discard_dirty { self.giving_up_if_hung(drain).await } else { drain.await }
+        };
+        match select(pin!(drain), pin!(called_off)).await {
+            Either::Left((drained, _)) => drained,
+            Either::Right((_, drain)) if self.watchdog.has_given_up() => drain.await,
+            Either::Right(_) => {
+                self.reapply();
+                Err(anyhow!("{}: its detach was called off", self.volume.name()))
             }
-            drained => drained,
         }
     }
 
@@ -84,26 +146,32 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             let withdrawn = export.withdraw(disconnect).await;
             withdrawn.map_err(|error| anyhow!("{error}; unmount or release it first"))?;
         }
-        self.quiesce_exports().await;
         Ok(())
     }
 
-    async fn release(&self) -> Result<()> {
-        let (name, health) = (self.volume.name(), self.volume.health());
-        let flushes_had_failed = health.has(Fault::FlushFailed);
+    async fn release(&self, flushes_had_failed: bool) -> Result<Discarded> {
+        let name = self.volume.name();
         if self.exports.iter().any(|export| export.uses_epoch()) {
             self.local.end_epoch(name, &self.markers).await;
         }
-        let entry = self.volume.abandon().await;
+        let (entry, is_flushed) = self.volume.abandon().await;
+        let (dirty_bytes, ranges) =
+            (self.volume.stats().dirty_bytes.get(), self.volume.dirty_ranges(MAX_DISCARDED_RANGES));
+        let discarded = Discarded::logged(name, dirty_bytes, ranges);
+        let remains = self.remains.take().unwrap_or_default();
+        let entry = entry.or(Some(remains.entry).filter(|it| !it.record.is_free()));
         let is_noted = self.kind != DiskKind::RemoteCopy && {
             let noted = self.markers.update_last_use(|last| {
                 // Without a cache, the note is about a log that this daemon has never seen.
                 last.standing = if entry.is_some() { Standing::Obsolete } else { last.standing };
-                last.open_in_boot = None;
+                (last.open_in_boot, last.name) = (None, None);
             });
             noted.await.is_ok()
         };
         let freed = self.local.free(entry).await;
+        if let (Some((cache, _)), Ok(())) = (self.local.cache(), &freed) {
+            cache.pool.give(remains.segments);
+        }
         let is_recorded = is_noted || freed.is_ok();
         if is_recorded {
             self.forget_write_back().await;
@@ -113,12 +181,13 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             export.release(&self.offer, Release::Detached).await;
         }
         ensure!(
-            flushes_had_failed || !health.has(Fault::FlushFailed),
+            flushes_had_failed || is_flushed,
             "{name} is detached, but its last flush failed, so recent writes may be lost; check the disk and its filesystem"
         );
         freed.or_else(|error| if is_recorded { Ok(()) } else { Err(error) }).map_err(|error| {
             anyhow!("{name} is detached, but the cache could not record it: {error}; format the cache before you use it again")
-        })
+        })?;
+        Ok(discarded)
     }
 }
 
@@ -133,7 +202,7 @@ impl<S: Clone> Local<S> {
     async fn free(&self, entry: Option<CatalogEntry>) -> std::io::Result<()> {
         let Some(((cache, device), mut entry)) = self.cache().zip(entry) else { return Ok(()) };
         let record = entry.record.freed();
-        let emptied = cache.empty(&**device, &mut entry, record).await;
+        let emptied = cache.empty(&*device, &mut entry, record).await;
         let (record_number, record) = (entry.number, entry.record.freed());
         cache.put_back(CatalogEntry { number: record_number, record, ..CatalogEntry::default() });
         emptied
@@ -144,20 +213,19 @@ impl<S: Clone> Local<S> {
         &self,
         name: &str,
         exports: impl FnOnce(Option<&Identity>) -> Vec<Rc<dyn Export>>,
-        disconnect: bool,
-        discard_dirty: bool,
-    ) -> Result<()> {
+        leave: Leave,
+    ) -> Result<Discarded> {
         let table = &self.shared.disks;
         let before = table.transition(name, Event::Detach)?;
         let released = match before.as_ref().and_then(DiskState::absence) {
             Some(absence) => {
                 let exports = exports(absence.identity.as_ref());
-                self.release_absent(name, absence, &exports, disconnect, discard_dirty).await
+                self.fork().release_absent(name, absence, &exports, leave).await
             }
             None => Err(anyhow!("{name} has been attached meanwhile; try again")),
         };
         match released {
-            Ok(()) => {
+            Ok(_) => {
                 table.transition(name, Event::Commit).and(table.transition(name, Event::Finish))
             }
             Err(_) => table.transition(name, Event::Undo),
@@ -170,9 +238,8 @@ impl<S: Clone> Local<S> {
         name: &str,
         absence: &Absence,
         exports: &[Rc<dyn Export>],
-        disconnect: bool,
-        discard_dirty: bool,
-    ) -> Result<()> {
+        Leave { disconnect, discard_dirty }: Leave,
+    ) -> Result<Discarded> {
         let kept_bytes = absence.dirty_bytes.filter(|_| !discard_dirty);
         let survivors = all_survivors(exports).await?;
         if let (Some(survivor), false, None) = (survivors.first(), disconnect, kept_bytes) {
@@ -196,7 +263,7 @@ impl<S: Clone> Local<S> {
                 format_size(bytes)
             );
         }
-        let Some(identity) = &absence.identity else { return Ok(()) };
+        let Some(identity) = &absence.identity else { return Ok(Discarded::default()) };
         let markers = self.markers(name, identity).await;
         let epoch = markers.notes.epoch.found().cloned().unwrap_or_default();
         for export in exports {
@@ -207,7 +274,8 @@ impl<S: Clone> Local<S> {
         if markers.notes.epoch.exists() {
             self.end_epoch(name, &markers).await;
         }
-        let cache = self.cache().map(|(cache, _)| cache);
+        let view = self.cache();
+        let cache = view.as_ref().map(|(cache, _)| cache);
         let mut entry =
             cache.zip(absence.record_number).and_then(|(it, number)| it.take_number(number));
         // Another disk may have taken the entry over and left it again.
@@ -219,6 +287,13 @@ impl<S: Clone> Local<S> {
             record.is_some_and(|it| matches!(Lineage::of(it, notes), Lineage::Newest(_)));
         // A note about another cache's dirty data stays, unless that is given up too.
         let is_elsewhere = needs_other_cache(notes, record, cache.map(|it| it.layout.cache_id));
+        let mut ranges = ByteRanges::default();
+        if let (Some((cache, device)), Some(entry), Some(1..)) =
+            (&view, &entry, absence.dirty_bytes)
+            && let Ok(log) = Recovered::read(&**device, cache.layout, entry).await
+        {
+            ranges = log.dirty_ranges(MAX_DISCARDED_RANGES);
+        }
         let noted = match (is_newest, is_elsewhere && discard_dirty) {
             (false, false) => Ok(()),
             (_, is_given_up) => {
@@ -238,6 +313,6 @@ impl<S: Clone> Local<S> {
             let _ = markers.remove_write_back().await;
         }
         let _ = markers.forget_lost_writes().await;
-        Ok(())
+        Ok(Discarded::logged(name, absence.dirty_bytes.unwrap_or(0), ranges))
     }
 }

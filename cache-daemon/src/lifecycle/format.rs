@@ -4,7 +4,7 @@ use std::io;
 
 use anyhow::{Result, bail, ensure};
 
-use super::cache::{cache_fails, dirty_bytes};
+use super::cache::{Unusable, cache_fails, dirty_bytes};
 use crate::device::Device;
 use crate::engine::format::catalog::Catalog;
 use crate::engine::format::layout::Layout;
@@ -53,11 +53,11 @@ impl Survey {
                 "{path} has cache format {version}, and this ringcache knows format \
                  {FORMAT_VERSION}; use the version that wrote it"
             ),
-            Contents::Damaged => bail!(
+            Contents::Damaged => bail!(Unusable(format!(
                 "{path} has been a cache, but its superblock is damaged or overwritten; if it is \
                  still the cache, zero its first 128 KiB to use the copy at its end; if it holds \
                  nothing that you need, run: ringcache format --overwrite-unknown-data {path}"
-            ),
+            ))),
             Contents::NoCache | Contents::Unfinished => {
                 bail!("{path} holds no cache; check the path")
             }
@@ -65,8 +65,10 @@ impl Survey {
         let (needed, found) = (format_size(layout.size_bytes), format_size(device.size_bytes()));
         ensure!(
             layout.size_bytes <= device.size_bytes(),
-            "{path} has shrunk from {needed} to {found}; restore it, or if it held no dirty data, \
-             run: ringcache format --discard-dirty {path}"
+            Unusable(format!(
+                "{path} has shrunk from {needed} to {found}; restore it, or if it held no dirty \
+                 data, run: ringcache format --discard-dirty {path}"
+            ))
         );
         Catalog::read(device, layout).await.map_err(|error| self.failure(error))
     }
@@ -91,8 +93,10 @@ impl Survey {
                 let is_blank = superblock::is_blank(device, &hints.offsets).await;
                 ensure!(
                     is_blank.map_err(|error| self.failure(error))? && !hints.has_tail,
-                    "{path} holds unknown data; check the path, or destroy that data with: \
-                     ringcache format --overwrite-unknown-data {path}"
+                    Unusable(format!(
+                        "{path} holds unknown data; check the path, or destroy that data with: \
+                         ringcache format --overwrite-unknown-data {path}"
+                    ))
                 );
             }
             Contents::OtherVersion(_) | Contents::Damaged => drop(self.catalog(device).await?),

@@ -85,6 +85,19 @@ pub struct LastUse {
     pub open_in_boot: Option<u64>,
     /// From that stop.
     pub stamp: Option<Stamp>,
+    /// Of the cache that it last had.
+    #[serde(default)]
+    pub cache_place: Option<CachePlace>,
+    /// A hash of its name, until it is detached.
+    #[serde(default)]
+    pub name: Option<u64>,
+}
+
+/// Hashes of a cache's path, and of the mount point under it if it is a file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CachePlace {
+    pub path: u64,
+    pub mount_point: u64,
 }
 
 /// In place of a last use, version 0.1.0 wrote the id of the cache, or 0 for none.
@@ -99,7 +112,7 @@ impl LastUse {
             let id = parse_cache_id(bytes)?;
             let standing = if id == 0 { Standing::Outdated } else { Standing::Current };
             let generation = Generation { number: 0, id };
-            Some(Self { generation, standing, open_in_boot: Some(boot), stamp: None })
+            Some(Self { generation, standing, open_in_boot: Some(boot), ..Self::default() })
         })
     }
 }
@@ -110,6 +123,8 @@ pub struct CacheLabel {
     pub path: String,
     pub device: Option<String>,
     pub cache_id: Option<u64>,
+    #[serde(skip)]
+    pub place: CachePlace,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -141,6 +156,10 @@ pub struct StateFolder {
     pub store: Arc<dyn MarkerStore>,
     /// As the kernel spells it.
     pub boot_id: Vec<u8>,
+}
+
+pub(super) fn hash_of(text: &str) -> u64 {
+    XxHash3_64::oneshot(text.as_bytes())
 }
 
 fn file_name(key: u64, kind: &str) -> String {
@@ -213,10 +232,28 @@ impl StateFolder {
         }
     }
 
-    fn keys_in_write_back(&self) -> Vec<u64> {
+    fn keys_with(&self, kind: &str) -> Vec<u64> {
         let names = self.store.names().unwrap_or_default();
-        let keys = names.iter().filter_map(|it| it.strip_suffix(WRITE_BACK)?.strip_suffix('.'));
+        let keys = names.iter().filter_map(|it| it.strip_suffix(kind)?.strip_suffix('.'));
         keys.flat_map(|key| u64::from_str_radix(key, 16)).collect()
+    }
+
+    fn last_use(&self, key: u64) -> Option<LastUse> {
+        self.note(key, LAST_USE, |bytes| LastUse::parse(bytes, 0)).found().copied()
+    }
+
+    /// Whether the disk was last served under this name, if any disk was.
+    pub fn had_name(&self, name: &str, identity: &Identity) -> Option<bool> {
+        let has_name =
+            |&key: &u64| self.last_use(key).is_some_and(|it| it.name == Some(hash_of(name)));
+        let keys: Vec<u64> = self.keys_with(LAST_USE).into_iter().filter(has_name).collect();
+        (!keys.is_empty()).then(|| keys.contains(&hash_of(&identity.text)))
+    }
+
+    /// Where each disk's last cache was. Version 0.1.0 did not note that, and gives `None`.
+    pub fn cache_places(&self) -> Vec<Option<CachePlace>> {
+        let uses = self.keys_with(LAST_USE).into_iter().filter_map(|key| self.last_use(key));
+        uses.filter(|last| last.generation.id != 0).map(|last| last.cache_place).collect()
     }
 
     /// The notes on dirty data of other disks with this alias.
@@ -226,7 +263,7 @@ impl StateFolder {
             Note::Found(WriteBack { cache, alias: Some(it) }) if it == alias => Some((key, cache)),
             _ => None,
         };
-        self.keys_in_write_back()
+        self.keys_with(WRITE_BACK)
             .into_iter()
             .filter(|&key| key != own_key)
             .filter_map(read)
@@ -235,7 +272,7 @@ impl StateFolder {
 
     /// For a failed flush of a cache, which may have cost what a killed daemon had written to it.
     pub(super) fn note_lost_writes_on(&self, cache: &CacheLabel) {
-        for key in self.keys_in_write_back() {
+        for key in self.keys_with(WRITE_BACK) {
             let notes = self.notes(key);
             let is_elsewhere = notes.write_back.found().is_some_and(|label| {
                 label.path != cache.path && (label.device.is_none() || label.device != cache.device)
@@ -282,8 +319,7 @@ impl Markers {
         name: &str,
         identity: &Identity,
     ) -> Self {
-        let key_of = |text: &String| XxHash3_64::oneshot(text.as_bytes());
-        let (key, former_key) = (key_of(&identity.text), identity.former.as_ref().map(key_of));
+        let (key, former_key) = (hash_of(&identity.text), identity.former.as_deref().map(hash_of));
         let alias = format!("{name}={}", identity.former.as_ref().unwrap_or(&identity.text));
         let (reader, wanted) = (folder.clone(), alias.clone());
         let read = runtime.off_thread(move || {

@@ -7,9 +7,10 @@
 mod attach;
 pub mod attached;
 pub mod cache;
+mod cache_return;
 pub mod change;
 pub mod decision;
-mod detach;
+pub mod detach;
 mod evidence;
 pub mod export;
 pub mod format;
@@ -20,4 +21,4 @@ pub mod request;
 pub mod start;
 pub mod state;
 
-pub use self::manager::{COMPARISON_NS, Lifecycle, Local};
+pub use self::manager::{COMPARISON_NS, Lifecycle, Local, Rules};

@@ -7,18 +7,22 @@ use super::decision::DirtyChoice;
 use super::export::Export;
 use super::identity::Identity;
 use crate::device::Device;
+use crate::device::watchdog::Watchdog;
 use crate::engine::health::Health;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stats::Stats;
 use crate::engine::volume::AccessSink;
 use crate::policy::plan::Plan;
 
+#[derive(Clone)]
 pub struct AttachRequest {
     pub name: String,
     pub identity: Identity,
     /// The other disks of the same start.
     pub others: Vec<Identity>,
     pub device: Rc<dyn Device>,
+    /// The attach puts the device under it. Its owner may give the device up, which undoes the attach.
+    pub watchdog: Rc<Watchdog>,
     pub kind: DiskKind,
     /// Its path, if it begins with the superblock of a cache.
     pub cache_at: Option<String>,

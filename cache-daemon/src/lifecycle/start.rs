@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use anyhow::{Result, bail};
+use futures_util::future::join_all;
 
 use super::cache::{cache_fails, dirty_bytes, rank};
 use super::decision::{DirtyChoice, Doubt, Refusal};
 use super::evidence::{Lineage, needs_other_cache};
 use super::format::{Consent, DataHints, Survey};
-use super::identity::{Candidate, Configured, Identity, check_not_a_cache};
+use super::identity::{Candidate, Configured, Identity, check_not_a_cache, follow_kernel_names};
 use super::markers::{CacheLabel, Markers, Standing, StateFolder};
 use super::state::{Absence, Conflict, Event};
 use super::{Lifecycle, Local};
@@ -100,10 +101,38 @@ pub async fn check_new_cache(
     Ok(())
 }
 
+/// Does for a start without its cache what `follow_kernel_names` does, by the notes. A name gets
+/// `None` if its disk is not there, and the kernel may have given its path to another.
+pub fn recall_kernel_names(folder: &StateFolder, disks: &[Configured]) -> Vec<Option<usize>> {
+    let had_name = |name: &str, disk: &Configured| folder.had_name(name, disk.identity.as_ref()?);
+    let mut records: Vec<Record> = Vec::new();
+    for name in disks.iter().filter(|it| it.has_kernel_name).map(|it| &it.name) {
+        let holders = disks.iter().filter(|disk| had_name(name, disk) == Some(true));
+        records.extend(holders.flat_map(|disk| &disk.identity).map(|identity| Record {
+            log_id: 1,
+            name: name.clone(),
+            identity: identity.text.clone(),
+            ..Record::default()
+        }));
+    }
+    let paths = follow_kernel_names(&records, disks).into_iter().zip(disks);
+    let is_sure = |path: usize, disk: &Configured| {
+        !disk.has_kernel_name || had_name(&disk.name, &disks[path]) != Some(false)
+    };
+    paths.map(|(path, disk)| is_sure(path, disk).then_some(path)).collect()
+}
+
 /// The identities of all disks but one.
 pub fn others(disks: &[Configured], index: usize) -> Vec<Identity> {
     let others = disks.iter().enumerate().filter(|(other, _)| *other != index);
     others.filter_map(|(_, disk)| disk.identity.clone()).collect()
+}
+
+pub fn missing_problem(name: &str) -> String {
+    format!(
+        "{name}: the disk is missing; it is served once it is back at its path in the \
+         configuration, or after: ringcache attach {name}=PATH"
+    )
 }
 
 /// The configured disk of which `test` holds.
@@ -117,7 +146,7 @@ fn find(disks: &[Configured], test: impl Fn(Candidate) -> bool) -> Option<&Confi
 
 impl<S: Clone> Local<S> {
     /// Frees what absent disks do not need, and enters every other record in the table of disks.
-    pub async fn take_stock(&self, disks: &[Configured]) -> Result<()> {
+    pub(super) async fn take_stock(&self, disks: &[Configured]) -> Result<()> {
         let Some((cache, device)) = self.cache() else { return Ok(()) };
         let failed = |error: std::io::Error| cache_fails(&cache.label.path, &error);
         let known = cache.absent();
@@ -154,7 +183,7 @@ impl<S: Clone> Local<S> {
             let dirty = match (is_wanted, is_obsolete) {
                 (true, _) => record.may_be_dirty.then_some(0),
                 (false, true) => None,
-                (false, false) => dirty_bytes(&**device, cache.layout, &entry)
+                (false, false) => dirty_bytes(&*device, cache.layout, &entry)
                     .await
                     .map_err(failed)?
                     .map(|it| it.0),
@@ -165,7 +194,7 @@ impl<S: Clone> Local<S> {
                 let log_id = if stays { self.random_id() } else { 0 };
                 let Some(mut entry) = cache.take_number(entry.number) else { continue };
                 let emptied =
-                    cache.empty(&**device, &mut entry, Record { log_id, ..record.freed() });
+                    cache.empty(&*device, &mut entry, Record { log_id, ..record.freed() });
                 let emptied = emptied.await;
                 cache.put_back(entry);
                 emptied.map_err(failed)?;
@@ -204,13 +233,22 @@ impl<S: Clone> Local<S> {
             taker.is_none() && disks.iter().any(|it| it.name == *name && it.identity.is_some());
         let own = taker.and_then(|disk| disk.identity.clone()).filter(|it| it.may_own(record));
         let absence = |name: &str| Absence {
-            problem: format!(
-                "{name}: the disk is missing; once it is back, run: ringcache attach {name}=PATH"
-            ),
+            is_hung: false,
+            problem: missing_problem(name),
             identity: Some(own.clone().unwrap_or(Identity::of(record))),
             record_number: Some(*record_number),
             dirty_bytes,
         };
+        // The cache may have come after the disks.
+        if self.shared.disks.identities().iter().any(|held| held.may_own(record)) {
+            return;
+        }
+        let is_unknown = |it: &Absence| it.record_number.is_none() && (own.is_some() || !is_taken);
+        if self.shared.disks.get(name).is_some_and(|state| state.absence().is_some_and(is_unknown))
+            && self.shared.disks.transition(name, Event::Recall(absence(name))).is_ok()
+        {
+            return;
+        }
         let would_block = is_taken && find(disks, |disk| disk.would_replace(record)).is_some();
         if is_taken && !would_block || !self.shared.disks.miss(name, absence(name)) {
             let name = format!("{name}.{record_number}");
@@ -220,7 +258,8 @@ impl<S: Clone> Local<S> {
 
     /// Brings what the table says about absent disks up to date, and logs them. `unserved` are the
     /// names of block devices that an earlier daemon has left and this one has not taken over.
-    pub async fn report_absent(&self, unserved: &[String]) -> Result<()> {
+    pub async fn report_absent(&self, unserved: &[String]) {
+        let local = self.fork();
         for name in unserved {
             let problem = format!(
                 "{name}: nobody serves /dev/ringcache/{name}, so its requests wait; attach its disk, \
@@ -231,47 +270,49 @@ impl<S: Clone> Local<S> {
         for (name, state) in self.shared.disks.all() {
             let Some(absence) = state.absence() else { continue };
             let mut kept = absence.dirty_bytes;
-            if let (Some((cache, device)), Some(0)) = (self.cache(), kept)
+            if let (Some((cache, device)), Some(0)) = (local.cache(), kept)
                 && let Some(entry) =
                     cache.absent().iter().find(|it| Some(it.number) == absence.record_number)
+                && let Ok(found) = dirty_bytes(&*device, cache.layout, entry).await
             {
-                let found = dirty_bytes(&**device, cache.layout, entry).await;
-                kept = found.map_err(|it| cache_fails(&cache.label.path, &it))?.map(|it| it.0);
-                self.shared.disks.transition(&name, Event::Count(kept))?;
+                kept = found.map(|it| it.0);
+                let _ = self.shared.disks.transition(&name, Event::Count(kept));
             }
             let kept = kept.map(|bytes| format!(" ({} of dirty data is kept)", format_size(bytes)));
             tracing::error!("{}{}", absence.problem, kept.unwrap_or_default());
         }
-        Ok(())
     }
 }
 
 impl<S: Clone> Lifecycle<S> {
-    /// Calls `attach` with the index of each disk that is there. One disk's trouble does not keep
-    /// the others from starting, but the start fails if that leaves it nothing to do.
-    pub async fn attach_all(
+    /// Calls `attach` with the index of each disk that is there, all at once. One disk's trouble does
+    /// not keep the others from starting, but the start fails if that leaves it nothing to do.
+    pub async fn attach_all<F: Future<Output = Result<()>>>(
         &self,
         disks: &[Configured],
-        mut attach: impl AsyncFnMut(usize) -> Result<()>,
+        attach: impl Fn(usize) -> F,
     ) -> Result<()> {
-        let mut order: Vec<usize> =
-            (0..disks.len()).filter(|&it| disks[it].identity.is_some()).collect();
+        let present = (0..disks.len()).filter(|&it| disks[it].identity.is_some());
         // Until they are attached, known disks hold their segments against new ones.
-        order.sort_by_key(|&index| self.disks.get(&disks[index].name).is_none());
+        let (known, new): (Vec<usize>, Vec<usize>) =
+            present.partition(|&index| self.disks.get(&disks[index].name).is_some());
         let (mut problems, mut has_work): (Vec<String>, bool) = Default::default();
-        for index in order {
-            let Err(error) = attach(index).await else {
-                has_work = true;
-                continue;
-            };
-            // Only a running daemon can release such a device.
-            has_work |= matches!(error.downcast_ref(), Some(Refusal::DeviceInUse { .. }));
-            let (Configured { name, identity, .. }, problem) =
-                (&disks[index], format!("{error:#}"));
-            self.disks.transition(name, Event::Refuse(problem.clone(), identity.clone()))?;
-            problems.push(problem);
+        for indices in [known, new] {
+            let results = join_all(indices.iter().map(|&index| attach(index))).await;
+            for (index, result) in indices.into_iter().zip(results) {
+                let Err(error) = result else {
+                    has_work = true;
+                    continue;
+                };
+                // Only a running daemon can release such a device.
+                has_work |= matches!(error.downcast_ref(), Some(Refusal::DeviceInUse { .. }));
+                let Configured { name, identity, .. } = &disks[index];
+                self.disks.refuse(name, &error, identity.clone());
+                problems.push(format!("{error:#}"));
+            }
         }
         if !has_work && !problems.is_empty() {
+            let problems: Vec<String> = self.missing_cache().into_iter().chain(problems).collect();
             bail!("{}", problems.join("\n"));
         }
         Ok(())

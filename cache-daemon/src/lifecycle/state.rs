@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
-use super::identity::Identity;
+use super::identity::{Configured, Identity};
 use crate::engine::format::layout::MAX_DISKS;
 use crate::runtime::locked;
 
@@ -16,6 +16,8 @@ pub struct Absence {
     pub record_number: Option<u32>,
     /// `None` if the cache surely has none.
     pub dirty_bytes: Option<u64>,
+    /// It is there, and does not answer.
+    pub is_hung: bool,
 }
 
 #[derive(Clone)]
@@ -39,6 +41,10 @@ pub(super) enum Event<S> {
     Refuse(String, Option<Identity>),
     /// An absent disk's dirty bytes.
     Count(Option<u64>),
+    /// The cache has come, with a record of a disk that is absent.
+    Recall(Absence),
+    /// A disk of the start does not answer.
+    Stall(Absence),
     Attach(Identity),
     Publish(S),
     Oust,
@@ -135,13 +141,31 @@ impl<S: Clone> DiskState<S> {
                 Refused(Absence { problem, identity, ..Absence::default() })
             }
             (Some(Missing(old) | Refused(old)), Event::Refuse(problem, identity)) => {
-                Refused(Absence { problem, identity: old.identity.or(identity), ..old })
+                Refused(Absence {
+                    problem,
+                    identity: old.identity.or(identity),
+                    is_hung: false,
+                    ..old
+                })
             }
             (Some(Missing(old)), Event::Count(dirty_bytes)) => {
                 Missing(Absence { dirty_bytes, ..old })
             }
             (Some(Refused(old)), Event::Count(dirty_bytes)) => {
                 Refused(Absence { dirty_bytes, ..old })
+            }
+            (Some(Missing(old)), Event::Recall(new)) => {
+                Missing(Absence { problem: old.problem, ..new })
+            }
+            (Some(Refused(old)), Event::Recall(new)) => {
+                Refused(Absence { problem: old.problem, ..new })
+            }
+            (None, Event::Stall(absence)) => Missing(absence),
+            (Some(Missing(old)), Event::Stall(Absence { problem, is_hung, .. })) => {
+                Missing(Absence { problem, is_hung, ..old })
+            }
+            (Some(Attaching(identity, before)), stall @ Event::Stall(_)) => {
+                Attaching(identity, Self::next(before.map(|it| *it), stall)?.map(Box::new))
             }
             (before @ (None | Some(Missing(_) | Refused(_))), Event::Attach(identity)) => {
                 Attaching(identity, before.map(Box::new))
@@ -269,6 +293,34 @@ impl<S: Clone> DiskTable<S> {
             DiskState::Serving(_, handle) => Some(handle.clone()),
             _ => None,
         }
+    }
+
+    /// Of the disks that are served, or are being attached or detached.
+    pub(super) fn identities(&self) -> Vec<Identity> {
+        locked(&self.0).by_name.values().filter_map(DiskState::held_identity).cloned().collect()
+    }
+
+    /// Every name, as a cache that comes late is to see it.
+    pub fn configured(&self) -> Vec<Configured> {
+        let describe = |(name, state): (String, DiskState<S>)| {
+            let is_there = |it: &&Absence| it.is_hung || matches!(state, DiskState::Refused(_));
+            let absent = state.absence().filter(is_there).and_then(|it| it.identity.as_ref());
+            let identity = state.held_identity().or(absent).cloned();
+            Configured { name, has_kernel_name: false, identity, cache_at: None }
+        };
+        self.all().into_iter().map(describe).collect()
+    }
+
+    /// Notes a disk of the start that does not answer. It is served once it does.
+    pub fn stall(&self, name: &str, identity: Option<Identity>) {
+        let problem = format!("{name}: the disk does not answer; it is served once it does");
+        let absence = Absence { problem, identity, is_hung: true, ..Absence::default() };
+        let _ = self.transition(name, Event::Stall(absence));
+    }
+
+    /// Notes why a disk that is there is not served.
+    pub fn refuse(&self, name: &str, error: &anyhow::Error, identity: Option<Identity>) {
+        let _ = self.transition(name, Event::Refuse(format!("{error:#}"), identity));
     }
 
     /// Notes a name that nothing serves, unless the name is in use.

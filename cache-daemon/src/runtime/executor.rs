@@ -88,7 +88,9 @@ impl Future for Sleep<'_> {
         if self.runtime.now_ns() >= self.key.0 {
             return Poll::Ready(());
         }
-        self.runtime.timers.borrow_mut().entry(self.key).or_insert_with(|| context.waker().clone());
+        // An operation that is given up moves to another task.
+        let mut timers = self.runtime.timers.borrow_mut();
+        timers.entry(self.key).or_insert(Waker::noop().clone()).clone_from(context.waker());
         Poll::Pending
     }
 }

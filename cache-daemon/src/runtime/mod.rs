@@ -1,5 +1,6 @@
 //! One thread's tasks, timers and events, on an io_uring or in virtual time.
 
+pub mod back_off;
 pub mod event;
 pub mod executor;
 pub mod ring;

@@ -22,6 +22,8 @@ const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 2048;
 /// The device starts on these while the worker goes on. With whole batches, the two take turns.
 const EARLY_SUBMISSION_ENTRIES: usize = 8;
+/// A ring whose operations outlast its tasks by this much has a device that hangs.
+const LINGERING: Duration = Duration::from_millis(500);
 /// The tag of operations whose result nobody wants.
 const UNTRACKED: u64 = u64::MAX;
 
@@ -38,6 +40,7 @@ enum State {
 pub struct Ring {
     uring: RefCell<IoUring>,
     operations: RefCell<Slab<State>>,
+    kept: RefCell<Vec<Box<dyn Any>>>,
 }
 
 impl Ring {
@@ -51,7 +54,11 @@ impl Ring {
             let next = "check the sysctl kernel.io_uring_disabled and any seccomp profile";
             io::Error::new(error.kind(), format!("cannot use io_uring: {error}; {next}"))
         })?;
-        Ok(Self { uring: RefCell::new(uring), operations: RefCell::default() })
+        Ok(Self {
+            uring: RefCell::new(uring),
+            operations: RefCell::default(),
+            kept: RefCell::default(),
+        })
     }
 
     /// The kernel ends the ring, and its parked operations, only once this is dropped too.
@@ -59,6 +66,11 @@ impl Ring {
         let uring = self.uring.borrow();
         // SAFETY: `uring` keeps the descriptor open for this call.
         unsafe { BorrowedFd::borrow_raw(uring.as_raw_fd()) }.try_clone_to_owned()
+    }
+
+    /// Drops `resource` only once the tasks and all their operations have ended.
+    pub fn keep(&self, resource: impl Any) {
+        self.kept.borrow_mut().push(Box::new(resource));
     }
 
     /// Runs one operation, and returns its result with the resources that it used.
@@ -162,11 +174,16 @@ impl Ring {
         }
     }
 
-    /// Closing a ring does not stop I/O that has started, so this waits for all of it.
-    fn finish(&self) -> io::Result<()> {
+    /// Closing a ring does not stop I/O that has started, so this waits for all of it. Returns false
+    /// if that takes longer than `patience`.
+    fn finish(&self, patience: Duration) -> io::Result<bool> {
+        let began = Instant::now();
         let is_awaited = |state: &State| !matches!(state, State::Abandoned { is_parked: true, .. });
         let is_busy = || self.operations.borrow().iter().any(|(_, state)| is_awaited(state));
         while is_busy() {
+            if began.elapsed() > patience {
+                return Ok(false);
+            }
             let cancel = opcode::AsyncCancel2::new(CancelBuilder::any()).build();
             // SAFETY: the entry names no memory.
             unsafe { self.push(&cancel.user_data(UNTRACKED)) }?;
@@ -175,7 +192,8 @@ impl Ring {
                 self.turn(Some(Duration::from_millis(100)))?;
             }
         }
-        Ok(())
+        self.kept.take();
+        Ok(true)
     }
 }
 
@@ -213,7 +231,25 @@ impl Clock for MonotonicClock {
 pub fn run_on_ring<T: 'static, F: Future<Output = T> + 'static>(
     main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F,
 ) -> io::Result<T> {
-    let ring = Rc::new(Ring::new()?);
+    let mut result: io::Result<T> = Err(stopped_early());
+    run_and_report(main, |ended, _| result = ended);
+    result
+}
+
+fn stopped_early() -> io::Error {
+    io::Error::other("the ring stopped early")
+}
+
+/// Like `run_on_ring`. `report` gets the result without waiting for a device that hangs, and
+/// whether the thread has to stay for one.
+pub fn run_and_report<T: 'static, F: Future<Output = T> + 'static>(
+    main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F,
+    report: impl FnOnce(io::Result<T>, bool),
+) {
+    let ring = match Ring::new() {
+        Ok(ring) => Rc::new(ring),
+        Err(error) => return report(Err(error), false),
+    };
     let mut executor = Executor::new(Rc::new(MonotonicClock));
     let mut turned: io::Result<()> = Ok(());
     let result = executor.run(main(ring.clone(), executor.runtime.clone()), |deadline_ns| {
@@ -222,9 +258,22 @@ pub fn run_on_ring<T: 'static, F: Future<Output = T> + 'static>(
         turned.is_ok()
     });
     drop(executor);
-    ring.finish()?;
-    turned?;
-    result.ok_or_else(|| io::Error::other("the ring stopped early"))
+    let finished = ring.finish(LINGERING);
+    let lingers = matches!(finished, Ok(false));
+    report(finished.and(turned).and_then(|()| result.ok_or_else(stopped_early)), lingers);
+    if lingers {
+        let _ = ring.finish(Duration::MAX);
+    }
+}
+
+/// Like `run_on_ring`, on a thread of its own, which stays behind for a device that hangs.
+pub fn run_aside<T: Send + 'static, F: Future<Output = T> + 'static>(
+    main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F + Send + 'static,
+) -> io::Result<T> {
+    let (answer, answered) = std::sync::mpsc::channel();
+    std::thread::Builder::new()
+        .spawn(move || run_and_report(main, |result, _| drop(answer.send(result))))?;
+    answered.recv().unwrap_or_else(|_| Err(stopped_early()))
 }
 
 impl Drop for Ring {

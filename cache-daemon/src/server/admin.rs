@@ -1,5 +1,6 @@
 //! Changes to a running daemon. Each goes to the disk's worker, where its life cycle runs.
 
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,10 +8,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio::task::block_in_place;
+use tokio::time::timeout;
 
 use super::daemon::{Daemon, Served};
 use super::mailbox::Command;
+use super::opening::Opening;
 use super::worker::{self, Arrival, Source};
 use crate::config::memory;
 use crate::config::options::{Bytes, Rate, Spelt};
@@ -18,9 +22,9 @@ use crate::config::serve::{DiskSpec, check_name};
 use crate::engine::settings::Mode;
 use crate::export::peers::disk::Peers;
 use crate::export::ublk::device::{BlockDevice, Devices};
-use crate::host::disk::OpenDisk;
-use crate::host::sysfs::is_same_path;
+use crate::host::sysfs::is_same_file;
 use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::detach::{Discarded, Leave};
 use crate::lifecycle::export::Export;
 use crate::lifecycle::identity::Identity;
 use crate::lifecycle::state::DiskState;
@@ -29,6 +33,39 @@ use crate::runtime::locked;
 
 /// How often a stop looks whether the changes that it found under way have ended.
 const STOP_POLL: Duration = Duration::from_millis(10);
+/// A worker that is stuck in the kernel must not hold up a change to all.
+const PING_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Whoever has given a command. The default is the daemon itself, which never leaves.
+#[derive(Clone, Default)]
+pub struct Caller(Option<watch::Receiver<()>>);
+
+impl Caller {
+    /// It has gone once the first is dropped.
+    pub fn new() -> (watch::Sender<()>, Self) {
+        let (presence, caller) = watch::channel(());
+        (presence, Self(Some(caller)))
+    }
+
+    pub fn has_gone(&self) -> bool {
+        self.0.as_ref().is_some_and(|caller| caller.has_changed().is_err())
+    }
+
+    async fn waits_for<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let Some(mut caller) = self.0.clone() else { return work.await };
+        tokio::select! {
+            biased;
+            result = work => result,
+            _ = caller.changed() => bail!("the caller has gone"),
+        }
+    }
+}
+
+fn is_at(disk: &Served, path: &Path) -> bool {
+    let is_same =
+        disk.metadata.as_ref().and_then(|it| Some(is_same_file(it, &path.metadata().ok()?)));
+    is_same.unwrap_or(disk.path == path)
+}
 
 #[derive(Clone, Copy, Debug, clap::Args, Serialize, Deserialize)]
 #[group(required = true, multiple = true)]
@@ -52,30 +89,55 @@ impl Daemon {
         self: &Arc<Self>,
         spec: DiskSpec,
         choice: Option<DirtyChoice>,
+        caller: Caller,
     ) -> Result<()> {
         check_name(&spec.name).map_err(|error| anyhow!(error))?;
-        let is_it = |disk: &&Arc<Served>| is_same_path(&disk.path, &spec.path);
-        if let Some(Served { export, .. }) = self.all_served().iter().find(is_it).map(Arc::as_ref) {
-            bail!("{} is served already, as {}; check the path", spec.path.display(), export.name);
+        let mut turn = self.turns.take(&spec.name).await;
+        // The daemon may have been quicker than an operator who has seen the disk return.
+        let is_taken_up = turn.as_deref_mut().is_some_and(std::mem::take);
+        if let (true, Ok(disk)) = (is_taken_up, self.lifecycle.disks.handle(&spec.name))
+            && block_in_place(|| is_at(&disk, &spec.path))
+            && spec.read_only.is_none_or(|it| it == disk.export.is_read_only)
+        {
+            let (mode, admission) = (spec.mode, spec.admission);
+            let changes = Changes { mode, admission, ram: None, drain_rate: None };
+            return self.change(&disk, changes).await;
         }
-        let read_only = spec.read_only.unwrap_or(self.read_only);
-        let source = Source::Open(block_in_place(|| OpenDisk::open(&spec.path, read_only))?);
-        worker::spawn(self, Arrival { spec, source, choice, others: Vec::new() }).await
+        let (served, read_only) = (self.all_served(), spec.read_only.unwrap_or(self.read_only));
+        let check = move |path: &Path| match served.iter().find(|disk| is_at(disk, path)) {
+            Some(it) => {
+                bail!("{} is served already, as {}; check the path", path.display(), it.export.name)
+            }
+            None => Ok(()),
+        };
+        let disk =
+            caller.waits_for(Opening::begin(spec.path.clone(), read_only, check)?.opened()).await?;
+        worker::spawn(
+            self.clone(),
+            Arrival { choice, caller, ..Arrival::new(spec, Source::Open(disk)) },
+        )
+        .await
     }
 
-    pub async fn detach(&self, name: &str, disconnect: bool, discard_dirty: bool) -> Result<()> {
+    pub async fn detach(
+        self: &Arc<Self>,
+        name: &str,
+        leave: Leave,
+        caller: Caller,
+    ) -> Result<Discarded> {
+        let turn = self.turns.take(name).await;
         let Ok(disk) = self.lifecycle.disks.handle(name) else {
-            return block_in_place(|| self.detach_absent(name, disconnect, discard_dirty));
+            return self.detach_absent(name, leave).await;
         };
-        let detached =
-            disk.mailbox.ask(|answer| Command::Detach { disconnect, discard_dirty, answer }).await;
+        drop(turn);
+        let detached = disk.mailbox.ask(|answer| Command::Detach(leave, caller, answer)).await;
         if !self.lifecycle.disks.handle(name).is_ok_and(|it| it.id == disk.id) {
-            disk.mailbox.join();
+            disk.mailbox.join().await;
         }
         detached
     }
 
-    fn detach_absent(&self, name: &str, disconnect: bool, discard_dirty: bool) -> Result<()> {
+    async fn detach_absent(self: &Arc<Self>, name: &str, leave: Leave) -> Result<Discarded> {
         let (name, cluster, driver) =
             (name.to_owned(), self.cluster.clone(), self.ublk_driver.clone());
         let detached = self.run_step(async move |local, ring, runtime| {
@@ -102,24 +164,25 @@ impl Daemon {
                 }
                 exports
             };
-            local.detach_absent(&name, exports, disconnect, discard_dirty).await
+            local.detach_absent(&name, exports, leave).await
         });
+        let detached = detached.await;
         self.share_out();
         detached
     }
 
-    pub async fn drain(&self, name: &str) -> Result<()> {
-        self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Drain).await
+    pub async fn drain(&self, name: &str, caller: Caller) -> Result<()> {
+        caller.waits_for(self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Drain)).await
     }
 
-    pub async fn set(&self, name: Option<String>, changes: Changes) -> Result<()> {
+    pub async fn set(&self, name: Option<String>, changes: Changes, caller: Caller) -> Result<()> {
         let disks = match &name {
             Some(name) => vec![self.lifecycle.disks.handle(name)?],
             None => self.all_served(),
         };
         changes.mode.map_or(Ok(()), |mode| self.lifecycle.check_mode(mode))?;
         if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
-            memory::check(self.lifecycle.cache.as_ref().map(|cache| &cache.layout), ram_bytes)?;
+            memory::check(self.lifecycle.cache().map(|cache| &cache.layout), ram_bytes)?;
             self.tuning.with(|it| {
                 it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
             });
@@ -132,15 +195,14 @@ impl Daemon {
             defaults.drain_rate = changes.drain_rate.or(defaults.drain_rate);
         }
         let changed = join_all(disks.iter().map(|disk| self.change(disk, changes))).await;
-        for disk in self.all_served() {
-            let _ = disk.mailbox.ask(Command::Ping).await;
-        }
+        let all = self.all_served();
+        join_all(all.iter().map(|it| timeout(PING_PATIENCE, it.mailbox.ask(Command::Ping)))).await;
         changed.into_iter().collect::<Result<()>>()?;
         // The other modes promise that the disk alone is complete.
-        for disk in disks.iter().filter(|_| changes.mode.is_some_and(|it| it != Mode::WriteBack)) {
-            disk.mailbox.ask(Command::Drain).await?;
-        }
-        Ok(())
+        let to_drain =
+            disks.iter().filter(|_| changes.mode.is_some_and(|it| it != Mode::WriteBack));
+        let drained = join_all(to_drain.map(|disk| disk.mailbox.ask(Command::Drain)));
+        caller.waits_for(async { drained.await.into_iter().collect() }).await
     }
 
     async fn change(&self, disk: &Served, changes: Changes) -> Result<()> {
@@ -167,22 +229,29 @@ impl Daemon {
     pub async fn stop(&self) -> Result<()> {
         let (table, round) = (&self.lifecycle.disks, self.guard.round());
         table.begin_stop();
-        while table.all().iter().any(|(_, state)| match state {
-            DiskState::Attaching(..) => true,
-            DiskState::Detaching(_) => state.handle().is_none(),
-            _ => false,
-        }) {
-            tokio::time::sleep(STOP_POLL).await;
-        }
-        let stop = async |disk: Arc<Served>| {
+        let stop = async |disk: &Arc<Served>| {
             let stopped = disk.mailbox.try_ask(|answer| Command::Stop(round, answer)).await;
-            disk.mailbox.join();
+            disk.mailbox.join().await;
             let name = &disk.export.name;
             stopped.unwrap_or_else(|| match table.get(name) {
                 Some(_) => Err(anyhow!("{name}: its worker had ended; check the filesystem")),
                 None => Ok(()),
             })
         };
-        join_all(self.all_served().into_iter().map(stop)).await.into_iter().collect()
+        let first = self.all_served();
+        let stop_latecomers = async {
+            while table.all().iter().any(|(_, state)| match state {
+                DiskState::Attaching(..) => true,
+                DiskState::Detaching(_) => state.handle().is_none(),
+                _ => false,
+            }) {
+                tokio::time::sleep(STOP_POLL).await;
+            }
+            let mut rest = self.all_served();
+            rest.retain(|disk| first.iter().all(|it| it.id != disk.id));
+            join_all(rest.iter().map(stop)).await
+        };
+        let (first, rest) = tokio::join!(join_all(first.iter().map(stop)), stop_latecomers);
+        first.into_iter().chain(rest).collect()
     }
 }

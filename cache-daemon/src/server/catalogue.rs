@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::time::{sleep, timeout};
 
+use super::admin::Caller;
 use super::daemon::Daemon;
 use super::mailbox::Command;
 use super::worker::{self, Arrival, Source};
@@ -15,6 +16,7 @@ use crate::cluster::registry::RENEW_INTERVAL;
 use crate::config::cluster::Role;
 use crate::config::serve::DiskSpec;
 use crate::export::peers::disk::Cluster;
+use crate::lifecycle::detach::Leave;
 use crate::lifecycle::state::DiskState;
 use crate::runtime::locked;
 
@@ -62,9 +64,10 @@ pub async fn catch_up(daemon: &Arc<Daemon>, cluster: &Cluster) {
             Some(listing) if Some(listing.id) == id => continue,
             listing => listing.is_some(),
         };
+        let leave = Leave { disconnect: is_node || is_replaced, discard_dirty: false };
         // An etcd that has lost its data must not take a disk from its clients.
         if (is_node || is_replaced || !disk.health.has_clients())
-            && let Err(error) = daemon.detach(name, is_node || is_replaced, false).await
+            && let Err(error) = daemon.detach(name, leave, Caller::default()).await
         {
             problems.insert(name.clone(), format!("{name} has left the cluster: {error:#}"));
         }
@@ -90,5 +93,5 @@ async fn attach(
     let path = format!("cluster:{}", listing.name).into();
     let spec = DiskSpec::new(&listing.name, path).map_err(|error| anyhow!(error))?;
     let source = Source::Listed { cluster: cluster.clone(), listing, is_read_only };
-    worker::spawn(daemon, Arrival { spec, source, choice: None, others: Vec::new() }).await
+    worker::spawn(daemon.clone(), Arrival::new(spec, source)).await
 }

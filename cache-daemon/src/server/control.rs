@@ -1,16 +1,19 @@
 //! The control socket: one line of JSON each way, for the daemon's owner alone.
 
 use std::io::{BufRead, Write};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use nix::sys::socket::{MsgFlags, send};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 
+use super::admin::Caller;
 pub use super::admin::Changes;
 use super::daemon::Daemon;
 use crate::config::cluster::Role;
@@ -18,12 +21,15 @@ use crate::config::serve::DiskSpec;
 use crate::export::listen::accept;
 use crate::host::folders::RunDir;
 use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::detach::Leave;
 use crate::telemetry::snapshot::Source;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_CLIENTS: usize = 256;
 const AS_OWNER: &str = "run this as the daemon's user";
 const IO_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a caller that waits is looked at.
+const HANG_UP_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -64,13 +70,27 @@ pub(super) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
         let own_user = nix::unistd::geteuid().as_raw();
         let is_owner = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
         if !is_owner {
-            let refusal: Response = Err(format!("the daemon refuses this user; {AS_OWNER}"));
-            let line = serde_json::to_string(&refusal).unwrap_or_default() + "\n";
-            let _ = stream.into_std().and_then(|mut stream| stream.write(line.as_bytes()));
+            refuse(stream, format!("the daemon refuses this user; {AS_OWNER}"));
         } else if let Ok(permit) = slots.clone().try_acquire_owned() {
             let daemon = daemon.clone();
             tokio::spawn(async move { drop((answer(&daemon, stream).await, permit)) });
+        } else {
+            refuse(stream, format!("{MAX_CLIENTS} commands are waiting; interrupt some of them"));
         }
+    }
+}
+
+fn refuse(stream: UnixStream, why: String) {
+    let line = serde_json::to_string(&Response::Err(why)).unwrap_or_default() + "\n";
+    let _ = stream.into_std().and_then(|mut stream| stream.write(line.as_bytes()));
+}
+
+/// A caller that has only stopped sending still waits for its answer.
+async fn hang_up(stream: &UnixStream) {
+    while send(stream.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL)
+        != Err(nix::errno::Errno::EPIPE)
+    {
+        tokio::time::sleep(HANG_UP_POLL).await;
     }
 }
 
@@ -79,7 +99,14 @@ async fn answer(daemon: &Arc<Daemon>, mut stream: UnixStream) -> Result<()> {
     let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
     tokio::time::timeout(IO_TIMEOUT, reader.read_line(&mut line)).await??;
     let result = match serde_json::from_str(&line) {
-        Ok(request) => obey(daemon, request).await,
+        Ok(request) => {
+            // A change that has begun is finished or undone, whoever waits for it.
+            let (_presence, caller) = Caller::new();
+            tokio::select! {
+                result = tokio::spawn(obey(daemon.clone(), request, caller)) => result?,
+                () = hang_up(&stream) => return Ok(()),
+            }
+        }
         Err(error) => Err(anyhow!(
             "the daemon does not know this request ({error}); use its version of ringcache"
         )),
@@ -89,19 +116,23 @@ async fn answer(daemon: &Arc<Daemon>, mut stream: UnixStream) -> Result<()> {
     Ok(tokio::time::timeout(IO_TIMEOUT, stream.write_all(text.as_bytes())).await??)
 }
 
-async fn obey(daemon: &Arc<Daemon>, request: Request) -> Result<Value> {
+async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<Value> {
     daemon
         .cluster
         .iter()
         .try_for_each(|cluster| check_request(cluster.member.duty.role(), &request))?;
     match request {
         Request::Status => return Ok(serde_json::to_value(daemon.snapshot().status)?),
-        Request::Attach { disk, choice } => daemon.attach(disk, choice).await?,
+        Request::Attach { disk, choice } => daemon.attach(disk, choice, caller).await?,
         Request::Detach { name, disconnect, discard_dirty } => {
-            daemon.detach(&name, disconnect, discard_dirty).await?;
+            let discarded =
+                daemon.detach(&name, Leave { disconnect, discard_dirty }, caller).await?;
+            if discarded.discarded_bytes > 0 {
+                return Ok(serde_json::to_value(discarded)?);
+            }
         }
-        Request::Set { name, changes } => daemon.set(name, changes).await?,
-        Request::Drain { name } => daemon.drain(&name).await?,
+        Request::Set { name, changes } => daemon.set(name, changes, caller).await?,
+        Request::Drain { name } => daemon.drain(&name, caller).await?,
     }
     Ok(Value::Null)
 }

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 
+use super::arrivals::Turns;
 use super::mailbox::Mailbox;
 use super::tuning::Tuning;
 use super::watch::Watch;
@@ -29,13 +30,16 @@ use crate::policy::pins::{Pin, Pins};
 use crate::policy::planner::{AdmissionRule, DiskId, PlannerConfig};
 use crate::policy::tuner::Tuner;
 use crate::runtime::executor::Runtime;
-use crate::runtime::ring::{Ring, run_on_ring};
+use crate::runtime::locked;
+use crate::runtime::ring::{Ring, run_aside};
 
 /// A disk that has a worker, as the other threads see it.
 pub struct Served {
     pub id: DiskId,
     pub export: ExportInfo,
     pub path: PathBuf,
+    /// Of its file or device, as it was opened.
+    pub metadata: Option<std::fs::Metadata>,
     pub identity: String,
     /// The worker writes it.
     pub mode: Mutex<Mode>,
@@ -49,7 +53,9 @@ pub struct Served {
 
 pub struct Daemon {
     pub lifecycle: Arc<Lifecycle<Arc<Served>>>,
-    pub cache_file: Option<Arc<DeviceFile>>,
+    pub cache_path: Option<PathBuf>,
+    pub cache_file: Arc<Mutex<Option<Arc<DeviceFile>>>>,
+    pub turns: Turns,
     /// For disks that do not bring their own.
     pub defaults: Mutex<CacheOptions>,
     pub read_only: bool,
@@ -70,25 +76,29 @@ impl Daemon {
     }
 
     pub fn on_thread(&self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> Rc<Local<Arc<Served>>> {
-        let cache = self.cache_file.as_ref().map(|file| RingDevice::open(ring, file));
-        self.lifecycle.on_thread(runtime.clone(), cache)
+        let (own_ring, file) = (ring.clone(), self.cache_file.clone());
+        let open_cache =
+            move || locked(&file).as_ref().map(|file| RingDevice::open(&own_ring, file));
+        let local = self.lifecycle.on_thread(runtime.clone(), open_cache);
+        ring.keep(local.late_changes());
+        local
     }
 
-    /// Runs a step of the life cycle that belongs to no worker. It blocks the calling thread.
-    pub fn run_step(
-        &self,
-        step: impl AsyncFnOnce(&Local<Arc<Served>>, Rc<Ring>, Rc<Runtime>) -> Result<()> + 'static,
-    ) -> Result<()> {
-        run_on_ring(|ring, runtime| {
-            let local = self.on_thread(&ring, &runtime);
-            async move { step(&local, ring, runtime).await }
-        })?
+    /// Runs a step of the life cycle that belongs to no worker.
+    pub async fn run_step<T: Send + 'static>(
+        self: &Arc<Self>,
+        step: impl AsyncFnOnce(&Local<Arc<Served>>, Rc<Ring>, Rc<Runtime>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let this = self.clone();
+        let main =
+            async move |ring, runtime| step(&this.on_thread(&ring, &runtime), ring, runtime).await;
+        tokio::task::spawn_blocking(|| run_aside(main)).await??
     }
 
     /// Tells the planner how many segments the absent disks leave.
     pub fn share_out(&self) {
         self.tuning.with(|models| {
-            let segments = self.lifecycle.cache.as_ref().map_or(0, |it| it.available_segments());
+            let segments = self.lifecycle.cache().map_or(0, |it| it.available_segments());
             models.planner.reconfigure(PlannerConfig { segments, ..models.planner.config() })
         });
     }
@@ -101,7 +111,7 @@ impl Daemon {
         }
         let (config, disks) = (self.tuning.with(|it| it.planner.config()), self.all_served());
         let filled_bytes: u64 = disks.iter().map(|disk| disk.stats.ram_bytes.get()).sum();
-        let cache = self.lifecycle.cache.as_ref();
+        let cache = self.lifecycle.cache();
         let flash_working_bytes = cache.map_or(0, |_| flash::WORKING_BYTES);
         let working_bytes = QUEUE_BYTES + POOLED_BYTES_PER_THREAD as u64 + flash_working_bytes;
         reserve_heap(

@@ -3,34 +3,50 @@
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, timeout, timeout_at};
 
+use super::cache::{PlannedCache, is_excusable};
+use super::opening::{Missing, Opening};
 use crate::config::memory;
-use crate::config::serve::{Config, NbdAddress};
-use crate::engine::format::layout::Layout;
+use crate::config::serve::{Config, DiskSpec, NbdAddress};
 use crate::engine::format::record::Record;
 use crate::export::ublk::control::Driver;
-use crate::host::cache_file::{CacheFile, plan_layout};
 use crate::host::disk::OpenDisk;
-use crate::host::file::DeviceFile;
 use crate::host::folders::RunDir;
 use crate::host::sysfs::{is_kernel_name, is_same_path};
 use crate::host::udev::{CONTROL_PATH, LINK_FOLDER};
-use crate::lifecycle::cache::SharedCache;
+use crate::lifecycle::cache::Unusable;
 use crate::lifecycle::identity::{Configured, follow_kernel_names};
 use crate::lifecycle::markers::StateFolder;
-use crate::lifecycle::start::{Choices, FoundCache, check_disks, check_new_cache};
-use crate::runtime::ring::run_on_ring;
-use crate::units::format_size;
+use crate::lifecycle::start::{Choices, check_disks, recall_kernel_names};
+
+/// How long a start waits for a silent disk, where there are others.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub enum StartingDisk {
+    Open(OpenDisk),
+    /// It has not answered yet.
+    Late(Opening),
+    /// It is known, and not there.
+    Missing,
+}
 
 /// The configured devices, opened and not yet written.
 pub struct Devices {
-    /// In the configuration's order. `None` is a disk that the cache knows and that is missing.
-    pub disks: Vec<Option<OpenDisk>>,
-    cache: Option<(CacheFile, FoundCache)>,
-    /// Set if the cache is to be formatted.
-    new_layout: Option<Layout>,
+    /// In the configuration's order.
+    pub disks: Vec<StartingDisk>,
+    pub configured: Vec<Configured>,
+    /// With an error, the start goes on without it.
+    pub cache: Option<Result<PlannedCache>>,
+}
+
+pub fn patience(config: &Config) -> Duration {
+    let timeout = Duration::from_nanos(config.io_timeout_ns());
+    if config.disk.len() > 1 { timeout.min(PATIENCE) } else { timeout }
 }
 
 fn refuse_repeats(config: &Config) -> Result<()> {
@@ -49,113 +65,112 @@ fn refuse_repeats(config: &Config) -> Result<()> {
     Ok(())
 }
 
-pub fn describe(config: &Config, disks: &[Option<OpenDisk>]) -> Vec<Configured> {
-    let described = config.disk.iter().zip(disks).map(|(spec, disk)| Configured {
-        name: spec.name.clone(),
-        has_kernel_name: is_kernel_name(&spec.path),
-        identity: disk.as_ref().map(|disk| disk.identity.clone()),
-        cache_at: disk.as_ref().and_then(|disk| disk.cache_at.clone()),
+fn describe(config: &Config, disks: &[StartingDisk]) -> Vec<Configured> {
+    let described = config.disk.iter().zip(disks).map(|(spec, disk)| {
+        let (identity, cache_at) = match disk {
+            StartingDisk::Open(disk) => (Some(disk.identity.clone()), disk.cache_at.clone()),
+            StartingDisk::Late(opening) => (opening.identity(), None),
+            StartingDisk::Missing => (None, None),
+        };
+        let (name, has_kernel_name) = (spec.name.clone(), is_kernel_name(&spec.path));
+        Configured { name, has_kernel_name, identity, cache_at }
     });
     described.collect()
 }
 
-fn open_cache(
-    path: &Path,
+/// Gives each name its disk, in the configuration's order. Without its records, the cache may know
+/// any disk.
+async fn open_disks(
     config: &Config,
     folder: &StateFolder,
-) -> Result<Option<(CacheFile, FoundCache)>> {
-    let Some(cache) = CacheFile::open_if_present(path)? else { return Ok(None) };
-    let (label, hints, folder) = (cache.label(), cache.data_hints()?, folder.clone());
-    let wanted_bytes = config.options.cache_bytes();
-    let found = cache.run(async move |device, survey| {
-        FoundCache::on(device, &survey, &label, wanted_bytes, &hints, &folder).await
-    })?;
-    Ok(Some((cache, found)))
-}
-
-/// Gives each name its disk, in the configuration's order.
-fn open_disks(config: &Config, records: &[Record]) -> Result<Vec<Option<OpenDisk>>> {
-    let mut disks: Vec<Option<OpenDisk>> = Vec::new();
-    for (index, spec) in config.disk.iter().enumerate() {
-        let is_last_hope = index + 1 == config.disk.len() && disks.iter().all(Option::is_none);
-        let is_known = records.iter().any(|record| !record.is_free() && record.name == spec.name);
-        disks.push(match OpenDisk::open(&spec.path, config.is_read_only(spec)) {
-            Ok(disk) => Some(disk),
-            Err(_) if is_known && !is_last_hope && OpenDisk::is_missing(&spec.path) => None,
-            Err(error) => return Err(error.context(format!("disk {}", spec.name))),
+    records: Option<&[Record]>,
+) -> Result<Vec<StartingDisk>> {
+    let begin =
+        |spec| Opening::begin(DiskSpec::clone(spec).path, config.is_read_only(spec), |_| Ok(()));
+    let openings: Vec<Opening> = config.disk.iter().map(begin).collect::<Result<_>>()?;
+    let (mut disks, deadline): (Vec<StartingDisk>, _) =
+        (Vec::new(), Instant::now() + patience(config));
+    for (spec, mut opening) in config.disk.iter().zip(openings) {
+        let is_last_hope = disks.len() + 1 == config.disk.len()
+            && disks.iter().all(|it| matches!(it, StartingDisk::Missing));
+        let has_name = |record: &Record| !record.is_free() && record.name == spec.name;
+        let is_known = records.is_none_or(|records| records.iter().any(has_name));
+        // A write that hangs holds a disk after the last daemon has gone.
+        let may_come = |error: &anyhow::Error| error.is::<Missing>() || error.is::<Unusable>();
+        disks.push(match timeout_at(deadline, opening.opened()).await {
+            Ok(Ok(disk)) => StartingDisk::Open(disk),
+            Ok(Err(error)) if is_known && !is_last_hope && may_come(&error) => {
+                StartingDisk::Missing
+            }
+            Ok(Err(error)) => return Err(error.context(format!("disk {}", spec.name))),
+            Err(_) => StartingDisk::Late(opening),
         });
     }
     let described = describe(config, &disks);
-    check_disks(records, &described)?;
-    let paths = follow_kernel_names(records, &described);
-    let follow = |((index, spec), path): ((usize, &crate::config::serve::DiskSpec), usize)| {
-        let Some(disk) = disks[path].take() else { return Ok(None) };
-        if path != index {
-            let (name, path) = (&spec.name, disk.path.display());
+    check_disks(records.unwrap_or_default(), &described)?;
+    let paths: Vec<Option<usize>> = match records {
+        Some(records) => follow_kernel_names(records, &described).into_iter().map(Some).collect(),
+        None => recall_kernel_names(folder, &described),
+    };
+    let follow = |((index, spec), path): ((usize, &DiskSpec), Option<usize>)| {
+        let Some(path) = path else { return Ok(StartingDisk::Missing) };
+        if path != index && !matches!(disks[path], StartingDisk::Missing) {
+            let (name, path) = (&spec.name, config.disk[path].path.display());
             tracing::warn!(
                 "{name}: the disk of this name is now at {path}, and is served from there"
             );
         }
-        disk.reopen(config.is_read_only(spec)).map(Some)
+        match std::mem::replace(&mut disks[path], StartingDisk::Missing) {
+            StartingDisk::Open(disk) => {
+                disk.reopen(config.is_read_only(spec)).map(StartingDisk::Open)
+            }
+            other => Ok(other),
+        }
     };
     config.disk.iter().enumerate().zip(paths).map(follow).collect()
 }
 
-impl Devices {
-    pub fn open(config: &Config, folder: &StateFolder, choices: &Choices) -> Result<Self> {
-        refuse_repeats(config)?;
-        let cache =
-            config.cache.as_deref().map(|it| open_cache(it, config, folder)).transpose()?.flatten();
-        let old_layout = match &cache {
-            Some((_, FoundCache::Usable(catalog))) => Some(catalog.layout),
-            _ => None,
-        };
-        let plan = |path: &Path| {
-            plan_layout(path, cache.as_ref().map(|it| &it.0), config.options.cache_bytes())
-        };
-        let new_layout =
-            config.cache.as_deref().filter(|_| old_layout.is_none()).map(plan).transpose()?;
-        if let Some(layout) = new_layout.filter(|it| config.disk.len() > it.records as usize) {
-            let (size, most) = (format_size(layout.size_bytes), layout.records);
-            bail!("a cache of {size} has room for {most} disks; use a larger one");
-        }
-        let layout = new_layout.or(old_layout);
-        memory::check(
-            layout.as_ref(),
-            config.options.planner_config(layout.as_ref(), true).ram_bytes,
-        )?;
-        let records = cache.as_ref().map(|(_, found)| found.records()).unwrap_or_default();
-        let disks = open_disks(config, &records)?;
-        if old_layout.is_none() {
-            let (folder, disks, choices) =
-                (folder.clone(), describe(config, &disks), choices.clone());
-            run_on_ring(async move |_, runtime| {
-                check_new_cache(&folder, &runtime, &records, &disks, &choices).await
-            })??;
-        }
-        Ok(Self { disks, cache, new_layout })
+/// Passes on an error of the cache that is to end the start, and wraps one that is not.
+pub fn excuse<T>(result: Result<T>, config: &Config, folder: &StateFolder) -> Result<Result<T>> {
+    let is_excused = |error: &anyhow::Error| {
+        !config.disk.is_empty() && config.cache.iter().any(|it| is_excusable(error, it, folder))
+    };
+    match result {
+        Err(error) if !is_excused(&error) => Err(error),
+        result => Ok(result),
     }
+}
 
-    pub fn prepare_cache(
-        &mut self,
-        config: &Config,
-    ) -> Result<Option<(Arc<DeviceFile>, SharedCache)>> {
-        let (cache, catalog) =
-            match (self.cache.take(), config.cache.as_deref().zip(self.new_layout)) {
-                (Some((cache, FoundCache::Usable(catalog))), _) => (cache, catalog),
-                (_, None) => return Ok(None),
-                (found, Some((path, layout))) => {
-                    let records =
-                        found.as_ref().map(|(_, found)| found.records()).unwrap_or_default();
-                    let cache = CacheFile::format(path, found.map(|it| it.0), layout, records)?;
-                    let catalog = cache.run(async |device, survey| survey.catalog(device).await)?;
-                    (cache, catalog)
-                }
-            };
-        let label = cache.label();
-        let shared =
-            cache.run(async |device, _| SharedCache::open(device, catalog, label).await)?;
-        Ok(Some((cache.file, shared)))
+impl Devices {
+    pub async fn open(
+        config: &Arc<Config>,
+        folder: &StateFolder,
+        choices: &Choices,
+    ) -> Result<Self> {
+        // A path that hangs here is given twice at worst, which opening it shows too.
+        let (own_config, own_folder) = (config.clone(), folder.clone());
+        let repeats = timeout(PATIENCE, spawn_blocking(move || refuse_repeats(&own_config))).await;
+        repeats.map_or(Ok(()), |checked| checked?)?;
+        let own_config = config.clone();
+        let find = move || {
+            let found = PlannedCache::find(own_config.cache.as_ref()?, &own_config, &own_folder);
+            Some(excuse(found, &own_config, &own_folder))
+        };
+        let mut cache = spawn_blocking(find).await?.transpose()?;
+        memory::check(None, config.options.planner_config(None, true).ram_bytes)
+            .or_else(|error| if matches!(cache, Some(Ok(_))) { Ok(()) } else { Err(error) })?;
+        let records = match &cache {
+            Some(cache) => cache.as_ref().ok().map(PlannedCache::records),
+            None => Some(Vec::new()),
+        };
+        let disks = open_disks(config, folder, records.as_deref()).await?;
+        let configured = describe(config, &disks);
+        if let Some(Ok(planned)) = &cache
+            && let Err(error) = planned.check(folder, &configured, choices)
+        {
+            cache = Some(excuse(Err(error), config, folder)?);
+        }
+        Ok(Self { disks, configured, cache })
     }
 }
 

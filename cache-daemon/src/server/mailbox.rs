@@ -4,25 +4,31 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
-use tokio::task::block_in_place;
 
+use super::admin::Caller;
 use crate::cluster::wire::Hello;
 use crate::device::ring_socket::wait_for_bell;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stale::Stale;
 use crate::export::limits::Permit;
+use crate::lifecycle::detach::{Discarded, Leave};
 use crate::policy::plan::Plan;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::runtime::ring::Ring;
 use crate::units::SECOND_NS;
 
-pub type Answer = oneshot::Sender<Result<()>>;
+pub type Answer<T = ()> = oneshot::Sender<Result<T>>;
+
+/// How often a thread is asked whether it has ended.
+const JOIN_POLL: Duration = Duration::from_millis(2);
 
 /// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
 pub enum Command {
@@ -36,15 +42,12 @@ pub enum Command {
         is_news: bool,
     },
     SetMode(Mode, Answer),
+    /// It ends when its answer is no longer awaited.
     Drain(Answer),
     /// Answers once every earlier command has begun.
     Ping(Answer),
     Oust,
-    Detach {
-        disconnect: bool,
-        discard_dirty: bool,
-        answer: Answer,
-    },
+    Detach(Leave, Caller, Answer<Discarded>),
     /// With the guard's round when the stop began.
     Stop(u64, Answer),
 }
@@ -59,6 +62,8 @@ pub struct Mailbox {
     queue: Mutex<Option<VecDeque<Command>>>,
     bell: Arc<EventFd>,
     pub thread: Mutex<Option<WorkerThread>>,
+    /// The worker is done, and its thread stays for a device that hangs.
+    pub lingers: AtomicBool,
 }
 
 impl Mailbox {
@@ -68,6 +73,7 @@ impl Mailbox {
             queue: Mutex::new(Some(VecDeque::new())),
             bell,
             thread: Mutex::default(),
+            lingers: AtomicBool::new(false),
         }))
     }
 
@@ -84,13 +90,16 @@ impl Mailbox {
     }
 
     /// `None` if the worker has ended without an answer.
-    pub async fn try_ask(&self, command: impl FnOnce(Answer) -> Command) -> Option<Result<()>> {
+    pub async fn try_ask<T>(
+        &self,
+        command: impl FnOnce(Answer<T>) -> Command,
+    ) -> Option<Result<T>> {
         let (answer, answered) = oneshot::channel();
         self.send(command(answer));
         answered.await.ok()
     }
 
-    pub async fn ask(&self, command: impl FnOnce(Answer) -> Command) -> Result<()> {
+    pub async fn ask<T>(&self, command: impl FnOnce(Answer<T>) -> Command) -> Result<T> {
         let gone = || Err(anyhow!("the disk is no longer served; see ringcache status"));
         self.try_ask(command).await.unwrap_or_else(gone)
     }
@@ -111,7 +120,14 @@ impl Mailbox {
     }
 
     /// A disk is free for others only once its worker has closed it.
-    pub fn join(&self) {
-        block_in_place(|| locked(&self.thread).take().map(WorkerThread::join));
+    pub async fn join(&self) {
+        let is_running = || locked(&self.thread).as_ref().is_some_and(|it| !it.is_finished());
+        while is_running() {
+            if self.lingers.load(SeqCst) {
+                return;
+            }
+            tokio::time::sleep(JOIN_POLL).await;
+        }
+        locked(&self.thread).take().map(WorkerThread::join);
     }
 }

@@ -3,12 +3,15 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod arrivals;
+mod cache;
 mod catalogue;
 pub mod control;
 mod daemon;
 mod devices;
 mod directory;
 mod mailbox;
+mod opening;
 mod snapshot;
 mod sockets;
 pub mod start;

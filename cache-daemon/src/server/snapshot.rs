@@ -62,12 +62,13 @@ impl Source for Daemon {
             let is_refused = matches!(state.settled(), Some(DiskState::Refused(_)));
             state.absence().map(|absence| DiskStatus::of_absent(name, absence, is_refused))
         }));
-        let cache = self.lifecycle.cache.as_ref().zip(self.cache_file.as_ref());
-        let cache = cache.map(|(cache, file)| CacheStatus {
-            path: file.path.display().to_string(),
-            size_bytes: cache.layout.size_bytes,
-            segment_bytes: cache.layout.segment_bytes(),
-            failed: served().any(|disk| disk.health.has(Fault::CacheFailed)),
+        let layout = self.lifecycle.cache().map(|cache| cache.layout);
+        let cache = self.cache_path.as_ref().map(|path| CacheStatus {
+            path: path.display().to_string(),
+            size_bytes: layout.map_or(0, |layout| layout.size_bytes),
+            segment_bytes: layout.map_or(0, |layout| layout.segment_bytes()),
+            failed: layout.is_none() || served().any(|disk| disk.health.has(Fault::CacheFailed)),
+            problem: self.lifecycle.missing_cache(),
         });
         let mut probe = self.watch.status(&disks);
         let labelled: u64 = served().map(|disk| disk.stats.labelled_requests.get()).sum();

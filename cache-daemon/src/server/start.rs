@@ -1,5 +1,6 @@
 //! Start-up and shutdown.
 
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,15 +11,17 @@ use sd_notify::NotifyState;
 use tokio::net::TcpSocket;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 
+use super::arrivals::{Turns, attach_all};
+use super::cache::PlannedCache;
 use super::catalogue;
 use super::daemon::Daemon;
-use super::devices::{Devices, describe, open_ublk_driver};
+use super::devices::{Devices, excuse, open_ublk_driver};
 use super::mailbox::Command;
 use super::sockets::{BACKLOG, Sockets};
 use super::tuning::Tuning;
 use super::watch::Watch;
-use super::worker::{self, Arrival, Source};
 use crate::cluster::member::Member;
 use crate::config::cluster::Role;
 use crate::config::serve::Config;
@@ -26,13 +29,14 @@ use crate::export::peers::disk::Cluster;
 use crate::export::peers::network::Network;
 use crate::export::ublk::device::unserved_names;
 use crate::export::{listen, peers};
-use crate::host::disk::OpenDisk;
 use crate::host::folders::{RunDir, StateDir};
 use crate::host::guard::Guard;
 use crate::host::process::{protect_from_reclaim, random_seed};
 use crate::host::systemd::notify;
-use crate::lifecycle::start::{Choices, others};
-use crate::lifecycle::{COMPARISON_NS, Lifecycle};
+use crate::lifecycle::identity::Configured;
+use crate::lifecycle::start::Choices;
+use crate::lifecycle::{COMPARISON_NS, Lifecycle, Rules};
+use crate::policy::planner::PlannerConfig;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(config: Config, choices: Choices) -> Result<()> {
@@ -46,39 +50,56 @@ pub fn serve(config: Config, choices: Choices) -> Result<()> {
     }
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    let result = runtime.block_on(run(config, choices));
+    let result = runtime.block_on(run(Arc::new(config), choices));
     runtime.shutdown_background();
     result
 }
 
-async fn run(config: Config, choices: Choices) -> Result<()> {
+async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     // A closed terminal or a limit on file sizes must not take the disks away.
     let mut hangup = signal(SignalKind::hangup())?;
     let _ignored = signal(SignalKind::from_raw(libc::SIGXFSZ));
 
+    let mut stop = pin!(async {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tracing::info!("stopping");
+        notify(NotifyState::Stopping);
+    });
+
     let ublk_driver = open_ublk_driver(&config)?;
     let folder = StateDir::or_default(config.state_dir.clone());
-    let mut devices = Devices::open(&config, &folder, &choices)?;
+    let Devices { disks, configured, cache } = tokio::select! {
+        opened = Devices::open(&config, &folder, &choices) => opened?,
+        () = &mut stop => return Ok(()),
+    };
     let watch = Watch::start(&config)?;
     let run_dir = RunDir::or_default(config.run_dir.clone());
     let _claim = run_dir.claim()?;
     let sockets = Sockets::reserve(&config, &run_dir)?;
     let (cluster, peer_port) = tokio::select! {
         joined = join_cluster(&config, &run_dir) => joined?,
-        _ = terminate.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
-        _ = interrupt.recv(), if !config.cluster.etcd.is_empty() => return Ok(()),
+        () = &mut stop => return Ok(()),
     };
-    let (cache_file, cache) = devices.prepare_cache(&config)?.unzip();
-    let layout = cache.as_ref().map(|cache| cache.layout);
+    let layout = cache.iter().flatten().next().map(|cache| cache.layout);
+    let rules = Rules {
+        comparison_ns: COMPARISON_NS,
+        io_timeout_ns: config.io_timeout_ns(),
+        allows_write_back_without_flush: config.allow_write_back_without_flush,
+    };
+    // The planner gets the flash once the cache is adopted.
+    let planner =
+        PlannerConfig { segments: 0, ..config.options.planner_config(layout.as_ref(), true) };
     let daemon = Arc::new(Daemon {
-        lifecycle: Lifecycle::new(cache, folder, COMPARISON_NS, random_seed()),
-        cache_file,
+        lifecycle: Lifecycle::new(folder, rules, random_seed()),
+        cache_path: config.cache.clone(),
+        cache_file: Arc::default(),
+        turns: Turns::of(&config),
         defaults: Mutex::new(config.options.clone()),
         read_only: config.read_only,
         next_disk_id: Default::default(),
-        tuning: Tuning::start(config.options.planner_config(layout.as_ref(), true))?,
+        tuning: Tuning::start(planner)?,
         guard: Guard::new(config.probe.unwrap_or_default()),
         pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
         ublk_driver,
@@ -90,36 +111,34 @@ async fn run(config: Config, choices: Choices) -> Result<()> {
     if let Some(cluster) = cluster.clone() {
         tokio::spawn(catalogue::keep_lease(daemon.clone(), cluster));
     }
-    let served: Result<()> = async {
-        attach_all(&daemon, &config, devices.disks, &choices).await?;
+    let serve = async {
+        if let Some(cache) = cache {
+            start_cache(&daemon, &config, cache, &configured).await?;
+        }
+        attach_all(&daemon, &config, (disks, &configured), &choices).await?;
+        tokio::spawn(daemon.clone().await_cache(config.clone()));
         if let Some(cluster) = &cluster {
             open_to_cluster(&daemon, cluster, peer_port).await?;
         }
         let unserved = daemon.ublk_driver.as_ref().filter(|_| config.ublk).map(unserved_names);
-        daemon.run_step(async |local, _, _| {
-            local.report_absent(&unserved.unwrap_or_default()).await
-        })?;
+        let report = daemon.run_step(async |local, _, _| {
+            local.report_absent(&unserved.unwrap_or_default()).await;
+            Ok(())
+        });
+        report.await?;
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
         tracing::info!("ready");
         notify(NotifyState::Ready);
         if let Some(patience) = sd_notify::watchdog_enabled() {
             tokio::spawn(feed_watchdog(daemon.clone(), patience / 4));
         }
-        loop {
-            tokio::select! {
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
-                _ = hangup.recv() => {
-                    tls.iter().for_each(|tls| tls.reload());
-                    cluster.iter().flat_map(|it| &it.network.tls).for_each(|tls| tls.reload());
-                }
-            }
+        while hangup.recv().await.is_some() {
+            tls.iter().for_each(|tls| tls.reload());
+            cluster.iter().flat_map(|it| &it.network.tls).for_each(|tls| tls.reload());
         }
-        tracing::info!("stopping");
-        notify(NotifyState::Stopping);
         Ok(())
-    }
-    .await;
+    };
+    let served: Result<()> = tokio::select! { served = serve => served, () = stop => Ok(()) };
     let stopped = daemon.stop().await;
     if let Some(cluster) = &cluster {
         let complete = daemon
@@ -135,23 +154,24 @@ async fn run(config: Config, choices: Choices) -> Result<()> {
     served.and(stopped)
 }
 
-async fn attach_all(
+/// Fails only for a mistake. With any other trouble, the start goes on without the cache.
+async fn start_cache(
     daemon: &Arc<Daemon>,
     config: &Config,
-    mut disks: Vec<Option<OpenDisk>>,
-    choices: &Choices,
+    cache: Result<PlannedCache>,
+    disks: &[Configured],
 ) -> Result<()> {
-    let configured = describe(config, &disks);
-    let stock = configured.clone();
-    daemon.run_step(async move |local, _, _| local.take_stock(&stock).await)?;
-    let attach = async |index: usize| {
-        let (spec, Some(disk)) = (config.disk[index].clone(), disks[index].take()) else {
-            return Ok(());
-        };
-        let (choice, others) = (choices.get(&spec.name).copied(), others(&configured, index));
-        worker::spawn(daemon, Arrival { spec, source: Source::Open(disk), choice, others }).await
+    let started = match cache {
+        Ok(cache) => {
+            let adopt = async {
+                daemon.adopt_cache(spawn_blocking(|| cache.prepare()).await??, disks.to_vec()).await
+            };
+            excuse(adopt.await, config, &daemon.lifecycle.folder)?
+        }
+        Err(excused) => Err(excused),
     };
-    daemon.lifecycle.attach_all(&configured, attach).await
+    started.unwrap_or_else(|error| daemon.lifecycle.miss_cache(format!("{error:#}")));
+    Ok(())
 }
 
 /// Reserves the port for peers and reads the cluster's state, and so far writes nothing.

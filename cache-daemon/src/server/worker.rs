@@ -4,18 +4,21 @@ use std::cell::Cell;
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::Result;
-use futures_util::future::select;
+use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
+use super::admin::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::{Answer, Command, Mailbox};
 use super::tuning::Subscriber;
 use crate::cluster::membership::Listing;
 use crate::config::serve::DiskSpec;
+use crate::device::watchdog::{OnTimeout, Watchdog};
 use crate::engine::health::Health;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stats::Stats;
@@ -30,6 +33,7 @@ use crate::host::probe::{self, Labels};
 use crate::host::udev::link_path;
 use crate::lifecycle::attached::AttachedDisk;
 use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::detach::{Discarded, Leave};
 use crate::lifecycle::export::Export;
 use crate::lifecycle::identity::Identity;
 use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
@@ -38,8 +42,13 @@ use crate::policy::planner::{AdmissionRule, DiskId};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
-use crate::runtime::ring::{Ring, run_on_ring};
-use crate::units::format_size;
+use crate::runtime::ring::{Ring, run_and_report};
+use crate::units::{MILLISECOND_NS, SECOND_NS, format_size};
+
+/// What nobody wants any more is called off once its disk has been silent for this long.
+const UNWANTED_SILENCE_NS: u64 = SECOND_NS;
+/// How often a command looks whether its caller still waits.
+const CALLER_POLL_NS: u64 = 100 * MILLISECOND_NS;
 
 pub enum Source {
     Open(OpenDisk),
@@ -58,6 +67,16 @@ pub struct Arrival {
     pub choice: Option<DirtyChoice>,
     /// The other disks of the same start.
     pub others: Vec<Identity>,
+    pub caller: Caller,
+    /// Is told if the disk stays silent for that long during its attach.
+    pub on_silence: Option<(Duration, oneshot::Sender<()>)>,
+}
+
+impl Arrival {
+    pub fn new(spec: DiskSpec, source: Source) -> Self {
+        let (choice, others, caller, on_silence) = Default::default();
+        Self { spec, source, choice, others, caller, on_silence }
+    }
 }
 
 /// What a disk has of the daemon's before it is served.
@@ -72,7 +91,7 @@ struct Share {
 }
 
 /// Starts the thread, and returns once the disk is served.
-pub async fn spawn(daemon: &Arc<Daemon>, arrival: Arrival) -> Result<()> {
+pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let (mailbox, name) = (Mailbox::new()?, arrival.spec.name.clone());
     let share = Arc::new(Share {
         daemon: daemon.clone(),
@@ -87,35 +106,68 @@ pub async fn spawn(daemon: &Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let thread = std::thread::Builder::new().name(format!("disk {name}"));
     // Whoever finds the disk in the table must find its thread too.
     locked(&mailbox.thread).replace(thread.spawn(move || run(&share, arrival, report))?);
-    started.await.unwrap_or_else(|error| Err(error.into())).inspect_err(|_| mailbox.join())
+    let started = started.await.unwrap_or_else(|error| Err(error.into()));
+    if started.is_err() {
+        mailbox.join().await;
+    }
+    started
+}
+
+/// However the thread ends, nobody goes on waiting for its answers.
+struct ClosesMailbox<'a>(&'a Mailbox);
+
+impl Drop for ClosesMailbox<'_> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
 }
 
 fn run(share: &Arc<Share>, arrival: Arrival, report: Answer) -> Option<OwnedFd> {
     let (report, held_ring) =
         (Rc::new(Cell::new(Some(report))), Rc::<Cell<Option<OwnedFd>>>::default());
-    let (own_share, ready, holder) = (share.clone(), report.clone(), held_ring.clone());
-    let ended = run_on_ring(|ring, runtime| async move {
+    let _closes = ClosesMailbox(&share.mailbox);
+    let (own_share, own_report, holder) = (share.clone(), report.clone(), held_ring.clone());
+    let main = |ring: Rc<Ring>, runtime: Rc<Runtime>| async move {
         holder.set(Some(ring.hold_open()?));
-        let worker = Worker::attach(own_share, arrival, ring, runtime).await?;
-        ready.take().map(|ready| ready.send(Ok(())));
-        worker.obey().await;
-        anyhow::Ok(())
-    });
-    share.mailbox.close();
-    if !share.daemon.lifecycle.disks.is_stopping() {
-        share.give_back();
-    }
-    match (report.take(), ended.map_err(anyhow::Error::from).flatten()) {
-        (Some(report), ended) => drop(report.send(ended)),
-        (None, Err(error)) => {
-            tracing::error!("a disk's worker has stopped: {error}; restart ringcache")
+        let timeout_ns = own_share.daemon.lifecycle.rules.io_timeout_ns;
+        let watchdog = Watchdog::new(&runtime, timeout_ns, OnTimeout::Wait);
+        let served =
+            Worker::attach(own_share.clone(), arrival, watchdog.clone(), ring, runtime).await;
+        if let Ok(worker) = &served {
+            own_report.take().map(|ready| ready.send(Ok(())));
+            worker.clone().obey().await;
         }
-        (None, Ok(())) => {}
-    }
+        // The disk stays open, and so closed to everybody else, while a write can still reach it.
+        if watchdog.late_changes.load(SeqCst) > 0 {
+            own_share.end(own_report.take(), served.map(drop), true);
+            watchdog.settled().await;
+            return Ok(());
+        }
+        served.map(drop)
+    };
+    run_and_report(main, |ended, lingers| {
+        share.end(report.take(), ended.map_err(anyhow::Error::from).flatten(), lingers)
+    });
     held_ring.take()
 }
 
 impl Share {
+    /// `report` is left only if the disk was never served.
+    fn end(&self, report: Option<Answer>, ended: Result<()>, lingers: bool) {
+        self.mailbox.close();
+        if !self.daemon.lifecycle.disks.is_stopping() {
+            self.give_back();
+        }
+        self.mailbox.lingers.store(lingers, SeqCst);
+        match (report, ended) {
+            (Some(report), ended) => drop(report.send(ended)),
+            (None, Err(error)) => {
+                tracing::error!("a disk's worker has stopped: {error}; restart ringcache")
+            }
+            (None, Ok(())) => {}
+        }
+    }
+
     fn guard(&self, disk: &OpenDisk) -> Result<()> {
         let Some(file) = disk.block_device() else { return Ok(()) };
         let (name, stats, health) = (self.name.clone(), self.stats.clone(), self.health.clone());
@@ -191,6 +243,9 @@ impl Hooks for Share {
 struct Worker {
     share: Arc<Share>,
     ring: Rc<Ring>,
+    watchdog: Rc<Watchdog>,
+    /// How many detaches have been asked for, and how many are under way.
+    detaches: Cell<(u64, u32)>,
     disk: Rc<AttachedDisk<Arc<Served>>>,
     clients: Rc<NbdClients>,
     peers: Option<Rc<Peers>>,
@@ -203,11 +258,13 @@ struct Worker {
 impl Worker {
     async fn attach(
         share: Arc<Share>,
-        Arrival { spec, source, choice, others }: Arrival,
+        Arrival { spec, source, choice, others, caller, on_silence }: Arrival,
+        watchdog: Rc<Watchdog>,
         ring: Rc<Ring>,
         runtime: Rc<Runtime>,
     ) -> Result<Rc<Self>> {
         let (daemon, name) = (&share.daemon, share.name.clone());
+        let metadata = if let Source::Open(disk) = &source { disk.metadata() } else { None };
         let (path, identity, cache_at, peers, (device, kind)) = match source {
             Source::Open(disk) => {
                 share.guard(&disk)?;
@@ -260,6 +317,7 @@ impl Worker {
                 id: share.id,
                 export: ExportInfo { name: name.clone(), size_bytes, sector_bytes, is_read_only },
                 path: path.clone(),
+                metadata,
                 identity: identity.text.clone(),
                 mode: Mutex::new(disk.mode()),
                 admission: Mutex::new(rule),
@@ -271,15 +329,54 @@ impl Worker {
             })
         };
         let (name, identity) = (name.clone(), identity.clone());
-        let request =
-            AttachRequest { name, identity, others, device, kind, cache_at, mode, choice, exports };
+        let request = AttachRequest {
+            name,
+            identity,
+            others,
+            device,
+            watchdog: watchdog.clone(),
+            kind,
+            cache_at,
+            mode,
+            choice,
+            exports,
+        };
         let equip = || share.equip(&spec, mode, rule, &runtime);
-        let disk = daemon.on_thread(&ring, &runtime).attach(request, equip, handle).await?;
+        let local = daemon.on_thread(&ring, &runtime);
+        let report_silence = async {
+            if let Some((patience, on_silence)) = on_silence {
+                watchdog.silent_for(patience.as_nanos() as u64, || true).await;
+                let _ = on_silence.send(());
+            }
+        };
+        let give_up = async {
+            let is_unwanted = || caller.has_gone() || daemon.lifecycle.disks.is_stopping();
+            watchdog.silent_for(UNWANTED_SILENCE_NS, is_unwanted).await;
+            watchdog.give_up();
+        };
+        let watch = futures_util::future::join(report_silence, give_up);
+        let disk = match select(pin!(local.attach(request, equip, handle)), pin!(watch)).await {
+            Either::Left((attached, _)) => attached,
+            Either::Right((_, attach)) => attach.await,
+        }?;
+        let owner = daemon.clone();
+        let _ = disk.on_cache_return.set(Box::new(move || owner.share_out()));
         if let Err(error) = disk.check_drainable() {
             tracing::warn!("{error}");
         }
-        let (in_flight, has_ended, answered) = Default::default();
-        Ok(Rc::new(Self { share, ring, disk, clients, peers, in_flight, has_ended, answered }))
+        let (in_flight, has_ended, answered, detaches) = Default::default();
+        Ok(Rc::new(Self {
+            share,
+            ring,
+            watchdog,
+            detaches,
+            disk,
+            clients,
+            peers,
+            in_flight,
+            has_ended,
+            answered,
+        }))
     }
 
     async fn obey(self: Rc<Self>) {
@@ -309,38 +406,65 @@ impl Worker {
             }
             Command::Invalidate { stale, is_news } => volume.invalidate_soon(&stale, is_news),
             Command::Ping(answer) => drop(answer.send(Ok(()))),
-            Command::SetMode(mode, answer) => self.answer(answer, async move |this| {
+            Command::SetMode(mode, answer) => self.answer(answer, async move |this, _| {
                 this.disk.set_mode(mode).await?;
                 let served = this.share.daemon.lifecycle.disks.handle(&this.share.name)?;
                 *locked(&served.mode) = this.disk.mode();
                 Ok(())
             }),
-            Command::Drain(answer) => self.answer(answer, async |this| this.disk.drain().await),
+            Command::Drain(answer) => self.answer(answer, async |this, answer| {
+                let unawaited = this.poll_until(|| answer.is_closed());
+                match select(pin!(this.disk.drain()), pin!(unawaited)).await {
+                    Either::Left((drained, _)) => drained,
+                    Either::Right(_) => Ok(()),
+                }
+            }),
             Command::Oust => {
                 let disk = self.disk.clone();
                 volume.runtime().spawn(async move { disk.oust().await });
             }
-            Command::Detach { disconnect, discard_dirty, answer } => self
-                .answer(answer, async move |this| {
-                    this.disk.detach(disconnect, discard_dirty).await
-                }),
-            Command::Stop(round, answer) => self.answer(answer, async move |this| {
+            Command::Detach(leave, caller, answer) => {
+                self.answer(answer, async move |this, _| this.detach(leave, caller).await)
+            }
+            Command::Stop(round, answer) => self.answer(answer, async move |this, _| {
                 let Share { daemon, id, .. } = &*this.share;
                 this.disk.stop(|| daemon.guard.was_written_around(*id, round)).await
             }),
         }
     }
 
+    async fn poll_until(&self, condition: impl Fn() -> bool) {
+        while !condition() {
+            self.disk.volume.runtime().sleep(CALLER_POLL_NS).await;
+        }
+    }
+
+    /// Without its caller it goes on, but gives way to a silent disk's clients and to a new detach.
+    async fn detach(&self, leave: Leave, caller: Caller) -> Result<Discarded> {
+        self.detaches.update(|(asked, running)| (asked + 1, running));
+        let ((number, _), runtime) = (self.detaches.get(), self.disk.volume.runtime());
+        let is_alone = self.poll_until(|| self.detaches.get().1 == 0);
+        runtime.until(runtime.now_ns() + 3 * CALLER_POLL_NS, is_alone).await;
+        let is_in_the_way =
+            || self.detaches.get().0 != number || self.watchdog.silence_ns() >= UNWANTED_SILENCE_NS;
+        self.detaches.update(|(asked, running)| (asked, running + 1));
+        let detached =
+            self.disk.detach(leave, self.poll_until(|| caller.has_gone() && is_in_the_way())).await;
+        self.detaches.update(|(asked, running)| (asked, running - 1));
+        detached
+    }
+
     /// Runs a command as a task of its own, so that the worker goes on taking others.
-    fn answer(
+    fn answer<T: 'static>(
         self: &Rc<Self>,
-        answer: Answer,
-        work: impl AsyncFnOnce(&Self) -> Result<()> + 'static,
+        answer: Answer<T>,
+        work: impl AsyncFnOnce(&Self, &Answer<T>) -> Result<T> + 'static,
     ) {
         let this = self.clone();
         self.in_flight.set(self.in_flight.get() + 1);
         self.disk.volume.runtime().spawn(async move {
-            let _ = answer.send(work(&this).await);
+            let result = work(&this, &answer).await;
+            let _ = answer.send(result);
             this.has_ended.set(this.has_ended.get() || this.disk.has_ended());
             this.in_flight.set(this.in_flight.get() - 1);
             this.answered.notify();

@@ -10,6 +10,7 @@ use super::checker::{SECTOR, fill};
 use super::drive::Drive;
 use super::rig::Rig;
 use crate::device::Zeroing;
+use crate::device::retry::PASSING_NS;
 use crate::engine::volume::Volume;
 use crate::engine::volume::request::Request;
 use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
@@ -17,17 +18,20 @@ use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
 /// A broken promise.
 pub type Checked = Result<(), String>;
 
+#[derive(Clone)]
 pub struct Client {
     pub volume: Rc<Volume>,
     pub size_bytes: u64,
     pub drive: Rc<Drive>,
     pub rig: Rc<Rig>,
+    /// No fault explains an error.
+    pub is_strict: bool,
 }
 
 impl Client {
     pub fn new(rig: &Rc<Rig>, volume: &Rc<Volume>) -> Self {
         let (drive, size_bytes) = (rig.drives[0].clone(), volume.size_bytes());
-        Self { volume: volume.clone(), size_bytes, drive, rig: rig.clone() }
+        Self { volume: volume.clone(), size_bytes, drive, rig: rig.clone(), is_strict: false }
     }
 
     /// An error passes only if a fault that has really happened explains it. For a read, that of a
@@ -50,7 +54,11 @@ impl Client {
             || history.doubts_flushes && !is_read
             || has_cache_failed && history.has_written_back
             || has_cache_failed && !is_read && self.rig.folder.contents().errors > 0;
-        if is_explained { Ok(None) } else { Err(format!("{what} failed without cause: {error:#}")) }
+        if is_explained && !self.is_strict {
+            Ok(None)
+        } else {
+            Err(format!("{what} failed without cause: {error:#}"))
+        }
     }
 
     fn some_bytes(&self, random: &mut Rng) -> Range<u64> {
@@ -149,7 +157,7 @@ impl Client {
     /// After a drain, the disk alone must hold every write that was acknowledged before it.
     pub async fn drain(&self) -> Checked {
         let started = self.drive.checker.borrow_mut().tick();
-        if self.judge("a drain", false, self.volume.drain()).await?.is_none() {
+        if self.judge("a drain", false, self.volume.drain(PASSING_NS)).await?.is_none() {
             return Ok(());
         }
         let checked = self.drive.checker.borrow_mut().check_read(

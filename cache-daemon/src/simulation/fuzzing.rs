@@ -112,7 +112,7 @@ pub fn nbd_requests(input: &[u8]) {
         Connection::new(volume.clone(), Box::new(socket), Rc::default()).serve().await;
         let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
         let read = read.expect("sound devices can be read");
-        volume.drain().await.expect("sound devices can be drained");
+        volume.drain(0).await.expect("sound devices can be drained");
         assert!(read.data() == rig.drives[0].medium.borrow().visible);
     });
 }

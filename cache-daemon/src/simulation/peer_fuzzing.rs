@@ -75,6 +75,7 @@ fn site(runtime: &Rc<Runtime>, role: Role, input: &[u8]) -> Rc<Site> {
 
 fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
     let setup = VolumeSetup {
+        is_remote_copy: true,
         name: "a".to_owned(),
         runtime: runtime.clone(),
         disk,
@@ -100,7 +101,7 @@ async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
     join(serve(Role::Gateway, from_gateway), serve(Role::Node, from_node)).await;
     let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
     let read = read.expect("sound devices can be read");
-    volume.drain().await.expect("sound devices can be drained");
+    volume.drain(0).await.expect("sound devices can be drained");
     assert!(read.data() == rig.drives[0].medium.borrow().visible);
 }
 

@@ -9,7 +9,9 @@ use anyhow::Result;
 use super::drive::Drive;
 use super::state_folder::SimulatedFolder;
 use crate::device::Device;
+use crate::device::retry::Retrying;
 use crate::device::simulated::{Injected, Medium, SimulatedDevice};
+use crate::device::watchdog::{OnTimeout, Watchdog};
 use crate::engine::format::layout::Layout;
 use crate::engine::settings::Settings;
 use crate::lifecycle::attached::AttachedDisk;
@@ -19,10 +21,10 @@ use crate::lifecycle::identity::{Configured, follow_kernel_names};
 use crate::lifecycle::markers::{CacheLabel, StateFolder};
 use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
 use crate::lifecycle::start::{Choices, FoundCache, check_disks, check_new_cache};
-use crate::lifecycle::{COMPARISON_NS, Lifecycle, Local};
+use crate::lifecycle::{COMPARISON_NS, Lifecycle, Local, Rules};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
-use crate::units::MILLISECOND_NS;
+use crate::units::{MILLISECOND_NS, SECOND_NS};
 
 pub const CACHE_LATENCY_NS: u64 = MILLISECOND_NS / 5;
 
@@ -36,7 +38,7 @@ pub struct Rig {
     pub drives: Vec<Rc<Drive>>,
     pub folder: Arc<SimulatedFolder>,
     pub boot: Cell<u64>,
-    pub comparison_ns: u64,
+    pub rules: Rules,
     starts: Cell<u64>,
 }
 
@@ -54,7 +56,11 @@ impl Rig {
             drives,
             folder: Arc::default(),
             boot: Cell::new(0),
-            comparison_ns: COMPARISON_NS,
+            rules: Rules {
+                comparison_ns: COMPARISON_NS,
+                io_timeout_ns: 100_000 * SECOND_NS,
+                allows_write_back_without_flush: false,
+            },
             starts: Cell::new(0),
         }
     }
@@ -99,28 +105,32 @@ impl Rig {
         survey.format(&device, layout, records).await
     }
 
-    /// Does what a start does before it attaches its disks, and puts each of `disks` under its name.
-    /// `layout` is for a cache that has yet to be made, and its id must be new each time.
-    pub async fn open(
+    /// A daemon that has no cache yet.
+    pub fn daemon(&self, runtime: &Rc<Runtime>, seed: u64) -> Rc<Local<()>> {
+        let boot_id = format!("{:036x}\n", self.boot.get()).into_bytes();
+        let folder = StateFolder { store: self.folder.clone(), boot_id };
+        let device: Rc<dyn Device> = Rc::new(self.cache_device(runtime));
+        self.starts.update(|starts| starts + 1);
+        Lifecycle::new(folder, self.rules, seed ^ self.starts.get() << 32)
+            .on_thread(runtime.clone(), move || Some(device.clone()))
+    }
+
+    /// Does what a start does with its cache, and puts each of `disks` under its name. `layout` is
+    /// for a cache that has yet to be made, and its id must be new each time.
+    pub async fn open_cache(
         &self,
         runtime: &Rc<Runtime>,
+        local: &Local<()>,
         layout: Layout,
         disks: &mut Vec<Configured>,
         choices: &Choices,
-    ) -> Result<Rc<Local<()>>> {
-        let boot_id = format!("{:036x}\n", self.boot.get()).into_bytes();
-        let folder = StateFolder { store: self.folder.clone(), boot_id };
+    ) -> Result<()> {
+        let (folder, hints) = (&local.shared.folder, DataHints::default());
         let label = CacheLabel { path: "cache".to_owned(), ..CacheLabel::default() };
-        let device: Rc<dyn Device> = Rc::new(self.cache_device(runtime));
-        let mut found: Option<(FoundCache, Survey)> = None;
-        if self.has_cache.get() {
-            let (survey, hints) = (Survey::of(&*device, "cache").await?, DataHints::default());
-            found = Some((
-                FoundCache::on(&*device, &survey, &label, None, &hints, &folder).await?,
-                survey,
-            ));
-        }
-        let records = found.as_ref().map(|(found, _)| found.records()).unwrap_or_default();
+        let device = &Retrying::new(Rc::new(self.cache_device(runtime)), runtime);
+        let mut survey = Survey::of(device, "cache").await?;
+        let found = FoundCache::on(device, &survey, &label, None, &hints, folder).await?;
+        let records = found.records();
         check_disks(&records, disks)?;
         let paths = follow_kernel_names(&records, disks).into_iter().zip(&*disks);
         let follow = |(path, disk): (usize, &Configured)| Configured {
@@ -128,25 +138,30 @@ impl Rig {
             ..disk.clone()
         };
         *disks = paths.map(follow).collect();
-        if !matches!(found, Some((FoundCache::Usable(_), _))) {
-            check_new_cache(&folder, runtime, &records, disks, choices).await?;
+        let catalog = match found {
+            FoundCache::Usable(catalog) => catalog,
+            FoundCache::ToFormat(records) => {
+                check_new_cache(folder, runtime, &records, disks, choices).await?;
+                survey.format(device, layout, records).await?;
+                survey.catalog(device).await?
+            }
+        };
+        local.adopt_cache(SharedCache::open(device, catalog, label).await?, disks).await
+    }
+
+    /// A daemon with its cache, if it is to have one, and no disk yet.
+    pub async fn open(
+        &self,
+        runtime: &Rc<Runtime>,
+        layout: Layout,
+        disks: &mut Vec<Configured>,
+        choices: &Choices,
+    ) -> Result<Rc<Local<()>>> {
+        let local = self.daemon(runtime, layout.cache_id);
+        if self.has_cache.get() {
+            self.open_cache(runtime, &local, layout, disks, choices).await?;
         }
-        let mut cache: Option<SharedCache> = None;
-        if let Some((found, mut survey)) = found {
-            let catalog = match found {
-                FoundCache::Usable(catalog) => catalog,
-                FoundCache::ToFormat(records) => {
-                    survey.format(&*device, layout, records).await?;
-                    survey.catalog(&*device).await?
-                }
-            };
-            cache = Some(SharedCache::open(&*device, catalog, label).await?);
-        }
-        self.starts.update(|starts| starts + 1);
-        let seed = layout.cache_id ^ self.starts.get() << 32;
-        let local = Lifecycle::new(cache, folder, self.comparison_ns, seed)
-            .on_thread(runtime.clone(), Some(device));
-        local.take_stock(disks).await.map(|()| local)
+        Ok(local)
     }
 
     /// With no export and no choice.
@@ -164,6 +179,7 @@ impl Rig {
                 medium: drive.medium.clone(),
                 runtime: runtime.clone(),
             }),
+            watchdog: Watchdog::new(runtime, self.rules.io_timeout_ns, OnTimeout::Wait),
             kind: DiskKind::Local,
             cache_at: None,
             mode: settings.mode,

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use super::clients::Checked;
 use super::run::Run;
 use super::world::{Tally, World};
+use crate::device::simulated::MAX_DELAY;
 use crate::engine::health::Fault;
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::SECOND_NS;
@@ -18,8 +19,6 @@ const MAX_RUN_NS: u64 = 1_000_000 * SECOND_NS;
 const CACHE_NOTE_NS: u64 = 10 * SECOND_NS;
 /// By then an idle disk's stamp is on record, unless the disk is slow.
 const QUIET_NS: u64 = 10 * SECOND_NS;
-/// How many times its usual latency an operation can take.
-const MAX_DELAY: u64 = 50;
 
 /// Item 4: a device reports a failed flush once, so the daemon must live to note it.
 fn may_hide_failed_flush(world: &World, run: &Run, has_ended: bool, now_ns: u64) -> bool {
@@ -28,7 +27,10 @@ fn may_hide_failed_flush(world: &World, run: &Run, has_ended: bool, now_ns: u64)
     for (nth, medium) in world.rig.media().enumerate() {
         let medium = medium.borrow();
         let note_ns = if nth == 0 { CACHE_NOTE_NS } else { (MAX_DELAY + 1) * medium.latency_ns };
-        let is_unnoted = |failed_ns: u64| cannot_note || !has_ended && now_ns < failed_ns + note_ns;
+        // Nobody hears the answer of a flush that hangs.
+        let has_hung = medium.injected.hangs.get() > 0;
+        let is_unnoted =
+            |failed_ns: u64| cannot_note || has_hung || !has_ended && now_ns < failed_ns + note_ns;
         hides |= medium.injected.last_failed_flush_ns.take().is_some_and(is_unnoted)
             && medium.has_doomed_writes();
     }
@@ -41,6 +43,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
     let is_full = random.f64() < world.meddling_chance / 10.0 && world.may_damage_notes(true);
     rig.folder.contents().is_full = is_full;
     world.note_for_all(|it| it.notes_lost |= is_full);
+    world.cast_spells(random);
     let runtime = executor.runtime();
     let run = Run::new(world, runtime.clone(), random.fork());
     let ended = executor.run_while(run.clone().play(), || {
@@ -59,6 +62,11 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
         let stats = volume.stats();
         world.count(|tally| {
             tally.failed_caches += u64::from(volume.health().has(Fault::CacheFailed));
+            tally.returned_caches += stats.cache_returns.get();
+            tally.given_up_disks += u64::from(volume.is_given_up());
+            tally.unreadable_runs += u64::from(stats.unreadable_bytes.is_set());
+            tally.unwritable_runs += u64::from(stats.unwritable_bytes.is_set());
+            tally.scrubbed_bytes += stats.scrubbed_bytes.get();
             tally.checksum_errors += stats.checksum_errors.get();
             tally.reinserted_bytes += stats.reinserted_bytes.get();
             tally.cleaned_bytes += stats.cleaned_bytes.get();
@@ -86,6 +94,7 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
             medium.persist();
         }
     }
+    world.note_for_all(|it| it.cache |= run.has_missed_cache.get());
     let is_power_cut =
         may_hide_failed_flush(world, &run, has_ended, runtime.now_ns()) || random.bool();
     tracing::info!("ended: {has_ended}, power cut: {is_power_cut}");
@@ -116,6 +125,10 @@ pub fn simulate(seed: u64, tally: &mut Tally) -> Result<(), String> {
             },
         )?;
     }
+    world.count(|tally| {
+        tally.hung_operations +=
+            world.rig.media().map(|it| it.borrow().injected.hangs.get()).sum::<u64>()
+    });
     *tally = world.tally.get();
     Ok(())
 }

@@ -17,6 +17,7 @@ use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
+mod devices;
 mod identities;
 
 #[test]
@@ -31,6 +32,13 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
     // The run must have reached the places where faults could hide.
     let it = tally;
     let engine = [it.warm_starts, it.dirty_starts, it.failed_caches, it.checksum_errors];
+    let devices = [
+        it.returned_caches,
+        it.uncached_starts,
+        it.hung_operations,
+        it.unwritable_runs,
+        it.progress_checks,
+    ];
     let trust = [
         it.refusals,
         it.choices,
@@ -39,8 +47,9 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
         it.fenced_mounts,
         it.unverified_starts,
     ];
-    assert!(engine.iter().chain(&trust).all(|&count| count > 30), "{tally:?}");
+    assert!(engine.iter().chain(&devices).chain(&trust).all(|&count| count > 30), "{tally:?}");
     assert!(it.reinserted_bytes.min(it.cleaned_bytes).min(it.bypassed_bytes) > MIB, "{tally:?}");
+    assert!(it.given_up_disks.min(it.unreadable_runs).min(it.scrubbed_bytes) > 0, "{tally:?}");
 }
 
 #[test]

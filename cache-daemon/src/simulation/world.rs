@@ -8,12 +8,12 @@ use fastrand::Rng;
 use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::state_folder::Files;
-use crate::device::simulated::{Faults, Medium, Traces};
+use crate::device::simulated::{BadSectors, Faults, Medium, Spell, Traces};
 use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use crate::engine::settings::{Mode, Settings};
 use crate::lifecycle::start::Choices;
 use crate::policy::ram::{RamPolicy, SizeFilter};
-use crate::units::{BLOCK_BYTES, MIB};
+use crate::units::{BLOCK_BYTES, MIB, MILLISECOND_NS, SECOND_NS};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
@@ -31,6 +31,14 @@ pub struct Tally {
     pub resumed_mounts: u64,
     pub fenced_mounts: u64,
     pub failed_caches: u64,
+    pub returned_caches: u64,
+    pub uncached_starts: u64,
+    pub hung_operations: u64,
+    pub given_up_disks: u64,
+    pub unreadable_runs: u64,
+    pub unwritable_runs: u64,
+    pub progress_checks: u64,
+    pub scrubbed_bytes: u64,
     pub checksum_errors: u64,
     pub reinserted_bytes: u64,
     pub cleaned_bytes: u64,
@@ -49,6 +57,8 @@ pub struct World {
     pub rig: Rc<Rig>,
     pub layout: Layout,
     pub writes_back: bool,
+    /// The chance that a device has a passing fault in a run.
+    spell_chance: f64,
     pub has_kernel_names: bool,
     /// The chance, after each run, that the operator does one more thing.
     pub meddling_chance: f64,
@@ -69,8 +79,25 @@ fn errors(random: &mut Rng) -> Faults {
         flush_error_chance: pick(random, &[0.0, 0.002, 0.03]),
         death_chance: pick(random, &[0.0, 0.0005, 0.003]),
         dies_read_only: random.bool(),
+        hang_chance: pick(random, &[0.0, 0.0, 0.003]),
         ..Faults::default()
     }
+}
+
+fn bad_sectors(random: &mut Rng, within: std::ops::Range<u64>) -> Vec<BadSectors> {
+    let count: u32 = pick(random, &[1, 1, 3, 24]);
+    let place = |_| {
+        let start = random.u64(within.clone()) / 512 * 512;
+        let (fail_reads, fail_writes) = pick(random, &[(true, false), (false, true), (true, true)]);
+        let bytes = start..start + pick(random, &[512, 512, 5 * BLOCK_BYTES]);
+        BadSectors {
+            bytes,
+            fail_reads,
+            fail_writes,
+            error_number: pick(random, &[libc::EIO, libc::ENODATA]),
+        }
+    };
+    (0..count).map(place).collect()
 }
 
 /// A lost write of one copy is detected only through the other, so writes go astray on one side.
@@ -109,6 +136,12 @@ impl World {
             let Faults { flip_chance, misdirect_chance, rotting, .. } = rot(random, &layout);
             cache.faults = Faults { flip_chance, misdirect_chance, rotting, ..cache.faults };
         }
+        if random.u8(..5) == 0 {
+            let data = layout.slot_offset(0)..layout.slot_offset(0) + layout.data_bytes();
+            let within = if random.u8(..4) > 0 { data } else { 0..layout.size_bytes };
+            cache.faults.bad_sectors = bad_sectors(random, within);
+        }
+        let disks_have_bad_sectors = random.u8(..8) == 0;
         let (disks_are_faulty, are_large) = (random.u8(..4) == 0, random.u8(..24) == 0);
         let drive = |salt: u64| {
             let sector_bytes: u64 = pick(random, &[512, 512, 4096]);
@@ -120,15 +153,21 @@ impl World {
             disk.traces = pick(random, &[Traces::None, Traces::FileTimes, Traces::Counters]);
             disk.latency_ns *= pick(random, &[1, 1, 1, 1, 1, 1, 1, 400]);
             disk.faults = if disks_are_faulty { errors(random) } else { Faults::default() };
+            if disks_have_bad_sectors {
+                disk.faults.bad_sectors = bad_sectors(random, 0..size_bytes);
+            }
             Drive::new(salt, if disk.traces == Traces::FileTimes { "file" } else { "wwid" }, disk)
         };
         let drives: Vec<Rc<Drive>> = (0..disk_count).map(drive).collect();
         let mut rig = Rig::new(cache, drives);
         // A real cache is too large to be compared before it is served.
-        rig.comparison_ns *= random.u64(..2);
+        rig.rules.comparison_ns *= random.u64(..2);
+        let is_slow = rig.drives.iter().any(|it| it.medium.borrow().latency_ns > SECOND_NS);
+        rig.rules.io_timeout_ns = SECOND_NS * if is_slow { 200 } else { pick(random, &[2, 30]) };
         Self {
             rig: Rc::new(rig),
             layout,
+            spell_chance: pick(random, &[0.0, 0.0, 0.0, 0.3]),
             writes_back: random.u8(..3) > 0,
             has_kernel_names: random.bool(),
             meddling_chance: pick(random, &[0.0, 0.15, 0.4, 0.6]),
@@ -136,6 +175,20 @@ impl World {
             choices: RefCell::default(),
             must_format: Cell::new(false),
             tally: Cell::new(tally),
+        }
+    }
+
+    /// Gives some devices a passing fault in the run that begins.
+    pub fn cast_spells(&self, random: &mut Rng) {
+        for mut medium in self.rig.media().map(|medium| medium.borrow_mut()) {
+            let spell =
+                pick(random, &[Spell::ReadsFail, Spell::WritesFail, Spell::AllFail, Spell::Hang]);
+            let latest_ns = MILLISECOND_NS * pick(random, &[100, 1000, 10_000]);
+            let start_ns = random.u64(..latest_ns);
+            let end_ns = start_ns + MILLISECOND_NS * pick(random, &[50, 1000, 3000, 50_000]);
+            medium.faults.spell =
+                (random.f64() < self.spell_chance).then_some((spell, start_ns..end_ns));
+            (medium.is_calm, medium.hangs_until_ns) = (false, 0);
         }
     }
 

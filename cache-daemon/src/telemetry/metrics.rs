@@ -164,6 +164,12 @@ impl Page {
                 "Requests that the models had no time for.",
                 &stats.unmodelled_requests,
             ),
+            (
+                "scrubbed_bytes_total",
+                "Dirty bytes that the scrubber has read.",
+                &stats.scrubbed_bytes,
+            ),
+            ("cache_returns_total", "Returns of a failed or missing cache.", &stats.cache_returns),
             ("foreign_writes_total", "Writes that went around the daemon.", &stats.foreign_writes),
             (
                 "labelled_requests_total",
@@ -178,7 +184,13 @@ impl Page {
                 &stats.unverified_bytes,
             ),
             ("quota_bytes", "The disk's share of the flash.", &stats.quota_bytes),
-            ("lost_bytes", "Dirty data that cannot be read back.", &stats.lost_bytes),
+            ("lost_bytes", "Dirty data that has failed its checksum.", &stats.lost_bytes),
+            (
+                "unreadable_bytes",
+                "Dirty data that the cache does not return.",
+                &stats.unreadable_bytes,
+            ),
+            ("unwritable_bytes", "Dirty data that the disk refuses.", &stats.unwritable_bytes),
             ("connections", "Open connections from clients.", &stats.connections),
         ] {
             self.add(name, help, &[("disk", disk)], value.get() as f64);

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cluster::ClusterStatus;
 use crate::engine::health::{self, Health};
+use crate::engine::ranges::{ByteRanges, TroubledRanges};
 use crate::engine::settings::Mode;
 use crate::engine::stats::{RequestKind, Stats};
 use crate::lifecycle::state::Absence;
@@ -36,6 +37,9 @@ pub struct CacheStatus {
     pub size_bytes: u64,
     pub segment_bytes: u64,
     pub failed: bool,
+    /// Why it is not in use, if it could not be opened.
+    #[serde(default)]
+    pub problem: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -83,10 +87,15 @@ pub enum Fault {
     Halted,
     StateUnwritable,
     BlockDeviceFailed,
+    CacheMissing,
+    DiskHung,
+    DataUnreadable,
+    DataUnwritable,
+    NoFlush,
 }
 
 impl Fault {
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 16] = {
         use Fault::*;
         [
             CacheFailed,
@@ -100,6 +109,11 @@ impl Fault {
             Halted,
             StateUnwritable,
             BlockDeviceFailed,
+            CacheMissing,
+            DiskHung,
+            DataUnreadable,
+            DataUnwritable,
+            NoFlush,
         ]
     };
 }
@@ -143,6 +157,11 @@ pub struct DiskStatus {
     pub quota_bytes: u64,
     pub dirty_bytes: u64,
     pub lost_bytes: u64,
+    pub unreadable_bytes: u64,
+    pub unwritable_bytes: u64,
+    pub lost_ranges: ByteRanges,
+    pub unreadable_ranges: ByteRanges,
+    pub unwritable_ranges: ByteRanges,
     pub checksum_errors: u64,
     pub cache_errors: u64,
     pub disk_errors: u64,
@@ -231,13 +250,46 @@ pub fn curve_points(curve: &crate::model::curve::Curve) -> Vec<CurvePoint> {
     CURVE_SIZES.map(point).into()
 }
 
-fn faults(stats: &Stats, health: &Health) -> impl Iterator<Item = (Fault, String)> {
+fn faults(
+    stats: &Stats,
+    health: &Health,
+    ranges: &TroubledRanges,
+) -> impl Iterator<Item = (Fault, String)> {
     let describe = |fault: health::Fault| {
         use health::Fault::*;
         let (fault, problem) = match fault {
             CacheFailed => {
-                (Fault::CacheFailed, "the cache device has failed; replace it and restart")
+                let cause = health.cache_problem();
+                let next = "it is tried again, so replace it if this lasts";
+                return (
+                    Fault::CacheFailed,
+                    format!("the cache device has failed: {cause}; {next}"),
+                );
             }
+            CacheMissing => {
+                let cause = health.cache_problem();
+                return (Fault::CacheMissing, format!("it is served without its cache: {cause}"));
+            }
+            DiskHung => {
+                (Fault::DiskHung, "the disk does not answer, so its requests wait; check it")
+            }
+            DataUnreadable => {
+                let (amount, ranges) =
+                    (format_size(stats.unreadable_bytes.get()), &ranges.unreadable);
+                let problem =
+                    format!("{amount} of dirty data cannot be read from the cache ({ranges})");
+                return (Fault::DataUnreadable, problem + "; it is tried again");
+            }
+            DataUnwritable => {
+                let (amount, ranges) =
+                    (format_size(stats.unwritable_bytes.get()), &ranges.unwritable);
+                let problem = format!("the disk refuses {amount} of dirty data ({ranges})");
+                return (Fault::DataUnwritable, problem + "; it is kept and tried again");
+            }
+            NoFlush => (
+                Fault::NoFlush,
+                "its server offers no flush, so flushed writes may be lost with its power; use one that does",
+            ),
             DiskFailing => (Fault::DiskFailing, "the disk's latest operation failed; see the log"),
             DiskFull => {
                 (Fault::DiskFull, "the filesystem under the disk's file is full; free some space")
@@ -248,8 +300,8 @@ fn faults(stats: &Stats, health: &Health) -> impl Iterator<Item = (Fault, String
             ),
             DataLost => {
                 let amount = format_size(stats.lost_bytes.get());
-                let problem = "of dirty data is lost; reads of it fail until it is overwritten";
-                return (Fault::DataLost, format!("{amount} {problem}"));
+                let problem = format!("{amount} of dirty data is lost ({})", ranges.lost);
+                return (Fault::DataLost, problem + "; reads of it fail until it is overwritten");
             }
             WriteConflict => (
                 Fault::WriteConflict,
@@ -276,7 +328,8 @@ fn faults(stats: &Stats, health: &Health) -> impl Iterator<Item = (Fault, String
 impl DiskStatus {
     /// What a served disk's counters and health say. `is_open` is whether it takes new clients.
     pub fn of_served(stats: &Stats, health: &Health, mode: Mode, is_open: bool) -> Self {
-        let (faults, problems): (Vec<Fault>, Vec<String>) = faults(stats, health).unzip();
+        let ranges = health.troubled_ranges();
+        let (faults, problems): (Vec<Fault>, Vec<String>) = faults(stats, health, &ranges).unzip();
         Self {
             state: match faults[..] {
                 _ if !is_open => State::Detaching,
@@ -300,6 +353,11 @@ impl DiskStatus {
             quota_bytes: stats.quota_bytes.get(),
             dirty_bytes: stats.dirty_bytes.get(),
             lost_bytes: stats.lost_bytes.get(),
+            unreadable_bytes: stats.unreadable_bytes.get(),
+            unwritable_bytes: stats.unwritable_bytes.get(),
+            lost_ranges: ranges.lost,
+            unreadable_ranges: ranges.unreadable,
+            unwritable_ranges: ranges.unwritable,
             checksum_errors: stats.checksum_errors.get(),
             cache_errors: stats.cache_errors.get(),
             disk_errors: stats.disk_errors.get(),
@@ -313,6 +371,8 @@ impl DiskStatus {
     pub fn of_absent(name: &str, absence: &Absence, is_refused: bool) -> Self {
         let (state, fault) = if is_refused {
             (State::Refused, Fault::Refused)
+        } else if absence.is_hung {
+            (State::Missing, Fault::DiskHung)
         } else {
             (State::Missing, Fault::Missing)
         };

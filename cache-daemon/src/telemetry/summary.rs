@@ -9,6 +9,9 @@ impl Status {
     /// Such as `1 GiB of RAM, no flash`.
     pub fn tiers(&self) -> String {
         let flash = self.cache.as_ref().map_or("no flash".to_owned(), |cache| {
+            if cache.problem.is_some() {
+                return format!("no flash, since {} is MISSING", printable(&cache.path));
+            }
             let failed = if cache.failed { " (FAILED)" } else { "" };
             format!(
                 "{} of flash on {}{failed}",

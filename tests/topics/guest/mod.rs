@@ -1,6 +1,7 @@
 //! What needs a kernel with ublk and the NBD client. Each test boots its own guest.
 
 mod block_device;
+mod devices;
 mod filesystems;
 mod gateway;
 mod labels;

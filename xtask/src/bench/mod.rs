@@ -4,6 +4,7 @@ mod advice;
 mod cases;
 mod cluster;
 mod curves;
+mod hung_disk;
 mod kernel_peers;
 mod policies;
 mod ram;
@@ -30,6 +31,8 @@ pub enum Bench {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
         dir: PathBuf,
     },
+    /// How long commands take on seven disks, with an eighth hung and with it sound
+    HungDisk,
     /// The cost of traces through ringcache, bcache and dm-cache, in a virtual machine
     KernelPeers(kernel_peers::Arguments),
     /// The cost of automatic admission beside fixed policies, by `replay`
@@ -59,6 +62,7 @@ impl Bench {
             Self::Advice { dir } => advice::run(&dir),
             Self::Cluster { only } => cluster::run(only),
             Self::Curves { dir } => curves::run(&dir),
+            Self::HungDisk => hung_disk::run(),
             Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
             Self::Policies { dir, scale } => policies::run(&dir, scale),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),

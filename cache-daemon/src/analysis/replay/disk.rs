@@ -73,6 +73,7 @@ impl ReplayedDisk {
             name: name.clone(),
             runtime: shared.runtime.clone(),
             disk: Rc::new(CountingDevice { size_bytes: MAX_DISK_BYTES, count }),
+            is_remote_copy: false,
             flash: shared.layout.map(|layout| flash_setup(shared, layout, id)),
             settings: shared.options.settings().with_share(&assignment),
             plan: assignment.plan,

@@ -169,7 +169,7 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Resu
     shared.runtime.sleep(1).await;
     let mut outcome = Outcome { total: Figures::default(), disks: Vec::new() };
     for (id, disk) in (0..).zip(&disks) {
-        disk.volume.drain().await?;
+        disk.volume.drain(0).await?;
         let (figures, quota_bytes) = (disk.figures(&shared), disk.volume.stats().quota_bytes.get());
         outcome.total = outcome.total.plus(figures);
         let tuning = shared.planner.borrow().explanation(id).map(Tuning::of);

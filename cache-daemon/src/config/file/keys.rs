@@ -15,9 +15,10 @@ const DISK_KEYS: [&str; 7] =
     ["name", "path", "mode", "admission", "read-only", "min-quota", "max-quota"];
 const LISTS: [&str; 4] = ["etcd", "nbd", "pin", "watch"];
 /// Their values are words of the product, in any letter case.
-const WORDS: [&str; 8] = [
+const WORDS: [&str; 9] = [
     "admission",
     "drain-rate",
+    "io-timeout",
     "metrics",
     "mode",
     "positioning-time",

@@ -3,14 +3,18 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use nix::sys::socket::{MsgFlags, send};
+use nix::unistd::Pid;
+use rustc_hash::FxHashMap;
 use zerocopy::FromBytes;
 use zerocopy::big_endian::{U32, U64};
 
-use super::export::{CAN_ZERO, CAN_ZERO_FAST, NbdExport, connect};
+use super::doubts::{Change, Doubts, server_of};
+use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, NbdExport, Shape, connect};
 use crate::device::buffer::Buffer;
 use crate::device::calls::{Calls, Unflushed};
 use crate::device::channel::{Channel, Reader, violation};
@@ -19,7 +23,7 @@ use crate::device::ring_socket::{Piece, RingSocket};
 use crate::device::{Device, Io, Lapse, Zeroing, write_zeroes};
 use crate::runtime::executor::Runtime;
 use crate::runtime::ring::Ring;
-use crate::units::SECOND_NS;
+use crate::units::{KIB, MIB, SECOND_NS};
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;
 const REPLY_MAGIC: u32 = 0x6744_6698;
@@ -39,6 +43,8 @@ const RETURN_PATIENCE_NS: u64 = 10 * SECOND_NS;
 const RETRY_NS: u64 = SECOND_NS / 4;
 /// How long a server that is stopping gets to hang up.
 const FAREWELL_NS: u64 = SECOND_NS;
+/// An image format frees only whole clusters. These are qcow2's usual size and its largest.
+const CLUSTER_BYTES: [u64; 2] = [64 * KIB, 2 * MIB];
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -51,7 +57,9 @@ struct Reply {
 struct Connection {
     channel: Rc<Channel>,
     calls: Calls<io::Result<Buffer>>,
-    unanswered_changes: Cell<u32>,
+    /// By cookie.
+    unanswered_changes: RefCell<FxHashMap<u64, Change>>,
+    server: Option<Pid>,
 }
 
 fn request(command: Command, cookie: u64, bytes: &Range<u64>) -> Vec<u8> {
@@ -63,6 +71,12 @@ fn request(command: Command, cookie: u64, bytes: &Range<u64>) -> Vec<u8> {
     parts.concat()
 }
 
+/// For a connection on which nothing has been asked.
+pub(super) fn say_goodbye(socket: &OwnedFd) {
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+    let _ = send(socket.as_raw_fd(), &request(DISCONNECT, 0, &(0..0)), flags);
+}
+
 #[derive(Clone)]
 pub struct NbdDevice(Rc<Shared>);
 
@@ -70,6 +84,10 @@ struct Shared {
     ring: Rc<Ring>,
     runtime: Rc<Runtime>,
     export: Arc<NbdExport>,
+    /// As the server has it now.
+    shape: Cell<Shape>,
+    doubts: RefCell<Doubts>,
+    is_closed: Cell<bool>,
     connection: RefCell<Option<Rc<Connection>>>,
     /// Held while one request connects for all.
     connecting: tokio::sync::Mutex<()>,
@@ -84,11 +102,16 @@ struct Shared {
 impl Shared {
     /// Nothing tells a broken connection from a server that has lost power.
     fn note_end(&self, connection: &Connection) {
-        let lapse = match connection.unanswered_changes.get() {
-            0 if self.unflushed.is_empty() => return,
-            0 => Lapse::Unflushed,
-            _ => Lapse::Unanswered,
-        };
+        let changes = connection.unanswered_changes.take();
+        if !changes.values().all(|change| self.doubts.borrow_mut().note(change, connection.server))
+        {
+            self.note_lapse(Lapse::Unanswered);
+        } else if !self.unflushed.is_empty() {
+            self.note_lapse(Lapse::Unflushed);
+        }
+    }
+
+    fn note_lapse(&self, lapse: Lapse) {
         self.unflushed.note_lapse(&self.export.uri.to_string(), lapse);
     }
 }
@@ -101,6 +124,9 @@ impl NbdDevice {
         let shared = Shared {
             ring,
             runtime,
+            shape: Cell::new(export.shape),
+            doubts: RefCell::default(),
+            is_closed: Cell::new(false),
             export,
             connection,
             connecting,
@@ -117,18 +143,21 @@ impl NbdDevice {
     }
 
     fn adopt(&self, socket: OwnedFd) {
+        let server = server_of(&socket);
         let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
         let (channel, reader) = Channel::open(&self.0.runtime, socket);
         let (calls, unanswered_changes) = Default::default();
-        let connection = Rc::new(Connection { channel, calls, unanswered_changes });
+        let connection = Rc::new(Connection { channel, calls, unanswered_changes, server });
         self.0.connection.replace(Some(connection.clone()));
         let this = self.0.clone();
         self.0.runtime.spawn(async move {
             let Err(error) = connection.receive(&this.runtime, reader).await;
-            tracing::warn!("{}: {error}; connecting again", this.export.uri);
+            if !this.is_closed.get() {
+                tracing::warn!("{}: {error}; connecting again", this.export.uri);
+                this.note_end(&connection);
+            }
             this.connection.take();
             this.lost_ns.set(this.runtime.now_ns());
-            this.note_end(&connection);
             connection.calls.end();
         });
     }
@@ -139,9 +168,11 @@ impl NbdDevice {
             let _ = std::thread::Builder::new().spawn(move || giver.give(connect(&uri)));
         })
         .await?;
-        if shape != self.0.export.shape {
+        let Some(shape) = self.0.export.shape.carried_on(shape, self.0.export.is_read_only) else {
+            say_goodbye(&socket);
             return Err(io::Error::other("the export has changed; detach and attach the disk"));
-        }
+        };
+        self.0.shape.set(shape);
         self.adopt(socket);
         Ok(())
     }
@@ -155,7 +186,10 @@ impl NbdDevice {
             }
             let (due_ns, now_ns) = (failure.borrow().0, runtime.now_ns());
             if now_ns < due_ns && now_ns > lost_ns.get() + RETURN_PATIENCE_NS {
-                return Err(io::Error::other(failure.borrow().1.clone()));
+                return Err(io::Error::new(
+                    io::ErrorKind::NotConnected,
+                    failure.borrow().1.clone(),
+                ));
             }
             runtime.sleep_until(due_ns).await;
             if let Err(error) = self.reconnect().await {
@@ -178,16 +212,22 @@ impl NbdDevice {
         let is_refusal = |error: &io::Error| error.raw_os_error() == Some(libc::ESHUTDOWN);
         for _ in 0..2 {
             let connection = self.connection().await?;
-            let Connection { channel, calls, unanswered_changes } = &*connection;
+            let Connection { channel, calls, unanswered_changes, .. } = &*connection;
             if let Some((cookie, reply)) = calls.begin(reply_bytes).await {
+                if is_change {
+                    let change = (bytes.clone(), data.clone());
+                    if self.0.doubts.borrow_mut().could_undo(&change) {
+                        self.0.note_lapse(Lapse::Unanswered);
+                    }
+                    unanswered_changes.borrow_mut().insert(cookie, change);
+                }
                 channel.send(&request(command, cookie, &bytes), data.clone());
-                unanswered_changes.update(|count| count + u32::from(is_change));
                 let reply = reply.await;
-                unanswered_changes.update(|count| count - u32::from(is_change));
+                unanswered_changes.borrow_mut().remove(&cookie);
                 if let Ok(result) = reply
                     && !result.as_ref().is_err_and(is_refusal)
                 {
-                    if is_change && self.0.export.needs_flushes() {
+                    if is_change && self.needs_flushes() {
                         self.0.unflushed.note_change();
                     }
                     return result;
@@ -199,13 +239,37 @@ impl NbdDevice {
     }
 
     fn can(&self, flags: u16) -> bool {
-        self.0.export.shape.flags & flags == flags
+        self.0.shape.get().flags & flags == flags
+    }
+
+    fn needs_flushes(&self) -> bool {
+        self.can(CAN_FLUSH) && !self.is_read_only()
+    }
+
+    /// A server that refuses a range may still take the whole clusters within it.
+    async fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        let is_refused = |it: &io::Result<Buffer>| {
+            it.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported)
+        };
+        let (mut tried, mut outcome) = (bytes.clone(), Ok(()));
+        for unit_bytes in [self.sector_bytes()].into_iter().chain(CLUSTER_BYTES) {
+            let within =
+                bytes.start.next_multiple_of(unit_bytes)..bytes.end / unit_bytes * unit_bytes;
+            if outcome.is_ok() || !within.is_empty() && within != tried {
+                let result = self.call(WRITE_ZEROES | FAST_ZERO, within.clone(), None).await;
+                if !is_refused(&result) {
+                    return result.and(outcome);
+                }
+                (tried, outcome) = (within, result.map(drop));
+            }
+        }
+        outcome
     }
 
     /// With nothing to flush it needs no server, so that an outage cannot pass for a loss.
     async fn flush_server(&self) -> io::Result<()> {
-        let Shared { export, unflushed, has_flushed, .. } = &*self.0;
-        if export.needs_flushes() && !(has_flushed.get() && unflushed.is_empty()) {
+        let Shared { unflushed, has_flushed, .. } = &*self.0;
+        if self.needs_flushes() && !(has_flushed.get() && unflushed.is_empty()) {
             let mark = unflushed.mark();
             self.call(FLUSH, 0..0, None).await?;
             unflushed.note_flushed(mark);
@@ -215,7 +279,7 @@ impl NbdDevice {
     }
 
     fn transfers(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
-        let most_bytes = self.0.export.shape.max_transfer_bytes;
+        let most_bytes = self.0.shape.get().max_transfer_bytes;
         let starts = bytes.clone().step_by(most_bytes as usize);
         starts.map(move |start| start..bytes.end.min(start + most_bytes))
     }
@@ -266,6 +330,14 @@ impl Device for NbdDevice {
         self.0.export.is_read_only
     }
 
+    fn can_flush(&self) -> bool {
+        self.needs_flushes() || self.is_read_only()
+    }
+
+    fn can_discard(&self) -> bool {
+        self.can(CAN_ZERO | CAN_ZERO_FAST)
+    }
+
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
@@ -294,7 +366,18 @@ impl Device for NbdDevice {
         let this = self.clone();
         Box::pin(async move {
             let flags = match how {
-                Zeroing::Discard if this.can(CAN_ZERO | CAN_ZERO_FAST) => FAST_ZERO,
+                Zeroing::Discard if this.can_discard() => {
+                    let mut outcome: io::Result<()> = Ok(());
+                    for bytes in this.transfers(bytes) {
+                        match this.discard(bytes).await {
+                            Err(error) if error.kind() != io::ErrorKind::Unsupported => {
+                                return Err(error);
+                            }
+                            result => outcome = outcome.and(result),
+                        }
+                    }
+                    return outcome;
+                }
                 Zeroing::Discard => return Err(io::ErrorKind::Unsupported.into()),
                 _ if !this.can(CAN_ZERO) => return write_zeroes(&this, bytes).await,
                 Zeroing::MayFree => 0,
@@ -312,6 +395,23 @@ impl Device for NbdDevice {
         Box::pin(async move {
             this.flush_server().await?;
             this.0.unflushed.check()
+        })
+    }
+
+    /// A connection with unanswered changes stays, to tell when they can no longer land.
+    fn close(&self) -> Io<()> {
+        let this = self.0.clone();
+        Box::pin(async move {
+            let connection = this.connection.borrow().clone();
+            if let Some(connection) =
+                connection.filter(|it| it.unanswered_changes.borrow().is_empty())
+            {
+                this.is_closed.set(true);
+                connection.channel.send(&request(DISCONNECT, 0, &(0..0)), None);
+                let runtime = &this.runtime;
+                runtime.until(runtime.now_ns() + FAREWELL_NS, connection.calls.ended()).await;
+            }
+            Ok(())
         })
     }
 

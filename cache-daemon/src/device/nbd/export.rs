@@ -48,6 +48,21 @@ pub struct Shape {
     pub flags: u16,
 }
 
+impl Shape {
+    /// What a disk that was opened as `self` can use of an export that has come back as `now`.
+    pub(super) fn carried_on(self, now: Self, is_read_only: bool) -> Option<Self> {
+        let Self { size_bytes, sector_bytes, .. } = self;
+        let max_transfer_bytes = now.max_transfer_bytes / sector_bytes * sector_bytes;
+        let can_write = now.flags & IS_READ_ONLY == 0 && self.flags & !now.flags & CAN_FLUSH == 0;
+        let fits = now.size_bytes == size_bytes && now.sector_bytes <= sector_bytes;
+        (fits && max_transfer_bytes > 0 && (is_read_only || can_write)).then_some(Self {
+            max_transfer_bytes,
+            flags: now.flags,
+            ..self
+        })
+    }
+}
+
 pub struct NbdExport {
     pub uri: NbdUri,
     pub shape: Shape,
@@ -56,6 +71,14 @@ pub struct NbdExport {
     pub(super) first_connection: Mutex<Option<OwnedFd>>,
     /// NBD has no locks. These names keep out at least the other daemons of this host.
     _locks: Vec<UnixDatagram>,
+}
+
+impl Drop for NbdExport {
+    fn drop(&mut self) {
+        if let Ok(Some(socket)) = self.first_connection.get_mut() {
+            super::client::say_goodbye(socket);
+        }
+    }
 }
 
 /// The URI as it is given, and with each address that its server goes by.

@@ -1,5 +1,6 @@
 //! An export of another NBD server, as a disk.
 
 pub mod client;
+mod doubts;
 pub mod export;
 pub mod uri;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::Flash;
 use super::index::State;
 use super::log::{Purpose, RUN_BLOCKS};
+use crate::device::retry::PASSING_NS;
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
@@ -29,6 +30,11 @@ impl Flash {
     /// False for a failed cache, and until other disks have given up enough segments.
     pub fn has_log(&self) -> bool {
         !self.has_failed() && self.log.borrow().held_segments() >= MIN_WORKING_SEGMENTS
+    }
+
+    /// False too while data that the disk refuses takes most of the room for dirty data.
+    pub fn takes_dirty_data(&self) -> bool {
+        self.has_log() && !self.cleaner.is_clogged(self)
     }
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
@@ -115,7 +121,7 @@ impl Flash {
     /// and an error if the wait depends on a disk that does not work.
     pub(super) async fn wait_for_room(&self, ready: impl Fn() -> bool) -> io::Result<bool> {
         if !ready() && !self.has_failed() {
-            let stalls = self.cleaner.stalls();
+            let hopeless_ns = self.now_ns() + PASSING_NS;
             self.reclaimer.write_began_waiting();
             self.appended();
             let has_segments =
@@ -131,8 +137,10 @@ impl Flash {
             }
             let needs_disk =
                 || self.room_depends_on_disk() || self.cleaner.is_over_dirty_allowance(self);
-            let stuck =
-                || (self.cleaner.stalls() > stalls || self.keeps_dirty_data()) && needs_disk();
+            let stuck = || {
+                (self.cleaner.has_stalled_since(hopeless_ns) || self.keeps_dirty_data())
+                    && needs_disk()
+            };
             self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
             self.reclaimer.write_ended_waiting();
             if !ready() && !self.has_failed() {

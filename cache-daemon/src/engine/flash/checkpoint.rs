@@ -49,8 +49,14 @@ impl Flash {
                 self.wait_until(next_flush_ns, || untrusted() > limit()).await;
                 next_flush_ns = self.now_ns() + FLUSH_INTERVAL_NS;
             }
-            if self.stopping.get() || self.trust_clean_data().await.is_err() {
+            if self.stopping.get() {
                 return;
+            }
+            while self.trust_clean_data().await.is_err() {
+                let may_pass = !self.has_failed() && self.disk.check_flushes().is_ok();
+                if !may_pass || !self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await {
+                    return;
+                }
             }
         }
     }

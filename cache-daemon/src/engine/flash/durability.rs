@@ -2,8 +2,12 @@
 
 use std::io;
 
+use super::index::Cached;
 use super::log::Log;
+use super::troubles::Trouble;
 use super::{Flash, Staleness};
+use crate::device::retry::PASSING_NS;
+use crate::engine::ranges::ByteRanges;
 
 impl Flash {
     /// Returns once everything so far would survive the daemon's death.
@@ -12,8 +16,19 @@ impl Flash {
     }
 
     /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
-    pub async fn drain(&self) -> io::Result<()> {
-        self.cleaner.drain(self).await
+    pub async fn drain(&self, patience_ns: u64) -> io::Result<()> {
+        let is_done = || {
+            let log = self.log.borrow();
+            !log.needs_cleaning() || self.has_failed.get() && log.index().dirty_blocks == 0
+        };
+        self.cleaner.clean_until(self, is_done, patience_ns).await
+    }
+
+    pub fn dirty_ranges(&self, most: usize) -> ByteRanges {
+        let log = self.log.borrow();
+        let positions = log.marks().cleaned_position..log.dirty_end_position();
+        let dirty = log.blocks_at(positions).filter(Cached::is_dirty);
+        ByteRanges::of_unsorted(dirty.map(|it| (it.block, it.sectors)), most)
     }
 
     /// Makes the dirty data durable, and then a mark that says so. Without that mark, recovery
@@ -31,13 +46,32 @@ impl Flash {
             }
             Ok(())
         };
-        // A failed cache cannot, so the disk has to take the data.
         match secure.await {
-            Err(_) if self.has_failed() => {
-                self.cleaner.clean_up_to(self, goal_position, true).await
-            }
+            Err(_) if self.has_failed() => Box::pin(self.secure_on_disk()).await,
             result => result,
         }
+    }
+
+    /// A failed cache secures nothing, so the disk has to take what no flush has covered.
+    async fn secure_on_disk(&self) -> io::Result<()> {
+        // A block that the flush is to cover may have been written again since it began.
+        let positions =
+            self.writer.durable().durable_position..self.log.borrow().dirty_end_position();
+        let is_any_left = |is_meant: &dyn Fn(Option<Trouble>) -> bool| {
+            let log = self.log.borrow();
+            let start = positions.start.max(log.marks().cleaned_position);
+            let mut dirty = log.blocks_at(start..positions.end).filter(Cached::is_dirty);
+            dirty.any(|it| is_meant(log.troubles().of(it.block)))
+        };
+        let secured = self.cleaner.clean_until(self, || !is_any_left(&|_| true), PASSING_NS).await;
+        // Without the note, the next start would take that data for secured.
+        if secured.is_err()
+            && !self.disk.is_halted()
+            && (is_any_left(&|it| it == Some(Trouble::Lost)) || self.mark_outdated().await.is_err())
+        {
+            self.disk.fail_flushes();
+        }
+        secured
     }
 
     /// Makes sure that no recovery can serve a copy that the index has given up.

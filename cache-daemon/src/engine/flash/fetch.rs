@@ -7,12 +7,19 @@ use futures_util::future::join_all;
 use super::Flash;
 use super::index::{Cached, State};
 use super::log::{Purpose, block_checksum};
+use super::troubles::Trouble;
+use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::failure::Failure;
+use crate::device::retry::answers;
 use crate::engine::format::metadata::ATTEMPTS;
 use crate::engine::sectors::Sectors;
+use crate::units::{BLOCK_BYTES, SECOND_NS};
 
-/// A device that fails this many reads in a row is taken for dead.
+/// A device that fails this many reads in a row is asked whether it works at all.
 const MAX_READ_ERRORS: u32 = 32;
+/// How long its answer holds.
+const DEAD_NS: u64 = SECOND_NS;
 
 impl Flash {
     /// Passes each block that is intact to `deliver`, and returns the others.
@@ -33,14 +40,14 @@ impl Flash {
             }
         }
         let runs = on_device.chunk_by(|one, next| one.slot + 1 == next.slot);
-        let results =
-            join_all(runs.clone().map(|run| self.read_slots(run[0].slot, run.len()))).await;
+        let read = |run: &[Cached]| self.read_slots(&*self.device, run[0].slot, run.len());
+        let results = join_all(runs.clone().map(read)).await;
         for (run, result) in runs.zip(results) {
             for (nth, cached) in run.iter().enumerate() {
                 match result.as_ref().map(|buffer| buffer.block(nth)) {
-                    Ok(data) if self.is_intact(cached, data) => deliver(cached, data),
+                    Ok(data) if self.is_intact(cached, data) => deliver(self.found(cached), data),
                     first => match Box::pin(self.refetch(cached, first.is_ok())).await {
-                        Some(buffer) => deliver(cached, buffer.block(0)),
+                        Some(buffer) => deliver(self.found(cached), buffer.block(0)),
                         None => unreadable.push(*cached),
                     },
                 }
@@ -64,26 +71,73 @@ impl Flash {
         {
             return None;
         }
-        let buffer = self.read_slots(first.slot, wanted.len()).await.ok()?;
+        let buffer = self.read_slots(&*self.device, first.slot, wanted.len()).await.ok()?;
         let is_intact = |(nth, cached): (usize, &Cached)| self.is_intact(cached, buffer.block(nth));
         wanted.iter().enumerate().all(is_intact).then_some(buffer)
     }
 
-    async fn read_slots(&self, first_slot: u32, count: usize) -> io::Result<Buffer> {
-        let into = self.device.buffer(count * BLOCK);
-        let result = self.device.read(self.layout.slot_offset(first_slot), into).await;
+    /// A block that can be read again is the cleaner's at once.
+    fn found<'a>(&self, cached: &'a Cached) -> &'a Cached {
+        let trouble = self.log.borrow().troubles().of(cached.block);
+        if matches!(trouble, Some(Trouble::Lost | Trouble::Unreadable)) {
+            self.change_log(|log| log.set_trouble(cached, None));
+            self.publish();
+            self.changed.notify();
+        }
+        cached
+    }
+
+    async fn read_slots(
+        &self,
+        device: &dyn Device,
+        first_slot: u32,
+        count: usize,
+    ) -> io::Result<Buffer> {
+        let offset_bytes = self.layout.slot_offset(first_slot);
+        let result = device.read(offset_bytes, device.buffer(count * BLOCK)).await;
         let errors = &self.read_errors_in_a_row;
-        errors.set(if result.is_ok() { 0 } else { errors.get().saturating_add(1) });
+        errors.set(if result.is_ok() { 0 } else { errors.get() + 1 });
         if let Err(error) = &result {
             self.disk.stats.cache_errors.add(1);
             if self.disk.stats.cache_errors.get().is_power_of_two() {
                 tracing::warn!("{}: a read of the cache device failed: {error}", self.disk.name);
             }
-            if errors.get() >= MAX_READ_ERRORS {
-                self.fail(error);
+            let bytes = offset_bytes..offset_bytes + count as u64 * BLOCK_BYTES;
+            self.suspects.note(first_slot / self.layout.segment_slots, bytes);
+            if errors.get() >= MAX_READ_ERRORS || Failure::of(error).is_of_whole_device() {
+                Box::pin(self.check_device(error)).await;
             }
         }
         result
+    }
+
+    /// Fails the cache, unless the error is one of bad sectors or passes.
+    async fn check_device(&self, error: &io::Error) {
+        self.read_errors_in_a_row.set(0);
+        if self.now_ns() >= self.dead_until_ns.get()
+            && (Failure::of(error) == Failure::Hung || !answers(&self.retrying).await)
+        {
+            self.dead_until_ns.set(self.now_ns() + DEAD_NS);
+            self.fail(error);
+        }
+    }
+
+    /// Only a wrong checksum loses data. An error says nothing about it.
+    async fn read_only_copy(&self, cached: &Cached) -> Result<Buffer, Trouble> {
+        for _ in 1..ATTEMPTS {
+            if self.now_ns() < self.dead_until_ns.get() {
+                return Err(Trouble::Unreadable);
+            }
+            match self.read_slots(&self.retrying, cached.slot, 1).await {
+                Ok(buffer) if self.is_intact(cached, buffer.block(0)) => return Ok(buffer),
+                Ok(_) => {}
+                Err(error) => {
+                    self.check_device(&error).await;
+                    return Err(Trouble::Unreadable);
+                }
+            }
+        }
+        Err(Trouble::Lost)
     }
 
     /// An evicted slot may have been reused while it was read.
@@ -115,11 +169,17 @@ impl Flash {
                 "{name}: {count} blocks on the cache device have failed their checksums"
             );
         }
-        for _ in (1..ATTEMPTS).filter(|_| cached.is_dirty()) {
-            match self.read_slots(cached.slot, 1).await {
-                Ok(buffer) if self.is_intact(cached, buffer.block(0)) => return Some(buffer),
-                _ => {}
-            }
+        if cached.is_dirty() {
+            let trouble = match self.read_only_copy(cached).await {
+                Ok(buffer) => return Some(buffer),
+                Err(_) if self.is_evicted(cached) => {
+                    return Box::pin(self.refetch(cached, false)).await;
+                }
+                Err(trouble) => trouble,
+            };
+            self.note_trouble(cached, trouble);
+            self.publish();
+            self.changed.notify();
         }
         let log = self.log.borrow();
         let still_clean = log.index().is_current(cached) && !cached.is_dirty();

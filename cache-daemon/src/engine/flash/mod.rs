@@ -10,9 +10,12 @@ mod log;
 mod overwrite;
 mod reclaimer;
 pub mod recovery;
+mod scrubber;
 pub mod setup;
+pub mod suspects;
 #[cfg(test)]
 mod tests;
+mod troubles;
 mod verifier;
 mod writer;
 
@@ -29,6 +32,8 @@ use self::cleaner::Cleaner;
 use self::index::{Cached, State};
 use self::log::Log;
 use self::reclaimer::Reclaimer;
+use self::suspects::Suspects;
+use self::troubles::Trouble;
 use self::verifier::Verifier;
 use self::writer::Writer;
 use super::disk::Disk;
@@ -37,8 +42,10 @@ use super::format::pool::Pool;
 use super::format::record::Record;
 use super::health::Fault;
 use super::settings::Settings;
+use crate::device::retry::Retrying;
 use crate::device::{Device, Io, Stamp};
 use crate::runtime::event::Event;
+use crate::runtime::locked;
 use crate::units::BLOCK_BYTES;
 
 // The planner must not give a disk less than its log needs.
@@ -46,6 +53,9 @@ const _: () = assert!(MIN_LOG_SEGMENTS == crate::policy::split::LEAST_SEGMENTS);
 
 /// The memory that a disk's admissions, log writes and cleaning hold at most.
 pub const WORKING_BYTES: u64 = append::WORKING_BYTES + cleaner::WORKING_BYTES;
+
+/// With more troubled blocks than this, their list follows only after each pass of the cleaner.
+const PROMPTLY_LISTED_BLOCKS: u64 = 4096;
 
 /// What must be known about a log whose cache device could not record it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +76,13 @@ pub fn lost_data() -> io::Error {
 pub struct Flash {
     disk: Rc<Disk>,
     device: Rc<dyn Device>,
+    /// The device, for writes and for the only copy of a block.
+    retrying: Retrying,
+    has_failed: Cell<bool>,
+    /// The disk goes on without this log, which no longer speaks for it.
+    is_retired: Cell<bool>,
+    suspects: Suspects,
+    listed_version: Cell<u64>,
     layout: Layout,
     pool: Arc<Pool>,
     note_staleness: NoteStaleness,
@@ -84,6 +101,8 @@ pub struct Flash {
     /// What waiting admissions hold.
     filling_bytes: Cell<u64>,
     read_errors_in_a_row: Cell<u32>,
+    /// Until this time, a read that has failed is not tried again.
+    dead_until_ns: Cell<u64>,
     stopping: Cell<bool>,
     background_tasks: Cell<u32>,
     /// For requests: there is more room, or more has been written.
@@ -108,7 +127,7 @@ impl Flash {
 
     /// Whether the log can no longer be written.
     fn has_failed(&self) -> bool {
-        self.disk.health.has(Fault::CacheFailed) || self.disk.is_halted()
+        self.has_failed.get() || self.disk.is_halted()
     }
 
     /// Every change to the log goes through here, so that none that breaks it reaches a device.
@@ -142,10 +161,12 @@ impl Flash {
     /// From here on nothing is written to the log, and only dirty data is read from it.
     fn fail(&self, error: &io::Error) {
         if !self.has_failed() {
+            self.has_failed.set(true);
             self.disk.health.set(Fault::CacheFailed, true);
+            self.disk.health.set_cache_problem(&error.to_string());
             tracing::error!(
                 "{}: the cache device has failed: {error}; the disk carries on without it, \
-                 so replace the device and restart",
+                 and it is tried again",
                 self.disk.name
             );
             self.notify_all();
@@ -160,18 +181,51 @@ impl Flash {
     }
 
     fn publish(&self) {
-        if self.disk.is_halted() {
+        if self.disk.is_halted() || self.is_retired.get() {
             return;
         }
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
         self.disk.health.set_dirty_data(log.index().dirty_blocks > 0);
-        self.disk.health.set(Fault::DataLost, log.index().lost_blocks > 0);
+        if log.troubles().version != self.listed_version.get() {
+            self.publish_troubles(log.troubles().total() <= PROMPTLY_LISTED_BLOCKS);
+        }
         stats.cached_bytes.set(log.index().blocks * BLOCK_BYTES);
         stats.unverified_bytes.set(self.verifier.blocks().min(log.index().blocks) * BLOCK_BYTES);
         stats.dirty_bytes.set(log.index().dirty_blocks * BLOCK_BYTES);
-        stats.lost_bytes.set(log.index().lost_blocks * BLOCK_BYTES);
         stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
         stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
+    }
+
+    fn publish_troubles(&self, lists_them: bool) {
+        let (log, Disk { stats, health, .. }) = (self.log.borrow(), &*self.disk);
+        let troubles = log.troubles();
+        if lists_them && self.listed_version.replace(troubles.version) != troubles.version {
+            *locked(&health.troubled) = troubles.ranges();
+        }
+        for (trouble, fault, bytes) in [
+            (Trouble::Lost, Fault::DataLost, &stats.lost_bytes),
+            (Trouble::Unreadable, Fault::DataUnreadable, &stats.unreadable_bytes),
+            (Trouble::Unwritable, Fault::DataUnwritable, &stats.unwritable_bytes),
+        ] {
+            bytes.set(troubles.count(trouble) * BLOCK_BYTES);
+            health.set(fault, troubles.count(trouble) > 0);
+        }
+    }
+
+    fn note_trouble(&self, cached: &Cached, trouble: Trouble) {
+        let is_news = self.change_log(|log| log.set_trouble(cached, Some(trouble)));
+        let count = self.log.borrow().troubles().count(trouble);
+        if is_news && count.is_power_of_two() {
+            let (what, next) = match trouble {
+                Trouble::Lost => ("are lost", "reads of them fail until they are overwritten"),
+                Trouble::Unreadable => ("cannot be read from the cache", "they are tried again"),
+                Trouble::Unwritable => ("cannot be written to the disk", "they are kept"),
+            };
+            let (name, offset_bytes) = (&self.disk.name, cached.block * BLOCK_BYTES);
+            tracing::error!(
+                "{name}: {count} dirty blocks {what}, the latest at byte {offset_bytes}; {next}"
+            );
+        }
     }
 
     /// A dirty copy always counts. A clean one counts if it is wanted, is known to be current, and
@@ -234,13 +288,16 @@ impl Flash {
     async fn update_record(&self, change: impl FnOnce(&mut Record)) -> io::Result<()> {
         let mut record = self.record.lock().await;
         self.disk.check_running()?;
+        if self.is_retired.get() {
+            return Err(io::Error::other("the log has ended"));
+        }
         let mut changed = record.clone();
         change(&mut changed);
         if changed == *record {
             return Ok(());
         }
         self.disk.stats.flash_written_bytes.add(2 * BLOCK_BYTES);
-        let result = changed.write(&*self.device, &self.layout, self.record_number).await;
+        let result = changed.write(self.for_record(), &self.layout, self.record_number).await;
         record.revision = changed.revision;
         match &result {
             Ok(()) => *record = changed,
@@ -250,6 +307,11 @@ impl Flash {
             }
         }
         result
+    }
+
+    /// Clients must not wait out the retries of a device that is known to have failed.
+    fn for_record(&self) -> &dyn Device {
+        if self.has_failed() { &*self.device } else { &self.retrying }
     }
 
     /// Waits for work. Returns false if the task is to end instead.

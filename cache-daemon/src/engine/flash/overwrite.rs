@@ -36,19 +36,23 @@ impl Flash {
             self.mark_outdated().await?;
         }
         let cleaner_waits = self.cleaner.keep_out(blocks.clone()).await;
+        let (origin, flush_failures) = (Origin::FlushingClient, self.disk.flush_failures.get());
         // The change covers these only in part, and their other sectors must reach the disk too.
         for edge in [blocks.start, blocks.end - 1] {
             let covered = Sectors::of(edge, &bytes);
             let Some(cached) = self.find(edge, false) else { continue };
             if !covered.contains(cached.sectors)
-                && !self.copy_to_disk(&[cached], Origin::Client).await?.is_empty()
+                && !self.copy_to_disk(&[cached], origin).await?.is_empty()
                 && self.is_dirty(edge)
             {
                 return Err(lost_data());
             }
         }
-        self.write_disk(bytes, change, Origin::Client).await?;
-        self.disk.flush_client_changes().await?;
+        self.write_disk(bytes, change, origin).await?;
+        self.disk.flush().await?;
+        if self.disk.flush_failures.get() != flush_failures {
+            return Err(io::Error::other("a flush of the disk failed meanwhile"));
+        }
         if self.has_failed() {
             self.change_log(|log| log.drop_blocks(blocks.clone()));
             self.notify_all();

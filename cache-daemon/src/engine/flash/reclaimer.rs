@@ -18,6 +18,8 @@ const REINSERT_BATCH_BLOCKS: usize = 256;
 pub struct Reclaimer {
     /// Clients' writes that wait for room. While there are any, less is reinserted.
     starved_writes: Cell<u32>,
+    /// A segment that has left the log, and is not yet a spare or in the pool.
+    pub evicted: Cell<Option<u32>>,
 }
 
 impl Reclaimer {
@@ -27,6 +29,10 @@ impl Reclaimer {
 
     pub fn write_ended_waiting(&self) {
         self.starved_writes.set(self.starved_writes.get() - 1);
+    }
+
+    pub fn has_starved_writes(&self) -> bool {
+        self.starved_writes.get() > 0
     }
 
     /// Takes the spares that the log lacks, as far as the pool has them.
@@ -53,7 +59,7 @@ impl Reclaimer {
             } else if can_evict() {
                 let earned = u64::from(flash.layout.segment_slots) * 7 / 8;
                 credit_blocks = (credit_blocks + earned).min(flash.quota_blocks() / 2);
-                let is_urgent = is_over_quota() || self.starved_writes.get() > 0;
+                let is_urgent = is_over_quota() || self.has_starved_writes();
                 let allowed = if is_urgent { credit_blocks.min(earned / 2) } else { credit_blocks };
                 credit_blocks -= self.reinsert(flash, allowed as usize).await;
                 if self.evict(flash).await.is_err() {
@@ -113,8 +119,15 @@ impl Reclaimer {
         if flash.has_failed() || !flash.log.borrow().tail_is_clean() {
             return Ok(());
         }
-        let evicted = flash.change_log(Log::evict_tail);
+        self.evicted.set(flash.change_log(Log::evict_tail));
         flash.writer.sync(flash).await?;
+        let mut evicted = self.evicted.get();
+        if let Some(number) = evicted
+            && !flash.suspects.clear(number, &*flash.device, &flash.layout, &flash.pool).await
+        {
+            evicted = None;
+        }
+        self.evicted.set(None);
         match evicted.filter(|_| flash.log.borrow().spares().len() < SPARES) {
             Some(number) => flash.change_log(|log| log.add_spare(number)),
             None => flash.pool.give(evicted),

@@ -9,6 +9,7 @@ use super::index::{Cached, State};
 use super::log::{Log, block_checksum};
 use super::verifier::Unverified;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::retry::answers;
 use crate::device::{Device, Stamp};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::Layout;
@@ -16,6 +17,7 @@ use crate::engine::format::metadata;
 use crate::engine::format::metadata::ATTEMPTS;
 use crate::engine::format::summary;
 use crate::engine::format::summary::{Kind, Loaded, Segment, Summary};
+use crate::engine::ranges::{ByteRanges, MAX_LISTED_RANGES};
 use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, format_size};
 
@@ -35,19 +37,22 @@ pub struct Recovered {
 #[derive(Debug, thiserror::Error)]
 pub enum SalvageError {
     #[error(
-        "{} of its dirty data, from byte {offset_bytes} on, is unreadable or beyond the disk's end",
+        "{} of its dirty data is unreadable, refused by the disk or beyond its end ({ranges})",
         format_size(*.lost_bytes)
     )]
-    Lost { lost_bytes: u64, offset_bytes: u64 },
+    Lost { lost_bytes: u64, ranges: ByteRanges },
     #[error(transparent)]
     Disk(io::Error),
 }
 
 /// What verifying a log's data found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Verified {
     pub bad_clean_blocks: u64,
     pub bad_dirty_blocks: u64,
+    /// Of those, the ones whose checksums are wrong, and the ones that the device does not return.
+    pub lost: ByteRanges,
+    pub unreadable: ByteRanges,
 }
 
 impl Recovered {
@@ -161,6 +166,11 @@ impl Recovered {
         self.log.index().dirty_blocks * BLOCK_BYTES
     }
 
+    pub fn dirty_ranges(&self, most: usize) -> ByteRanges {
+        let dirty = self.blocks().filter(Cached::is_dirty);
+        ByteRanges::of_unsorted(dirty.map(|it| (it.block, it.sectors)), most)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.log.chain().is_empty()
     }
@@ -189,26 +199,31 @@ impl Recovered {
 
     /// Writes whatever dirty data it can to the disk, and fails if that was not all.
     pub async fn salvage(&self, cache: &dyn Device, disk: &dyn Device) -> Result<(), SalvageError> {
-        let (mut lost_blocks, mut first_lost_block) = (0, u64::MAX);
+        let mut lost: Vec<(u64, Sectors)> = Vec::new();
         for cached in self.blocks().filter(|cached| cached.is_dirty()) {
             let data = read_block(cache, &self.log, &cached).await.ok().flatten();
             let is_usable = cached.state != State::Lost
                 && Sectors::of(cached.block, &(0..disk.size_bytes())).contains(cached.sectors);
             let Some(data) = data.filter(|_| is_usable).map(Rc::new) else {
-                (lost_blocks, first_lost_block) =
-                    (lost_blocks + 1, first_lost_block.min(cached.block));
+                lost.push((cached.block, cached.sectors));
                 continue;
             };
             for part in cached.sectors.runs() {
                 let offset_bytes = cached.block * BLOCK_BYTES + part.start as u64;
-                disk.write(offset_bytes, data.clone(), part).await.map_err(SalvageError::Disk)?;
+                match disk.write(offset_bytes, data.clone(), part).await {
+                    Ok(()) => continue,
+                    Err(error) if !answers(disk).await => return Err(SalvageError::Disk(error)),
+                    Err(_) => lost.push((cached.block, cached.sectors)),
+                }
+                break;
             }
         }
         disk.flush().await.map_err(SalvageError::Disk)?;
-        match lost_blocks * BLOCK_BYTES {
+        match lost.len() as u64 * BLOCK_BYTES {
             0 => Ok(()),
             lost_bytes => {
-                Err(SalvageError::Lost { lost_bytes, offset_bytes: first_lost_block * BLOCK_BYTES })
+                let ranges = ByteRanges::of_unsorted(lost.into_iter(), MAX_LISTED_RANGES);
+                Err(SalvageError::Lost { lost_bytes, ranges })
             }
         }
     }
@@ -222,21 +237,32 @@ impl Recovered {
 
     /// Reads every block and tests its checksum. `advance` gets the bytes done.
     pub async fn verify(&self, device: &dyn Device, mut advance: impl FnMut(u64)) -> Verified {
-        let mut verified = Verified::default();
+        let (mut bad_clean_blocks, mut lost, mut unreadable) = (0, Vec::new(), Vec::new());
         let check = |cached: Cached| async move {
-            (
-                cached,
-                cached.state != State::Lost
-                    && is_intact(device, &self.log, &cached).await == Some(true),
-            )
+            match cached.state {
+                State::Lost => (cached, Some(false)),
+                _ => (cached, is_intact(device, &self.log, &cached).await),
+            }
         };
         let mut checks = stream::iter(self.blocks()).map(check).buffered(4 * READS_IN_FLIGHT);
-        while let Some((cached, is_good)) = checks.next().await {
-            verified.bad_dirty_blocks += u64::from(!is_good && cached.is_dirty());
-            verified.bad_clean_blocks += u64::from(!is_good && !cached.is_dirty());
+        while let Some((cached, is_intact)) = checks.next().await {
+            // The kernel merges neighbouring reads, which then fail together.
+            let is_intact = match is_intact {
+                None => check(cached).await.1,
+                known => known,
+            };
+            match is_intact {
+                Some(true) => {}
+                _ if !cached.is_dirty() => bad_clean_blocks += 1,
+                Some(false) => lost.push((cached.block, cached.sectors)),
+                None => unreadable.push((cached.block, cached.sectors)),
+            }
             advance(BLOCK_BYTES);
         }
-        verified
+        let bad_dirty_blocks = (lost.len() + unreadable.len()) as u64;
+        let [lost, unreadable] =
+            [lost, unreadable].map(|it| ByteRanges::of_unsorted(it.into_iter(), MAX_LISTED_RANGES));
+        Verified { bad_clean_blocks, bad_dirty_blocks, lost, unreadable }
     }
 
     /// Makes the device hold exactly the log that was read, so that what this recovery rejected

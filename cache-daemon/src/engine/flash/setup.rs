@@ -9,10 +9,12 @@ use tokio::sync::Mutex;
 
 use super::log::{Log, Progress};
 use super::recovery::Recovered;
+use super::suspects::Suspects;
 use super::verifier::Verifier;
 use super::writer::Writer;
-use super::{Flash, NoteStaleness};
+use super::{Flash, NoteStaleness, scrubber};
 use crate::device::Device;
+use crate::device::retry::Retrying;
 use crate::engine::disk::Disk;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::Layout;
@@ -34,9 +36,20 @@ pub struct FlashSetup {
 pub struct Stopped {
     /// Whether every acknowledged write is on stable storage.
     pub flushed: io::Result<()>,
+    /// The disk has answered everything, so that no write of the daemon's can change it later.
+    pub is_at_rest: bool,
     pub entry: Option<CatalogEntry>,
     /// The log's end, if the cache and the disk agree on stable storage.
     pub end_entry: Option<u64>,
+}
+
+/// What a log that has failed still holds of its cache.
+#[derive(Default)]
+pub struct Remains {
+    pub entry: CatalogEntry,
+    /// Its spares too. They are free once the record no longer names the log.
+    pub segments: Vec<u32>,
+    pub suspects: Suspects,
 }
 
 impl Flash {
@@ -49,7 +62,14 @@ impl Flash {
         let durable_position = marks.durable_position.min(log.end_position());
         let (on_device, session) =
             (Progress { durable_position, ..log.progress() }, record.session);
+        let is_stamped = record.stamp.is_some();
         let flash = Rc::new(Self {
+            retrying: Retrying::new(device.clone(), &disk.runtime),
+            has_failed: Cell::new(false),
+            is_retired: Cell::new(false),
+            suspects: Suspects::default(),
+            listed_version: Cell::new(0),
+            dead_until_ns: Cell::new(0),
             disk,
             device,
             layout,
@@ -73,7 +93,7 @@ impl Flash {
             progressed: Default::default(),
             changed: Default::default(),
         });
-        flash.activity.stamped.set(true);
+        flash.activity.stamped.set(is_stamped);
         flash.change_log(|log| log.start_session(session));
         flash.start();
         flash
@@ -81,12 +101,14 @@ impl Flash {
 
     fn start(self: &Rc<Self>) {
         self.reclaimer.take_spares(self);
+        self.publish_troubles(true);
         self.publish();
         let flash = self.clone();
         self.disk.runtime.spawn(async move { flash.writer.run(&flash).await });
         self.spawn_background(async |flash| flash.reclaimer.run(flash).await);
         self.spawn_background(async |flash| flash.cleaner.run(flash).await);
         self.spawn_background(async |flash| flash.verifier.run(flash).await);
+        self.spawn_background(scrubber::run);
         self.spawn_background(async |flash| flash.run_trust_checkpoints().await);
         self.spawn_background(async |flash| flash.run_dirty_checkpoints().await);
         self.spawn_background(async |flash| flash.run_stamps().await);
@@ -112,13 +134,15 @@ impl Flash {
     pub async fn close(&self) -> Stopped {
         let on_flash = self.secure_dirty_data().await;
         self.stop_background_tasks().await;
-        let on_disk = self.disk.flush_client_changes().await;
+        let on_disk = self.disk.flush_at_end().await;
         // After a failed flush, the disk may show bytes that it will not keep.
-        let is_sound = on_disk.is_ok() && self.disk.flush_failures.get() == 0;
+        let is_at_rest = matches!(on_disk, Ok(true));
+        let is_sound = is_at_rest && self.disk.flush_failures.get() == 0;
         // Failure here only makes the next start like one after a crash.
         let is_settled = is_sound && self.settle().await.is_ok();
         let end_entry = is_settled.then(|| self.log.borrow().progress().end_entry);
-        Stopped { flushed: on_flash.and(on_disk), entry: Some(self.end().await), end_entry }
+        let flushed = on_flash.and(on_disk.map(drop));
+        Stopped { flushed, is_at_rest, entry: Some(self.end().await), end_entry }
     }
 
     async fn settle(&self) -> io::Result<()> {
@@ -134,10 +158,36 @@ impl Flash {
         if self.has_failed() { CatalogEntry { segments: Vec::new(), ..entry } } else { entry }
     }
 
+    /// Returns once the log has failed, has no dirty data and has ended its background tasks, or
+    /// false if it is stopped first.
+    pub async fn until_spent(&self) -> bool {
+        let is_spent = || self.has_failed.get() && self.log.borrow().index().dirty_blocks == 0;
+        if !self.wait_for(is_spent).await {
+            return false;
+        }
+        self.stop_background_tasks().await;
+        true
+    }
+
+    /// Ends a log that is spent, once it is on record that the disk goes on without it.
+    pub async fn retire(&self) -> io::Result<Remains> {
+        self.mark_outdated().await?;
+        self.is_retired.set(true);
+        let mut entry = self.end().await;
+        let stats = &self.disk.stats;
+        for gauge in [&stats.cached_bytes, &stats.unverified_bytes, &stats.held_bytes] {
+            gauge.set(0);
+        }
+        let mut segments = entry.segment_numbers();
+        entry.segments.clear();
+        segments.extend(self.log.borrow().spares().iter().chain(&self.reclaimer.evicted.take()));
+        Ok(Remains { entry, segments, suspects: self.suspects.take() })
+    }
+
     async fn end(&self) -> CatalogEntry {
         // Nothing may still be on its way to a segment that another disk is about to get.
         let _ = self.writer.sync(self).await;
-        self.writer.stop();
+        self.writer.stop().await;
         let record = self.record.lock().await.clone();
         let log = self.log.borrow();
         if !self.has_failed() {

@@ -31,12 +31,12 @@ fn a_broken_invariant_halts_the_disk_and_nothing_more_is_written() {
             let images = || used.media().map(|it| it.borrow().visible.clone()).collect::<Vec<_>>();
             let before = images();
             // This write is in the log, and waits for the writer, when the breach comes.
-            let halt = async { volume.flash.as_ref().unwrap().change_log(breach) };
+            let halt = async { volume.flash().unwrap().change_log(breach) };
             assert!(join(write(8192..12288), halt).await.0.is_err());
             assert!(volume.health().has(Fault::Halted) && volume.health().has_dirty_data());
             assert!(write(0..4096).await.is_err() && volume.flush().await.is_err());
             assert!(!volume.read_from_ram(&(0..4096), |_, _| {}));
-            assert!(volume.read(0..4096).await.is_err() && volume.drain().await.is_err());
+            assert!(volume.read(0..4096).await.is_err() && volume.drain(0).await.is_err());
             runtime.sleep(100 * SECOND_NS).await;
             assert!(volume.close().await.flushed.is_err());
             assert!(images() == before);

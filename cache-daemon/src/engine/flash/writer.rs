@@ -4,13 +4,13 @@ use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::Flash;
 use super::log::{Log, Progress};
+use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::format::metadata;
 use crate::runtime::event::Event;
 
 /// Summaries that nobody waits for are written once this many have gathered.
@@ -25,6 +25,8 @@ pub struct Writer {
     durable: Cell<Progress>,
     flushing: Mutex<()>,
     closed: Cell<bool>,
+    /// Held while the writer runs.
+    running: Mutex<()>,
 }
 
 fn cache_failed() -> io::Error {
@@ -45,12 +47,15 @@ impl Writer {
         self.work.notify();
     }
 
-    pub fn stop(&self) {
+    /// Returns once no write or flush is waited for.
+    pub async fn stop(&self) {
         self.closed.set(true);
         self.wake();
+        drop((self.running.lock().await, self.flushing.lock().await));
     }
 
     pub async fn run(&self, flash: &Flash) {
+        let _running = self.running.lock().await;
         let commit_is_due = || {
             self.wanted_version.get() > self.committed.get().version
                 || flash.log.borrow().open_summaries() > MAX_OPEN_SUMMARIES
@@ -83,14 +88,20 @@ impl Writer {
         let summary_bytes: usize = pages.iter().map(|(_, pages)| 2 * pages.length_bytes()).sum();
         flash.disk.stats.flash_written_bytes.add((data_bytes + summary_bytes) as u64);
 
-        let device = &*flash.device;
-        let data =
-            runs.iter().map(|(at, buffer, length)| metadata::write(device, *at, buffer, *length));
-        let summaries =
-            pages.into_iter().map(|(at, pages)| metadata::write_both(device, at, pages));
-        let (data, summaries) = join(join_all(data), join_all(summaries)).await;
+        let summaries = pages.into_iter().flat_map(|(offsets, pages)| {
+            let (length_bytes, pages) = (pages.length_bytes(), Rc::new(pages));
+            offsets.map(|offset_bytes| (offset_bytes, pages.clone(), length_bytes))
+        });
+        let write = async |(offset_bytes, buffer, length_bytes): (u64, Rc<Buffer>, usize)| {
+            let written = flash.retrying.write(offset_bytes, buffer, 0..length_bytes).await;
+            written.inspect_err(|_| {
+                let bytes = offset_bytes..offset_bytes + length_bytes as u64;
+                flash.suspects.note(flash.layout.segment_at(offset_bytes), bytes);
+            })
+        };
+        let written = join_all(runs.iter().cloned().chain(summaries).map(write)).await;
         // After a failure the runs stay, so that their dirty data can still reach the disk.
-        data.into_iter().chain(summaries).collect::<io::Result<()>>()?;
+        written.into_iter().collect::<io::Result<()>>()?;
         flash.change_log(|log| log.release_runs(runs.len()));
         if commit {
             self.committed.set(progress);

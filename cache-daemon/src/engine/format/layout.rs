@@ -100,6 +100,19 @@ impl Layout {
         self.metadata_bytes().next_multiple_of(self.segment_bytes().min(MIB))
     }
 
+    /// The segment whose data, or either copy of whose summary, has this byte of the device.
+    pub fn segment_at(&self, offset_bytes: u64) -> u32 {
+        let in_data = offset_bytes.checked_sub(self.data_offset());
+        let number = match in_data.filter(|&bytes| bytes < self.data_bytes()) {
+            Some(bytes) => bytes / self.segment_bytes(),
+            None => {
+                let in_first_copy = offset_bytes.min(self.size_bytes - 1 - offset_bytes);
+                in_first_copy.saturating_sub(self.summary_offsets(0)[0]) / self.summary_bytes()
+            }
+        };
+        number as u32
+    }
+
     pub fn slot_offset(&self, slot: u32) -> u64 {
         self.data_offset() + u64::from(slot) * BLOCK_BYTES
     }

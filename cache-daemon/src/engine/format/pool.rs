@@ -1,12 +1,15 @@
-//! What the workers on one cache share: its free segments, and whether a flush of it has failed.
+//! What the workers on one cache share: its free segments, its failed flushes and its late writes.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use crate::device::buffer::Buffer;
+use crate::device::failure::unanswered;
+use crate::device::watchdog::LateChanges;
 use crate::device::{Device, Io, Zeroing};
 use crate::runtime::executor::Runtime;
 
@@ -18,7 +21,10 @@ struct State {
     free: VecDeque<u32>,
     flushes_begun: u64,
     flushes_in_flight: BTreeSet<u64>,
-    flush_has_failed: bool,
+    failed_flushes: u64,
+    /// Of each thread whose ring has not ended.
+    late_changes: Vec<Weak<AtomicU32>>,
+    withheld_segments: u32,
 }
 
 pub struct Pool(Mutex<State>);
@@ -36,9 +42,23 @@ impl Pool {
         self.state().free.pop_front()
     }
 
-    /// For a flush that went around the workers, and may have drawn the error that is theirs.
-    pub fn note_failed_flush(&self) {
-        self.state().flush_has_failed = true;
+    /// Counts a segment that is kept out of use, unless there are `most` already.
+    pub fn withhold(&self, most: u32) -> bool {
+        let mut state = self.state();
+        let has_room = state.withheld_segments < most;
+        state.withheld_segments += u32::from(has_room);
+        has_room
+    }
+
+    /// While a thread has late changes, no other writes, since it may have been given their place.
+    pub fn follow(&self, late_changes: &LateChanges) {
+        let (mut state, weak) = (self.state(), Arc::downgrade(late_changes));
+        state.late_changes.retain(|it| it.strong_count() > 0 && !it.ptr_eq(&weak));
+        state.late_changes.push(weak);
+    }
+
+    fn has_late_changes(&self) -> bool {
+        self.state().late_changes.iter().flat_map(Weak::upgrade).any(|it| it.load(SeqCst) > 0)
     }
 
     /// The segments' log must have given them up on stable storage.
@@ -48,11 +68,26 @@ impl Pool {
 }
 
 /// The cache device as one worker sees it. A device reports a lost write to only one flush,
-/// whoever's write it was, so a flush counts only if none before it or beside it has failed.
+/// whoever's write it was, so a flush counts only if none has failed since this view was made.
 pub struct SharedDevice {
-    pub device: Rc<dyn Device>,
-    pub pool: Arc<Pool>,
-    pub runtime: Rc<Runtime>,
+    device: Rc<dyn Device>,
+    pool: Arc<Pool>,
+    runtime: Rc<Runtime>,
+    earlier_failures: u64,
+}
+
+impl SharedDevice {
+    pub fn new(device: Rc<dyn Device>, pool: &Arc<Pool>, runtime: &Rc<Runtime>) -> Self {
+        let earlier_failures = pool.state().failed_flushes;
+        Self { device, pool: pool.clone(), runtime: runtime.clone(), earlier_failures }
+    }
+
+    fn unless_overtaken(&self, change: impl FnOnce() -> Io<()>) -> Io<()> {
+        match self.pool.has_late_changes() {
+            true => Box::pin(std::future::ready(Err(unanswered()))),
+            false => change(),
+        }
+    }
 }
 
 /// Ends a flush. One that is abandoned counts as failed.
@@ -66,7 +101,7 @@ impl Drop for Flush {
     fn drop(&mut self) {
         let mut state = self.pool.state();
         state.flushes_in_flight.remove(&self.number);
-        state.flush_has_failed |= !self.succeeded;
+        state.failed_flushes += u64::from(!self.succeeded);
     }
 }
 
@@ -88,16 +123,17 @@ impl Device for SharedDevice {
     }
 
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
-        self.device.write(offset_bytes, data, part)
+        self.unless_overtaken(|| self.device.write(offset_bytes, data, part))
     }
 
     fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
-        self.device.zero(bytes, how)
+        self.unless_overtaken(|| self.device.zero(bytes, how))
     }
 
     fn flush(&self) -> Io<()> {
         let (device, pool, runtime) =
             (self.device.clone(), self.pool.clone(), self.runtime.clone());
+        let earlier_failures = self.earlier_failures;
         Box::pin(async move {
             let number = {
                 let mut state = pool.state();
@@ -114,7 +150,7 @@ impl Device for SharedDevice {
             while pool.state().flushes_in_flight.first().is_some_and(|&it| it <= last_beside) {
                 runtime.sleep(FLUSH_POLL_NS).await;
             }
-            if pool.state().flush_has_failed {
+            if pool.state().failed_flushes > earlier_failures {
                 return Err(io::Error::other("another flush of it has failed"));
             }
             Ok(())
@@ -138,7 +174,7 @@ mod tests {
             medium.faults.flush_error_chance = chance;
             let (medium, runtime) = (Rc::new(RefCell::new(medium)), executor.runtime());
             let device = Rc::new(SimulatedDevice { medium, runtime: runtime.clone() });
-            SharedDevice { device, pool: pool.clone(), runtime }
+            SharedDevice::new(device, &pool, &runtime)
         });
         let results = executor.run(async move {
             let before = quick.flush().await;

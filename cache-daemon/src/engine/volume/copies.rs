@@ -6,7 +6,7 @@ use std::rc::Rc;
 use futures_util::future::LocalBoxFuture;
 
 use super::Volume;
-use crate::engine::locks::{Hold, RangeLock};
+use crate::engine::locks::RangeLock;
 use crate::engine::payload::blocks_of;
 use crate::model::access::{Access, Op};
 
@@ -29,7 +29,7 @@ impl Volume {
 
     /// Waits for every read that has begun, and for what those admit.
     pub async fn settle(&self) {
-        drop(self.locks.lock(0..u64::MAX, Hold::Exclusive).await);
+        drop(self.pause().await);
     }
 
     /// Whether a read would miss, and neither tier would keep what it fetched. If so, the policies
@@ -37,7 +37,7 @@ impl Volume {
     pub fn turns_away(&self, bytes: &Range<u64>) -> bool {
         let is_here = |block: u64| {
             self.ram.borrow().contains(block)
-                || self.flash.as_ref().is_some_and(|flash| !flash.lacks(block))
+                || self.flash().is_some_and(|flash| !flash.lacks(block))
                 || self.misses.borrow().iter().any(|miss| miss.blocks.contains(&block))
         };
         let missing: Vec<u64> = blocks_of(bytes).filter(|&block| !is_here(block)).collect();
@@ -54,12 +54,12 @@ impl Volume {
             missed: true,
         };
         let mut admission = self.admission.borrow_mut();
-        let suits_flash = self.flash.as_ref().is_some_and(|flash| flash.can_fill())
+        let suits_flash = self.flash().is_some_and(|flash| flash.can_fill())
             && missing.iter().any(|&block| admission.would_admit_read(&access, block));
         if suits_flash || !self.ram.borrow_mut().turns_away(first_block, missing.len() as u32) {
             return false;
         }
-        if self.flash.is_some() {
+        if self.has_flash() {
             missing.iter().for_each(|&block| _ = admission.admit_read(&access, block));
         }
         self.classifier.replace(classifier);

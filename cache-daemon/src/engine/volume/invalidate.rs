@@ -73,7 +73,7 @@ impl Volume {
                 let chunk = start..blocks.end.min(start + MAX_DROP_BLOCKS);
                 let _lock = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
                 self.ram.borrow_mut().remove(chunk.clone());
-                if let Some(flash) = &self.flash {
+                if let Some(flash) = &self.flash() {
                     let dirty: Vec<u64> = flash.dirty_in(chunk.clone()).collect();
                     flash.drop_stale(chunk, &dirty).await?;
                     dirty_blocks += dirty.len() as u64;
@@ -86,9 +86,7 @@ impl Volume {
     /// Drops every clean copy, for when it is not known what was changed.
     pub async fn invalidate_all(&self) -> io::Result<()> {
         let mut position: u64 = 0;
-        while let Some(blocks) =
-            self.flash.as_ref().and_then(|it| it.next_clean_blocks(&mut position))
-        {
+        while let Some(blocks) = self.flash().and_then(|it| it.next_clean_blocks(&mut position)) {
             let ranges: Vec<Range<u64>> =
                 blocks.iter().map(|&it| self.disk.bytes_of(&(it..it + 1))).collect();
             self.invalidate(&ranges).await?;
@@ -100,7 +98,7 @@ impl Volume {
 
     async fn make_drops_durable(&self) -> io::Result<()> {
         self.stats().ram_bytes.set(self.ram.borrow().used_bytes());
-        match &self.flash {
+        match &self.flash() {
             Some(flash) => flash.make_drops_durable().await,
             None => Ok(()),
         }

@@ -57,16 +57,17 @@ impl Volume {
         let mut add = |block: u64, data: &SharedBlocks| {
             let source_bytes = &self.stats().from_disk_bytes;
             gathered.add(block, self.disk.whole(block), data.block(block), source_bytes);
-            self.flash.iter().for_each(|flash| flash.note_disk_read(block, data.block(block)));
+            self.flash().iter().for_each(|flash| flash.note_disk_read(block, data.block(block)));
         };
         let own = self.plan_miss(access, missing);
         if let Some(OwnMiss { miss, .. }) = &own {
-            let result = self.read_blocks(miss.blocks.clone()).await;
+            let is_widened = miss.blocks.end - miss.blocks.start > missing.len() as u64;
+            let result = self.read_blocks(miss.blocks.clone(), is_widened).await;
             let _ = miss.data.set(result.as_ref().ok().cloned());
             miss.done.notify();
             match result {
                 Ok(data) => missing.drain(..).for_each(|block| add(block, &data)),
-                Err(error) if miss.blocks.clone().eq(missing.iter().copied()) => return Err(error),
+                Err(error) if !is_widened => return Err(error),
                 Err(_) => {}
             }
         }
@@ -80,26 +81,26 @@ impl Volume {
         // A bad sector that was only read along must not fail this request.
         missing.sort_unstable();
         for run in missing.chunk_by(|one, next| one + 1 == *next) {
-            let data = self.read_blocks(run[0]..run[0] + run.len() as u64).await?;
+            let data = self.read_blocks(run[0]..run[0] + run.len() as u64, false).await?;
             run.iter().for_each(|&block| add(block, &data));
         }
         Ok(own)
     }
 
-    async fn read_blocks(&self, blocks: Range<u64>) -> io::Result<SharedBlocks> {
+    async fn read_blocks(&self, blocks: Range<u64>, is_widened: bool) -> io::Result<SharedBlocks> {
         let first_block = blocks.start;
-        Ok(SharedBlocks { first_block, buffer: Rc::new(self.disk.read(blocks).await?) })
+        Ok(SharedBlocks { first_block, buffer: Rc::new(self.disk.read(blocks, is_widened).await?) })
     }
 
     fn plan_miss(self: &Rc<Self>, access: &Access, missing: &[u64]) -> Option<OwnMiss> {
         let mut blocks = *missing.first()?..*missing.last()? + 1;
         let requested = access.blocks();
-        let flash = self.flash.as_ref().filter(|_| self.mode() != Mode::PassThrough);
-        let mut admitted = flash.map(|it| self.admit(it, access, missing)).unwrap_or_default();
+        let flash = self.flash().filter(|_| self.mode() != Mode::PassThrough);
+        let mut admitted = flash.map(|it| self.admit(&it, access, missing)).unwrap_or_default();
         let mut _prefetch_lock: Option<RangeLock> = None;
         if let (Some(&first), Some(&last)) = (admitted.first(), admitted.last()) {
             let wide = blocks.start.min(first)..blocks.end.max(last + 1);
-            if wide != blocks {
+            if wide != blocks && !self.disk.may_be_unreadable(&wide) {
                 _prefetch_lock = self.locks.try_lock(wide.clone(), Hold::Shared);
             }
             match _prefetch_lock {
@@ -108,7 +109,7 @@ impl Volume {
             }
         }
         // Where a block is dirty, this read returns old bytes that only its owner knows to skip.
-        let is_current = !self.flash.as_ref().is_some_and(|it| it.has_dirty_in(blocks.clone()));
+        let is_current = !self.flash().is_some_and(|it| it.has_dirty_in(blocks.clone()));
         let miss = Rc::new(Miss { blocks, data: OnceCell::new(), done: Event::default() });
         if is_current && !self.disk.device.has_other_writers() {
             self.misses.borrow_mut().push(miss.clone());
@@ -140,7 +141,7 @@ impl Volume {
 
     /// Writes the admitted blocks after the reply. Their locks keep writers away until then.
     pub(super) fn fill_after_miss(&self, own: Option<OwnMiss>, lock: RangeLock) {
-        let (Some(flash), Some(mut own)) = (&self.flash, own) else { return };
+        let (Some(flash), Some(mut own)) = (&self.flash(), own) else { return };
         let Some(Some(data)) = own.miss.data.get().cloned() else { return };
         let blocks = std::mem::take(&mut own.admitted).into_iter().map(|block| {
             let state =

@@ -19,12 +19,13 @@ use self::miss::Miss;
 use self::write::WriteStreams;
 use super::disk::Disk;
 use super::flash::Flash;
-use super::flash::setup::{FlashSetup, Stopped};
+use super::flash::setup::{FlashSetup, Remains, Stopped};
 use super::format::catalog::CatalogEntry;
 use super::health::{Fault, Health};
-use super::locks::{Hold, RangeLocks};
+use super::locks::{Hold, RangeLock, RangeLocks};
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
+use super::ranges::ByteRanges;
 use super::settings::{Mode, Settings};
 use super::stale::Stale;
 use super::stats::Stats;
@@ -47,6 +48,8 @@ pub struct VolumeSetup {
     pub name: String,
     pub runtime: Rc<Runtime>,
     pub disk: Rc<dyn Device>,
+    /// The disk is a node's or a gateway's view of one on another host.
+    pub is_remote_copy: bool,
     pub flash: Option<FlashSetup>,
     pub settings: Settings,
     pub plan: Arc<Plan>,
@@ -57,7 +60,8 @@ pub struct VolumeSetup {
 
 pub struct Volume {
     disk: Rc<Disk>,
-    pub(super) flash: Option<Rc<Flash>>,
+    /// It comes only while no request holds a block, and goes only once it has no dirty data.
+    flash: RefCell<Option<Rc<Flash>>>,
     ram: RefCell<RamTier>,
     /// Reads and fills share a block. A write has it alone.
     locks: Rc<RangeLocks>,
@@ -67,45 +71,47 @@ pub struct Volume {
     misses: RefCell<Vec<Rc<Miss>>>,
     admission: RefCell<Admission>,
     write_streams: RefCell<WriteStreams>,
-    discards_work: Cell<bool>,
     sink: AccessSink,
     copies: OnceCell<Rc<dyn Copies>>,
     classifier: RefCell<Classifier>,
     /// What is yet to be dropped and whether it holds news, while a task does that.
     invalidations: RefCell<Option<(Stale, bool)>>,
-    drains: Cell<u32>,
+    /// Each drain holds a clone.
+    drains: Rc<()>,
     /// Each write that has chosen the log holds this shared.
     logging: Rc<RangeLocks>,
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
+    is_given_up: Cell<bool>,
 }
 
 impl Volume {
     /// Starts the background tasks of the disk's log, if it has one.
     pub fn new(setup: VolumeSetup) -> Rc<Self> {
-        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, health, sink } = setup;
+        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, health, sink, .. } =
+            setup;
         let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
-        let disk = Rc::new(Disk::new(name, disk, runtime, stats, health));
+        let disk = Rc::new(Disk::new(name, disk, setup.is_remote_copy, runtime, stats, health));
         let flash = flash.map(|setup| Flash::new(disk.clone(), setup, settings));
         let quota_blocks = flash.as_ref().map_or(0, |flash| flash.quota_blocks());
         let volume = Rc::new(Self {
             disk,
-            flash,
+            flash: RefCell::new(flash),
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
             locks: Rc::default(),
             change_hold,
             misses: RefCell::default(),
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
             write_streams: RefCell::default(),
-            discards_work: Cell::new(true),
             sink,
             copies: OnceCell::new(),
             classifier: RefCell::default(),
-            drains: Cell::new(0),
+            drains: Rc::default(),
             logging: Rc::default(),
             issuer: Cell::default(),
             settings: Cell::new(settings),
             invalidations: RefCell::default(),
+            is_given_up: Cell::new(false),
         });
         let lapsed = Rc::downgrade(&volume);
         volume.disk.device.on_lapse(Box::new(move |lapse| {
@@ -114,6 +120,60 @@ impl Volume {
             }
         }));
         volume
+    }
+
+    pub(super) fn flash(&self) -> Option<Rc<Flash>> {
+        self.flash.borrow().clone()
+    }
+
+    pub fn has_flash(&self) -> bool {
+        self.flash.borrow().is_some()
+    }
+
+    /// Ends once the flash has failed and holds no dirty data, or with false if it stops first.
+    pub fn until_flash_is_spent(&self) -> impl Future<Output = bool> + use<> {
+        let flash = self.flash();
+        async move {
+            match flash {
+                Some(flash) => flash.until_spent().await,
+                None => true,
+            }
+        }
+    }
+
+    /// Goes on without a flash that is spent.
+    pub async fn retire_flash(&self) -> io::Result<Option<Remains>> {
+        let Some(flash) = self.flash() else { return Ok(None) };
+        let remains = flash.retire().await?;
+        self.flash.take();
+        Ok(Some(remains))
+    }
+
+    /// Waits for the requests that hold blocks. Later ones wait while the lock lives.
+    pub async fn pause(&self) -> RangeLock {
+        self.locks.lock(0..u64::MAX, Hold::Exclusive).await
+    }
+
+    /// Starts an empty log, for a volume that has none.
+    pub fn add_flash(&self, setup: FlashSetup, _paused: RangeLock) {
+        self.health().set(Fault::CacheFailed, false);
+        self.health().set(Fault::CacheMissing, false);
+        self.flash.replace(Some(Flash::new(self.disk.clone(), setup, self.settings.get())));
+        self.stats().cache_returns.add(1);
+        self.apply(self.settings.get());
+    }
+
+    /// From here on, an error may say no more than that the daemon has stopped waiting for the disk.
+    pub fn note_given_up(&self) {
+        self.is_given_up.set(true);
+    }
+
+    pub fn is_given_up(&self) -> bool {
+        self.is_given_up.get()
+    }
+
+    pub fn dirty_ranges(&self, most: usize) -> ByteRanges {
+        self.flash().map(|flash| flash.dirty_ranges(most)).unwrap_or_default()
     }
 
     pub fn size_bytes(&self) -> u64 {
@@ -177,7 +237,7 @@ impl Volume {
 
     /// The disk's stamp, as far as it vouches for the clean copies.
     pub fn stamp(&self) -> Stamp {
-        self.flash.as_ref().map_or_else(|| self.disk.device.stamp(), |flash| flash.stamp())
+        self.flash().map_or_else(|| self.disk.device.stamp(), |flash| flash.stamp())
     }
 
     pub fn set_pins(&self, pins: Pins) {
@@ -191,7 +251,7 @@ impl Volume {
         ram.set_capacity(settings.ram_bytes);
         ram.set_filter(settings.ram_filter);
         self.stats().ram_bytes.set(ram.used_bytes());
-        if let Some(flash) = &self.flash {
+        if let Some(flash) = &self.flash() {
             flash.apply(settings);
             self.admission.borrow_mut().set_capacity(flash.quota_blocks());
         }
@@ -223,48 +283,56 @@ impl Volume {
         let on_disk = async { if needs_disk { disk.flush().await } else { Ok(()) } };
         let (on_disk, on_flash) =
             futures_util::future::join(on_disk, self.secure_dirty_data()).await;
-        if on_disk.and(on_flash).is_err() {
-            disk.fail_flushes();
-        }
-        disk.check_flushes()
+        disk.check_flushes().and(on_disk).and(on_flash)
+    }
+
+    /// Flushes the disk in a task of its own, so that the caller may leave. A loss shows in its health.
+    pub async fn flush_disk(&self) {
+        let (disk, (done, flushed)) = (self.disk.clone(), tokio::sync::oneshot::channel());
+        self.runtime().spawn(async move { _ = done.send(disk.flush().await) });
+        let _ = flushed.await;
     }
 
     pub async fn secure_dirty_data(&self) -> io::Result<()> {
-        match &self.flash {
+        match &self.flash() {
             Some(flash) => flash.secure_dirty_data().await,
             None => Ok(()),
         }
     }
 
     /// Returns once the disk holds all dirty data. Writes go to the disk until then.
-    pub async fn drain(&self) -> io::Result<()> {
-        let Some(flash) = &self.flash else { return Ok(()) };
-        self.drains.set(self.drains.get() + 1);
+    /// It fails once it has got nowhere for `patience_ns`, and may be dropped at any time.
+    pub async fn drain(&self, patience_ns: u64) -> io::Result<()> {
+        let Some(flash) = &self.flash() else { return Ok(()) };
+        let _draining = self.drains.clone();
         drop(self.logging.lock(0..1, Hold::Exclusive).await);
-        let drained = flash.drain().await;
-        self.drains.set(self.drains.get() - 1);
-        drained
+        flash.drain(patience_ns).await
     }
 
     fn writes_back(&self) -> bool {
-        self.mode() == Mode::WriteBack && self.drains.get() == 0
+        self.mode() == Mode::WriteBack && Rc::strong_count(&self.drains) == 1
     }
 
     /// Stops, leaving the cache ready for a warm start. No request may be in flight.
     pub async fn close(&self) -> Stopped {
-        match &self.flash {
+        match &self.flash() {
             Some(flash) => flash.close().await,
             None => {
-                let flushed = self.disk.flush_client_changes().await;
-                Stopped { flushed, entry: None, end_entry: None }
+                let flushed = self.disk.flush_at_end().await;
+                let is_at_rest = matches!(flushed, Ok(true));
+                Stopped { flushed: flushed.map(drop), is_at_rest, entry: None, end_entry: None }
             }
         }
     }
 
     /// Stops, for a log that is to be forgotten with whatever it holds. No request may be in flight.
-    pub async fn abandon(&self) -> Option<CatalogEntry> {
-        // A disk that has gone must still be detachable. A loss shows in its health.
-        let _ = self.disk.flush().await;
-        Some(self.flash.as_ref()?.abandon().await)
+    /// Also returns whether the disk has flushed all that clients have written to it.
+    pub async fn abandon(&self) -> (Option<CatalogEntry>, bool) {
+        // A disk that has gone must still be detachable.
+        let is_flushed = self.disk.flush_at_end().await.is_ok();
+        match self.flash() {
+            Some(flash) => (Some(flash.abandon().await), is_flushed),
+            None => (None, is_flushed),
+        }
     }
 }

@@ -100,7 +100,7 @@ impl Volume {
         access.ram_hit = gathered.missing().next().is_none();
         // Flash comes first. A dirty block may be cleaned and evicted at any time, and then only a
         // disk read that starts afterwards has it.
-        if let Some(flash) = &self.flash {
+        if let Some(flash) = &self.flash() {
             self.gather_from_flash(flash, &mut gathered, caching).await?;
         }
         let mut missing: PerBlock<u64> = gathered.missing().collect();

@@ -69,10 +69,11 @@ impl Volume {
         let is_long = self.write_streams.borrow_mut().is_long(&bytes);
         let _recalled = self.recall(&bytes).await;
         let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
-        let has_dirty = self.flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
-        let log = (self.flash.as_ref())
+        let flash = self.flash();
+        let has_dirty = flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
+        let log = (flash.as_ref())
             .filter(|flash| self.writes_back() && flash.has_log())
-            .filter(|_| has_dirty || !is_long);
+            .filter(|flash| has_dirty || !is_long && flash.takes_dirty_data());
         if is_long && !has_dirty && self.writes_back() {
             self.stats().bypassed_bytes.add(bytes.end - bytes.start);
         }
@@ -105,7 +106,7 @@ impl Volume {
             self.ram.borrow_mut().update(block, sectors, merged.data.block(block));
         }
         self.stats().written_bytes.add(bytes.end - bytes.start);
-        match &self.flash {
+        match &self.flash() {
             Some(flash) if !admitted.is_empty() => {
                 let blocks = admitted.iter().map(|&it| (it, merged.sectors(it), State::Clean));
                 flash.fill(blocks.collect(), merged.data.clone(), lock);
@@ -121,7 +122,7 @@ impl Volume {
 
     fn admit_write(&self, access: &Access, goes_to_disk: bool) -> Vec<u64> {
         let wanted = goes_to_disk && matches!(self.mode(), Mode::WriteThrough | Mode::WriteBack);
-        if !wanted || !self.flash.as_ref().is_some_and(|flash| flash.can_fill()) {
+        if !wanted || !self.flash().is_some_and(|flash| flash.can_fill()) {
             return Vec::new();
         }
         let mut admission = self.admission.borrow_mut();
@@ -135,7 +136,7 @@ impl Volume {
             (self.sink)(&self.classify(Op::Discard, &bytes));
         }
         let mut start = bytes.start;
-        while start < bytes.end && (how != Zeroing::Discard || self.discards_work.get()) {
+        while start < bytes.end && (how != Zeroing::Discard || self.disk.device.can_discard()) {
             let end = (start + 1).next_multiple_of(MAX_DROP_BLOCKS * BLOCK_BYTES).min(bytes.end);
             let blocks = blocks_of(&(start..end));
             let _recalled = self.recall(&(start..end)).await;
@@ -144,10 +145,7 @@ impl Volume {
             self.ram.borrow_mut().remove(blocks);
             match result {
                 Err(error)
-                    if error.kind() == io::ErrorKind::Unsupported && how == Zeroing::Discard =>
-                {
-                    self.discards_work.set(false);
-                }
+                    if error.kind() == io::ErrorKind::Unsupported && how == Zeroing::Discard => {}
                 result => result?,
             }
             start = end;
@@ -163,7 +161,7 @@ impl Volume {
         let count = if wanted { (blocks.end - blocks.start).min(2) as usize } else { 0 };
         for (edge, block) in edges.iter_mut().zip([blocks.start, blocks.end - 1]).take(count) {
             let (whole, own) = (self.disk.whole(block), *edge);
-            let Some(flash) = self.flash.as_ref().filter(|_| own != whole) else { continue };
+            let Some(flash) = self.flash().filter(|_| own != whole) else { continue };
             let mut merge = |sectors: Sectors, data: &[u8]| {
                 (sectors - own).copy(data, payload.block_mut(block));
                 *edge = own | sectors;
@@ -203,7 +201,7 @@ impl Volume {
         change: Change,
         data: Option<&Merged>,
     ) -> io::Result<()> {
-        let Some(flash) = &self.flash else {
+        let Some(flash) = &self.flash() else {
             return self.disk.change(bytes, change, Origin::Client).await;
         };
         // Dirty blocks get their new contents in the log first. Log and disk then agree, whenever

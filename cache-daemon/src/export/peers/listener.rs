@@ -90,7 +90,10 @@ impl Acceptor {
         tcp::tune(&stream)?;
         let explain = |error: io::Error| io::Error::new(error.kind(), tls::explain(&error));
         let mut wire = match &self.network.tls {
-            Some(tls) => Wire::Secure(Box::new(tls.accept(stream).await.map_err(explain)?)),
+            Some(tls) => {
+                let tcp_socket = std::os::fd::AsFd::as_fd(&stream).try_clone_to_owned()?;
+                Wire::Secure(Box::new(tls.accept(stream).await.map_err(explain)?), tcp_socket)
+            }
             None => Wire::Plain(stream),
         };
         let hello: Hello = match read_greeting(&mut wire.stream()).await {

@@ -36,23 +36,31 @@ pub struct Network {
 /// A connection that has yet to go to a worker.
 pub enum Wire {
     Plain(TcpStream),
-    Secure(Box<dyn Stream>),
+    /// With a second descriptor of its TCP socket.
+    Secure(Box<dyn Stream>, OwnedFd),
 }
 
 impl Wire {
     pub fn stream(&mut self) -> &mut dyn Stream {
         match self {
             Self::Plain(stream) => stream,
-            Self::Secure(stream) => stream,
+            Self::Secure(stream, _) => stream,
         }
     }
 
     pub fn into_socket(self) -> io::Result<OwnedFd> {
         let socket = match self {
             Self::Plain(stream) => stream.as_fd().try_clone_to_owned()?,
-            Self::Secure(stream) => {
+            Self::Secure(stream, tcp_socket) => {
                 let (for_worker, relayed) = UnixStream::pair()?;
-                tokio::spawn(tls::relay(stream, relayed));
+                let vanished = async move {
+                    while tcp::has_vanished(&tcp_socket) != Some(true) {
+                        tokio::time::sleep(tcp::CHECK_INTERVAL).await;
+                    }
+                };
+                tokio::spawn(async move {
+                    tokio::select! { _ = tls::relay(stream, relayed) => {}, () = vanished => {} }
+                });
                 for_worker.as_fd().try_clone_to_owned()?
             }
         };
@@ -80,7 +88,10 @@ impl Network {
         let stream = TcpStream::connect(&addresses[..]).await?;
         tcp::tune(&stream)?;
         Ok(match tls {
-            Some(tls) => Wire::Secure(Box::new(tls.connect(host, stream).await?)),
+            Some(tls) => {
+                let tcp_socket = stream.as_fd().try_clone_to_owned()?;
+                Wire::Secure(Box::new(tls.connect(host, stream).await?), tcp_socket)
+            }
             None => Wire::Plain(stream),
         })
     }
@@ -92,7 +103,7 @@ impl Network {
                 let tls = this.tls.as_ref().filter(|_| url.uses_tls);
                 Ok(match this.connect(&url.host, url.port, tls).await? {
                     Wire::Plain(stream) => Box::new(stream) as Box<dyn Stream>,
-                    Wire::Secure(stream) => stream,
+                    Wire::Secure(stream, _) => stream,
                 })
             })
         })

@@ -165,6 +165,16 @@ pub(super) fn patiently<T>(
     }
 }
 
+/// On older kernels, such as 6.8, the driver's limit on devices holds for root too.
+fn explain_limit(error: io::Error) -> io::Error {
+    match error.raw_os_error() {
+        Some(libc::EACCES) => io::Error::other(
+            "the kernel allows no more ublk devices, 64 by default; raise ublk_drv's parameter ublks_max",
+        ),
+        _ => error,
+    }
+}
+
 impl Driver {
     pub fn open() -> io::Result<Self> {
         let driver = Self(Arc::new(OpenOptions::new().read(true).write(true).open(CONTROL_PATH)?));
@@ -243,7 +253,12 @@ impl Driver {
     }
 
     pub fn start_recovery(&self, device: DeviceId) -> io::Result<()> {
-        patiently(io::ErrorKind::ResourceBusy, || self.call(START_RECOVERY, device.number, 0, ()))
+        let start = || self.call(START_RECOVERY, device.number, 0, ());
+        match patiently(io::ErrorKind::ResourceBusy, start) {
+            // A daemon was killed after this command and before its fetches, which are all that is due.
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
+            started => started,
+        }
     }
 
     pub fn add(&self, tag: u64, shape: Shape) -> io::Result<DeviceId> {
@@ -256,8 +271,8 @@ impl Driver {
             tag,
             ..Info::new_zeroed()
         };
-        let new =
-            DeviceId { number: self.call(ADD, u32::MAX, 0, info)?.device_id, is_recovered: false };
+        let added = self.call(ADD, u32::MAX, 0, info).map_err(explain_limit)?;
+        let new = DeviceId { number: added.device_id, is_recovered: false };
         self.call(SET_PARAMETERS, new.number, 0, Parameters::new(shape))
             .inspect_err(|_| drop(self.delete(new, None)))?;
         Ok(new)
@@ -280,5 +295,17 @@ impl Driver {
             }
             deleted => deleted,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_on_devices_is_named() {
+        let explained = |code| explain_limit(io::Error::from_raw_os_error(code)).to_string();
+        assert!(explained(libc::EACCES).contains("ublks_max"));
+        assert!(!explained(libc::ENOMEM).contains("ublks_max"));
     }
 }

@@ -145,6 +145,10 @@ impl Queue {
                 (COMMIT_AND_FETCH, self.answer(channel.descriptor(tag), &mut buffer).await);
             self.in_flight.set(self.in_flight.get() - 1);
             self.request_ended.notify();
+            // The kernel sends it again to the next daemon, when the disk may answer.
+            if result < 0 && self.volume.is_given_up() {
+                return;
+            }
         }
     }
 
@@ -213,5 +217,15 @@ fn errno(error: VolumeError) -> i32 {
         VolumeError::InvalidRange | VolumeError::BeyondEnd => libc::EINVAL,
         VolumeError::NoSpace(_) => libc::ENOSPC,
         VolumeError::ReadOnly | VolumeError::Io(_) => libc::EIO,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quota_is_no_space() {
+        assert_eq!(errno(io::Error::from_raw_os_error(libc::EDQUOT).into()), libc::ENOSPC);
     }
 }

@@ -1,5 +1,6 @@
 //! Decides when dirty data goes to the disk, and how much of it there may be.
 
+mod finish;
 mod pass;
 
 use std::cell::Cell;
@@ -8,23 +9,40 @@ use std::ops::Range;
 use std::rc::Rc;
 
 pub(super) use self::pass::WORKING_BYTES;
-use super::index::{Cached, State};
+use super::troubles::Trouble;
 use super::{Flash, lost_data};
 use crate::engine::locks::{Hold, RangeLock, RangeLocks};
 use crate::engine::settings::Mode;
-use crate::units::{BLOCK_BYTES, SECOND_NS};
+use crate::runtime::back_off::BackOff;
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 /// A disk that clients have left alone for this long is cleaned. Waiting saves disk time, since
 /// overwrites and neighbours gather.
 const IDLE_NS: u64 = 20 * SECOND_NS;
-const RETRY_NS: u64 = SECOND_NS;
+/// The pauses after passes that wrote nothing, and between rounds of tries of troubled blocks.
+const PAUSES_NS: Range<u64> = SECOND_NS..60 * SECOND_NS;
+/// The pause while somebody waits.
+const SHORT_PAUSE_NS: u64 = 100 * MILLISECOND_NS;
+/// A bad sector takes a disk seconds, so the next round waits this many times as long as those took.
+const REST_PER_TRY: u64 = 10;
+const MAX_REST_NS: u64 = 3600 * SECOND_NS;
 
 pub struct Cleaner {
     /// Orders the cleaner's writes with clients' writes to the same blocks of the disk.
     locks: Rc<RangeLocks>,
-    /// Passes in which the disk refused something, and those in which it took nothing.
-    failures: Cell<u64>,
-    stalls: Cell<u64>,
+    /// When the latest pass began that left data dirty and wrote none.
+    stalled_ns: Cell<Option<u64>>,
+    is_passing: Cell<bool>,
+    /// How long the disk has taken in this pass to refuse writes.
+    refusing_ns: Cell<u64>,
+    /// Somebody has asked for a new round.
+    is_hurried: Cell<bool>,
+    /// Passes go on from here while a troubled block holds the cleaned mark back.
+    swept_position: Cell<u64>,
+    /// The round in which a pass last began at the mark, and where the dirty data ended then.
+    sweep: Cell<(u64, u64)>,
+    /// The first and the last sequence of the latest tails in a row that have become the head.
+    rotated_tails: Cell<Option<(u64, u64)>>,
     last_error: Cell<io::ErrorKind>,
     /// Somebody waits for everything before this.
     wanted_position: Cell<u64>,
@@ -39,8 +57,13 @@ impl Default for Cleaner {
     fn default() -> Self {
         Self {
             locks: Rc::default(),
-            failures: Cell::new(0),
-            stalls: Cell::new(0),
+            stalled_ns: Cell::new(None),
+            is_passing: Cell::new(false),
+            refusing_ns: Cell::new(0),
+            is_hurried: Cell::new(false),
+            swept_position: Cell::new(0),
+            sweep: Cell::new((0, 0)),
+            rotated_tails: Cell::new(None),
             last_error: Cell::new(io::ErrorKind::Other),
             wanted_position: Cell::new(0),
             pass_blocks: Cell::new((0, 0)),
@@ -56,9 +79,9 @@ impl Cleaner {
         self.locks.lock(blocks, Hold::Exclusive).await
     }
 
-    /// The number of passes in which the disk took nothing.
-    pub fn stalls(&self) -> u64 {
-        self.stalls.get()
+    /// Whether a pass that began at that time or later has got nowhere.
+    pub fn has_stalled_since(&self, time_ns: u64) -> bool {
+        self.stalled_ns.get() >= Some(time_ns)
     }
 
     pub fn last_error(&self) -> io::Error {
@@ -69,13 +92,23 @@ impl Cleaner {
         self.last_dirtied_ns.set(now_ns);
     }
 
+    fn configured_limit_blocks(&self, flash: &Flash) -> u64 {
+        flash.quota_blocks() * u64::from(flash.settings.get().dirty_percent) / 100
+    }
+
+    /// What troubled blocks leave of the limit.
     fn dirty_limit_blocks(&self, flash: &Flash) -> u64 {
-        (flash.quota_blocks() * u64::from(flash.settings.get().dirty_percent) / 100).max(1)
+        let limit = self.configured_limit_blocks(flash);
+        limit.saturating_sub(flash.log.borrow().troubles().total()).max(limit / 4).max(1)
+    }
+
+    pub fn is_clogged(&self, flash: &Flash) -> bool {
+        flash.log.borrow().troubles().total() > self.configured_limit_blocks(flash) * 3 / 4
     }
 
     fn cleanable_blocks(&self, flash: &Flash) -> u64 {
         let log = flash.log.borrow();
-        log.index().dirty_blocks.saturating_sub(log.index().lost_blocks)
+        log.index().dirty_blocks.saturating_sub(log.troubles().total())
     }
 
     /// The last stretch below the limit opens as a pass advances, so that writers are slowed to
@@ -105,14 +138,14 @@ impl Cleaner {
         needs_segment && log.chain().len() > 1 && !log.tail_is_clean() && !flash.has_failed()
     }
 
-    /// Whether a pass would do more than carry lost blocks along.
+    /// Whether a pass would do more than carry troubled blocks along for no need.
     fn has_cleaning_to_do(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
-        let only_lost = log.index().lost_blocks > 0 && self.cleanable_blocks(flash) == 0;
-        let is_wanted = self.wanted_position.get() > log.marks().cleaned_position;
+        let set_aside = log.troubles().set_aside_blocks();
+        let has_only_those = set_aside > 0 && set_aside == log.index().dirty_blocks;
         log.needs_cleaning()
             && !flash.keeps_dirty_data()
-            && (!only_lost || self.tail_holds_up_log(flash) || is_wanted)
+            && (!has_only_those || self.tail_holds_up_log(flash))
     }
 
     /// Returns once the disk has been left alone for `quiet_ns`, or there is no time to lose.
@@ -131,25 +164,61 @@ impl Cleaner {
     }
 
     pub async fn run(&self, flash: &Flash) {
-        while flash.wait_for(|| self.has_cleaning_to_do(flash)).await
-            && self.wait_for_quiet(flash, IDLE_NS).await
-        {
-            let result = self.clean_pass(flash).await;
+        // Since when passes have stalled, since when blocks are troubled, and when those are due.
+        let [mut stalling_ns, mut troubled_ns, mut next_round_ns]: [Option<u64>; 3] = [None; 3];
+        // Pauses grow with the time and not with the tries, which a drain makes many of.
+        let pause_ns = |since_ns: &mut Option<u64>| {
+            let now_ns = flash.now_ns();
+            let lasted_ns = now_ns - *since_ns.get_or_insert(now_ns);
+            (lasted_ns / 2).clamp(PAUSES_NS.start, PAUSES_NS.end)
+        };
+        let is_waited_for = || self.is_hurried.get() || flash.reclaimer.has_starved_writes();
+        let has_retries = || flash.log.borrow().troubles().has_any_to_try_again();
+        let has_work = || self.is_hurried.get() || self.has_cleaning_to_do(flash);
+        while flash.wait_for(|| has_work() || has_retries()).await {
+            if has_retries() {
+                let rest_ns = MAX_REST_NS.min(REST_PER_TRY * self.refusing_ns.get());
+                let due_ns = *next_round_ns.get_or_insert_with(|| {
+                    flash.now_ns() + pause_ns(&mut troubled_ns).max(rest_ns)
+                });
+                flash.wait_until(due_ns, has_work).await;
+            }
+            if self.is_hurried.take() || next_round_ns.is_some_and(|ns| flash.now_ns() >= ns) {
+                next_round_ns = None;
+                flash.change_log(|log| log.begin_round());
+                flash.progressed.notify();
+            }
+            if !self.has_cleaning_to_do(flash) || !self.wait_for_quiet(flash, IDLE_NS).await {
+                continue;
+            }
+            let began_ns = flash.now_ns();
+            self.is_passing.set(true);
+            self.refusing_ns.set(0);
+            let passed = self.clean_pass(flash).await;
+            self.is_passing.set(false);
             self.pass_blocks.set((0, 0));
             // Lost blocks go round the log for ever, and many of them would leave it no room.
             let usable_blocks = flash.quota_blocks() - flash.layout.slot_position(3);
             if flash.log.borrow().index().lost_blocks > usable_blocks / 2 {
                 flash.fail(&io::Error::other("it has lost much of its data"));
             }
-            self.stalls.set(self.stalls.get() + u64::from(result.is_err()));
-            let failure = result.unwrap_or_else(Some);
-            if let Some(error) = &failure {
-                self.failures.set(self.failures.get() + 1);
+            if let Err(error) = &passed {
+                self.stalled_ns.set(Some(began_ns));
                 self.last_error.set(error.kind());
             }
+            if flash.log.borrow().troubles().total() == 0 {
+                troubled_ns = None;
+            }
+            flash.publish_troubles(true);
             flash.notify_all();
-            if failure.is_some() {
-                flash.wait_until(flash.now_ns() + RETRY_NS, || false).await;
+            if passed.is_ok() {
+                stalling_ns = None;
+            } else {
+                flash.wait_until(flash.now_ns() + SHORT_PAUSE_NS, || false).await;
+                let may_go_on = || is_waited_for() || !self.has_cleaning_to_do(flash);
+                flash.wait_until(flash.now_ns() + pause_ns(&mut stalling_ns), may_go_on).await;
+                // The troubled blocks may be what holds a writer up, and may be taken by now.
+                self.is_hurried.set(is_waited_for());
             }
         }
     }
@@ -168,42 +237,47 @@ impl Cleaner {
         go_on
     }
 
-    /// Returns once nothing is dirty. Clients' writes must go to the disk meanwhile.
-    pub async fn drain(&self, flash: &Flash) -> io::Result<()> {
-        loop {
-            let goal_position = flash.log.borrow().dirty_end_position();
-            self.clean_up_to(flash, goal_position, false).await?;
-            if flash.log.borrow().dirty_end_position() == goal_position {
-                return Ok(());
-            }
-        }
-    }
-
-    /// Fails if the disk does, or if dirty data is lost. With `only_new`, data counts only if no
-    /// flush had secured it.
-    pub async fn clean_up_to(
+    /// Has all dirty data tried until `is_done`. Fails once tries have got nowhere for `patience_ns`.
+    pub async fn clean_until(
         &self,
         flash: &Flash,
-        goal_position: u64,
-        only_new: bool,
+        is_done: impl Fn() -> bool,
+        patience_ns: u64,
     ) -> io::Result<()> {
-        let failures = self.failures.get();
-        self.wanted_position.set(self.wanted_position.get().max(goal_position));
-        flash.changed.notify();
-        let is_done = || flash.log.borrow().marks().cleaned_position >= goal_position;
-        let gave_up =
-            || self.failures.get() > failures || flash.stopping.get() || flash.keeps_dirty_data();
-        flash.progressed.wait_until(|| is_done() || gave_up()).await;
+        let dirty_blocks = || flash.log.borrow().index().dirty_blocks;
+        let (mut fewest_blocks, mut failing_since_ns) = (dirty_blocks(), None::<u64>);
+        let mut pauses = BackOff::new(SHORT_PAUSE_NS..PAUSES_NS.start);
+        let is_over = || flash.stopping.get() || flash.keeps_dirty_data();
+        while !is_done() && !is_over() {
+            let began_ns = flash.now_ns();
+            let has_tried_all = || {
+                self.wanted_position.set(flash.log.borrow().dirty_end_position());
+                let set_aside = flash.log.borrow().troubles().set_aside_blocks();
+                let is_left = set_aside > 0 && set_aside == dirty_blocks();
+                !self.is_hurried.get()
+                    && (is_left && !self.is_passing.get() || self.has_stalled_since(began_ns))
+            };
+            self.is_hurried.set(true);
+            flash.changed.notify();
+            flash.progressed.wait_until(|| is_done() || has_tried_all() || is_over()).await;
+            let lost_blocks = flash.log.borrow().troubles().count(Trouble::Lost);
+            if dirty_blocks() < fewest_blocks {
+                (fewest_blocks, failing_since_ns) = (dirty_blocks(), None);
+            }
+            // A long pass that fails at its very end has not used the patience up.
+            let deadline_ns = *failing_since_ns.get_or_insert(flash.now_ns()) + patience_ns;
+            if is_done() || began_ns >= deadline_ns || lost_blocks == dirty_blocks().max(1) {
+                break;
+            }
+            flash.wait_until(deadline_ns.min(flash.now_ns() + pauses.next_ns()), &is_done).await;
+        }
         flash.disk.check_running()?;
-        if !is_done() || self.failures.get() > failures {
-            return Err(io::Error::new(self.last_error.get(), "the disk does not take the data"));
-        }
         let log = flash.log.borrow();
-        let from_position = if only_new { flash.writer.durable().durable_position } else { 0 };
-        let is_lost = |it: Cached| it.state == State::Lost;
-        if log.index().lost_blocks > 0 && log.blocks_at(from_position..u64::MAX).any(is_lost) {
-            return Err(lost_data());
+        let unread = log.troubles().total() - log.troubles().count(Trouble::Unwritable);
+        match log.index().dirty_blocks {
+            _ if is_done() => Ok(()),
+            dirty_blocks if dirty_blocks == unread && unread > 0 => Err(lost_data()),
+            _ => Err(io::Error::new(self.last_error.get(), "the disk does not take the data")),
         }
-        Ok(())
     }
 }

@@ -7,147 +7,134 @@ use std::ops::Range;
 use futures_util::{StreamExt, stream};
 
 use super::Cleaner;
+use super::finish::{Outcome, cleaned_position};
+use crate::device::failure::Failure;
+use crate::device::retry::answers;
 use crate::engine::disk::Origin;
-use crate::engine::flash::Flash;
-use crate::engine::flash::index::{Cached, State};
-use crate::engine::flash::log::Purpose;
+use crate::engine::flash::index::Cached;
+use crate::engine::flash::troubles::Trouble;
+use crate::engine::flash::{Flash, lost_data};
 use crate::engine::locks::Hold;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
 
-/// Bounds a pass's memory, at 8 MiB.
+/// Bounds a pass's memory, at 10 MiB.
 const MAX_PASS_POSITIONS: u64 = 1 << 18;
 const MAX_RUN_BLOCKS: usize = 256;
 const RUNS_IN_FLIGHT: usize = 4;
-/// The list of a pass, and each run both as it is read and as it is written.
-pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * size_of::<Cached>() as u64
+/// The lists of a pass, and each run both as it is read and as it is written.
+pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * size_of::<(Cached, u64)>() as u64
     + (2 * RUNS_IN_FLIGHT * MAX_RUN_BLOCKS) as u64 * BLOCK_BYTES;
 /// A pass that is not urgent keeps this far behind any client's use of the disk.
 const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
-/// A disk that refuses this many runs in a row has more than some bad sectors.
-const MAX_REFUSALS_IN_A_ROW: u32 = 16;
+/// A run that the disk refuses is tried in this many parts. With two, a bad sector would be met
+/// nine times.
+const NARROWING: usize = 16;
+
+#[derive(Default)]
+struct Pass {
+    /// The positions whose blocks the disk has taken.
+    written: RefCell<Vec<u64>>,
+    failure: Cell<Option<io::Error>>,
+    /// The whole disk fails, so the rest is not tried.
+    is_cut_short: Cell<bool>,
+}
 
 impl Cleaner {
-    /// Returns the error of any run that the disk refused while it took others.
-    pub(super) async fn clean_pass(&self, flash: &Flash) -> io::Result<Option<io::Error>> {
-        let positions: Range<u64> = {
-            let log = flash.log.borrow();
-            let start = log.marks().cleaned_position.max(log.tail_position());
-            start..log.dirty_end_position().min(start + MAX_PASS_POSITIONS)
-        };
+    fn next_positions(&self, flash: &Flash) -> Range<u64> {
+        let (log, mark) = (flash.log.borrow(), cleaned_position(flash));
+        let is_held_back = log.troubles().total() > 0
+            && log.blocks_at(mark..mark + 1).any(|it| it.is_dirty())
+            && !self.tail_holds_up_log(flash);
+        let (swept, end) = (self.swept_position.get(), log.dirty_end_position());
+        // A new round starts again from the mark, but not before the last has seen all that it found.
+        let (round, round_end) = self.sweep.get();
+        let goes_on =
+            mark < swept && swept < end && (round == log.troubles().round() || swept < round_end);
+        let start = if is_held_back && goes_on { swept } else { mark };
+        if start == mark {
+            self.swept_position.set(0);
+            self.sweep.set((log.troubles().round(), end));
+        }
+        start..end.min(start + MAX_PASS_POSITIONS)
+    }
+
+    /// Fails if the pass has got nowhere.
+    pub(super) async fn clean_pass(&self, flash: &Flash) -> io::Result<()> {
+        let positions = self.next_positions(flash);
         // What the disk is about to get must be in any log that a crash could leave.
         if flash.writer.durable().end_position < positions.end
             && flash.writer.sync(flash).await.is_err()
         {
             flash.mark_outdated().await?;
         }
-        let is_cleanable = |it: &Cached| it.is_dirty() && it.state != State::Lost;
+        let is_due =
+            |it: &Cached| it.is_dirty() && !flash.log.borrow().troubles().is_set_aside(it.block);
         let mut dirty: Vec<Cached> =
-            flash.log.borrow().blocks_at(positions.clone()).filter(is_cleanable).collect();
+            flash.log.borrow().blocks_at(positions.clone()).filter(is_due).collect();
         dirty.sort_unstable_by_key(|cached| cached.block);
         self.pass_blocks.set((dirty.len() as u64, dirty.len() as u64));
 
         tracing::trace!("{}: cleaning {} blocks at {positions:?}", flash.disk.name, dirty.len());
-        let flush_failures = flash.disk.flush_failures.get();
-        let (failure, refusals_in_a_row) = (Cell::new(None), Cell::new(0));
-        let refused: RefCell<Vec<Cached>> = RefCell::default();
-        let gives_up = || refusals_in_a_row.get() >= MAX_REFUSALS_IN_A_ROW || flash.stopping.get();
+        let (pass, flush_failures) = (Pass::default(), flash.disk.flush_failures.get());
+        let goes_on = || !pass.is_cut_short.get() && !flash.stopping.get();
         let runs = dirty.chunk_by(|one, next| one.block + 1 == next.block);
-        let runs = runs.flat_map(|run| run.chunks(MAX_RUN_BLOCKS)).take_while(|_| !gives_up());
+        let runs = runs.flat_map(|run| run.chunks(MAX_RUN_BLOCKS)).take_while(|_| goes_on());
         let clean = async |run: &[Cached]| {
-            let result = self.clean_run(flash, run).await;
-            refusals_in_a_row.set(if result.is_ok() { 0 } else { refusals_in_a_row.get() + 1 });
-            if let Err(error) = result {
-                refused.borrow_mut().extend(run);
-                failure.set(Some(error));
-            }
-            let (left, total) = self.pass_blocks.get();
-            self.pass_blocks.set((left - run.len() as u64, total));
+            self.clean_run(flash, &pass, run).await;
+            self.pass_blocks.update(|(left, total)| (left - run.len() as u64, total));
             flash.progressed.notify();
         };
         stream::iter(runs).for_each_concurrent(RUNS_IN_FLIGHT, clean).await;
-        let (refused, failure) = (refused.take(), failure.take());
-        // A few bad blocks are moved on when they hold up the log, even if nothing else is dirty.
-        let took_nothing = failure.is_some() && refused.len() == dirty.len();
-        if self.pass_blocks.get().0 > 0 || took_nothing && !self.tail_holds_up_log(flash) {
-            return Err(failure.unwrap_or(io::ErrorKind::Interrupted.into()));
+        if flash.stopping.get() {
+            return Err(io::ErrorKind::Interrupted.into());
         }
-        if refused.len() < dirty.len() {
+        let (mut written, failure) = (pass.written.take(), pass.failure.take());
+        if !written.is_empty() {
             flash.disk.flush().await?;
+            if flash.disk.flush_failures.get() != flush_failures {
+                return Err(io::Error::other("a flush failed while the disk was being cleaned"));
+            }
         }
-        if flash.disk.flush_failures.get() != flush_failures {
-            return Err(io::Error::other("a flush failed while the disk was being cleaned"));
+        written.sort_unstable();
+        failure.iter().for_each(|error| self.last_error.set(error.kind()));
+        let outcome = Outcome { positions, written, is_cut_short: pass.is_cut_short.get() };
+        if self.finish_pass(flash, &outcome).await {
+            return Ok(());
         }
-        self.finish_pass(flash, positions, refused).await;
-        if took_nothing { failure.map_or(Ok(None), Err) } else { Ok(failure) }
+        Err(failure.unwrap_or_else(|| io::Error::new(self.last_error.get(), lost_data())))
     }
 
-    async fn clean_run(&self, flash: &Flash, run: &[Cached]) -> io::Result<()> {
+    async fn clean_run(&self, flash: &Flash, pass: &Pass, run: &[Cached]) {
         if !self.wait_for_quiet(flash, GIVE_WAY_NS).await
             || !self.wait_for_rate(flash, run.len() as u64).await
         {
-            return Err(io::ErrorKind::Interrupted.into());
+            return;
         }
-        let blocks = run[0].block..run[0].block + run.len() as u64;
+        let mut parts: Vec<&[Cached]> = vec![run];
+        while let Some(part) = parts.pop().filter(|_| !flash.stopping.get()) {
+            let began_ns = flash.now_ns();
+            let Err(error) = self.write_part(flash, pass, part).await else { continue };
+            self.refusing_ns.update(|ns| ns + (flash.now_ns() - began_ns));
+            let is_disk_down = Failure::of(&error).is_of_whole_device()
+                || part.len() == run.len() && !answers(&*flash.disk.device).await;
+            pass.failure.set(Some(error));
+            match part {
+                _ if is_disk_down => return pass.is_cut_short.set(true),
+                [block] => flash.note_trouble(block, Trouble::Unwritable),
+                _ => parts.extend(part.chunks(part.len().div_ceil(NARROWING)).rev()),
+            }
+        }
+    }
+
+    async fn write_part(&self, flash: &Flash, pass: &Pass, part: &[Cached]) -> io::Result<()> {
+        let blocks = part[0].block..part[0].block + part.len() as u64;
         let _clients_wait = self.locks.lock(blocks, Hold::Shared).await;
         let is_current = |it: &&Cached| flash.log.borrow().index().is_current(it);
-        let current: Vec<Cached> = run.iter().filter(is_current).copied().collect();
-        for lost in flash.copy_to_disk(&current, Origin::Cleaner).await? {
-            if flash.log.borrow().index().is_current(&lost) {
-                flash.change_log(|log| log.set_state(&lost, State::Lost));
-                let lost_blocks = flash.log.borrow().index().lost_blocks;
-                if lost_blocks.is_power_of_two() {
-                    tracing::error!(
-                        "{}: {} dirty blocks are lost, the latest at byte {}; reads of them fail \
-                         until they are overwritten",
-                        flash.disk.name,
-                        lost_blocks,
-                        lost.block * BLOCK_BYTES
-                    );
-                }
-            }
-        }
+        let mut current: Vec<Cached> = part.iter().filter(is_current).copied().collect();
+        let unreadable = flash.copy_to_disk(&current, Origin::Cleaner).await?;
+        current.retain(|cached| !unreadable.contains(cached));
         flash.disk.stats.cleaned_bytes.add(current.len() as u64 * BLOCK_BYTES);
+        pass.written.borrow_mut().extend(current.iter().map(|cached| cached.position));
         Ok(())
-    }
-
-    /// Moves the cleaned mark. What the disk did not get moves to the head first, to stay dirty.
-    async fn finish_pass(&self, flash: &Flash, mut positions: Range<u64>, mut kept: Vec<Cached>) {
-        // A failed cache has no marks to deceive a recovery, and a lost block keeps its state.
-        let is_lost = |it: &Cached| it.state == State::Lost && !flash.has_failed();
-        kept.extend(flash.log.borrow().blocks_at(positions.clone()).filter(is_lost));
-        kept.sort_unstable_by_key(|cached| cached.position);
-        for cached in kept {
-            if !self.move_to_head(flash, cached).await {
-                positions.end = cached.position;
-                break;
-            }
-        }
-        // Blocks that were skipped for a newer copy depend on that copy from now on.
-        if flash.writer.durable().end_position < flash.log.borrow().dirty_end_position() {
-            let _ = flash.writer.sync(flash).await;
-        }
-        flash.change_log(|log| log.mark_cleaned(positions));
-        if flash.writer.sync(flash).await.is_err() {
-            flash.mark_obsolete_if_clean().await;
-        }
-    }
-
-    /// Returns whether the block has left its position.
-    async fn move_to_head(&self, flash: &Flash, cached: Cached) -> bool {
-        let is_current = || flash.log.borrow().index().is_current(&cached);
-        let append = |state: State, data: &[u8]| {
-            if is_current()
-                && !flash.has_failed()
-                && flash.log.borrow().has_room(Purpose::Reclaiming)
-            {
-                flash.append(cached.block, cached.sectors, state, data);
-            }
-        };
-        if is_current()
-            && !flash.fetch(&[cached], |_, data| append(State::Dirty, data)).await.is_empty()
-        {
-            append(State::Lost, &[]);
-        }
-        !is_current()
     }
 }

@@ -1,5 +1,8 @@
 //! One run of the daemon, with its clients and an operator who gives it commands.
 
+mod progress;
+mod start;
+
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -15,17 +18,16 @@ use super::meddling::shelve;
 use super::rig::{Disk, equip};
 use super::world::{World, pick};
 use crate::device::simulated::Medium;
-use crate::engine::format::layout::Layout;
+use crate::device::watchdog::Watchdog;
 use crate::engine::health::Fault;
 use crate::engine::settings::Mode;
 use crate::engine::volume::Volume;
 use crate::lifecycle::Local;
 use crate::lifecycle::decision::{DirtyChoice, LogPlan, Refusal};
+use crate::lifecycle::detach::Leave;
 use crate::lifecycle::export::Export;
-use crate::lifecycle::format::Consent;
-use crate::lifecycle::identity::{Configured, Identity};
+use crate::lifecycle::identity::Identity;
 use crate::lifecycle::request::AttachRequest;
-use crate::lifecycle::start::others;
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
@@ -51,6 +53,10 @@ pub struct Run {
     pub volumes: RefCell<Vec<Rc<Volume>>>,
     pub is_detaching: Cell<Option<usize>>,
     pub is_formatting: Cell<bool>,
+    /// Some disk has been served without the cache that it should have had.
+    pub has_missed_cache: Cell<bool>,
+    /// Of each drive's latest attach.
+    watchdogs: Vec<RefCell<Option<Rc<Watchdog>>>>,
     /// A copy of the cache that was made while it was in use.
     live_copy: RefCell<Option<Medium>>,
     pub violation: RefCell<Option<String>>,
@@ -74,6 +80,8 @@ impl Run {
             volumes: RefCell::default(),
             is_detaching: Cell::new(None),
             is_formatting: Cell::new(false),
+            has_missed_cache: Cell::new(false),
+            watchdogs: world.rig.drives.iter().map(|_| RefCell::default()).collect(),
             live_copy: RefCell::default(),
             violation: RefCell::default(),
         })
@@ -93,7 +101,9 @@ impl Run {
 
     /// A cache can also fail for what it has lost in an earlier run.
     pub fn is_sound(&self) -> bool {
-        let has_failed = |volume: &Rc<Volume>| volume.health().has(Fault::CacheFailed);
+        let has_failed = |it: &Rc<Volume>| {
+            it.health().has(Fault::CacheFailed) || it.stats().cache_returns.is_set()
+        };
         self.world.rig.injected_faults() == self.faults_before
             && !self.volumes.borrow().iter().any(has_failed)
     }
@@ -171,6 +181,10 @@ impl Run {
         choice: Option<DirtyChoice>,
         others: Vec<Identity>,
     ) -> Result<()> {
+        // A disk cannot be opened while a write that was given up can land on it.
+        if let Some(watchdog) = self.watchdogs[index].take() {
+            watchdog.settled().await;
+        }
         let (world, drive, mut random) =
             (&self.world, &self.world.rig.drives[index], self.random());
         let (settings, policy) = (world.settings(&mut random), pick(&mut random, &Policy::ALL));
@@ -197,6 +211,7 @@ impl Run {
             exports,
             ..world.rig.request(&self.runtime, drive, settings)
         };
+        self.watchdogs[index].replace(Some(request.watchdog.clone()));
         let attached = local.attach(request, || equip(settings, policy), |_| ()).await;
         let has_failed = world.rig.injected_faults() > self.faults_before.min(faults_before);
         let is_needless = !could_doubt && !has_failed;
@@ -254,12 +269,17 @@ impl Run {
             tally.unverified_starts += u64::from(stats.unverified_bytes.is_set());
             tally.resumed_mounts += u64::from(is_resumed);
         });
+        if rig.has_cache.get() && !volume.has_flash() {
+            self.has_missed_cache.set(true);
+            self.world.count(|tally| tally.uncached_starts += 1);
+        }
         let is_folder_full = rig.folder.contents().is_full;
         drive.note(|it| {
             it.doubts_flushes |=
                 (it.meddled.notes_damaged || it.meddled.notes_lost) && self.faults_before > 0;
-            it.meddled = Meddled { notes_lost: is_folder_full, ..Meddled::default() };
-            (it.may_be_cold, it.all_faults) = (!rig.has_cache.get(), self.faults_before);
+            let cache = rig.has_cache.get() && !volume.has_flash();
+            it.meddled = Meddled { notes_lost: is_folder_full, cache, ..Meddled::default() };
+            (it.may_be_cold, it.all_faults) = (!volume.has_flash(), self.faults_before);
             (it.was_rescanned, it.names) = (false, vec![volume.name().to_owned()]);
             it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
             let has_cache_failed = volume.health().has(Fault::CacheFailed);
@@ -273,111 +293,6 @@ impl Run {
         }
     }
 
-    async fn format(&self, layout: Layout) -> Checked {
-        let (world, rig) = (&self.world, &self.world.rig);
-        let is_forced = world.must_format.get() || self.one_in(3);
-        // Item 3: without the notes, nothing shows a mounted filesystem what a format has cost it.
-        for drive in rig.drives.iter().filter(|it| it.history.borrow().depends_on_cache()) {
-            drive.mounted.take();
-        }
-        world.note_for_all(|it| (it.cache, it.consented) = (true, it.consented || is_forced));
-        self.endanger();
-        self.is_formatting.set(true);
-        let consent = Consent { discard_dirty: is_forced, overwrite_unknown: is_forced };
-        let formatted = rig.format(&self.runtime, layout, consent).await;
-        tracing::info!("a format, forced: {is_forced}: {formatted:?}");
-        self.is_formatting.set(rig.injected_faults() > self.faults_before);
-        world.must_format.set(world.must_format.get() && formatted.is_err());
-        Ok(())
-    }
-
-    /// Each name with the disk that its path leads to. Some disks are missing or not named.
-    fn configuration(&self) -> Vec<Configured> {
-        let mut disks: Vec<Configured> = Vec::new();
-        for drive in &self.world.rig.drives {
-            let is_away = !drive.meddled().replaced && self.meddles(0.15);
-            drive.note(|it| it.may_be_cold |= is_away);
-            if !is_away || self.one_in(2) {
-                let identity = (!is_away).then(|| drive.identity.borrow().clone());
-                let (name, has_kernel_name) =
-                    (drive.path_name.borrow().clone(), self.world.has_kernel_names);
-                disks.push(Configured { name, has_kernel_name, identity, cache_at: None });
-            }
-        }
-        disks
-    }
-
-    /// A disk keeps its name if the cache can know it, and a stable path means what it says.
-    fn check_names(&self, disks: &[Configured]) -> Checked {
-        let (world, drives) = (&self.world, &self.world.rig.drives);
-        for Configured { name, identity, .. } in disks {
-            let Some(drive) = self.drive_of(identity.as_ref()).map(|index| &drives[index]) else {
-                continue;
-            };
-            if *drive.name.borrow() == *name {
-                continue;
-            }
-            let is_known =
-                |it: &Rc<Drive>| !self.has_reason_to_doubt(it) && !it.history.borrow().may_be_cold;
-            if !world.has_kernel_names || drives.iter().all(is_known) {
-                return Err(format!("{name} leads to the disk {}", drive.name.borrow()));
-            }
-            match drives.iter().find(|it| *it.name.borrow() == *name) {
-                Some(other) => other.name.swap(&drive.name),
-                None => drop(drive.name.replace(name.clone())),
-            }
-            world.note_for_all(|it| it.names = true);
-        }
-        Ok(())
-    }
-
-    async fn start(self: &Rc<Self>) -> Result<Option<Rc<Local<()>>>, String> {
-        let (world, rig) = (&self.world, &self.world.rig);
-        let layout = Layout { cache_id: self.random().u64(1..), ..world.layout };
-        let may_format = rig.has_cache.get() && world.may_change_cache();
-        if world.must_format.get() || may_format && self.meddles(0.1) {
-            self.format(layout).await?;
-        }
-        let (choices, mut disks) = (world.choices.take(), self.configuration());
-        let layout = Layout { cache_id: self.random().u64(1..), ..layout };
-        let local = match rig.open(&self.runtime, layout, &mut disks, &choices).await {
-            Ok(local) => local,
-            Err(error) => return self.answer_failed_start(&error).map(|()| None),
-        };
-        self.check_names(&disks)?;
-        let attach = async |nth: usize| {
-            let Some(index) = self.drive_of(disks[nth].identity.as_ref()) else { return Ok(()) };
-            let choice = choices.get(&disks[nth].name).copied();
-            self.attach(&local, index, choice, others(&disks, nth)).await
-        };
-        let attached = local.shared.attach_all(&disks, attach).await;
-        if attached.and(local.report_absent(&[]).await).is_ok() || self.one_in(2) {
-            return Ok(Some(local));
-        }
-        for drive in &rig.drives {
-            let choice = pick(&mut self.random(), &[DirtyChoice::Discard, DirtyChoice::Keep]);
-            world.choices.borrow_mut().insert(drive.name.borrow().clone(), choice);
-        }
-        Ok(self.served.iter().any(|it| it.borrow().is_some()).then_some(local))
-    }
-
-    fn answer_failed_start(&self, error: &anyhow::Error) -> Checked {
-        let (world, drives) = (&self.world, &self.world.rig.drives);
-        tracing::info!("the start failed: {error:#}");
-        let is_rotten = world.rig.cache_faults.damage.get() > 0;
-        if !is_rotten && !drives.iter().any(|drive| self.has_reason_to_doubt(drive)) {
-            return Err(format!("the start failed without cause: {error:#}"));
-        }
-        if error.is::<Refusal>() {
-            world.count(|tally| tally.refusals += 1);
-            let discard = |drive: &Rc<Drive>| (drive.name.borrow().clone(), DirtyChoice::Discard);
-            world.choices.replace(drives.iter().filter(|_| !self.one_in(3)).map(discard).collect());
-        } else if world.rig.injected_faults() == self.faults_before {
-            world.must_format.set(true);
-        }
-        Ok(())
-    }
-
     async fn with_client(
         &self,
         index: usize,
@@ -387,7 +302,9 @@ impl Run {
             return Ok(());
         };
         let (rig, drive) = (self.world.rig.clone(), self.world.rig.drives[index].clone());
-        let work = async |volume, size_bytes| work(Client { volume, size_bytes, drive, rig }).await;
+        let work = async |volume, size_bytes| {
+            work(Client { volume, size_bytes, drive, rig, is_strict: false }).await
+        };
         device.enter(work).await.unwrap_or(Ok(()))
     }
 
@@ -405,16 +322,27 @@ impl Run {
         drive.note(|it| (it.may_be_cold, it.meddled.consented) = (true, discards));
         self.is_detaching.set(Some(index));
         let client = self.client(index, disk);
+        let is_called_off = Cell::new(false);
+        let called_off = async {
+            let patience_ns =
+                pick(&mut self.random(), &[MILLISECOND_NS, SECOND_NS, u64::MAX, u64::MAX]);
+            match patience_ns {
+                u64::MAX => std::future::pending().await,
+                _ => self.runtime.sleep(patience_ns).await,
+            }
+            is_called_off.set(true);
+        };
         let detach = async {
-            let detached = disk.detach(true, discards).await;
+            let leave = Leave { disconnect: true, discard_dirty: discards };
+            let detached = disk.detach(leave, called_off).await.map(drop);
             tracing::info!("a detach, discarding: {discards}: {detached:?}");
-            if is_mounted { Ok(()) } else { detached }
+            if is_mounted || is_called_off.get() && !disk.has_ended() { Ok(()) } else { detached }
         };
         let has_succeeded = client.judge("a detach", false, detach).await?.is_some();
         self.is_detaching.set(None);
         if !disk.has_ended() {
             drive.note(|it| it.meddled.consented = false);
-            return if has_succeeded && !is_mounted {
+            return if has_succeeded && !is_mounted && !is_called_off.get() {
                 Err("a detach left its disk served".to_owned())
             } else {
                 Ok(())
@@ -448,12 +376,20 @@ impl Run {
         self.world.rig.cache.borrow_mut().persist();
         let exports =
             |_: Option<&Identity>| vec![Rc::new(self.device(&name, drive)) as Rc<dyn Export>];
-        let detached = local.detach_absent(&name, exports, true, discards).await;
+        let detached = local
+            .detach_absent(&name, exports, Leave { disconnect: true, discard_dirty: discards })
+            .await
+            .map(drop);
         tracing::info!("a detach of the absent {name}, discarding: {discards}: {detached:?}");
     }
 
     async fn command(self: &Rc<Self>, local: &Rc<Local<()>>) -> Checked {
         let (world, mut random) = (&self.world, self.random());
+        if local.shared.missing_cache().is_some() && random.bool() {
+            self.bring_cache(local).await;
+            self.runtime.sleep(random.u64(..3 * SECOND_NS)).await;
+            return Ok(());
+        }
         let index = random.usize(..self.served.len());
         let Some(Served { disk, .. }) = self.served[index].borrow().clone() else {
             self.endanger();
@@ -544,6 +480,9 @@ impl Run {
         };
         try_join(try_join_all(requests), operator).await?;
         self.read_all().await?;
+        if !self.is_sound() && self.one_in(2) {
+            self.check_progress().await?;
+        }
         if self.one_in(8) {
             self.runtime.sleep(100 * SECOND_NS).await;
             self.steps_left.set(1);

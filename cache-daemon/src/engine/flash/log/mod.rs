@@ -10,11 +10,14 @@
 //! 4. No segment is held twice, in the chain or as a spare.
 //! 5. No readable dirty block is before the cleaned mark, and no dirty block is evicted. Only that
 //!    mark makes a dirty block clean.
-//! 6. Lost <= dirty <= all blocks in the index <= the positions from the tail to the end.
+//! 6. Lost <= troubled <= dirty <= all blocks in the index <= the positions from the tail to the end.
 //! 7. A new block has room, and every new entry is one that recovery can decode.
 //!
 //! A breach does not panic. The log remembers it, and `Flash::change_log` halts the disk. While
 //! recovery restores a log from metadata, which may hold anything, nothing is checked.
+
+mod restore;
+mod rotate;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -23,6 +26,7 @@ use std::rc::Rc;
 use twox_hash::XxHash3_64;
 
 use super::index::{Cached, Index, State};
+use super::troubles::{Trouble, Troubles};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::format::hash::mix;
@@ -75,6 +79,8 @@ pub struct Log {
     id: u64,
     session: u32,
     index: Index,
+    /// Only dirty blocks of the index are in it, and all that are lost.
+    troubles: Troubles,
     /// Oldest first. The last is the head.
     chain: VecDeque<Segment>,
     spares: Vec<u32>,
@@ -103,6 +109,7 @@ impl Log {
             id,
             session: 0,
             index: Index::new(&layout),
+            troubles: Troubles::default(),
             chain: VecDeque::new(),
             spares: Vec::new(),
             open: VecDeque::new(),
@@ -128,6 +135,40 @@ impl Log {
 
     pub fn index(&self) -> &Index {
         &self.index
+    }
+
+    pub fn troubles(&self) -> &Troubles {
+        &self.troubles
+    }
+
+    pub fn begin_round(&mut self) {
+        self.troubles.begin_round();
+    }
+
+    /// Does nothing unless the block is still there and dirty. Returns whether the trouble is news.
+    pub fn set_trouble(&mut self, cached: &Cached, trouble: Option<Trouble>) -> bool {
+        let now = self.index.get(cached.slot).filter(|now| now.position == cached.position);
+        match (now.map(|now| now.state), trouble) {
+            (Some(State::Dirty | State::DirtyHit), Some(trouble)) => {
+                return self.troubles.note(cached.block, cached.sectors, trouble);
+            }
+            (Some(State::Dirty | State::DirtyHit), None) => self.troubles.forget(cached.block),
+            _ => {}
+        }
+        false
+    }
+
+    /// Returns the block's earlier copy.
+    fn insert(&mut self, cached: &Cached) -> Option<Cached> {
+        match cached.state {
+            State::Lost => self.troubles.note_for_good(cached.block, cached.sectors, Trouble::Lost),
+            _ => self.troubles.forget(cached.block),
+        }
+        self.index.insert(cached)
+    }
+
+    fn remove(&mut self, block: u64) -> Option<Cached> {
+        self.index.remove(block).inspect(|_| self.troubles.forget(block))
     }
 
     pub fn chain(&self) -> &VecDeque<Segment> {
@@ -199,7 +240,8 @@ impl Log {
         });
         self.require(is_linked, "the chain leads from the tail to the end");
         let Index { blocks, dirty_blocks, lost_blocks, .. } = self.index;
-        let counts = [lost_blocks, dirty_blocks, blocks, end.saturating_sub(tail)];
+        let counts =
+            [lost_blocks, self.troubles.total(), dirty_blocks, blocks, end.saturating_sub(tail)];
         self.require(counts.is_sorted(), "the index's counts agree");
         let is_covered = dirty_blocks == lost_blocks || self.needs_cleaning();
         self.require(is_covered, "no dirty block is before the cleaned mark");
@@ -251,16 +293,20 @@ impl Log {
     /// The head, after moving on to a spare segment if it was full.
     fn head(&mut self) -> Option<&mut Summary> {
         if !self.head_has_room() {
-            let (log_id, session, number) = (self.id, self.session, self.spares.pop()?);
-            let sequence = self.chain.back().map_or(0, |head| head.sequence + 1);
-            if let Some(sealed) = self.open.back_mut() {
-                sealed.summary.next_session = Some(session);
-            }
-            let segment = Segment { log_id, sequence, session, number };
-            self.add_segment(segment);
-            self.open.push_back(OpenSummary { summary: Summary::new(segment), written_entries: 0 });
+            let number = self.spares.pop()?;
+            self.open_head(number);
         }
         self.open.back_mut().map(|head| &mut head.summary)
+    }
+
+    fn open_head(&mut self, number: u32) {
+        let sequence = self.chain.back().map_or(0, |head| head.sequence + 1);
+        if let Some(sealed) = self.open.back_mut() {
+            sealed.summary.next_session = Some(self.session);
+        }
+        let segment = Segment { log_id: self.id, sequence, session: self.session, number };
+        self.add_segment(segment);
+        self.open.push_back(OpenSummary { summary: Summary::new(segment), written_entries: 0 });
     }
 
     fn add_segment(&mut self, segment: Segment) {
@@ -307,7 +353,7 @@ impl Log {
         } else {
             self.untrusted_blocks += 1;
         }
-        if let Some(replaced) = self.index.insert(&cached) {
+        if let Some(replaced) = self.insert(&cached) {
             self.note_dropped(&replaced);
         }
         self.check();
@@ -365,7 +411,7 @@ impl Log {
         let value = count as u32;
         self.push(Entry { kind: Kind::Drop, block: blocks.start, sectors: Sectors::NONE, value });
         for block in blocks {
-            if let Some(dropped) = self.index.remove(block) {
+            if let Some(dropped) = self.remove(block) {
                 self.note_dropped(&dropped);
             }
         }
@@ -381,7 +427,7 @@ impl Log {
         }
     }
 
-    /// Notes a hit, or a loss.
+    /// Notes a hit.
     pub fn set_state(&mut self, cached: &Cached, state: State) {
         let is_dirty = Cached { state, ..*cached }.is_dirty();
         let is_allowed = (self.index.get(cached.slot))
@@ -451,8 +497,9 @@ impl Log {
             match cached.state {
                 State::Dirty => self.index.set_state(&cached, State::Clean),
                 State::DirtyHit => self.index.set_state(&cached, State::CleanHit),
-                _ => {}
+                _ => continue,
             }
+            self.troubles.forget(cached.block);
         }
         self.raise_marks(Marks { cleaned_position: positions.end, ..self.marks });
         self.touch_marks();
@@ -493,50 +540,5 @@ impl Log {
                     .get(self.index.slots_of(segment.number).start + (position % slots) as u32)
             },
         )
-    }
-}
-
-/// For recovery, which replays each segment's entries in order.
-impl Log {
-    pub fn restore(layout: Layout, id: u64, marks: Marks) -> Self {
-        Self { marks, ..Self::new(layout, id) }
-    }
-
-    pub fn restore_segment(&mut self, segment: Segment) {
-        self.add_segment(segment);
-    }
-
-    /// The block that an entry stands for, if it comes next and is not a drop.
-    pub fn block_of(&self, entry: &Entry) -> Cached {
-        let Entry { kind, block, sectors, value: checksum } = *entry;
-        let position = self.end_position;
-        let state = match kind {
-            Kind::Dirty if position >= self.marks.cleaned_position => State::Dirty,
-            Kind::Lost if position >= self.marks.cleaned_position => State::Lost,
-            _ => State::Clean,
-        };
-        Cached { block, sectors, checksum, state, slot: self.next_slot(), position }
-    }
-
-    pub fn restore_entry(&mut self, entry: &Entry) {
-        let (block, cached) = (entry.block, self.block_of(entry));
-        self.end_position += u64::from(entry.kind != Kind::Drop);
-        match entry.kind {
-            Kind::Drop => {
-                (block..block + u64::from(entry.value)).for_each(|it| _ = self.index.remove(it));
-            }
-            Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
-            Kind::Void | Kind::Lost if !cached.is_dirty() => _ = self.index.remove(block),
-            _ => {
-                self.index.insert(&cached);
-                if cached.is_dirty() {
-                    self.dirty_end_position = self.end_position;
-                }
-            }
-        }
-    }
-
-    pub fn restore_head(&mut self, summary: Summary) {
-        self.open.push_back(OpenSummary { written_entries: summary.entries.len(), summary });
     }
 }
