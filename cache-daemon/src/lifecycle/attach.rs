@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::Local;
 use super::attached::AttachedDisk;
 use super::cache::{CacheFails, Taken};
-use super::cache_return::flash_setup;
+use super::cache_return::{flash_setup, keep_cached};
 use super::change::{self, Change, Sign};
 use super::decision::{AttachPlan, DirtyChoice, LogPlan, Refusal, decide, surviving_shape};
 use super::evidence::{Evidence, Lineage, LogFacts};
@@ -81,7 +81,11 @@ impl<S: Clone + 'static> Local<S> {
         match attached {
             Ok(disk) => {
                 table.transition(&name, Event::Publish(handle(&disk)))?;
-                disk.follow_devices();
+                disk.report_hangs();
+                if self.shared.expects_cache() {
+                    let kept = keep_cached(Rc::downgrade(&disk));
+                    self.runtime.spawn(async move { kept.await.unwrap_or(()) });
+                }
                 Ok(disk)
             }
             Err(error) => {

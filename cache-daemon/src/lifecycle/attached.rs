@@ -10,7 +10,6 @@ use futures_util::future::{Either, select};
 use tokio::sync::Mutex;
 
 use super::Local;
-use super::cache_return::keep_cached;
 use super::change::fingerprint;
 use super::decision::LogPlan;
 use super::export::{Export, Offer};
@@ -100,8 +99,8 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         disk
     }
 
-    /// From its publication on, a hang of the disk shows, and a cache that it lacks is tried again.
-    pub(super) fn follow_devices(self: &Rc<Self>) {
+    /// From its publication on, a hang of the disk shows.
+    pub(super) fn report_hangs(&self) {
         let (name, health) = (self.volume.name().to_owned(), self.volume.health().clone());
         self.watchdog.on_hang(Box::new(move |is_hung| {
             health.set(Fault::DiskHung, is_hung);
@@ -110,10 +109,6 @@ impl<S: Clone + 'static> AttachedDisk<S> {
                 false => tracing::info!("{name}: the disk answers again"),
             }
         }));
-        if self.local.shared.expects_cache() {
-            let disk = Rc::downgrade(self);
-            self.local.runtime.spawn(async move { keep_cached(disk).await.unwrap_or(()) });
-        }
     }
 
     /// Fails the disk's operations once it has hung, so that `work` ends. The disk is never used again.

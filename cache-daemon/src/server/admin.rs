@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
 
+use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::Command;
 use super::opening::Opening;
@@ -35,31 +35,6 @@ use crate::runtime::locked;
 const STOP_POLL: Duration = Duration::from_millis(10);
 /// A worker that is stuck in the kernel must not hold up a change to all.
 const PING_PATIENCE: Duration = Duration::from_secs(1);
-
-/// Whoever has given a command. The default is the daemon itself, which never leaves.
-#[derive(Clone, Default)]
-pub struct Caller(Option<watch::Receiver<()>>);
-
-impl Caller {
-    /// It has gone once the first is dropped.
-    pub fn new() -> (watch::Sender<()>, Self) {
-        let (presence, caller) = watch::channel(());
-        (presence, Self(Some(caller)))
-    }
-
-    pub fn has_gone(&self) -> bool {
-        self.0.as_ref().is_some_and(|caller| caller.has_changed().is_err())
-    }
-
-    async fn waits_for<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let Some(mut caller) = self.0.clone() else { return work.await };
-        tokio::select! {
-            biased;
-            result = work => result,
-            _ = caller.changed() => bail!("the caller has gone"),
-        }
-    }
-}
 
 fn is_at(disk: &Served, path: &Path) -> bool {
     let is_same =

@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::sync::oneshot;
+use tokio::time::sleep;
 
 use super::daemon::Daemon;
 use super::devices::{StartingDisk, patience};
@@ -27,22 +27,6 @@ use crate::units::SECOND_NS;
 
 /// Between tries of a disk that is there and fails. One that is missing gets the shortest.
 const PAUSES_NS: std::ops::Range<u64> = SECOND_NS..30 * SECOND_NS;
-/// How long a command waits for a try that is under way.
-const TURN_PATIENCE: Duration = Duration::from_secs(5);
-
-/// For each configured name, a lock that keeps commands and tries apart. It says whether the disk
-/// has been taken up unasked, and no command has learnt of that.
-pub struct Turns(BTreeMap<String, Arc<Mutex<bool>>>);
-
-impl Turns {
-    pub fn of(config: &Config) -> Self {
-        Self(config.disk.iter().map(|disk| (disk.name.clone(), Arc::default())).collect())
-    }
-
-    pub async fn take(&self, name: &str) -> Option<OwnedMutexGuard<bool>> {
-        timeout(TURN_PATIENCE, self.0.get(name)?.clone().lock_owned()).await.ok()
-    }
-}
 
 /// The end of an attach of the start, which may still be under way.
 type Outcome = BoxFuture<'static, Result<()>>;

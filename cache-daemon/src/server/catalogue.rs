@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::time::{sleep, timeout};
 
-use super::admin::Caller;
+use super::caller::Caller;
 use super::daemon::Daemon;
 use super::mailbox::Command;
 use super::worker::{self, Arrival, Source};

@@ -13,8 +13,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 
-use super::admin::Caller;
 pub use super::admin::Changes;
+use super::caller::Caller;
 use super::daemon::Daemon;
 use crate::config::cluster::Role;
 use crate::config::serve::DiskSpec;

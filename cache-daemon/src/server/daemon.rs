@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 
-use super::arrivals::Turns;
 use super::mailbox::Mailbox;
 use super::tuning::Tuning;
+use super::turns::Turns;
 use super::watch::Watch;
 use crate::config::options::CacheOptions;
 use crate::device::buffer::POOLED_BYTES_PER_THREAD;

@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use super::admin::Caller;
+use super::caller::Caller;
 use crate::cluster::wire::Hello;
 use crate::device::ring_socket::wait_for_bell;
 use crate::engine::settings::{Mode, Settings};

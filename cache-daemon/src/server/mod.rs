@@ -5,6 +5,7 @@
 mod admin;
 mod arrivals;
 mod cache;
+mod caller;
 mod catalogue;
 pub mod control;
 mod daemon;
@@ -16,5 +17,6 @@ mod snapshot;
 mod sockets;
 pub mod start;
 mod tuning;
+mod turns;
 mod watch;
 mod worker;

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
-use super::arrivals::{Turns, attach_all};
+use super::arrivals::attach_all;
 use super::cache::PlannedCache;
 use super::catalogue;
 use super::daemon::Daemon;
@@ -21,6 +21,7 @@ use super::devices::{Devices, excuse, open_ublk_driver};
 use super::mailbox::Command;
 use super::sockets::{BACKLOG, Sockets};
 use super::tuning::Tuning;
+use super::turns::Turns;
 use super::watch::Watch;
 use crate::cluster::member::Member;
 use crate::config::cluster::Role;

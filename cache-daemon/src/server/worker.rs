@@ -12,7 +12,7 @@ use anyhow::Result;
 use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
-use super::admin::Caller;
+use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::{Answer, Command, Mailbox};
 use super::tuning::Subscriber;

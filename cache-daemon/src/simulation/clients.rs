@@ -51,6 +51,7 @@ impl Client {
         let history = self.drive.history.borrow();
         let has_cache_failed = self.rig.cache_faults.total() > history.cache_faults;
         let is_explained = disk_faults() > if is_read { before } else { history.disk_faults }
+            || self.volume.is_given_up()
             || history.doubts_flushes && !is_read
             || has_cache_failed && history.has_written_back
             || has_cache_failed && !is_read && self.rig.folder.contents().errors > 0;

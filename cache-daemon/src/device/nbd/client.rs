@@ -3,11 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use nix::sys::socket::{MsgFlags, send};
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
 use zerocopy::FromBytes;
@@ -15,6 +14,9 @@ use zerocopy::big_endian::{U32, U64};
 
 use super::doubts::{Change, Doubts, server_of};
 use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, NbdExport, Shape, connect};
+use super::request::{
+    Command, DISCONNECT, FAST_ZERO, FLUSH, NO_HOLE, READ, WRITE, WRITE_ZEROES, request, say_goodbye,
+};
 use crate::device::buffer::Buffer;
 use crate::device::calls::{Calls, Unflushed};
 use crate::device::channel::{Channel, Reader, violation};
@@ -25,18 +27,7 @@ use crate::runtime::executor::Runtime;
 use crate::runtime::ring::Ring;
 use crate::units::{KIB, MIB, SECOND_NS};
 
-const REQUEST_MAGIC: u32 = 0x2560_9513;
 const REPLY_MAGIC: u32 = 0x6744_6698;
-
-/// A command's flags and its type, as they follow each other on the wire.
-type Command = u32;
-const READ: Command = 0;
-const WRITE: Command = 1;
-const DISCONNECT: Command = 2;
-const FLUSH: Command = 3;
-const WRITE_ZEROES: Command = 6;
-const NO_HOLE: Command = 1 << 17;
-const FAST_ZERO: Command = 1 << 20;
 
 /// Requests wait this long for a server that has gone. Later ones fail, until it is back.
 const RETURN_PATIENCE_NS: u64 = 10 * SECOND_NS;
@@ -60,21 +51,6 @@ struct Connection {
     /// By cookie.
     unanswered_changes: RefCell<FxHashMap<u64, Change>>,
     server: Option<Pid>,
-}
-
-fn request(command: Command, cookie: u64, bytes: &Range<u64>) -> Vec<u8> {
-    let parts: [&[u8]; 3] = [
-        &[REQUEST_MAGIC, command].map(u32::to_be_bytes).concat(),
-        &[cookie, bytes.start].map(u64::to_be_bytes).concat(),
-        &((bytes.end - bytes.start) as u32).to_be_bytes(),
-    ];
-    parts.concat()
-}
-
-/// For a connection on which nothing has been asked.
-pub(super) fn say_goodbye(socket: &OwnedFd) {
-    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
-    let _ = send(socket.as_raw_fd(), &request(DISCONNECT, 0, &(0..0)), flags);
 }
 
 #[derive(Clone)]

@@ -13,6 +13,7 @@ use anyhow::{Result, anyhow, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
 use twox_hash::XxHash3_64;
 
+use super::request::say_goodbye;
 use super::uri::{NbdUri, Server};
 use crate::device::channel::violation;
 use crate::device::tcp;
@@ -76,7 +77,7 @@ pub struct NbdExport {
 impl Drop for NbdExport {
     fn drop(&mut self) {
         if let Ok(Some(socket)) = self.first_connection.get_mut() {
-            super::client::say_goodbye(socket);
+            say_goodbye(socket);
         }
     }
 }

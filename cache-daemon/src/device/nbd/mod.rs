@@ -3,4 +3,5 @@
 pub mod client;
 mod doubts;
 pub mod export;
+mod request;
 pub mod uri;

@@ -1,6 +1,7 @@
 //! Rebuilds a disk's index from its summaries.
 
 use std::io;
+use std::ops::Range;
 use std::rc::Rc;
 
 use futures_util::{StreamExt, stream};
@@ -202,7 +203,12 @@ impl Recovered {
         let mut lost: Vec<(u64, Sectors)> = Vec::new();
         for cached in self.blocks().filter(|cached| cached.is_dirty()) {
             let data = read_block(cache, &self.log, &cached).await.ok().flatten();
+            // The data may be of another disk, with smaller sectors.
+            let is_whole = |run: Range<usize>| {
+                ((run.start | run.end) as u64).is_multiple_of(disk.sector_bytes())
+            };
             let is_usable = cached.state != State::Lost
+                && cached.sectors.runs().all(is_whole)
                 && Sectors::of(cached.block, &(0..disk.size_bytes())).contains(cached.sectors);
             let Some(data) = data.filter(|_| is_usable).map(Rc::new) else {
                 lost.push((cached.block, cached.sectors));
