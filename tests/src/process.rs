@@ -68,6 +68,17 @@ impl Process {
         if self.is_running() {
             let _ = kill(Pid::from_raw(self.id() as i32), signal);
         }
+        // Its threads go on answering until each has taken the signal.
+        assert!(signal != Signal::SIGSTOP || eventually(|| !self.has_active_threads()));
+    }
+
+    fn has_active_threads(&self) -> bool {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten();
+        let mut states =
+            threads.flatten().flat_map(|it| std::fs::read_to_string(it.path().join("stat")));
+        states.any(|stat| {
+            stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with(['R', 'S']))
+        })
     }
 
     /// Sends a signal, and waits for the end.
