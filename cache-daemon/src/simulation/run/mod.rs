@@ -258,6 +258,13 @@ impl Run {
     fn begin_serving(&self, index: usize, volume: &Volume, is_resumed: bool, mode: Mode) {
         let (rig, drive) = (&self.world.rig, &self.world.rig.drives[index]);
         let (has_dirty_data, stats) = (volume.health().has_dirty_data(), volume.stats());
+        // Item 4: with no note of the killed daemon, this attach's failed flush seems to cost nothing.
+        if drive.meddled().notes_lost && !volume.health().has(Fault::FlushFailed) {
+            let mut medium = drive.medium.borrow_mut();
+            if medium.has_doomed_writes() {
+                medium.persist();
+            }
+        }
         let is_stable = !rig.media().any(|medium| medium.borrow().has_doomed_writes());
         self.excuse_rot(drive);
         if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed, is_stable) {
