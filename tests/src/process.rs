@@ -42,6 +42,11 @@ impl Process {
         matches!(self.child.try_wait(), Ok(None))
     }
 
+    /// What it has printed so far.
+    pub fn stdout(&self) -> String {
+        contents(&self.stdout)
+    }
+
     /// What it has logged so far.
     pub fn stderr(&self) -> String {
         contents(&self.stderr)
