@@ -7,11 +7,14 @@ mod curves;
 mod hung_disk;
 mod kernel_peers;
 mod policies;
+mod programs;
 mod ram;
 mod recovery;
 mod requests;
+mod rounds;
 mod speed;
 mod split;
+mod targets;
 
 use std::path::PathBuf;
 
@@ -43,6 +46,8 @@ pub enum Bench {
         #[arg(long)]
         scale: Option<f64>,
     },
+    /// SQLite, mail, PostgreSQL and more on ext4, beside the disk and the SSD alone. Needs root
+    Programs(programs::Arguments),
     /// How much of a full cache the restart after a kill reads. Needs root, and the cache's space
     Recovery {
         #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u64).range(1..=1024))]
@@ -65,6 +70,7 @@ impl Bench {
             Self::HungDisk => hung_disk::run(),
             Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
             Self::Policies { dir, scale } => policies::run(&dir, scale),
+            Self::Programs(arguments) => programs::run(&arguments),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
             Self::Ram { dir } => ram::run(&dir),
             Self::Speed(arguments) => speed::run(&arguments),

@@ -4,7 +4,6 @@ pub(super) mod fio;
 mod memory;
 mod probe;
 mod replay;
-mod rounds;
 mod servers;
 mod slow_disk;
 mod throughput;

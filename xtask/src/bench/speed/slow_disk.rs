@@ -5,8 +5,8 @@ use support::{FaultyDevice, GIB, Host, Signal};
 
 use super::Setup;
 use super::fio::{self, Target};
-use super::rounds::Rounds;
 use super::servers::{OWN_SOCKET, warm};
+use crate::bench::rounds::Rounds;
 
 const DISK_MS: u32 = 10;
 const HITS: &str = "--rw=randread --bs=4k --size=1m";

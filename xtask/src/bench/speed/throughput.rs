@@ -4,9 +4,9 @@ use anyhow::Result;
 use support::{Daemon, Host, MIB, Process};
 
 use super::fio::{self, Target};
-use super::rounds::Rounds;
 use super::servers::{DATA_MIB, OWN_SOCKET, Peer, data_file, warm};
 use super::{Setup, usage};
+use crate::bench::rounds::Rounds;
 
 const QEMU_DIRECT: &str = "qemu-nbd --cache=none --aio=io_uring";
 /// Request sizes and queue depths.
