@@ -4,6 +4,7 @@ mod binary;
 mod browser;
 mod cgroup;
 pub mod cluster;
+mod commits;
 mod daemon;
 mod faulty;
 pub mod guest;
@@ -26,12 +27,15 @@ use std::time::{Duration, Instant};
 pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, use_binary, workspace_root};
 pub use browser::Browser;
 pub use cgroup::Cgroup;
+pub use commits::{
+    COMMITS_PER_DISCARD, CommitPattern, WriteCost, measure_commits, measure_overwrite,
+};
 pub use daemon::{Daemon, http_get};
 pub use faulty::FaultyDevice;
 pub use hard_disk::{DiskTotals, HardDisk};
 pub use host::{Host, mentions, noise};
 pub use ledger::{Ledger, REQUESTS_PER_ROUND};
-pub use loop_device::LoopDevice;
+pub use loop_device::{LoopDevice, Written};
 pub use mounts::{Mount, NbdDevice};
 pub use nbd::Nbd;
 pub use nix::sys::signal::Signal;

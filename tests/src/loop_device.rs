@@ -12,6 +12,28 @@ pub struct LoopDevice {
     path: PathBuf,
 }
 
+/// What the kernel has counted on a device.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Written {
+    pub bytes: u64,
+    pub flushes: u64,
+}
+
+impl Written {
+    pub fn since(self, before: Self) -> Self {
+        Self { bytes: self.bytes - before.bytes, flushes: self.flushes - before.flushes }
+    }
+}
+
+impl std::iter::Sum for Written {
+    fn sum<I: Iterator<Item = Self>>(devices: I) -> Self {
+        devices.fold(Self::default(), |sum, it| Self {
+            bytes: sum.bytes + it.bytes,
+            flushes: sum.flushes + it.flushes,
+        })
+    }
+}
+
 impl LoopDevice {
     pub fn attach(file: &Path) -> Result<Self> {
         Self::attach_with(file, &[])
@@ -57,6 +79,11 @@ impl LoopDevice {
 
     pub fn read_bytes(&self) -> u64 {
         self.counters()[2] * 512
+    }
+
+    pub fn written(&self) -> Written {
+        let counters = self.counters();
+        Written { bytes: counters[6] * 512, flushes: counters[15] }
     }
 
     fn counters(&self) -> Vec<u64> {

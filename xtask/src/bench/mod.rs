@@ -3,6 +3,7 @@
 mod advice;
 mod cases;
 mod cluster;
+mod commits;
 mod curves;
 mod hung_disk;
 mod kernel_peers;
@@ -29,6 +30,11 @@ pub enum Bench {
     },
     /// A cluster's throughput, its pauses when a node is lost, and its routing at 1,024 nodes
     Cluster { only: Option<cluster::Part> },
+    /// What a flushed write costs the SSD and the disk, and whether writers stall. Needs root
+    Commits {
+        /// All of them if none is named
+        parts: Vec<commits::Part>,
+    },
     /// The error and speed of `analyze`, against exact curves
     Curves {
         /// Holds reference-curves.tsv (trace, cache_bytes, miss_ratio) and each TRACE.csv.zst
@@ -66,6 +72,7 @@ impl Bench {
         match self {
             Self::Advice { dir } => advice::run(&dir),
             Self::Cluster { only } => cluster::run(only),
+            Self::Commits { parts } => commits::run(&parts),
             Self::Curves { dir } => curves::run(&dir),
             Self::HungDisk => hung_disk::run(),
             Self::KernelPeers(arguments) => kernel_peers::run(&arguments),
