@@ -16,8 +16,8 @@ use crate::shell::{announce, output_of, run};
 const KERNEL: &str = "linux-image-6.12-amd64";
 const PACKAGES: &str = "bcache-tools btrfs-progs busybox-static dmsetup nbd-client qemu-system-common \
     qemu-system-data qemu-system-x86 seabios xfsprogs";
-const MODULES: &str = "9p 9pnet_virtio bcache btrfs crc32c_generic dm-cache-smq dm-flakey ext4 loop \
-    nbd scsi_debug sd_mod ublk_drv virtio_blk xfs";
+const MODULES: &str = "9p 9pnet_virtio bcache btrfs crc32c_generic dm-cache-smq dm-flakey \
+    dm-writecache ext4 loop nbd scsi_debug sd_mod ublk_drv virtio_blk xfs";
 
 /// Mounts the scratch folder, and runs what the tests have put there.
 const INIT: &str = "#!/bin/busybox sh

@@ -42,7 +42,7 @@ pub enum Bench {
     },
     /// How long commands take on seven disks, with an eighth hung and with it sound
     HungDisk,
-    /// The cost of traces through ringcache, bcache and dm-cache, in a virtual machine
+    /// The cost of traces and of flushed writes in ringcache and the kernel's caches, in a virtual machine
     KernelPeers(kernel_peers::Arguments),
     /// The cost of automatic admission beside fixed policies, by `replay`
     Policies {

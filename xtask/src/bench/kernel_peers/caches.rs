@@ -26,15 +26,17 @@ pub enum Cache {
     Ringcache { has_ram: bool },
     Bcache,
     DeviceMapper { chunk_kib: u64 },
+    Writecache,
 }
 
 /// LVM's default chunk is 64 KiB. A larger one acts as prefetch, so it is tried too.
-pub const CACHES: [Cache; 5] = [
+pub const CACHES: [Cache; 6] = [
     Cache::Ringcache { has_ram: true },
     Cache::Ringcache { has_ram: false },
     Cache::Bcache,
     Cache::DeviceMapper { chunk_kib: 64 },
     Cache::DeviceMapper { chunk_kib: 256 },
+    Cache::Writecache,
 ];
 
 impl fmt::Display for Cache {
@@ -44,6 +46,7 @@ impl fmt::Display for Cache {
             Self::Ringcache { has_ram: false } => write!(out, "ringcache, no RAM"),
             Self::Bcache => write!(out, "bcache"),
             Self::DeviceMapper { chunk_kib } => write!(out, "dm-cache, {chunk_kib} KiB"),
+            Self::Writecache => write!(out, "dm-writecache"),
         }
     }
 }
@@ -53,8 +56,12 @@ impl Cache {
         matches!(self, Self::Ringcache { .. })
     }
 
+    pub fn has_mode(self, mode: Mode) -> bool {
+        mode == Mode::WriteBack || !matches!(self, Self::Writecache)
+    }
+
     /// One makes [`DEVICE`]. The other leaves the disk complete, and free.
-    pub fn scripts(self, mode: Mode, flash_bytes: u64) -> [String; 2] {
+    pub fn scripts(self, mode: Mode, flash_bytes: u64, sector_bytes: u64) -> [String; 2] {
         let kernel_mode = mode.to_string().replace('-', "");
         match self {
             Self::Ringcache { has_ram } => {
@@ -62,6 +69,7 @@ impl Cache {
             }
             Self::Bcache => bcache(&kernel_mode),
             Self::DeviceMapper { chunk_kib } => dm_cache(&kernel_mode, chunk_kib * KIB / 512),
+            Self::Writecache => dm_writecache(sector_bytes),
         }
     }
 }
@@ -124,4 +132,20 @@ fn dm_cache(mode: &str, chunk_sectors: u64) -> [String; 2] {
         table("cleaner")
     );
     [start, finish]
+}
+
+/// It takes no request that is smaller than its block. The message returns once all is clean.
+fn dm_writecache(block_bytes: u64) -> [String; 2] {
+    let start = format!(
+        "modprobe dm-writecache
+        dmsetup create cached --table \
+            \"0 $(blockdev --getsz /dev/vda) writecache s /dev/vda /dev/vdb {block_bytes} 0\"
+        ln -sfn /dev/mapper/cached {DEVICE}"
+    );
+    let finish =
+        "is_empty() { read -a status <<< $(dmsetup status cached); ((status[4] == status[5])); }
+        dmsetup message cached 0 flush
+        await is_empty
+        dmsetup remove cached";
+    [start, finish.to_owned()]
 }

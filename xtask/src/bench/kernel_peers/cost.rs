@@ -45,25 +45,34 @@ impl Direction {
     }
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct FlashWrites {
+    pub writes: u64,
+    pub bytes: u64,
+}
+
 pub struct Cost {
     reads: Direction,
     writes: Direction,
-    flash_written_bytes: u64,
+    /// As they came, with none merged.
+    pub disk_writes: u64,
+    pub flash: FlashWrites,
 }
 
 impl Cost {
-    pub fn new(disk_requests: &[Request], flash_written_bytes: u64) -> Self {
+    pub fn new(disk_requests: &[Request], flash: FlashWrites) -> Self {
         let (mut reads, mut writes) = (Direction::default(), Direction::default());
         for request in disk_requests {
             if request.is_write { &mut writes } else { &mut reads }.add(&request.bytes);
         }
-        Self { reads, writes, flash_written_bytes }
+        let disk_writes = disk_requests.iter().filter(|request| request.is_write).count() as u64;
+        Self { reads, writes, disk_writes, flash }
     }
 
     /// In write-through mode no cache can save a write, so writes are left out.
     pub fn seconds(&self, mode: Mode) -> f64 {
         let writes = if mode == Mode::WriteBack { self.writes.seconds() } else { 0.0 };
-        let flash = self.flash_written_bytes as f64 / GIB as f64 * FLASH_SECONDS_PER_GIB;
+        let flash = self.flash.bytes as f64 / GIB as f64 * FLASH_SECONDS_PER_GIB;
         self.reads.seconds() + writes + flash
     }
 }
@@ -73,7 +82,7 @@ impl fmt::Display for Cost {
         for (verb, it) in [("read", &self.reads), ("wrote", &self.writes)] {
             write!(out, "{verb} {} MiB with {} seeks, ", it.bytes / MIB, it.seeks)?;
         }
-        write!(out, "wrote {} MiB to flash", self.flash_written_bytes / MIB)
+        write!(out, "wrote {} MiB to flash", self.flash.bytes / MIB)
     }
 }
 

@@ -12,6 +12,8 @@ use crate::bench::requests::{BLOCK_BYTES, Request, read};
 pub struct Prefix {
     pub name: String,
     pub requests: Vec<Request>,
+    /// Whether a flush follows each write.
+    pub flushes_writes: bool,
 }
 
 /// The traces with these names, or all in the folder.
@@ -23,7 +25,7 @@ pub fn read_all(dir: &Path, names: &[String], count: usize) -> Result<Vec<Prefix
         let name = file_name.trim_end_matches(".zst").strip_suffix(".csv").map(str::to_owned);
         if let Some(name) = name.filter(|name| names.is_empty() || names.contains(name)) {
             let requests = read(&path, count).with_context(|| path.display().to_string())?;
-            prefixes.push(Prefix { name, requests });
+            prefixes.push(Prefix { name, requests, flushes_writes: false });
         }
     }
     for name in names {
@@ -46,11 +48,20 @@ impl Prefix {
         end_bytes.next_multiple_of(GIB) + GIB
     }
 
+    /// The largest that a device can have and still take each request.
+    pub fn sector_bytes(&self) -> u64 {
+        let mut edges = self.requests.iter().flat_map(|it| [it.bytes.start, it.bytes.end]);
+        if edges.all(|edge| edge.is_multiple_of(BLOCK_BYTES)) { BLOCK_BYTES } else { 512 }
+    }
+
     pub fn iolog(&self, device: &str) -> String {
         let mut log = format!("fio version 2 iolog\n{device} add\n{device} open\n");
         for Request { is_write, bytes } in &self.requests {
             let op = if *is_write { "write" } else { "read" };
             log += &format!("{device} {op} {} {}\n", bytes.start, bytes.end - bytes.start);
+            if *is_write && self.flushes_writes {
+                log += &format!("{device} datasync 0 0\n");
+            }
         }
         log + device + " close\n"
     }
