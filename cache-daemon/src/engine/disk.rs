@@ -52,7 +52,9 @@ pub struct Disk {
     /// The device, for what a client waits for.
     retrying: Rc<dyn Device>,
     /// Its home tries again, and a change that was made twice could undo another host's.
-    is_remote_copy: bool,
+    pub is_remote_copy: bool,
+    /// It has taken a discard in this run.
+    pub has_discarded: Cell<bool>,
     /// Where reads have failed, which prefetch avoids.
     unreadable: BadPlaces,
     pub runtime: Rc<Runtime>,
@@ -97,6 +99,7 @@ impl Disk {
             device,
             retrying,
             is_remote_copy,
+            has_discarded: Cell::new(false),
             unreadable: BadPlaces::default(),
             acknowledged: Cell::default(),
             last_used_ns: Cell::new(runtime.now_ns()),
@@ -152,7 +155,7 @@ impl Disk {
     }
 
     /// Whether a failed flush may have cost a client's write. One in flight is made again.
-    fn has_changes_at_stake(&self) -> bool {
+    pub fn has_changes_at_stake(&self) -> bool {
         let (acknowledged, flushed) = self.acknowledged.get();
         if self.is_remote_copy { self.has_open_changes() } else { acknowledged > flushed }
     }
@@ -254,6 +257,7 @@ impl Disk {
                     let zeroed = device.zero(bytes.clone(), *how).await;
                     self.health.zeroings[1].fetch_add(1, Relaxed);
                     zeroed?;
+                    self.has_discarded.update(|has| has || *how == Zeroing::Discard);
                 }
             }
             let is_alone = self.flush_failures.get() == flush_failures;

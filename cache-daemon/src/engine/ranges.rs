@@ -1,6 +1,7 @@
 //! Places on a disk, as an operator is told of them.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -32,20 +33,34 @@ pub struct ByteRanges(pub Vec<ByteRange>);
 impl ByteRanges {
     /// `blocks` are in order. At most `most` ranges are kept.
     pub fn of(blocks: impl Iterator<Item = (u64, Sectors)>, most: usize) -> Self {
+        let runs =
+            blocks.flat_map(|(block, it)| it.runs().map(move |run| (block * BLOCK_BYTES, run)));
+        Self::merged(runs.map(|(base, run)| base + run.start as u64..base + run.end as u64), most)
+    }
+
+    /// `parts` are in the order of their starts.
+    fn merged(parts: impl Iterator<Item = Range<u64>>, most: usize) -> Self {
         let mut ranges: Vec<ByteRange> = Vec::new();
-        for (block, run) in blocks.flat_map(|(block, it)| it.runs().map(move |run| (block, run))) {
-            let (offset_bytes, length_bytes) =
-                (block * BLOCK_BYTES + run.start as u64, run.len() as u64);
+        for Range { start, end } in parts {
             let is_full = ranges.len() == most;
             match ranges.last_mut() {
-                Some(last) if last.offset_bytes + last.length_bytes == offset_bytes => {
-                    last.length_bytes += length_bytes;
+                Some(last) if last.offset_bytes + last.length_bytes >= start => {
+                    last.length_bytes = last.length_bytes.max(end - last.offset_bytes);
                 }
                 _ if is_full => break,
-                _ => ranges.push(ByteRange { offset_bytes, length_bytes }),
+                _ => ranges.push(ByteRange { offset_bytes: start, length_bytes: end - start }),
             }
         }
         Self(ranges)
+    }
+
+    /// Adds ranges of whole blocks.
+    pub fn with<'a>(self, blocks: impl Iterator<Item = &'a Range<u64>>, most: usize) -> Self {
+        let own = self.0.into_iter().map(|it| it.offset_bytes..it.offset_bytes + it.length_bytes);
+        let added = blocks.map(|it| it.start * BLOCK_BYTES..it.end * BLOCK_BYTES);
+        let mut parts: Vec<Range<u64>> = own.chain(added).collect();
+        parts.sort_unstable_by_key(|it| it.start);
+        Self::merged(parts.into_iter(), most)
     }
 
     pub fn of_unsorted(blocks: impl Iterator<Item = (u64, Sectors)>, most: usize) -> Self {

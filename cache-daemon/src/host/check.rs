@@ -8,7 +8,6 @@ use serde::Serialize;
 use super::cache_file::CacheFile;
 use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::flash::recovery::Recovered;
-use crate::engine::format::superblock::FORMAT_VERSION;
 use crate::engine::ranges::{ByteRanges, MAX_LISTED_RANGES};
 
 #[derive(Serialize)]
@@ -85,7 +84,7 @@ pub fn check(
     let (size_bytes, segment_bytes) = (layout.size_bytes, layout.segment_bytes());
     let damaged_records = catalog.unreadable_records;
     Ok(CacheReport {
-        format_version: FORMAT_VERSION,
+        format_version: layout.format as u32,
         size_bytes,
         segment_bytes,
         damaged_records,

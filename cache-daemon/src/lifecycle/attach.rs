@@ -263,8 +263,17 @@ impl<S: Clone + 'static> Attach<S> {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
                 let (runtime, time_ns) =
                     (&self.local.runtime, self.local.shared.rules.comparison_ns);
-                let examined =
-                    change::examine(device, runtime, record, log, may_have_grown, time_ns);
+                let may_follow_power_cut = survivors.is_empty()
+                    && last_use.open_in_boot != Some(self.local.shared.folder.boot());
+                let examined = change::examine(
+                    device,
+                    runtime,
+                    record,
+                    log,
+                    may_have_grown,
+                    may_follow_power_cut,
+                    time_ns,
+                );
                 // Either may be the newer one then, and a survivor cannot be verified.
                 let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
                 match (examined.await.map_err(disk_fails)?, by_note) {
@@ -392,6 +401,7 @@ impl<S: Clone + 'static> Attach<S> {
                 identity: identity.text.clone(),
                 disk_bytes: device.size_bytes(),
                 may_be_dirty: log.is_some() && old.may_be_dirty,
+                may_be_stale: log.is_some_and(Recovered::may_be_stale),
                 stamp: Some(log.map_or(device.stamp(), |log| log.stamp_of(&**device))),
                 generation,
                 noted_id: noted.map_or(0, |noted| noted.id),

@@ -12,7 +12,7 @@ use super::markers::{CacheLabel, Notes};
 use crate::device::Device;
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::catalog::{Catalog, CatalogEntry};
-use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
+use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
 use crate::engine::format::pool::Pool;
 use crate::engine::format::record::Record;
 use crate::engine::format::superblock;
@@ -84,10 +84,12 @@ fn available_segments(layout: &Layout, idle: &[CatalogEntry]) -> u32 {
 }
 
 impl SharedCache {
+    /// A cache in an older format than `format` is migrated.
     pub async fn open(
         device: &dyn Device,
         mut catalog: Catalog,
         label: CacheLabel,
+        format: Format,
     ) -> Result<Self> {
         let path = &label.path;
         ensure!(
@@ -98,6 +100,19 @@ impl SharedCache {
             ))
         );
         catalog.record_damage(device).await.map_err(|error| cache_fails(path, &error))?;
+        if catalog.layout.format < format {
+            match superblock::migrate(device, &catalog.layout).await {
+                Ok(layout) => {
+                    tracing::info!(
+                        "{path} now has cache format 2, which version 0.1.0 does not open"
+                    );
+                    catalog.layout = layout;
+                }
+                Err(error) => tracing::warn!(
+                    "{path} stays in the slower cache format 1, as its superblock cannot be written: {error}"
+                ),
+            }
+        }
         let (layout, pool) = (catalog.layout, Arc::new(Pool::new(catalog.free_segments())));
         let label = CacheLabel { cache_id: Some(layout.cache_id), ..label };
         let is_unused = AtomicBool::new(catalog.entries.iter().all(|it| it.record.is_free()));

@@ -78,13 +78,15 @@ pub(super) fn compare(then: Option<Stamp>, now: Stamp) -> Change {
 }
 
 /// Leaves the log's clean blocks unverified, unless they are shown to be current. A disk that
-/// `may_have_grown` still has clients, who know only its old size.
+/// `may_have_grown` still has clients, who know only its old size. After a start that
+/// `may_follow_power_cut`, a clean block that differs may only have lost its drop.
 pub(super) async fn examine(
     disk: &Rc<dyn Device>,
     runtime: &Rc<Runtime>,
     record: &Record,
     log: Option<&mut Recovered>,
     may_have_grown: bool,
+    may_follow_power_cut: bool,
     comparison_ns: u64,
 ) -> io::Result<Change> {
     let has_grown = may_have_grown && disk.size_bytes() > record.disk_bytes;
@@ -118,6 +120,10 @@ pub(super) async fn examine(
     let likeliest = fingerprint_offsets(record.disk_bytes)
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
     let deadline_ns = runtime.now_ns() + comparison_ns;
-    let agrees = log.start_verifying(&**disk, likeliest, || runtime.now_ns() < deadline_ns).await;
+    let was_writing_through = record.stamp.is_none() && log.dirty_bytes() == 0;
+    let may_be_stale = record.may_be_stale || may_follow_power_cut && was_writing_through;
+    let agrees = log
+        .start_verifying(&**disk, may_be_stale, likeliest, || runtime.now_ns() < deadline_ns)
+        .await;
     Ok(if agrees { Change::Unknown } else { Change::Found(Sign::Blocks) })
 }

@@ -7,9 +7,9 @@ use anyhow::{Result, bail, ensure};
 use super::cache::{Unusable, cache_fails, dirty_bytes};
 use crate::device::Device;
 use crate::engine::format::catalog::Catalog;
-use crate::engine::format::layout::Layout;
+use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::record::Record;
-use crate::engine::format::superblock::{self, Contents, FORMAT_VERSION};
+use crate::engine::format::superblock::{self, Contents};
 use crate::units::format_size;
 
 /// What the operator allows to be destroyed.
@@ -49,9 +49,13 @@ impl Survey {
         let path = &self.path;
         let layout = match self.contents {
             Contents::Cache(layout) => layout,
+            Contents::OtherVersion(version) if version == Format::NEWEST as u32 => bail!(
+                "{path} has cache format {version} with a feature that this ringcache does not \
+                 know; use the version that wrote it"
+            ),
             Contents::OtherVersion(version) => bail!(
-                "{path} has cache format {version}, and this ringcache knows format \
-                 {FORMAT_VERSION}; use the version that wrote it"
+                "{path} has cache format {version}, and this ringcache knows formats 1 and 2; use \
+                 the version that wrote it"
             ),
             Contents::Damaged => bail!(Unusable(format!(
                 "{path} has been a cache, but its superblock is damaged or overwritten; if it is \

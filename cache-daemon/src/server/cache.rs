@@ -11,7 +11,7 @@ use super::daemon::Daemon;
 use crate::config::memory;
 use crate::config::serve::Config;
 use crate::device::failure::unanswered;
-use crate::engine::format::layout::Layout;
+use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::record::Record;
 use crate::host::cache_file::{CacheFile, hash_of, place_of, plan_layout};
 use crate::host::disk::OpenDisk;
@@ -165,8 +165,9 @@ impl PlannedCache {
             );
         }
         let label = cache.label();
-        let shared =
-            cache.run(async |device, _| SharedCache::open(device, catalog, label).await)?;
+        let shared = cache.run(async |device, _| {
+            SharedCache::open(device, catalog, label, Format::NEWEST).await
+        })?;
         Ok((cache.file, shared))
     }
 }

@@ -34,11 +34,20 @@ struct Write {
     /// It was acknowledged, so what ended before it began is gone.
     is_certain: bool,
     is_durable: bool,
+    /// When it became durable, while the cache may not have marked it so.
+    unmarked_ns: Option<u64>,
 }
 
 impl Write {
     fn settled(value: Value, now: Tick) -> Self {
-        Self { value, started: now, ended: now, is_certain: true, is_durable: true }
+        Self {
+            value,
+            started: now,
+            ended: now,
+            is_certain: true,
+            is_durable: true,
+            unmarked_ns: None,
+        }
     }
 }
 
@@ -102,22 +111,51 @@ impl Checker {
     pub fn start_write(&mut self, bytes: &Range<u64>, is_zeroes: bool) -> Tick {
         let started = self.tick();
         let value = if is_zeroes { 0 } else { started };
-        let write =
-            Write { value, started, ended: Tick::MAX, is_certain: false, is_durable: false };
+        let write = Write {
+            value,
+            started,
+            ended: Tick::MAX,
+            is_certain: false,
+            is_durable: false,
+            unmarked_ns: None,
+        };
         self.writes(bytes).iter_mut().for_each(|writes| writes.push(write));
         started
     }
 
-    pub fn end_write(&mut self, bytes: &Range<u64>, started: Tick, is_certain: bool, fua: bool) {
+    /// `fua_ns` is the time, for a write with FUA.
+    pub fn end_write(
+        &mut self,
+        bytes: &Range<u64>,
+        started: Tick,
+        is_certain: bool,
+        fua_ns: Option<u64>,
+    ) {
         let ended = self.tick();
         for write in self.writes(bytes).iter_mut().flatten().filter(|it| it.started == started) {
-            *write = Write { ended, is_certain, is_durable: is_certain && fua, ..*write };
+            let is_durable = is_certain && fua_ns.is_some();
+            *write = Write { ended, is_certain, is_durable, unmarked_ns: fua_ns, ..*write };
         }
     }
 
-    pub fn flushed(&mut self, started: Tick) {
-        for write in self.sectors.iter_mut().flatten().filter(|it| it.ended < started) {
-            write.is_durable = write.is_certain;
+    pub fn flushed(&mut self, started: Tick, now_ns: u64) {
+        let is_news = |it: &&mut Write| it.ended < started && it.is_certain && !it.is_durable;
+        for write in self.sectors.iter_mut().flatten().filter(is_news) {
+            (write.is_durable, write.unmarked_ns) = (true, Some(now_ns));
+        }
+    }
+
+    /// What became durable before this time is marked. The rest stays as it is in later runs.
+    pub fn mark_before(&mut self, time_ns: u64) {
+        for write in self.sectors.iter_mut().flatten() {
+            write.unmarked_ns = write.unmarked_ns.filter(|&it| it >= time_ns).map(|_| u64::MAX - 1);
+        }
+    }
+
+    /// Rot makes what is not marked look like a write that never finished.
+    pub fn doubt_unmarked(&mut self) {
+        for write in self.sectors.iter_mut().flatten().filter(|it| it.unmarked_ns.is_some()) {
+            write.is_durable = false;
         }
     }
 
@@ -155,7 +193,7 @@ impl Checker {
                 write.is_certain &= write.is_durable || !loses_unflushed;
                 write.ended = write.ended.min(now);
             }
-            let durable = writes.iter().filter(|write| write.is_durable);
+            let durable = writes.iter().filter(|it| it.is_durable && it.unmarked_ns.is_none());
             let gone_before = durable.map(|write| write.started).max().unwrap_or(0);
             writes.retain(|write| write.ended >= gone_before);
         }
@@ -179,7 +217,7 @@ mod tests {
 
     fn write(checker: &mut Checker, fua: bool) -> Value {
         let value = checker.start_write(&(0..512), false);
-        checker.end_write(&(0..512), value, true, fua);
+        checker.end_write(&(0..512), value, true, fua.then_some(0));
         value
     }
 
@@ -192,6 +230,19 @@ mod tests {
         checker.restart();
         assert!(!accepts(&mut checker, 1) && accepts(&mut checker, durable));
         assert!(!accepts(&mut checker, unflushed));
+    }
+
+    #[test]
+    fn rot_excuses_only_a_flush_that_is_not_marked() {
+        for (marked_before_ns, is_excused) in [(0, true), (1, false)] {
+            let mut checker = Checker::new(0, 1);
+            write(&mut checker, true);
+            checker.mark_before(marked_before_ns);
+            checker.crash(true);
+            checker.doubt_unmarked();
+            checker.crash(true);
+            assert_eq!(accepts(&mut checker, 1), is_excused);
+        }
     }
 
     #[test]

@@ -62,6 +62,10 @@ impl Client {
         }
     }
 
+    fn now_ns(&self) -> u64 {
+        self.volume.runtime().now_ns()
+    }
+
     fn some_bytes(&self, random: &mut Rng) -> Range<u64> {
         let unit = if random.bool() { BLOCK_BYTES } else { self.volume.sector_bytes() };
         let size_bytes = self.size_bytes;
@@ -111,7 +115,8 @@ impl Client {
         let done = self
             .judge("a write", false, self.volume.submit(Request::Write { payload, fua }))
             .await?;
-        self.drive.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua);
+        let fua_ns = fua.then(|| self.now_ns());
+        self.drive.checker.borrow_mut().end_write(&bytes, started, done.is_some(), fua_ns);
         Ok(())
     }
 
@@ -124,7 +129,7 @@ impl Client {
             &bytes,
             started,
             done.is_some() && is_binding,
-            fua,
+            fua.then(|| self.now_ns()),
         );
         Ok(())
     }
@@ -136,7 +141,7 @@ impl Client {
     ) -> Checked {
         let started = self.drive.checker.borrow_mut().tick();
         if self.judge(what, false, work).await?.is_some() {
-            self.drive.checker.borrow_mut().flushed(started);
+            self.drive.checker.borrow_mut().flushed(started, self.now_ns());
         }
         Ok(())
     }
@@ -147,7 +152,7 @@ impl Client {
 
     /// Long enough to go past the log in write-back mode.
     async fn stream(&self, random: &mut Rng) -> Checked {
-        let (step, fua) = (random.u64(16..64) * 4 * KIB, random.u8(..8) == 0);
+        let (step, fua) = (random.u64(16..96) * 4 * KIB, random.u8(..8) == 0);
         let first = random.u64(..self.size_bytes - MIB) / 8 / BLOCK_BYTES * BLOCK_BYTES;
         for start in (first..self.size_bytes).step_by(step as usize) {
             self.write(start..self.size_bytes.min(start + step), fua).await?;

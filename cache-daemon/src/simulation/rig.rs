@@ -69,6 +69,14 @@ impl Rig {
         [&self.cache].into_iter().chain(self.drives.iter().map(|drive| &drive.medium))
     }
 
+    /// By the version in either copy of the superblock.
+    pub fn is_in_format_1(&self) -> bool {
+        let cache = &self.cache.borrow().visible;
+        [0, cache.len() - 4096]
+            .iter()
+            .any(|&at| cache[at + 8..at + 28] == *b"ringcache format\x01\0\0\0")
+    }
+
     pub fn injected_faults(&self) -> u64 {
         let on_devices: u64 = self.media().map(|medium| medium.borrow().injected.total()).sum();
         on_devices + self.folder.contents().errors
@@ -146,7 +154,8 @@ impl Rig {
                 survey.catalog(device).await?
             }
         };
-        local.adopt_cache(SharedCache::open(device, catalog, label).await?, disks).await
+        let cache = SharedCache::open(device, catalog, label, layout.format).await?;
+        local.adopt_cache(cache, disks).await
     }
 
     /// A daemon with its cache, if it is to have one, and no disk yet.

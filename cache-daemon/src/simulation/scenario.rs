@@ -8,6 +8,7 @@ use super::clients::Checked;
 use super::run::Run;
 use super::world::{Tally, World};
 use crate::device::simulated::MAX_DELAY;
+use crate::engine::format::layout::Format;
 use crate::engine::health::Fault;
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::SECOND_NS;
@@ -104,10 +105,13 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
         (false, false) => tally.kills += 1,
     });
     rig.media().for_each(|medium| medium.borrow_mut().is_dead = false);
+    for drive in &rig.drives {
+        run.note_marks(drive);
+        run.excuse_rot(drive);
+    }
     if is_power_cut {
         rig.cut_power();
     }
-    rig.drives.iter().filter(|_| !is_power_cut).for_each(|drive| run.excuse_rot(drive));
     Ok(())
 }
 
@@ -115,8 +119,10 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
 pub fn simulate(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let mut random = Rng::with_seed(seed);
     let world = Rc::new(World::new(&mut random, *tally));
+    let runs_in_format_1 = if random.u8(..4) == 0 { random.u32(1..RUNS / 3) } else { 0 };
     for run in 0..RUNS {
         tracing::info!("run {run}");
+        world.format.set(if run < runs_in_format_1 { Format::One } else { Format::NEWEST });
         live_and_die(&world, &mut random).and_then(|()| world.meddle(&mut random)).map_err(
             |error| {
                 let faults: Vec<_> =

@@ -40,6 +40,7 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
         it.progress_checks,
     ];
     let trust = [
+        it.migrations,
         it.refusals,
         it.choices,
         it.detaches,

@@ -9,7 +9,7 @@ use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::state_folder::Files;
 use crate::device::simulated::{BadSectors, Faults, Medium, Spell, Traces};
-use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
+use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
 use crate::engine::settings::{Mode, Settings};
 use crate::lifecycle::start::Choices;
 use crate::policy::ram::{RamPolicy, SizeFilter};
@@ -25,6 +25,7 @@ pub struct Tally {
     pub dirty_starts: u64,
     pub unverified_starts: u64,
     pub meddlings: u64,
+    pub migrations: u64,
     pub refusals: u64,
     pub choices: u64,
     pub detaches: u64,
@@ -56,6 +57,8 @@ pub struct Shelf {
 pub struct World {
     pub rig: Rc<Rig>,
     pub layout: Layout,
+    /// What this run formats, and migrates to.
+    pub format: Cell<Format>,
     pub writes_back: bool,
     /// The chance that a device has a passing fault in a run.
     spell_chance: f64,
@@ -167,6 +170,7 @@ impl World {
         Self {
             rig: Rc::new(rig),
             layout,
+            format: Cell::new(layout.format),
             spell_chance: pick(random, &[0.0, 0.0, 0.0, 0.3]),
             writes_back: random.u8(..3) > 0,
             has_kernel_names: random.bool(),

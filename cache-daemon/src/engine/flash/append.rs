@@ -1,6 +1,7 @@
 //! Adds blocks to the log. Dirty data waits for room; admissions give way.
 
 use std::io;
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::Flash;
@@ -34,7 +35,7 @@ impl Flash {
 
     /// False too while data that the disk refuses takes most of the room for dirty data.
     pub fn takes_dirty_data(&self) -> bool {
-        self.has_log() && !self.cleaner.is_clogged(self)
+        self.has_log() && !self.cleaner.limit.is_clogged(self)
     }
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
@@ -45,7 +46,22 @@ impl Flash {
     /// Room that only the disk can make, by taking dirty data.
     fn room_depends_on_disk(&self) -> bool {
         let log = self.log.borrow();
-        !log.has_room(Purpose::Request) && !log.tail_is_clean()
+        !log.has_room(Purpose::Request) && !log.tail_is_clean() && !self.mover.can_free_tail(self)
+    }
+
+    /// A segment is to be evicted, and only the disk can free the oldest.
+    pub(super) fn tail_holds_up_log(&self) -> bool {
+        let log = self.log.borrow();
+        self.reclaimer.needs_segment(self)
+            && log.chain().len() > 1
+            && !self.has_failed()
+            && !self.mover.can_free_tail(self)
+    }
+
+    /// Keeps what the log copies within itself from piling up in memory.
+    pub(super) async fn wait_for_writer(&self) {
+        let has_caught_up = || self.has_failed() || self.log.borrow().runs().len() < MAX_RUNS / 4;
+        self.progressed.wait_until(has_caught_up).await;
     }
 
     pub fn can_fill(&self) -> bool {
@@ -135,8 +151,7 @@ impl Flash {
             {
                 self.fail(&io::Error::other("other disks hold all of its segments"));
             }
-            let needs_disk =
-                || self.room_depends_on_disk() || self.cleaner.is_over_dirty_allowance(self);
+            let needs_disk = || self.room_depends_on_disk() || self.cleaner.limit.is_reached(self);
             let stuck = || {
                 (self.cleaner.has_stalled_since(hopeless_ns) || self.keeps_dirty_data())
                     && needs_disk()
@@ -150,23 +165,42 @@ impl Flash {
         Ok(!self.has_failed())
     }
 
-    /// Returns false if the cache has failed. The block is safe from a crash only after `commit`.
-    pub async fn add_dirty(&self, block: u64, sectors: Sectors, data: &[u8]) -> io::Result<bool> {
+    /// Slows a write down as the dirty data nears its limit.
+    pub async fn pace(&self, blocks: Range<u64>) {
+        let new_blocks = || blocks.filter(|&block| !self.is_dirty(block)).count() as u64;
+        if let Some(turn_ns) = self.cleaner.limit.reserve_turn(self, new_blocks) {
+            self.disk.runtime.sleep_until(turn_ns).await;
+        }
+    }
+
+    /// Returns false if the cache has failed. What `replaces_dirty_data` is not held to the limit.
+    pub(super) async fn wait_for_dirty_room(
+        &self,
+        replaces_dirty_data: impl Fn() -> bool,
+    ) -> io::Result<bool> {
         let ready = || {
             self.has_room(Purpose::Request)
-                && (!self.cleaner.is_over_dirty_allowance(self) || self.is_dirty(block))
+                && (!self.cleaner.limit.is_reached(self) || replaces_dirty_data())
         };
         loop {
             if !self.wait_for_room(ready).await? {
                 return Ok(false);
             }
             if self.may_be_dirty.get() {
-                self.append(block, sectors, State::Dirty, data);
-                self.cleaner.note_dirtied(self.now_ns());
                 return Ok(true);
             }
             let marked = self.update_record(|record| record.may_be_dirty = true).await;
             self.may_be_dirty.set(marked.is_ok());
         }
+    }
+
+    /// Returns false if the cache has failed. The block is safe from a crash only after `commit`.
+    pub async fn add_dirty(&self, block: u64, sectors: Sectors, data: &[u8]) -> io::Result<bool> {
+        let has_room = self.wait_for_dirty_room(|| self.is_dirty(block)).await?;
+        if has_room {
+            self.append(block, sectors, State::Dirty, data);
+            self.cleaner.note_dirtied(self.now_ns());
+        }
+        Ok(has_room)
     }
 }

@@ -26,6 +26,7 @@ const MIN_UNSECURED_BLOCKS: u64 = 2048;
 const MAX_UNSECURED_NS: u64 = 5 * SECOND_NS;
 /// The disk's stamp goes on record once it has not been written for this long.
 const QUIET_NS: u64 = 5 * SECOND_NS;
+const STREAM_PAUSE_NS: u64 = 100 * MILLISECOND_NS;
 
 /// Writes to the disk, by clients and by the cleaner.
 #[derive(Default)]
@@ -76,7 +77,7 @@ impl Flash {
 
     pub(super) async fn run_dirty_checkpoints(&self) {
         let unsecured = || {
-            let secured_position = self.writer.durable().durable_position;
+            let secured_position = self.writer.flushed().durable_position;
             self.log.borrow().dirty_end_position().saturating_sub(secured_position)
         };
         let flag_is_stale = || {
@@ -123,8 +124,9 @@ impl Flash {
             if !is_quiet() {
                 continue;
             }
-            // Writes in the page cache reach the kernel's counters only later.
-            if self.disk.flush().await.is_err() {
+            // Writes in the page cache reach the kernel's counters only later, and a stamp vouches
+            // for the drops before it.
+            if self.disk.flush().await.is_err() || self.writer.sync(self).await.is_err() {
                 self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await;
             } else if is_quiet() {
                 activity.stamped.set(true);
@@ -134,10 +136,26 @@ impl Flash {
         }
     }
 
+    /// Flushes what a stream has left on the disk once it pauses, so that no later flush waits for it.
+    pub(super) async fn run_stream_flushes(&self) {
+        let is_owed =
+            || self.settings.get().mode == Mode::WriteBack && self.disk.has_changes_at_stake();
+        while self.wait_for(is_owed).await {
+            let last_ended_ns = self.activity.last_ended_ns.get();
+            if self.wait_until(last_ended_ns + STREAM_PAUSE_NS, || false).await
+                && self.activity.last_ended_ns.get() == last_ended_ns
+                && self.disk.flush().await.is_err()
+            {
+                self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await;
+            }
+        }
+    }
+
     /// Lets a stamp that is on record vouch for the clean data, now that it is verified.
     pub(super) async fn renew_stamp(&self) {
         let is_quiet = || self.activity.stamped.get() && self.activity.in_flight.get() == 0;
         let renew = |record: &mut Record| {
+            record.may_be_stale = false;
             if let Some(stamp) = record.stamp.as_mut().filter(|_| is_quiet()) {
                 *stamp = self.stamp();
             }

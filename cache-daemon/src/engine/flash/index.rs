@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
+use crate::engine::format::entry::BLOCK_BITS;
 use crate::engine::format::hash::mix;
 use crate::engine::format::layout::Layout;
-use crate::engine::format::summary::BLOCK_BITS;
 use crate::engine::sectors::Sectors;
 
 pub const BYTES_PER_SLOT: u64 = size_of::<Slot>() as u64 + 2;
@@ -101,6 +101,7 @@ impl Slot {
 #[derive(Clone, Default)]
 struct SegmentSlots {
     first_position: u64,
+    dirty_blocks: u64,
     slots: Box<[Slot]>,
 }
 
@@ -129,11 +130,15 @@ impl Index {
 
     pub fn add_segment(&mut self, number: u32, first_position: u64) {
         let slots = vec![Slot::default(); 1 << self.slot_bits].into_boxed_slice();
-        self.segments[number as usize] = SegmentSlots { first_position, slots };
+        self.segments[number as usize] = SegmentSlots { first_position, dirty_blocks: 0, slots };
     }
 
     pub fn has_segment(&self, number: u32) -> bool {
         !self.segments[number as usize].slots.is_empty()
+    }
+
+    pub fn dirty_blocks_in(&self, number: u32) -> u64 {
+        self.segments[number as usize].dirty_blocks
     }
 
     pub fn remove_segment(&mut self, number: u32) {
@@ -265,6 +270,8 @@ impl Index {
         let only_if = |condition: bool| if condition { step } else { 0 };
         self.blocks = self.blocks.wrapping_add_signed(step);
         self.dirty_blocks = self.dirty_blocks.wrapping_add_signed(only_if(cached.is_dirty()));
+        let in_segment = &mut self.segments[(cached.slot >> self.slot_bits) as usize].dirty_blocks;
+        *in_segment = in_segment.wrapping_add_signed(only_if(cached.is_dirty()));
         self.lost_blocks =
             self.lost_blocks.wrapping_add_signed(only_if(cached.state == State::Lost));
     }

@@ -7,6 +7,8 @@ mod durability;
 mod fetch;
 pub mod index;
 mod log;
+mod mover;
+mod narrowing;
 mod overwrite;
 mod reclaimer;
 pub mod recovery;
@@ -18,6 +20,8 @@ mod tests;
 mod troubles;
 mod verifier;
 mod writer;
+mod zero_ranges;
+mod zeroes;
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -29,8 +33,10 @@ use tokio::sync::Mutex;
 
 use self::checkpoint::DiskActivity;
 use self::cleaner::Cleaner;
+use self::durability::OwedMarks;
 use self::index::{Cached, State};
 use self::log::Log;
+use self::mover::Mover;
 use self::reclaimer::Reclaimer;
 use self::suspects::Suspects;
 use self::troubles::Trouble;
@@ -52,10 +58,14 @@ use crate::units::BLOCK_BYTES;
 const _: () = assert!(MIN_LOG_SEGMENTS == crate::policy::split::LEAST_SEGMENTS);
 
 /// The memory that a disk's admissions, log writes and cleaning hold at most.
-pub const WORKING_BYTES: u64 = append::WORKING_BYTES + cleaner::WORKING_BYTES;
+pub const WORKING_BYTES: u64 =
+    append::WORKING_BYTES + cleaner::WORKING_BYTES + zeroes::WORKING_BYTES;
 
 /// With more troubled blocks than this, their list follows only after each pass of the cleaner.
 const PROMPTLY_LISTED_BLOCKS: u64 = 4096;
+
+/// A log gives up no segment that would leave more of it dirty than this, or than its limit.
+const CROWDED_PERCENT: u8 = 60;
 
 /// What must be known about a log whose cache device could not record it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +104,11 @@ pub struct Flash {
     log: RefCell<Log>,
     settings: Cell<Settings>,
     writer: Writer,
+    owed_marks: OwedMarks,
     cleaner: Cleaner,
+    /// Held while the log's zeroes go to the disk.
+    zeroing: Mutex<()>,
+    mover: Mover,
     reclaimer: Reclaimer,
     verifier: Verifier,
     activity: DiskActivity,
@@ -113,12 +127,21 @@ pub struct Flash {
 
 impl Flash {
     pub fn apply(&self, settings: Settings) {
-        self.settings.set(settings);
+        self.cleaner.limit.ease(self, || self.settings.set(settings));
         self.notify_all();
     }
 
     fn quota_segments(&self) -> u32 {
         self.settings.get().quota_segments.max(MIN_LOG_SEGMENTS)
+    }
+
+    /// The quota, or more while a log that is over it still has too much dirty data to shrink.
+    fn log_segments(&self) -> u32 {
+        let log = self.log.borrow();
+        let percent = self.settings.get().dirty_percent.max(CROWDED_PERCENT);
+        let needed_slots = log.dirty_slots() * 100 / u64::from(percent);
+        let needed = needed_slots.div_ceil(self.layout.segment_slots.into());
+        self.quota_segments().max(needed.min(log.held_segments().into()) as u32)
     }
 
     pub fn quota_blocks(&self) -> u64 {
@@ -185,13 +208,13 @@ impl Flash {
             return;
         }
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
-        self.disk.health.set_dirty_data(log.index().dirty_blocks > 0);
-        if log.troubles().version != self.listed_version.get() {
+        self.disk.health.set_dirty_data(log.dirty_slots() > 0);
+        if log.troubles_version() != self.listed_version.get() {
             self.publish_troubles(log.troubles().total() <= PROMPTLY_LISTED_BLOCKS);
         }
         stats.cached_bytes.set(log.index().blocks * BLOCK_BYTES);
         stats.unverified_bytes.set(self.verifier.blocks().min(log.index().blocks) * BLOCK_BYTES);
-        stats.dirty_bytes.set(log.index().dirty_blocks * BLOCK_BYTES);
+        stats.dirty_bytes.set(log.dirty_slots() * BLOCK_BYTES);
         stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
         stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
     }
@@ -199,16 +222,19 @@ impl Flash {
     fn publish_troubles(&self, lists_them: bool) {
         let (log, Disk { stats, health, .. }) = (self.log.borrow(), &*self.disk);
         let troubles = log.troubles();
-        if lists_them && self.listed_version.replace(troubles.version) != troubles.version {
-            *locked(&health.troubled) = troubles.ranges();
+        let version = log.troubles_version();
+        if lists_them && self.listed_version.replace(version) != version {
+            *locked(&health.troubled) = log.troubled_ranges();
         }
         for (trouble, fault, bytes) in [
             (Trouble::Lost, Fault::DataLost, &stats.lost_bytes),
             (Trouble::Unreadable, Fault::DataUnreadable, &stats.unreadable_bytes),
             (Trouble::Unwritable, Fault::DataUnwritable, &stats.unwritable_bytes),
         ] {
-            bytes.set(troubles.count(trouble) * BLOCK_BYTES);
-            health.set(fault, troubles.count(trouble) > 0);
+            let zeroes =
+                if trouble == Trouble::Unwritable { log.zeroes().refused_blocks } else { 0 };
+            bytes.set((troubles.count(trouble) + zeroes) * BLOCK_BYTES);
+            health.set(fault, troubles.count(trouble) + zeroes > 0);
         }
     }
 
@@ -238,7 +264,7 @@ impl Flash {
 
     /// A read-only disk's dirty data is served, and waits until the disk is writable again.
     fn keeps_dirty_data(&self) -> bool {
-        self.disk.device.is_read_only() && self.log.borrow().index().dirty_blocks > 0
+        self.disk.device.is_read_only() && self.log.borrow().dirty_slots() > 0
     }
 
     pub fn is_dirty(&self, block: u64) -> bool {
@@ -258,6 +284,7 @@ impl Flash {
     pub fn lacks(&self, block: u64) -> bool {
         let cached = self.log.borrow().index().find(block);
         cached.is_none_or(|it| !it.is_dirty() && it.sectors != self.disk.whole(block))
+            && !self.has_zeroes_at(block)
     }
 
     /// Takes a block that was read from the disk as evidence for its copy.

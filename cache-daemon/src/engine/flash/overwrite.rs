@@ -7,7 +7,7 @@ use std::rc::Rc;
 use super::index::Cached;
 use super::log::Purpose;
 use super::{Flash, lost_data};
-use crate::device::buffer::BLOCK;
+use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::disk::{Change, Origin};
 use crate::engine::payload::blocks_of;
 use crate::engine::sectors::Sectors;
@@ -15,21 +15,39 @@ use crate::units::BLOCK_BYTES;
 
 const STRETCH_POSITIONS: u64 = 4096;
 
+/// Blocks from the log, as the disk is to get them.
+pub(super) struct DiskCopy {
+    buffer: Rc<Buffer>,
+    offset_bytes: u64,
+    /// Of the buffer.
+    parts: Vec<Range<usize>>,
+    pub unreadable: Vec<Cached>,
+}
+
 impl Flash {
     /// The caller holds the blocks. Those in `dirty` have their new contents in the log already,
-    /// unless the cache has failed.
+    /// unless the cache has failed. A change that `spares_flushes` is flushed before it returns.
     pub async fn change_disk(
         &self,
         bytes: Range<u64>,
         change: Change,
         dirty: &[u64],
+        spares_flushes: bool,
     ) -> io::Result<()> {
         let blocks = blocks_of(&bytes);
+        self.settle_zeroes(blocks.clone()).await?;
         self.drop_clean(blocks.clone(), dirty).await?;
         if dirty.is_empty() {
-            self.make_drops_durable().await?;
+            self.write_drops().await?;
             // The cleaner may still be writing a copy that an earlier change has dropped.
             let _cleaner_waits = self.cleaner.keep_out(blocks).await;
+            if spares_flushes {
+                let flush_failures = self.disk.flush_failures.get();
+                self.write_disk(bytes.clone(), change.clone(), Origin::FlushingClient).await?;
+                if self.flush_disk_since(flush_failures).await.is_ok() {
+                    return Ok(());
+                }
+            }
             return self.write_disk(bytes, change, Origin::Client).await;
         }
         if self.writer.sync(self).await.is_err() || self.has_failed() {
@@ -40,19 +58,18 @@ impl Flash {
         // The change covers these only in part, and their other sectors must reach the disk too.
         for edge in [blocks.start, blocks.end - 1] {
             let covered = Sectors::of(edge, &bytes);
-            let Some(cached) = self.find(edge, false) else { continue };
-            if !covered.contains(cached.sectors)
-                && !self.copy_to_disk(&[cached], origin).await?.is_empty()
-                && self.is_dirty(edge)
-            {
+            let Some(cached) = self.find(edge, false).filter(|it| !covered.contains(it.sectors))
+            else {
+                continue;
+            };
+            let copy = self.read_for_disk(&[cached]).await;
+            self.write_copy(&copy, origin, ()).await?;
+            if !copy.unreadable.is_empty() && self.is_dirty(edge) {
                 return Err(lost_data());
             }
         }
         self.write_disk(bytes, change, origin).await?;
-        self.disk.flush().await?;
-        if self.disk.flush_failures.get() != flush_failures {
-            return Err(io::Error::other("a flush of the disk failed meanwhile"));
-        }
+        self.flush_disk_since(flush_failures).await?;
         if self.has_failed() {
             self.change_log(|log| log.drop_blocks(blocks.clone()));
             self.notify_all();
@@ -106,17 +123,12 @@ impl Flash {
         Ok(())
     }
 
-    /// Writes blocks that lie within one run's reach, in order, and returns those it could not read.
-    pub(super) async fn copy_to_disk(
-        &self,
-        blocks: &[Cached],
-        origin: Origin,
-    ) -> io::Result<Vec<Cached>> {
-        let (Some(first), Some(last)) = (blocks.first(), blocks.last()) else {
-            return Ok(Vec::new());
-        };
-        let mut buffer = self.disk.device.buffer((last.block + 1 - first.block) as usize * BLOCK);
-        let index_of = |cached: &Cached| (cached.block - first.block) as usize;
+    /// `blocks` are in order, and within one run's reach.
+    pub(super) async fn read_for_disk(&self, blocks: &[Cached]) -> DiskCopy {
+        let first_block = blocks.first().map_or(0, |it| it.block);
+        let index_of = |cached: &Cached| (cached.block - first_block) as usize;
+        let mut buffer =
+            self.disk.device.buffer(blocks.last().map_or(0, |it| index_of(it) + 1) * BLOCK);
         let deliver =
             |it: &Cached, data: &[u8]| Sectors::ALL.copy(data, buffer.block_mut(index_of(it)));
         let unreadable = self.fetch(blocks, deliver).await;
@@ -130,11 +142,65 @@ impl Flash {
                 }
             }
         }
-        let (buffer, base) = (Rc::new(buffer), first.block * BLOCK_BYTES);
-        for part in parts {
-            let bytes = base + part.start as u64..base + part.end as u64;
-            self.write_disk(bytes, Change::Write(buffer.clone(), part), origin).await?;
+        DiskCopy {
+            buffer: Rc::new(buffer),
+            offset_bytes: first_block * BLOCK_BYTES,
+            parts,
+            unreadable,
         }
-        Ok(unreadable)
+    }
+
+    /// `turn` is dropped as the last write starts.
+    pub(super) async fn write_copy(
+        &self,
+        copy: &DiskCopy,
+        origin: Origin,
+        turn: impl Sized,
+    ) -> io::Result<()> {
+        let mut turn = Some(turn);
+        for (nth, part) in copy.parts.iter().enumerate() {
+            turn.take_if(|_| nth + 1 == copy.parts.len());
+            let bytes = copy.offset_bytes + part.start as u64..copy.offset_bytes + part.end as u64;
+            self.write_disk(bytes, Change::Write(copy.buffer.clone(), part.clone()), origin)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// What the disk is about to get must be in any log that a crash could leave, unless that log is
+    /// known to be outdated. Returns the position up to which that holds.
+    pub(super) async fn secure_for_disk(&self, end_position: u64) -> io::Result<u64> {
+        if self.writer.durable().end_position < end_position
+            && self.writer.sync(self).await.is_err()
+        {
+            return self.mark_outdated().await.map(|()| u64::MAX);
+        }
+        Ok(self.writer.durable().end_position)
+    }
+
+    /// Fails too if any flush has since the disk counted this many, which may have lost a write.
+    pub(super) async fn flush_disk_since(&self, flush_failures: u64) -> io::Result<()> {
+        self.disk.flush().await?;
+        if self.disk.flush_failures.get() != flush_failures {
+            return Err(io::Error::other("a flush of the disk failed meanwhile"));
+        }
+        Ok(())
+    }
+
+    /// Moves the cleaned mark up to the oldest dirty data, and returns whether that was a move.
+    pub(super) async fn advance_cleaned_mark(&self) -> bool {
+        let (position, is_move) = {
+            let log = self.log.borrow();
+            let position = log.next_dirty_position(0);
+            (position, position > log.marks().cleaned_position)
+        };
+        if is_move {
+            // What was passed over for a newer copy depends on that copy from now on.
+            if self.writer.durable().end_position < self.log.borrow().dirty_end_position() {
+                let _ = self.writer.sync(self).await;
+            }
+            self.change_log(|log| log.mark_cleaned(position));
+        }
+        is_move
     }
 }

@@ -43,10 +43,9 @@ impl Reclaimer {
     pub async fn run(&self, flash: &Flash) {
         // Each eviction earns the right to reinsert seven eighths of a segment, which bounds the wear.
         let mut credit_blocks: u64 = flash.quota_blocks() / 2;
-        let is_over_quota = || flash.log.borrow().held_segments() > flash.quota_segments();
+        let is_over_quota = || self.is_over_quota(flash);
         let lacks_spares = || self.lacks_spares(flash);
-        let can_evict =
-            || flash.log.borrow().chain().len() > 1 && flash.log.borrow().tail_is_clean();
+        let can_evict = || flash.mover.can_free_tail(flash);
         let can_grow = || flash.log.borrow().held_segments() < flash.quota_segments();
         let has_work = || {
             flash.has_failed()
@@ -57,7 +56,13 @@ impl Reclaimer {
             if lacks_spares() && can_grow() && self.take_spare(flash) {
                 flash.notify_all();
             } else if can_evict() {
-                let earned = u64::from(flash.layout.segment_slots) * 7 / 8;
+                let is_clean = flash.log.borrow().tail_is_clean();
+                let moved_slots = if is_clean { 0 } else { flash.mover.free_tail(flash).await };
+                if flash.has_failed() || !flash.log.borrow().tail_is_clean() {
+                    continue;
+                }
+                let earned =
+                    (u64::from(flash.layout.segment_slots) * 7 / 8).saturating_sub(moved_slots);
                 credit_blocks = (credit_blocks + earned).min(flash.quota_blocks() / 2);
                 let is_urgent = is_over_quota() || self.has_starved_writes();
                 let allowed = if is_urgent { credit_blocks.min(earned / 2) } else { credit_blocks };
@@ -69,6 +74,14 @@ impl Reclaimer {
                 flash.wait_until(flash.now_ns() + POOL_POLL_NS, can_evict).await;
             }
         }
+    }
+
+    pub fn needs_segment(&self, flash: &Flash) -> bool {
+        self.lacks_spares(flash) || self.is_over_quota(flash)
+    }
+
+    fn is_over_quota(&self, flash: &Flash) -> bool {
+        flash.log.borrow().held_segments() > flash.log_segments()
     }
 
     /// A new log needs one more, for its first head.
@@ -90,8 +103,7 @@ impl Reclaimer {
         };
         let mut moved_blocks: u64 = 0;
         for batch in hit.chunks(REINSERT_BATCH_BLOCKS) {
-            let written = || flash.has_failed() || flash.log.borrow().runs().len() < 8;
-            flash.progressed.wait_until(written).await;
+            flash.wait_for_writer().await;
             flash
                 .fetch(batch, |cached, data| {
                     // It may have been overwritten while it was read.

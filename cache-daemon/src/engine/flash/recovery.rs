@@ -1,5 +1,7 @@
 //! Rebuilds a disk's index from its summaries.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -8,16 +10,19 @@ use futures_util::{StreamExt, stream};
 
 use super::index::{Cached, State};
 use super::log::{Log, block_checksum};
+use super::narrowing::zero_what_works;
 use super::verifier::Unverified;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::retry::answers;
-use crate::device::{Device, Stamp};
+use crate::device::{Device, Stamp, Zeroing};
 use crate::engine::format::catalog::CatalogEntry;
+use crate::engine::format::commit_page;
+use crate::engine::format::entry::{Entry, Kind};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::metadata;
-use crate::engine::format::metadata::ATTEMPTS;
+use crate::engine::format::metadata::{ATTEMPTS, SECTOR};
 use crate::engine::format::summary;
-use crate::engine::format::summary::{Kind, Loaded, Segment, Summary};
+use crate::engine::format::summary::{Loaded, Marks, Segment, Summary};
 use crate::engine::ranges::{ByteRanges, MAX_LISTED_RANGES};
 use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, format_size};
@@ -56,23 +61,53 @@ pub struct Verified {
     pub unreadable: ByteRanges,
 }
 
+/// The summaries that commit pages may add to, and the marks with those of the pages.
+async fn load_newest(
+    device: &dyn Device,
+    layout: &Layout,
+    entry: &CatalogEntry,
+) -> io::Result<(BTreeMap<Segment, Loaded>, Marks)> {
+    let CatalogEntry { record, segments, marks: on_record, .. } = entry;
+    let (mut newest, mut marks): (BTreeMap<Segment, Loaded>, Marks) = (BTreeMap::new(), *on_record);
+    let may_have_pages = |segment: &&Segment| {
+        record.may_be_dirty
+            && record.closed.is_none()
+            && layout.entry_position(segment.sequence + 1) >= on_record.durable_entry
+    };
+    for &segment in segments.iter().filter(may_have_pages) {
+        let mut loaded = summary::load(device, layout, segment).await?;
+        commit_page::extend(device, layout, record.session, &mut loaded).await?;
+        marks.raise_to(Marks { tail_sequence: 0, ..loaded.marks });
+        newest.insert(segment, loaded);
+    }
+    Ok((newest, marks))
+}
+
 impl Recovered {
-    /// Writes nothing. Reads data only for dirty entries past the durable mark.
+    /// Writes nothing. Reads data only past the durable mark.
     pub async fn read(
         device: &dyn Device,
         layout: Layout,
         catalog_entry: &CatalogEntry,
     ) -> io::Result<Self> {
-        let log = Log::restore(layout, catalog_entry.record.log_id, catalog_entry.marks);
+        let (newest, marks) = load_newest(device, &layout, catalog_entry).await?;
+        let (log, newest) =
+            (Log::restore(layout, catalog_entry.record.log_id, marks), RefCell::new(newest));
         let (damaged, repairs, orphans, unverified) = Default::default();
         let mut this = Self { log, damaged, repairs, orphans, unverified };
-        let load = |&segment: &Segment| summary::load(device, &layout, segment);
+        let load = async |segment: &Segment| {
+            let loaded = newest.borrow_mut().remove(segment);
+            match loaded {
+                Some(loaded) => Ok(loaded),
+                None => summary::load(device, &layout, *segment).await,
+            }
+        };
         let mut summaries =
             stream::iter(&catalog_entry.segments).map(load).buffered(READS_IN_FLIGHT);
         // The sequence and, but for the tail, the session that the next segment must have.
-        let mut next: Option<(u64, Option<u32>)> = Some((catalog_entry.marks.tail_sequence, None));
+        let mut next: Option<(u64, Option<u32>)> = Some((marks.tail_sequence, None));
         let mut head: Option<Summary> = None;
-        let mut end_entry = layout.entry_position(catalog_entry.marks.tail_sequence);
+        let mut end_entry = layout.entry_position(marks.tail_sequence);
         while let Some(loaded) = summaries.next().await {
             let Loaded { mut summary, damaged, whole, .. } = loaded?;
             let Segment { sequence, session, number, .. } = summary.segment;
@@ -90,7 +125,7 @@ impl Recovered {
                 None => false,
             };
             // What lies beyond a gap is of use only to salvage dirty data.
-            let is_beyond_gap = layout.entry_position(sequence) < catalog_entry.marks.durable_entry
+            let is_beyond_gap = layout.entry_position(sequence) < marks.durable_entry
                 && this.log.chain().back().is_none_or(|last| last.sequence < sequence)
                 && next.is_none_or(|(expected, _)| sequence > expected)
                 && is_newest_of_its_sequence();
@@ -114,7 +149,6 @@ impl Recovered {
         this.orphans.sort_unstable();
         this.orphans.dedup();
         this.orphans.retain(|&number| !this.log.index().has_segment(number));
-        let marks = catalog_entry.marks;
         this.damaged |= catalog_entry.record.damaged
             || end_entry < marks.durable_entry
             || this.log.end_position()
@@ -143,7 +177,8 @@ impl Recovered {
         for entry in &mut summary.entries {
             let cached @ Cached { block, sectors, position, .. } = log.block_of(entry);
             let is_rejected = match entry.kind {
-                Kind::Drop => false,
+                Kind::Zeroes => entry.range().end * BLOCK_BYTES > disk_bytes,
+                kind if !kind.names_one_block() => false,
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
                 Kind::Clean => position >= marks.trusted_position,
                 Kind::Dirty if position >= marks.durable_position => {
@@ -152,7 +187,9 @@ impl Recovered {
                 _ => false,
             };
             if is_rejected {
-                (entry.kind, has_rejects) = (Kind::Void, true);
+                let void = Entry { kind: Kind::Void, ..*entry };
+                *entry = if entry.kind.names_one_block() { void } else { Entry::FILLER };
+                has_rejects = true;
             }
             log.restore_entry(entry);
         }
@@ -163,28 +200,37 @@ impl Recovered {
         self.log.index().blocks * BLOCK_BYTES
     }
 
+    /// A range of zeroes counts as one block.
     pub fn dirty_bytes(&self) -> u64 {
-        self.log.index().dirty_blocks * BLOCK_BYTES
+        self.log.dirty_slots() * BLOCK_BYTES
     }
 
     pub fn dirty_ranges(&self, most: usize) -> ByteRanges {
-        let dirty = self.blocks().filter(Cached::is_dirty);
-        ByteRanges::of_unsorted(dirty.map(|it| (it.block, it.sectors)), most)
+        let dirty = self.blocks().filter(Cached::is_dirty).map(|it| (it.block, it.sectors));
+        ByteRanges::of_unsorted(dirty, most)
+            .with(self.log.zeroes().all().map(|it| &it.blocks), most)
     }
 
     pub fn is_empty(&self) -> bool {
         self.log.chain().is_empty()
     }
 
-    /// For a disk that may have changed. Returns false if a clean block is found to differ from it.
+    /// For a disk that may have changed. Returns false if a clean block is found to differ from it,
+    /// unless the log `may_be_stale`.
     pub async fn start_verifying(
         &mut self,
         disk: &dyn Device,
+        may_be_stale: bool,
         likeliest: impl Iterator<Item = u64>,
         has_time: impl Fn() -> bool,
     ) -> bool {
-        let started = Unverified::start(&self.log, disk, likeliest, has_time).await;
+        let started = Unverified::start(&self.log, disk, may_be_stale, likeliest, has_time).await;
         started.map(|unverified| self.unverified = unverified).is_some()
+    }
+
+    /// Whether blocks are left to verify, some of which may differ through no stranger's write.
+    pub fn may_be_stale(&self) -> bool {
+        self.unverified.may_be_stale()
     }
 
     /// The disk's stamp, as far as it vouches for this log.
@@ -200,6 +246,7 @@ impl Recovered {
 
     /// Writes whatever dirty data it can to the disk, and fails if that was not all.
     pub async fn salvage(&self, cache: &dyn Device, disk: &dyn Device) -> Result<(), SalvageError> {
+        let refused = self.salvage_zeroes(disk).await.map_err(SalvageError::Disk)?;
         let mut lost: Vec<(u64, Sectors)> = Vec::new();
         for cached in self.blocks().filter(|cached| cached.is_dirty()) {
             let data = read_block(cache, &self.log, &cached).await.ok().flatten();
@@ -225,13 +272,30 @@ impl Recovered {
             }
         }
         disk.flush().await.map_err(SalvageError::Disk)?;
-        match lost.len() as u64 * BLOCK_BYTES {
+        let refused_blocks: u64 = refused.iter().map(|it| it.end - it.start).sum();
+        match (lost.len() as u64 + refused_blocks) * BLOCK_BYTES {
             0 => Ok(()),
             lost_bytes => {
                 let ranges = ByteRanges::of_unsorted(lost.into_iter(), MAX_LISTED_RANGES);
+                let ranges = ranges.with(refused.iter(), MAX_LISTED_RANGES);
                 Err(SalvageError::Lost { lost_bytes, ranges })
             }
         }
+    }
+
+    /// Returns the blocks that the disk has refused, or does not have.
+    async fn salvage_zeroes(&self, disk: &dyn Device) -> io::Result<Vec<Range<u64>>> {
+        let mut refused: Vec<Range<u64>> = Vec::new();
+        for range in self.log.zeroes().all() {
+            let end = range.blocks.end.min(disk.size_bytes() / BLOCK_BYTES).max(range.blocks.start);
+            let how = if range.how == Zeroing::Discard { Zeroing::MayFree } else { range.how };
+            let zero = async |blocks: Range<u64>| {
+                disk.zero(blocks.start * BLOCK_BYTES..blocks.end * BLOCK_BYTES, how).await
+            };
+            refused.extend(zero_what_works(disk, range.blocks.start..end, zero).await?.0);
+            refused.extend(Some(end..range.blocks.end).filter(|it| !it.is_empty()));
+        }
+        Ok(refused)
     }
 
     /// Every block, in the log's order.
@@ -275,9 +339,9 @@ impl Recovered {
     /// cannot come back in a later one.
     pub async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
         let layout = *self.log.layout();
-        let pages = 0..layout.summary_bytes() as usize / BLOCK;
+        let sectors = 0..layout.summary_bytes() as usize / SECTOR;
         for summary in std::mem::take(&mut self.repairs) {
-            let (offsets, buffer) = summary.encode(&layout, self.log.marks(), pages.clone());
+            let (offsets, buffer) = summary.encode(&layout, self.log.marks(), sectors.clone());
             metadata::write_both_and_verify(device, offsets, buffer).await?;
         }
         // An orphan may hold the only copy of the newest marks until now.

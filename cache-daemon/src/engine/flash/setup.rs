@@ -83,7 +83,10 @@ impl Flash {
             log: RefCell::new(log),
             settings: Cell::new(settings),
             writer: Writer::new(on_device),
+            owed_marks: Default::default(),
             cleaner: Default::default(),
+            zeroing: Mutex::new(()),
+            mover: Default::default(),
             activity: Default::default(),
             filling_bytes: Cell::new(0),
             reclaimer: Default::default(),
@@ -100,6 +103,7 @@ impl Flash {
     }
 
     fn start(self: &Rc<Self>) {
+        self.cleaner.limit.ease_from_here(self);
         self.reclaimer.take_spares(self);
         self.publish_troubles(true);
         self.publish();
@@ -111,6 +115,8 @@ impl Flash {
         self.spawn_background(scrubber::run);
         self.spawn_background(async |flash| flash.run_trust_checkpoints().await);
         self.spawn_background(async |flash| flash.run_dirty_checkpoints().await);
+        self.spawn_background(async |flash| flash.run_marks().await);
+        self.spawn_background(async |flash| flash.run_stream_flushes().await);
         self.spawn_background(async |flash| flash.run_stamps().await);
     }
 
@@ -146,6 +152,7 @@ impl Flash {
     }
 
     async fn settle(&self) -> io::Result<()> {
+        self.advance_cleaned_mark().await;
         self.trust_clean_data().await?;
         self.writer.sync(self).await?;
         self.clear_dirty_flag().await
@@ -161,7 +168,7 @@ impl Flash {
     /// Returns once the log has failed, has no dirty data and has ended its background tasks, or
     /// false if it is stopped first.
     pub async fn until_spent(&self) -> bool {
-        let is_spent = || self.has_failed.get() && self.log.borrow().index().dirty_blocks == 0;
+        let is_spent = || self.has_failed.get() && self.log.borrow().dirty_slots() == 0;
         if !self.wait_for(is_spent).await {
             return false;
         }

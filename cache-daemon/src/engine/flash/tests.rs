@@ -11,7 +11,7 @@ fn a_broken_invariant_halts_the_disk_and_nothing_more_is_written() {
     let breaches: [fn(&mut Log); 5] = [
         |log| log.mark_durable(Progress::default()),
         |log| log.mark_trusted(log.end_position() + 1),
-        |log| log.mark_cleaned(1..2),
+        |log| log.mark_cleaned(2),
         |log| log.add_spare(log.chain()[0].number),
         |log| _ = log.evict_tail(),
     ];

@@ -35,13 +35,15 @@ pub struct Unverified {
     bits: Vec<u64>,
     /// Also counts blocks that have left the log since.
     count: u64,
+    /// A block may differ because a power cut has taken its drop.
+    may_be_stale: bool,
 }
 
 impl Unverified {
     fn all_clean(log: &Log) -> Self {
         let positions = log.tail_position()..log.end_position();
         let bits = vec![0; positions.end.saturating_sub(positions.start).div_ceil(64) as usize];
-        let mut this = Self { positions: positions.clone(), bits, count: 0 };
+        let mut this = Self { positions: positions.clone(), bits, ..Self::default() };
         for cached in log.blocks_at(positions).filter(|cached| !cached.is_dirty()) {
             if let Some((word, bit)) = this.bit(cached.position) {
                 (this.bits[word], this.count) = (this.bits[word] | bit, this.count + 1);
@@ -86,20 +88,25 @@ impl Unverified {
         blocks.chunk_by(is_near).map(<[Cached]>::to_vec).collect()
     }
 
+    pub(super) fn may_be_stale(&self) -> bool {
+        self.may_be_stale && self.count > 0
+    }
+
     /// A stamp must not vouch for blocks that have not been compared.
     pub(super) fn limit(&self, stamp: Stamp) -> Stamp {
         Stamp { digest: if self.count == 0 { stamp.digest } else { 0 }, ..stamp }
     }
 
     /// Puts all clean blocks in doubt, and compares as many as there is time for: `likeliest`,
-    /// then some from all over, then the rest. `None` if one differs.
+    /// then some from all over, then the rest. `None` if one differs that should not.
     pub(super) async fn start(
         log: &Log,
         disk: &dyn Device,
+        may_be_stale: bool,
         likeliest: impl Iterator<Item = u64>,
         has_time: impl Fn() -> bool,
     ) -> Option<Self> {
-        let this = RefCell::new(Self::all_clean(log));
+        let this = RefCell::new(Self { may_be_stale, ..Self::all_clean(log) });
         let step = log.index().blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
         let spread = log.blocks_at(0..u64::MAX).step_by(step);
         let sample = likeliest.filter_map(|block| log.index().find(block)).chain(spread);
@@ -116,7 +123,7 @@ impl Unverified {
                 for (cached, agrees) in compare(disk, log.id(), &blocks).await {
                     match agrees {
                         true => this.borrow_mut().clear(cached.position),
-                        false => differs.set(true),
+                        false => differs.set(!may_be_stale),
                     }
                 }
             })
@@ -237,7 +244,7 @@ impl Verifier {
             }
             to_drop.push(cached);
             *differing_blocks += 1;
-            if *differing_blocks == 1 {
+            if *differing_blocks == 1 && !self.unverified.borrow().may_be_stale {
                 if disk.health.has_dirty_data() {
                     disk.health.set(Fault::WriteConflict, true);
                 }

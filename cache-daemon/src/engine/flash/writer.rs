@@ -8,21 +8,35 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::Flash;
-use super::log::{Log, Progress};
+use super::log::Progress;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::format::layout::SECTORS_PER_PAGE;
+use crate::engine::format::metadata::SECTOR;
 use crate::runtime::event::Event;
 
 /// Summaries that nobody waits for are written once this many have gathered.
 const MAX_OPEN_SUMMARIES: usize = 16;
 
+/// How many copies of the entries somebody waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Copies {
+    /// A commit page will do. That is enough for a client's own write.
+    One,
+    /// Both copies of the summary. Whatever changes the disk or reuses a segment rests on these.
+    Two,
+}
+
+/// How far the log has got, for each of `Copies`.
+type Reached = [Progress; 2];
+
 #[derive(Default)]
 pub struct Writer {
     work: Event,
-    wanted_version: Cell<u64>,
+    wanted_versions: Cell<[u64; 2]>,
     /// What a killed daemon would leave, and what a power cut would.
-    committed: Cell<Progress>,
-    durable: Cell<Progress>,
+    written: Cell<Reached>,
+    flushed: Cell<Reached>,
     flushing: Mutex<()>,
     closed: Cell<bool>,
     /// Held while the writer runs.
@@ -36,11 +50,22 @@ fn cache_failed() -> io::Error {
 impl Writer {
     /// `on_device` is what the device has flushed already.
     pub fn new(on_device: Progress) -> Self {
-        Self { committed: Cell::new(on_device), durable: Cell::new(on_device), ..Self::default() }
+        let reached = Cell::new([on_device; 2]);
+        Self { written: reached.clone(), flushed: reached, ..Self::default() }
     }
 
+    pub fn committed(&self) -> Progress {
+        self.written.get()[Copies::One as usize]
+    }
+
+    /// What is on stable storage, if only in a commit page.
+    pub fn flushed(&self) -> Progress {
+        self.flushed.get()[Copies::One as usize]
+    }
+
+    /// What is on stable storage in both copies of the summaries.
     pub fn durable(&self) -> Progress {
-        self.durable.get()
+        self.flushed.get()[Copies::Two as usize]
     }
 
     pub fn wake(&self) {
@@ -54,19 +79,26 @@ impl Writer {
         drop((self.running.lock().await, self.flushing.lock().await));
     }
 
+    fn due_commit(&self, flash: &Flash) -> Option<Copies> {
+        let is_due = |copies: Copies| {
+            self.wanted_versions.get()[copies as usize]
+                > self.written.get()[copies as usize].version
+        };
+        match is_due(Copies::Two) || flash.log.borrow().open_summaries() > MAX_OPEN_SUMMARIES {
+            true => Some(Copies::Two),
+            false => is_due(Copies::One).then_some(Copies::One),
+        }
+    }
+
     pub async fn run(&self, flash: &Flash) {
         let _running = self.running.lock().await;
-        let commit_is_due = || {
-            self.wanted_version.get() > self.committed.get().version
-                || flash.log.borrow().open_summaries() > MAX_OPEN_SUMMARIES
-        };
+        let has_work = || !flash.log.borrow().runs().is_empty() || self.due_commit(flash).is_some();
         loop {
-            let has_data = || !flash.log.borrow().runs().is_empty();
-            self.work.wait_until(|| self.closed.get() || has_data() || commit_is_due()).await;
+            self.work.wait_until(|| self.closed.get() || has_work()).await;
             if self.closed.get() || flash.has_failed() {
                 return;
             }
-            if let Err(error) = self.write_batch(flash, commit_is_due()).await {
+            if let Err(error) = self.write_batch(flash, self.due_commit(flash)).await {
                 flash.disk.stats.cache_errors.add(1);
                 return flash.fail(&error);
             }
@@ -74,28 +106,43 @@ impl Writer {
         }
     }
 
-    /// Data and summaries go out together. An entry whose data a crash lost fails its checksum.
-    async fn write_batch(&self, flash: &Flash, commit: bool) -> io::Result<()> {
+    /// The parts of the summaries that a commit has to write. There are none if it gets a page.
+    fn prepare_commit(&self, flash: &Flash, copies: Copies) -> Vec<([u64; 2], Buffer)> {
+        flash.change_log(|log| {
+            // Recovery looks for pages only in a log that may be dirty.
+            let has_dirty_data = log.dirty_end_position() > self.committed().end_position;
+            if copies == Copies::One && has_dirty_data && log.append_commit_page(&*flash.device) {
+                return Vec::new();
+            }
+            // A discard's commit has no data, and must not cost more than one that has.
+            let is_small = copies == Copies::One && log.runs().is_empty();
+            let device_sectors = flash.device.sector_bytes() as usize / SECTOR;
+            log.take_summaries(if is_small { device_sectors } else { SECTORS_PER_PAGE })
+        })
+    }
+
+    /// Data and entries go out together. An entry whose data a crash lost fails its checksum.
+    async fn write_batch(&self, flash: &Flash, commit: Option<Copies>) -> io::Result<()> {
+        let summaries = commit.map(|it| self.prepare_commit(flash, it)).unwrap_or_default();
         let runs: Vec<(u64, Rc<Buffer>, usize)> = (flash.log.borrow().runs().iter())
             .map(|run| {
                 (flash.layout.slot_offset(run.first_slot), run.buffer.clone(), run.blocks * BLOCK)
             })
             .collect();
-        let progress = flash.log.borrow().progress();
-        let pages: Vec<([u64; 2], Buffer)> =
-            if commit { flash.change_log(Log::take_summary_pages) } else { Vec::new() };
+        let (progress, has_summaries) = (flash.log.borrow().progress(), !summaries.is_empty());
         let data_bytes: usize = runs.iter().map(|run| run.2).sum();
-        let summary_bytes: usize = pages.iter().map(|(_, pages)| 2 * pages.length_bytes()).sum();
+        let summary_bytes: usize = summaries.iter().map(|(_, it)| 2 * it.length_bytes()).sum();
         flash.disk.stats.flash_written_bytes.add((data_bytes + summary_bytes) as u64);
 
-        let summaries = pages.into_iter().flat_map(|(offsets, pages)| {
-            let (length_bytes, pages) = (pages.length_bytes(), Rc::new(pages));
-            offsets.map(|offset_bytes| (offset_bytes, pages.clone(), length_bytes))
+        let summaries = summaries.into_iter().flat_map(|(offsets, part)| {
+            let (length_bytes, part) = (part.length_bytes(), Rc::new(part));
+            offsets.map(|offset_bytes| (offset_bytes, part.clone(), length_bytes))
         });
         let write = async |(offset_bytes, buffer, length_bytes): (u64, Rc<Buffer>, usize)| {
             let written = flash.retrying.write(offset_bytes, buffer, 0..length_bytes).await;
             written.inspect_err(|_| {
-                let bytes = offset_bytes..offset_bytes + length_bytes as u64;
+                let start = offset_bytes / BLOCK as u64 * BLOCK as u64;
+                let bytes = start..offset_bytes + length_bytes as u64;
                 flash.suspects.note(flash.layout.segment_at(offset_bytes), bytes);
             })
         };
@@ -103,37 +150,38 @@ impl Writer {
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         written.into_iter().collect::<io::Result<()>>()?;
         flash.change_log(|log| log.release_runs(runs.len()));
-        if commit {
-            self.committed.set(progress);
+        if let Some(copies) = commit {
+            let has_both = has_summaries || copies == Copies::Two;
+            self.written.update(|[_, both]| [progress, if has_both { progress } else { both }]);
         }
         Ok(())
     }
 
-    async fn commit_version(&self, flash: &Flash, version: u64) -> io::Result<()> {
-        self.wanted_version.set(self.wanted_version.get().max(version));
+    async fn write_version(&self, flash: &Flash, version: u64, copies: Copies) -> io::Result<()> {
+        let mut wanted = self.wanted_versions.get();
+        wanted[copies as usize] = wanted[copies as usize].max(version);
+        self.wanted_versions.set(wanted);
         flash.appended();
-        let committed = || self.committed.get().version >= version;
-        flash.progressed.wait_until(|| committed() || flash.has_failed()).await;
+        let is_written = || self.written.get()[copies as usize].version >= version;
+        flash.progressed.wait_until(|| is_written() || flash.has_failed()).await;
         if flash.has_failed() { Err(cache_failed()) } else { Ok(()) }
     }
 
-    /// Returns once everything so far would survive the daemon's death.
-    pub async fn commit(&self, flash: &Flash) -> io::Result<()> {
-        let version = flash.log.borrow().version();
-        self.commit_version(flash, version).await
+    /// Returns once the log up to this version would survive the daemon's death.
+    pub async fn commit_version(&self, flash: &Flash, version: u64) -> io::Result<()> {
+        self.write_version(flash, version, Copies::One).await
     }
 
-    pub async fn sync_version(&self, flash: &Flash, version: u64) -> io::Result<()> {
-        let is_durable = || self.durable.get().version >= version;
-        if is_durable() {
+    /// Flushes what has been written, unless another's flush meanwhile makes `is_done` true.
+    pub async fn flush_unless(&self, flash: &Flash, is_done: impl Fn() -> bool) -> io::Result<()> {
+        if is_done() {
             return Ok(());
         }
-        self.commit_version(flash, version).await?;
         let _turn = self.flushing.lock().await;
-        if is_durable() {
+        if is_done() {
             return Ok(());
         }
-        let progress = self.committed.get();
+        let written = self.written.get();
         // A flush is never tried again: the second may succeed although the data is gone.
         if !flash.has_failed()
             && let Err(error) = flash.device.flush().await
@@ -144,12 +192,20 @@ impl Writer {
         if flash.has_failed() {
             return Err(cache_failed());
         }
-        self.durable.set(progress);
-        flash.change_log(|log| log.mark_durable(progress));
+        self.flushed.set(written);
+        flash.change_log(|log| log.mark_durable(self.flushed()));
         Ok(())
     }
 
-    /// Returns once everything so far would survive a power cut.
+    pub async fn sync_version(&self, flash: &Flash, version: u64) -> io::Result<()> {
+        let is_durable = || self.durable().version >= version;
+        if !is_durable() {
+            self.write_version(flash, version, Copies::Two).await?;
+        }
+        self.flush_unless(flash, is_durable).await
+    }
+
+    /// Returns once everything so far would survive a power cut, and the loss of one copy.
     pub async fn sync(&self, flash: &Flash) -> io::Result<()> {
         let version = flash.log.borrow().version();
         self.sync_version(flash, version).await

@@ -21,8 +21,21 @@ pub const ENTRIES_PER_PAGE: usize = ENTRIES_PER_SECTOR * SECTORS_PER_PAGE;
 const MAX_SEGMENT_SLOTS: u32 = 1 << 14;
 const MAX_SEGMENTS: u32 = 1 << 19;
 
+/// Format 2 adds commit pages and kinds of entry to format 1, and moves nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    One = 1,
+    Two = 2,
+}
+
+impl Format {
+    pub const NEWEST: Self = Self::Two;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
+    /// What may be written. A reader takes all that it knows, whatever this says.
+    pub format: Format,
     /// Random, and part of every checksum, so that nothing from an earlier format is valid.
     pub cache_id: u64,
     pub size_bytes: u64,
@@ -51,8 +64,16 @@ impl Layout {
     pub fn with_segments(cache_id: u64, size_bytes: u64, slots: u32, entries: u32) -> Self {
         let size_bytes = size_bytes / BLOCK_BYTES * BLOCK_BYTES;
         let (segment_slots, segment_entries) = (slots, entries);
-        let mut layout =
-            Self { cache_id, size_bytes, segments: 0, segment_slots, segment_entries, records: 0 };
+        let (format, segments, records) = (Format::NEWEST, 0, 0);
+        let mut layout = Self {
+            format,
+            cache_id,
+            size_bytes,
+            segments,
+            segment_slots,
+            segment_entries,
+            records,
+        };
         let each_bytes = layout.segment_bytes() + 2 * layout.summary_bytes();
         layout.segments = (size_bytes / each_bytes) as u32;
         layout.records = (layout.segments / (MIN_LOG_SEGMENTS + 1)).clamp(1, MAX_DISKS);

@@ -1,6 +1,8 @@
 //! The cache device's format, as docs/format.md describes it.
 
 pub mod catalog;
+pub mod commit_page;
+pub mod entry;
 pub mod hash;
 pub mod layout;
 pub mod metadata;

@@ -1,6 +1,6 @@
-//! What the workers on one cache share: its free segments, its failed flushes and its late writes.
+//! What the workers on one cache share: its free segments, its flushes and its late writes.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -13,14 +13,17 @@ use crate::device::watchdog::LateChanges;
 use crate::device::{Device, Io, Zeroing};
 use crate::runtime::executor::Runtime;
 
-/// Workers do not wake each other, so one looks this often for the end of another's flush.
-const FLUSH_POLL_NS: u64 = 100_000;
+/// Workers do not wake each other, so one looks for the end of another's flush: after this time, or
+/// this share of what it has waited.
+const FLUSH_POLL_NS: u64 = 20_000;
+const FLUSH_POLL_SHARE: u64 = 8;
 
 #[derive(Default)]
 struct State {
     free: VecDeque<u32>,
     flushes_begun: u64,
-    flushes_in_flight: BTreeSet<u64>,
+    /// One is in flight at a time.
+    flushes_ended: u64,
     failed_flushes: u64,
     /// Of each thread whose ring has not ended.
     late_changes: Vec<Weak<AtomicU32>>,
@@ -67,8 +70,9 @@ impl Pool {
     }
 }
 
-/// The cache device as one worker sees it. A device reports a lost write to only one flush,
-/// whoever's write it was, so a flush counts only if none has failed since this view was made.
+/// The cache device as one worker sees it. All who wait share the next flush. A device reports a
+/// lost write to only one flush, whoever's write it was, so a flush counts only if none has failed
+/// since this view was made.
 pub struct SharedDevice {
     device: Rc<dyn Device>,
     pool: Arc<Pool>,
@@ -93,14 +97,28 @@ impl SharedDevice {
 /// Ends a flush. One that is abandoned counts as failed.
 struct Flush {
     pool: Arc<Pool>,
-    number: u64,
     succeeded: bool,
+}
+
+impl Flush {
+    /// `None` unless the flush with this number comes next, and none is in flight.
+    fn begin(pool: &Arc<Pool>, number: u64) -> Option<Self> {
+        let mut state = pool.state();
+        (state.flushes_begun + 1 == number && state.flushes_ended + 1 == number).then(|| {
+            state.flushes_begun = number;
+            Self { pool: pool.clone(), succeeded: false }
+        })
+    }
+
+    fn succeed(mut self) {
+        self.succeeded = true;
+    }
 }
 
 impl Drop for Flush {
     fn drop(&mut self) {
         let mut state = self.pool.state();
-        state.flushes_in_flight.remove(&self.number);
+        state.flushes_ended += 1;
         state.failed_flushes += u64::from(!self.succeeded);
     }
 }
@@ -135,20 +153,15 @@ impl Device for SharedDevice {
             (self.device.clone(), self.pool.clone(), self.runtime.clone());
         let earlier_failures = self.earlier_failures;
         Box::pin(async move {
-            let number = {
-                let mut state = pool.state();
-                state.flushes_begun += 1;
-                let number = state.flushes_begun;
-                state.flushes_in_flight.insert(number);
-                number
-            };
-            let mut flush = Flush { pool: pool.clone(), number, succeeded: false };
-            device.flush().await?;
-            flush.succeeded = true;
-            drop(flush);
-            let last_beside = pool.state().flushes_begun;
-            while pool.state().flushes_in_flight.first().is_some_and(|&it| it <= last_beside) {
-                runtime.sleep(FLUSH_POLL_NS).await;
+            let (earliest_useful, began_ns) = (pool.state().flushes_begun + 1, runtime.now_ns());
+            while pool.state().flushes_ended < earliest_useful {
+                if let Some(flush) = Flush::begin(&pool, earliest_useful) {
+                    device.flush().await?;
+                    flush.succeed();
+                } else {
+                    let waited_ns = runtime.now_ns() - began_ns;
+                    runtime.sleep(FLUSH_POLL_NS.max(waited_ns / FLUSH_POLL_SHARE)).await;
+                }
             }
             if pool.state().failed_flushes > earlier_failures {
                 return Err(io::Error::other("another flush of it has failed"));
@@ -183,5 +196,16 @@ mod tests {
             [before, failed, beside, quick.flush().await].map(|result| result.is_ok())
         });
         assert_eq!(results, Some([true, false, false, false]));
+    }
+
+    #[test]
+    fn workers_that_wait_together_share_a_flush_that_began_after_they_came() {
+        let (mut executor, pool) = (VirtualExecutor::default(), Arc::new(Pool::new([])));
+        let medium = Rc::new(RefCell::new(Medium::new(Vec::new(), 512, 1 << 20, 1)));
+        let runtime = executor.runtime();
+        let device = Rc::new(SimulatedDevice { medium, runtime: runtime.clone() });
+        let flushes = [(); 8].map(|()| SharedDevice::new(device.clone(), &pool, &runtime).flush());
+        executor.run(futures_util::future::try_join_all(flushes)).unwrap().unwrap();
+        assert_eq!(pool.state().flushes_begun, 2);
     }
 }

@@ -34,6 +34,8 @@ pub struct Record {
     pub outdated: bool,
     /// A summary was lost that may have been this log's newest.
     pub damaged: bool,
+    /// A power cut may have taken drops with it, and the clean data is not all verified yet.
+    pub may_be_stale: bool,
     /// Present only while the daemon is not writing to the disk.
     pub stamp: Option<Stamp>,
     /// Present only after a clean stop.
@@ -81,6 +83,7 @@ const OUTDATED: u32 = 2;
 const DAMAGED: u32 = 4;
 const STAMPED: u32 = 8;
 const CLOSED: u32 = 16;
+const MAY_BE_STALE: u32 = 32;
 
 impl Record {
     pub fn is_free(&self) -> bool {
@@ -95,6 +98,7 @@ impl Record {
             may_be_dirty: false,
             outdated: self.outdated && self.is_free(),
             damaged: false,
+            may_be_stale: false,
             closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
             ..self.clone()
         }
@@ -107,6 +111,7 @@ impl Record {
             (self.damaged, DAMAGED),
             (self.stamp.is_some(), STAMPED),
             (self.closed.is_some(), CLOSED),
+            (self.may_be_stale, MAY_BE_STALE),
         ];
         let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors, digest } =
             self.stamp.unwrap_or_default();
@@ -153,6 +158,7 @@ impl Record {
             may_be_dirty: flag(MAY_BE_DIRTY),
             outdated: flag(OUTDATED),
             damaged: flag(DAMAGED),
+            may_be_stale: flag(MAY_BE_STALE),
             stamp: flag(STAMPED).then_some(stamp),
             closed: flag(CLOSED).then_some(Closed { end_entry, fingerprint }),
             // Version 0.1.0 noted the cache's id in place of a generation.

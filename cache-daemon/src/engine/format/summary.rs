@@ -6,58 +6,15 @@ use std::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::layout::{ENTRIES_PER_SECTOR, Layout, SECTORS_PER_PAGE};
+use super::entry::{Entry, StoredEntry};
+use super::layout::{ENTRIES_PER_SECTOR, Layout};
 use super::metadata;
 use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::Device;
-use crate::device::buffer::{BLOCK, Buffer};
-use crate::engine::sectors::Sectors;
+use crate::device::buffer::Buffer;
 
-pub const BLOCK_BITS: u32 = 37;
-/// The most blocks that one entry drops.
-pub const MAX_DROP_BLOCKS: u64 = 1 << 15;
 /// Far beyond any real log, and low enough that positions cannot overflow.
 const MAX_SEQUENCE: u64 = 1 << 44;
-
-/// Each kind but `Drop` takes the segment's next slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Clean = 1,
-    Dirty = 2,
-    /// Dirty data that could not be read back. The block fails until it is overwritten.
-    Lost = 3,
-    /// An entry that recovery rejected. It drops a clean copy and leaves a dirty one.
-    Void = 4,
-    Drop = 5,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub kind: Kind,
-    pub block: u64,
-    pub sectors: Sectors,
-    /// The data's checksum, or for a drop the number of blocks.
-    pub value: u32,
-}
-
-impl Entry {
-    fn to_stored(self) -> StoredEntry {
-        let key = self.block | u64::from(self.sectors.0) << 48 | (self.kind as u64) << 56;
-        StoredEntry { key: key.into(), value: self.value.into() }
-    }
-
-    fn from_stored(stored: &StoredEntry) -> Option<Self> {
-        let (key, value) = (stored.key.get(), stored.value.get());
-        let kinds = [Kind::Clean, Kind::Dirty, Kind::Lost, Kind::Void, Kind::Drop];
-        let kind = kinds.into_iter().find(|&kind| kind as u64 == key >> 56)?;
-        let (block, sectors) = (key & ((1 << 48) - 1), Sectors((key >> 48) as u8));
-        let sound = match kind {
-            Kind::Drop => u64::from(value) <= MAX_DROP_BLOCKS,
-            _ => sectors != Sectors::NONE,
-        };
-        (sound && block >> BLOCK_BITS == 0).then_some(Self { kind, block, sectors, value })
-    }
-}
 
 /// Facts about a log's past. Each only grows and was true before it was written, so recovery may
 /// take the highest value from any sector, even one that the rest of the log never reached.
@@ -70,7 +27,7 @@ pub struct Marks {
     /// So is the data before this.
     pub durable_position: u64,
     /// Clean data before this is on the disk's stable storage too, and the disk's copy is never
-    /// overwritten until a drop is durable.
+    /// overwritten until a drop is written.
     pub trusted_position: u64,
     /// Dirty data before this has been written to the disk and flushed.
     pub cleaned_position: u64,
@@ -110,13 +67,6 @@ pub struct Segment {
     pub number: u32,
 }
 
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Clone, Copy, Default)]
-#[repr(C)]
-struct StoredEntry {
-    key: U64,
-    value: U32,
-}
-
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct StoredSector {
@@ -127,7 +77,9 @@ struct StoredSector {
     next_session: U32,
     marks: [U64; 5],
     count: U16,
-    unused: [u8; 6],
+    /// In a commit page, the session that wrote it and the sector's index in the summary. Else zero.
+    writer_session: U32,
+    index: U16,
     entries: [StoredEntry; ENTRIES_PER_SECTOR],
 }
 
@@ -146,35 +98,83 @@ impl Summary {
         Self { segment, entries: Vec::new(), next_session: None }
     }
 
-    /// Some of the summary's pages, and where their two copies go.
-    pub fn encode(&self, layout: &Layout, marks: Marks, pages: Range<usize>) -> ([u64; 2], Buffer) {
-        let skipped_bytes = (pages.start * BLOCK) as u64;
+    /// The slots that its entries have taken.
+    pub fn slots(&self) -> u32 {
+        self.entries.iter().filter(|entry| entry.kind.takes_slot()).count() as u32
+    }
+
+    /// The index of the last sector in use.
+    pub fn last_sector(&self) -> usize {
+        self.entries.len().saturating_sub(1) / ENTRIES_PER_SECTOR
+    }
+
+    /// All of a sector but its checksum. Only a commit page has a `writer_session`.
+    pub(super) fn encode_sector(
+        &self,
+        index: usize,
+        marks: Marks,
+        writer_session: Option<u32>,
+        sector: &mut [u8],
+    ) {
+        let entries = self.entries.chunks(ENTRIES_PER_SECTOR).nth(index).unwrap_or(&[]);
+        let next_session = self.next_session.filter(|_| index == self.last_sector());
+        let stored = StoredSector {
+            log_id: self.segment.log_id.into(),
+            sequence: self.segment.sequence.into(),
+            session: self.segment.session.into(),
+            next_session: next_session.unwrap_or(0).into(),
+            marks: marks.to_array().map(U64::new),
+            count: (entries.len() as u16).into(),
+            writer_session: writer_session.unwrap_or(0).into(),
+            index: writer_session.map_or(0, |_| index as u16).into(),
+            entries: std::array::from_fn(|nth| {
+                entries.get(nth).map(|entry| entry.to_stored()).unwrap_or_default()
+            }),
+        };
+        sector[CHECKSUM_BYTES..].copy_from_slice(stored.as_bytes());
+    }
+
+    /// Some of the summary's sectors, and where their two copies go.
+    pub fn encode(
+        &self,
+        layout: &Layout,
+        marks: Marks,
+        sectors: Range<usize>,
+    ) -> ([u64; 2], Buffer) {
+        let skipped_bytes = (sectors.start * SECTOR) as u64;
         let offsets = layout.summary_offsets(self.segment.number).map(|at| at + skipped_bytes);
-        let last_in_use = self.entries.len().saturating_sub(1) / ENTRIES_PER_SECTOR;
-        let mut buffer = Buffer::new(pages.len() * BLOCK);
+        let mut buffer = Buffer::new(sectors.len() * SECTOR);
         for (nth, sector) in buffer.bytes_mut().chunks_exact_mut(SECTOR).enumerate() {
-            let index = pages.start * SECTORS_PER_PAGE + nth;
-            let entries = self.entries.chunks(ENTRIES_PER_SECTOR).nth(index).unwrap_or(&[]);
-            let stored = StoredSector {
-                log_id: self.segment.log_id.into(),
-                sequence: self.segment.sequence.into(),
-                session: self.segment.session.into(),
-                next_session: self
-                    .next_session
-                    .filter(|_| index == last_in_use)
-                    .unwrap_or(0)
-                    .into(),
-                marks: marks.to_array().map(U64::new),
-                count: (entries.len() as u16).into(),
-                unused: [0; 6],
-                entries: std::array::from_fn(|nth| {
-                    entries.get(nth).map(|entry| entry.to_stored()).unwrap_or_default()
-                }),
-            };
-            sector[CHECKSUM_BYTES..].copy_from_slice(stored.as_bytes());
+            self.encode_sector(sectors.start + nth, marks, None, sector);
             metadata::seal(sector, layout.cache_id, offsets[0] + (nth * SECTOR) as u64);
         }
         (offsets, buffer)
+    }
+}
+
+/// One sector of a summary or of a commit page.
+pub(super) struct Sector {
+    /// With that sector's entries alone.
+    pub summary: Summary,
+    pub marks: Marks,
+    pub writer_session: u32,
+    pub index: usize,
+}
+
+impl Sector {
+    /// `number` is the segment's.
+    pub fn decode(body: &[u8], number: u32) -> Option<Self> {
+        let stored = StoredSector::ref_from_bytes(body).ok()?;
+        let entries = stored.entries.get(..usize::from(stored.count.get()))?;
+        let (log_id, sequence) = (stored.log_id.get(), stored.sequence.get());
+        let summary = Summary {
+            segment: Segment { log_id, sequence, session: stored.session.get(), number },
+            entries: entries.iter().map(Entry::from_stored).collect::<Option<Vec<Entry>>>()?,
+            next_session: Some(stored.next_session.get()).filter(|&session| session != 0),
+        };
+        let marks = Marks::from_array(stored.marks.map(U64::get));
+        let (writer_session, index) = (stored.writer_session.get(), stored.index.get().into());
+        (sequence < MAX_SEQUENCE).then_some(Self { summary, marks, writer_session, index })
     }
 }
 
@@ -186,17 +186,8 @@ pub fn decode_sector(
     index: usize,
 ) -> Found<(Summary, Marks)> {
     let offset_bytes = layout.summary_offsets(number)[0];
-    metadata::unseal(copy, index, layout.cache_id, offset_bytes).decode(|body| {
-        let stored = StoredSector::ref_from_bytes(body).ok()?;
-        let entries = stored.entries.get(..usize::from(stored.count.get()))?;
-        let (log_id, sequence) = (stored.log_id.get(), stored.sequence.get());
-        let summary = Summary {
-            segment: Segment { log_id, sequence, session: stored.session.get(), number },
-            entries: entries.iter().map(Entry::from_stored).collect::<Option<Vec<Entry>>>()?,
-            next_session: Some(stored.next_session.get()).filter(|&session| session != 0),
-        };
-        (sequence < MAX_SEQUENCE).then(|| (summary, Marks::from_array(stored.marks.map(U64::get))))
-    })
+    metadata::unseal(copy, index, layout.cache_id, offset_bytes)
+        .decode(|body| Sector::decode(body, number).map(|it| (it.summary, it.marks)))
 }
 
 /// As much of a summary as survives.
@@ -228,8 +219,8 @@ fn merge(copies: &[Option<Buffer>], layout: &Layout, segment: Segment) -> Loaded
             summary.next_session = sector.next_session;
         }
     }
-    let slots = summary.entries.iter().filter(|entry| entry.kind != Kind::Drop).count();
-    if slots > layout.segment_slots as usize {
+    let slots = summary.slots();
+    if slots > layout.segment_slots {
         (summary, damaged) = (Summary::new(segment), true);
     }
     let whole = copies.len() == 1 && summary.next_session.is_some();

@@ -6,14 +6,13 @@ use std::rc::Rc;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::layout::Layout;
+use super::layout::{Format, Layout};
 use super::metadata;
 use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::{Device, Zeroing};
 use crate::units::{BLOCK_BYTES, KIB, MIB};
 
-pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 16] = *b"ringcache format";
 
 /// The magic and the version keep their offsets in every version.
@@ -30,6 +29,8 @@ struct Stored {
     segment_slots: U32,
     segment_entries: U32,
     records: U32,
+    /// Additions to format 2 that a reader must know. There are none, so any bit is refused.
+    features: U64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +38,7 @@ pub enum Contents {
     Cache(Layout),
     /// A format that was interrupted. It holds nothing.
     Unfinished,
+    /// With a format, or a feature of one, that this version does not know.
     OtherVersion(u32),
     /// Neither copy of the superblock is valid, though one has the magic.
     Damaged,
@@ -46,7 +48,7 @@ pub enum Contents {
 fn encode(layout: &Layout, ready: bool) -> Buffer {
     let stored = Stored {
         magic: MAGIC,
-        version: FORMAT_VERSION.into(),
+        version: (layout.format as u32).into(),
         ready: u32::from(ready).into(),
         cache_id: layout.cache_id.into(),
         size_bytes: layout.size_bytes.into(),
@@ -54,6 +56,7 @@ fn encode(layout: &Layout, ready: bool) -> Buffer {
         segment_slots: layout.segment_slots.into(),
         segment_entries: layout.segment_entries.into(),
         records: layout.records.into(),
+        features: 0.into(),
     };
     let mut page = Buffer::zeroed(BLOCK);
     let sector = page.part_mut(0..SECTOR);
@@ -70,13 +73,17 @@ fn decode(copy: &Option<Buffer>) -> Result<(Layout, bool), Contents> {
         return Err(Contents::NoCache);
     }
     // Before the checksum, which a later version may define otherwise.
-    if stored.version != FORMAT_VERSION {
-        return Err(Contents::OtherVersion(stored.version.get()));
-    }
+    let other_version = Contents::OtherVersion(stored.version.get());
+    let mut formats = [Format::One, Format::Two].into_iter();
+    let format = formats.find(|&it| stored.version == it as u32).ok_or(other_version)?;
     if !matches!(metadata::unseal(copy, 0, 0, 0), Found::Valid(_)) {
         return Err(Contents::Damaged);
     }
+    if stored.features != 0 {
+        return Err(other_version);
+    }
     let layout = Layout {
+        format,
         cache_id: stored.cache_id.get(),
         size_bytes: stored.size_bytes.get(),
         segments: stored.segments.get(),
@@ -111,6 +118,10 @@ pub async fn identify(device: &dyn Device) -> io::Result<Contents> {
     };
     Ok(match (first, second) {
         (_, Err(other @ Contents::OtherVersion(_))) => other,
+        // A migration that was interrupted is made again.
+        (Ok((one, true)), Ok((other, true))) if other == Layout { format: Format::One, ..one } => {
+            Contents::Cache(other)
+        }
         (Ok((layout, true)), _) => Contents::Cache(layout),
         (Ok((one, false)), Ok((other, true))) if one == other => Contents::Cache(one),
         (Ok(_), _) => Contents::Unfinished,
@@ -146,7 +157,14 @@ async fn is_taken(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::R
 pub async fn repair(device: &dyn Device, layout: &Layout) -> io::Result<()> {
     let offsets = layout.superblock_offsets();
     let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?;
-    if copies.iter().any(|copy| decode(copy) != Ok((*layout, true))) {
+    let is_good = |copy: &Option<Buffer>| {
+        decode(copy).is_ok_and(|(it, is_ready)| {
+            is_ready
+                && it.format >= layout.format
+                && Layout { format: layout.format, ..it } == *layout
+        })
+    };
+    if !copies.iter().all(is_good) {
         rewrite(device, layout).await?;
     }
     Ok(())
@@ -183,24 +201,41 @@ pub async fn is_blank(device: &dyn Device, also: &[u64]) -> io::Result<bool> {
     Ok(true)
 }
 
-/// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
-pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+/// Puts every copy on stable storage.
+async fn announce(device: &dyn Device, layout: &Layout, is_ready: bool) -> io::Result<()> {
     // Without the first copy, only the device's end can be searched, wherever the cache ends.
-    let [first, second] = layout.superblock_offsets();
+    let offsets = layout.superblock_offsets();
     let last_page = (device.size_bytes() / BLOCK_BYTES - 1) * BLOCK_BYTES;
-    let announce = async |is_ready: bool| {
-        metadata::write_both(device, [first, second], encode(layout, is_ready)).await?;
-        if last_page > second {
+    metadata::write_both(device, offsets, encode(layout, is_ready)).await?;
+    if last_page > offsets[1] {
+        let has_copy = async || {
+            let page = metadata::read(device, last_page, BLOCK_BYTES).await?;
+            io::Result::Ok(decode(&Some(page)).is_ok_and(|it| it.0.cache_id == layout.cache_id))
+        };
+        // A device that has grown since the format may have somebody else's data there.
+        if !is_ready || has_copy().await? {
             metadata::write(device, last_page, &Rc::new(encode(layout, is_ready)), BLOCK).await?;
         }
-        device.flush().await
-    };
-    announce(false).await?;
-    let rest_bytes = layout.metadata_bytes() - BLOCK_BYTES;
+    }
+    device.flush().await
+}
+
+/// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
+pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    announce(device, layout, false).await?;
+    let (rest_bytes, second) =
+        (layout.metadata_bytes() - BLOCK_BYTES, layout.superblock_offsets()[1]);
     device.zero(BLOCK_BYTES..BLOCK_BYTES + rest_bytes, Zeroing::KeepAllocated).await?;
     device.zero(second - rest_bytes..second, Zeroing::KeepAllocated).await?;
     device.flush().await?;
-    announce(true).await
+    announce(device, layout, true).await
+}
+
+/// Every log of format 1 is one of format 2, so only the version changes. That keeps out the
+/// readers that would miss commit pages.
+pub async fn migrate(device: &dyn Device, layout: &Layout) -> io::Result<Layout> {
+    let layout = Layout { format: Format::NEWEST, ..*layout };
+    announce(device, &layout, true).await.map(|()| layout)
 }
 
 /// Whether a device's first block is that of a cache, in any version.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::Volume;
-use crate::engine::format::summary::MAX_DROP_BLOCKS;
+use crate::engine::format::entry::MAX_RANGE_BLOCKS;
 use crate::engine::health::Fault;
 use crate::engine::locks::Hold;
 use crate::engine::payload::blocks_of;
@@ -69,14 +69,15 @@ impl Volume {
     pub async fn invalidate(&self, ranges: &[Range<u64>]) -> io::Result<u64> {
         let mut dirty_blocks: u64 = 0;
         for blocks in ranges.iter().map(blocks_of) {
-            for start in blocks.clone().step_by(MAX_DROP_BLOCKS as usize) {
-                let chunk = start..blocks.end.min(start + MAX_DROP_BLOCKS);
+            for start in blocks.clone().step_by(MAX_RANGE_BLOCKS as usize) {
+                let chunk = start..blocks.end.min(start + MAX_RANGE_BLOCKS);
                 let _lock = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
                 self.ram.borrow_mut().remove(chunk.clone());
                 if let Some(flash) = &self.flash() {
                     let dirty: Vec<u64> = flash.dirty_in(chunk.clone()).collect();
+                    dirty_blocks +=
+                        dirty.len() as u64 + u64::from(flash.has_zeroes_in(chunk.clone()));
                     flash.drop_stale(chunk, &dirty).await?;
-                    dirty_blocks += dirty.len() as u64;
                 }
             }
         }

@@ -109,7 +109,8 @@ impl Volume {
             }
         }
         // Where a block is dirty, this read returns old bytes that only its owner knows to skip.
-        let is_current = !self.flash().is_some_and(|it| it.has_dirty_in(blocks.clone()));
+        let is_current = !(self.flash())
+            .is_some_and(|it| it.has_dirty_in(blocks.clone()) || it.has_zeroes_in(blocks.clone()));
         let miss = Rc::new(Miss { blocks, data: OnceCell::new(), done: Event::default() });
         if is_current && !self.disk.device.has_other_writers() {
             self.misses.borrow_mut().push(miss.clone());

@@ -5,6 +5,7 @@ mod invalidate;
 mod miss;
 mod read;
 pub mod request;
+mod streams;
 mod write;
 
 use std::cell::{Cell, OnceCell, RefCell};
@@ -14,9 +15,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::join;
+
 use self::copies::Copies;
 use self::miss::Miss;
-use self::write::WriteStreams;
+use self::streams::WriteStreams;
 use super::disk::Disk;
 use super::flash::Flash;
 use super::flash::setup::{FlashSetup, Remains, Stopped};
@@ -278,12 +281,24 @@ impl Volume {
         disk.check_running()?;
         // Write-back exists to keep flushes away from the disk.
         let needs_disk = self.mode() != Mode::WriteBack
-            || disk.has_unflushed_changes()
+            || disk.has_changes_at_stake()
             || disk.health.has(Fault::DiskFailing);
         let on_disk = async { if needs_disk { disk.flush().await } else { Ok(()) } };
-        let (on_disk, on_flash) =
-            futures_util::future::join(on_disk, self.secure_dirty_data()).await;
+        let on_flash = async {
+            match &self.flash() {
+                Some(flash) => flash.flush().await,
+                None => Ok(()),
+            }
+        };
+        let (on_disk, on_flash) = self.counting_as_flush(join(on_disk, on_flash)).await;
         disk.check_flushes().and(on_disk).and(on_flash)
+    }
+
+    async fn counting_as_flush<T>(&self, flush: impl Future<Output = T>) -> T {
+        let number = self.write_streams.borrow_mut().begin_flush(self.runtime().now_ns());
+        let result = flush.await;
+        self.write_streams.borrow_mut().end_flush(number);
+        result
     }
 
     /// Flushes the disk in a task of its own, so that the caller may leave. A loss shows in its health.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use smallvec::{SmallVec, smallvec};
 
 use super::Volume;
-use crate::device::buffer::Buffer;
+use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::flash::index::Cached;
 use crate::engine::flash::{Flash, lost_data};
 use crate::engine::locks::Hold;
@@ -102,6 +102,7 @@ impl Volume {
         // disk read that starts afterwards has it.
         if let Some(flash) = &self.flash() {
             self.gather_from_flash(flash, &mut gathered, caching).await?;
+            self.gather_zeroes(flash, &mut gathered);
         }
         let mut missing: PerBlock<u64> = gathered.missing().collect();
         access.missed = !missing.is_empty();
@@ -142,6 +143,16 @@ impl Volume {
             |it: &Cached, data: &[u8]| gathered.add(it.block, it.sectors, data, source_bytes);
         let unreadable = Box::pin(flash.fetch(&hits, deliver)).await;
         if unreadable.iter().any(|it| flash.is_dirty(it.block)) { Err(lost_data()) } else { Ok(()) }
+    }
+
+    fn gather_zeroes(&self, flash: &Flash, gathered: &mut Gathered) {
+        if flash.has_zeroes_in(gathered.payload.blocks()) {
+            let zeroed: PerBlock<u64> =
+                gathered.missing().filter(|&it| flash.has_zeroes_at(it)).collect();
+            for block in zeroed {
+                gathered.add(block, Sectors::ALL, &[0; BLOCK], &self.stats().from_flash_bytes);
+            }
+        }
     }
 
     fn keep_in_ram(&self, gathered: &Gathered) {

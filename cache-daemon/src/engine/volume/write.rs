@@ -5,37 +5,18 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::Volume;
+use super::streams::Route;
 use crate::device::Zeroing;
 use crate::engine::disk::{Change, Origin};
 use crate::engine::flash::index::State;
 use crate::engine::flash::{Flash, lost_data};
-use crate::engine::format::summary::MAX_DROP_BLOCKS;
+use crate::engine::format::entry::MAX_RANGE_BLOCKS;
 use crate::engine::locks::Hold;
 use crate::engine::payload::{Payload, SharedBlocks, blocks_of};
 use crate::engine::sectors::Sectors;
 use crate::engine::settings::Mode;
 use crate::model::access::{Access, Op};
-use crate::units::{BLOCK_BYTES, MIB};
-
-/// In write-back mode, a stream that has covered this much goes on straight to the disk.
-const SEQUENTIAL_BYTES: u64 = MIB;
-/// So does a single request that is longer than this.
-const LONG_WRITE_BYTES: u64 = 4 * MIB;
-
-/// Where the latest streams of writes ended and how long they were, most recent first.
-#[derive(Default)]
-pub(super) struct WriteStreams([(u64, u64); 8]);
-
-impl WriteStreams {
-    fn is_long(&mut self, bytes: &Range<u64>) -> bool {
-        let stream = self.0.iter().position(|&(end, _)| end == bytes.start);
-        let before_bytes = stream.map_or(0, |index| self.0[index].1);
-        let length_bytes = bytes.end - bytes.start;
-        self.0.copy_within(..stream.unwrap_or(7), 1);
-        self.0[0] = (bytes.end, before_bytes + length_bytes);
-        before_bytes >= SEQUENTIAL_BYTES || length_bytes > LONG_WRITE_BYTES
-    }
-}
+use crate::units::BLOCK_BYTES;
 
 /// New data whose first and last block also hold what the cache had of their other sectors.
 struct Merged {
@@ -60,13 +41,30 @@ impl Merged {
 impl Volume {
     pub(in crate::engine) async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
         self.disk.check_writable()?;
-        let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
-        if bytes.is_empty() {
+        if payload.bytes.is_empty() {
             return Ok(());
         }
+        let ticket =
+            self.write_streams.borrow_mut().begin_write(&payload.bytes, self.runtime().now_ns());
+        let logged = self.write_by(payload, ticket.route).await;
+        self.write_streams.borrow_mut().end_write(ticket);
+        self.finish_change(logged?, fua).await
+    }
+
+    async fn finish_change(&self, is_logged: bool, fua: bool) -> io::Result<()> {
+        match self.flash().filter(|_| is_logged) {
+            _ if !fua => Ok(()),
+            Some(flash) => self.counting_as_flush(flash.flush()).await,
+            None => self.flush().await,
+        }
+    }
+
+    /// Returns whether the log has taken the write.
+    async fn write_by(&self, payload: Payload, route: Route) -> io::Result<bool> {
+        let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
         let access = self.classify(Op::Write, &bytes);
         (self.sink)(&access);
-        let is_long = self.write_streams.borrow_mut().is_long(&bytes);
+        let is_long = route != Route::Log;
         let _recalled = self.recall(&bytes).await;
         let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
         let flash = self.flash();
@@ -87,19 +85,28 @@ impl Volume {
         }
 
         let logged = match log {
-            Some(flash) => self.write_to_log(flash, &merged, blocks.clone(), true).await,
+            Some(flash) => {
+                flash.pace(blocks.clone()).await;
+                self.write_to_log(flash, &merged, blocks.clone(), true).await
+            }
             None => Ok(false),
         };
         let result = match logged {
             Ok(false) => {
                 let change = Change::Write(merged.data.buffer.clone(), part);
-                self.write_to_disk(bytes.clone(), change, Some(&merged)).await
+                self.write_to_disk(
+                    bytes.clone(),
+                    change,
+                    Some(&merged),
+                    route == Route::DiskFlushed,
+                )
+                .await
             }
             _ => logged.as_ref().map(|_| ()).map_err(|error| io::Error::from(error.kind())),
         };
         if result.is_err() {
             self.ram.borrow_mut().remove(blocks);
-            return result;
+            return result.map(|()| false);
         }
         for block in blocks.filter(|_| !self.ram.borrow().is_off()) {
             let sectors = Sectors::of(block, &bytes);
@@ -113,11 +120,7 @@ impl Volume {
             }
             _ => drop(lock),
         }
-        match logged {
-            _ if !fua => Ok(()),
-            Ok(true) => self.secure_dirty_data().await,
-            _ => self.flush().await,
-        }
+        logged
     }
 
     fn admit_write(&self, access: &Access, goes_to_disk: bool) -> Vec<u64> {
@@ -135,13 +138,19 @@ impl Volume {
         if !bytes.is_empty() {
             (self.sink)(&self.classify(Op::Discard, &bytes));
         }
-        let mut start = bytes.start;
+        let (mut start, mut is_all_logged) = (bytes.start, true);
         while start < bytes.end && (how != Zeroing::Discard || self.disk.device.can_discard()) {
-            let end = (start + 1).next_multiple_of(MAX_DROP_BLOCKS * BLOCK_BYTES).min(bytes.end);
+            let end = (start + 1).next_multiple_of(MAX_RANGE_BLOCKS * BLOCK_BYTES).min(bytes.end);
             let blocks = blocks_of(&(start..end));
             let _recalled = self.recall(&(start..end)).await;
             let _lock = self.locks.lock(blocks.clone(), self.change_hold).await;
-            let result = self.write_to_disk(start..end, Change::Zero(how), None).await;
+            let result = match self.zero_in_log(start..end, how).await {
+                Ok(false) => {
+                    is_all_logged = false;
+                    self.write_to_disk(start..end, Change::Zero(how), None, true).await
+                }
+                logged => logged.map(drop),
+            };
             self.ram.borrow_mut().remove(blocks);
             match result {
                 Err(error)
@@ -150,7 +159,47 @@ impl Volume {
             }
             start = end;
         }
-        if fua { self.flush().await } else { Ok(()) }
+        self.finish_change(is_all_logged && start > bytes.start, fua).await
+    }
+
+    /// Returns false if the disk must take them. The caller holds the blocks.
+    async fn zero_in_log(&self, bytes: Range<u64>, how: Zeroing) -> io::Result<bool> {
+        let Some(flash) = &self.flash().filter(|it| self.writes_back() && it.takes_zeroes(how))
+        else {
+            return Ok(false);
+        };
+        let _logging = self.logging.try_lock(0..1, Hold::Shared);
+        let (blocks, whole) =
+            (blocks_of(&bytes), bytes.start.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES);
+        flash.pace(blocks.start..blocks.start + 1).await;
+        if !whole.is_empty() && !flash.add_zeroes(whole.clone(), how).await? {
+            return Ok(false);
+        }
+        let mut edges: Vec<u64> = vec![blocks.start, blocks.end - 1];
+        edges.dedup();
+        for edge in edges.into_iter().filter(|edge| !whole.contains(edge)) {
+            if !self.log_zero_sectors(flash, edge, &bytes).await? {
+                return Ok(false);
+            }
+        }
+        Ok(flash.commit().await.is_ok())
+    }
+
+    /// Zeroes a block's part of `bytes` as dirty data. Returns false if the cache has failed.
+    async fn log_zero_sectors(
+        &self,
+        flash: &Flash,
+        block: u64,
+        bytes: &Range<u64>,
+    ) -> io::Result<bool> {
+        let (start, end) = (block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
+        let mut zeroes = self.payload(start.max(bytes.start)..end.min(bytes.end));
+        Sectors::ALL.clear(zeroes.block_mut(block));
+        let merged = self.merge_edges(zeroes, true).await;
+        if merged.lost_an_edge {
+            return Err(lost_data());
+        }
+        self.write_to_log(flash, &merged, block..block + 1, false).await
     }
 
     async fn merge_edges(&self, mut payload: Payload, wanted: bool) -> Merged {
@@ -173,6 +222,10 @@ impl Volume {
                 let unreadable = flash.fetch(&[old], |old, data| merge(old.sectors, data)).await;
                 lost_an_edge |= !unreadable.is_empty() && flash.is_dirty(block);
             }
+            if flash.has_zeroes_at(block) {
+                (whole - *edge).clear(payload.block_mut(block));
+                *edge = whole;
+            }
         }
         let data = SharedBlocks { first_block: blocks.start, buffer: Rc::new(payload.buffer) };
         Merged { bytes, data, edges, lost_an_edge }
@@ -194,12 +247,14 @@ impl Volume {
         Ok(!commit || flash.commit().await.is_ok())
     }
 
-    /// The caller holds the blocks, and updates RAM.
+    /// The caller holds the blocks, and updates RAM. In write-back mode, a change that `may_flush`
+    /// leaves no work to the next flush.
     async fn write_to_disk(
         &self,
         bytes: Range<u64>,
         change: Change,
         data: Option<&Merged>,
+        may_flush: bool,
     ) -> io::Result<()> {
         let Some(flash) = &self.flash() else {
             return self.disk.change(bytes, change, Origin::Client).await;
@@ -211,15 +266,10 @@ impl Volume {
             self.write_to_log(flash, merged, dirty.iter().copied(), false).await?;
         }
         for &block in dirty.iter().filter(|_| data.is_none()) {
-            let (start, end) = (block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
-            let mut zeroes = self.payload(start.max(bytes.start)..end.min(bytes.end));
-            Sectors::ALL.clear(zeroes.block_mut(block));
-            let merged = self.merge_edges(zeroes, true).await;
-            if merged.lost_an_edge {
-                return Err(lost_data());
-            }
-            self.write_to_log(flash, &merged, block..block + 1, false).await?;
+            self.log_zero_sectors(flash, block, &bytes).await?;
         }
-        flash.change_disk(bytes, change, &dirty).await
+        flash
+            .change_disk(bytes, change, &dirty, may_flush && self.writes_back() && flash.has_log())
+            .await
     }
 }

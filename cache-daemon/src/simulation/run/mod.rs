@@ -32,6 +32,9 @@ use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
 
+/// By then a flush's mark is on stable storage, on a simulated cache at its slowest.
+const MARK_NS: u64 = 150 * MILLISECOND_NS;
+
 #[derive(Clone)]
 pub struct Served {
     pub disk: Disk,
@@ -48,6 +51,7 @@ pub struct Run {
     pub steps_left: Cell<u32>,
     pub faults_before: u64,
     damage_before: u64,
+    errors_before: u64,
     /// By the drive's index.
     pub served: Vec<RefCell<Option<Served>>>,
     pub volumes: RefCell<Vec<Rc<Volume>>>,
@@ -76,6 +80,7 @@ impl Run {
             random: RefCell::new(random),
             faults_before: world.rig.injected_faults(),
             damage_before: world.rig.cache_faults.damage.get(),
+            errors_before: world.rig.cache_faults.errors.get(),
             served: world.rig.drives.iter().map(|_| RefCell::default()).collect(),
             volumes: RefCell::default(),
             is_detaching: Cell::new(None),
@@ -249,10 +254,22 @@ impl Run {
         Ok(())
     }
 
-    /// Item 5: after a kill, unflushed data that has rotted looks like a write that never finished.
+    /// Item 5: data that has rotted before its mark looks like a write that never finished.
     pub fn excuse_rot(&self, drive: &Drive) {
         let has_rotted = self.world.rig.cache_faults.damage.get() > self.damage_before;
-        drive.checker.borrow_mut().crash(has_rotted && drive.history.borrow().may_be_dirty);
+        let (is_excused, mut checker) =
+            (has_rotted && drive.history.borrow().may_be_dirty, drive.checker.borrow_mut());
+        if is_excused {
+            checker.doubt_unmarked();
+        }
+        checker.crash(is_excused);
+    }
+
+    /// Errors and hangs of the cache can hold a mark up for any time.
+    pub fn note_marks(&self, drive: &Drive) {
+        let is_prompt = self.world.rig.cache_faults.errors.get() == self.errors_before;
+        let time_ns = self.runtime.now_ns().saturating_sub(MARK_NS);
+        drive.checker.borrow_mut().mark_before(if is_prompt { time_ns } else { 0 });
     }
 
     fn begin_serving(&self, index: usize, volume: &Volume, is_resumed: bool, mode: Mode) {
@@ -267,6 +284,9 @@ impl Run {
         }
         let is_stable = !rig.media().any(|medium| medium.borrow().has_doomed_writes());
         self.excuse_rot(drive);
+        if volume.has_flash() && !volume.health().has(Fault::CacheFailed) {
+            drive.checker.borrow_mut().mark_before(u64::MAX);
+        }
         if let Err(violation) = drive.begin_serving(has_dirty_data, is_resumed, is_stable) {
             self.fail(violation);
         }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use anyhow::Result;
 
 use super::Run;
-use crate::engine::format::layout::Layout;
+use crate::engine::format::layout::{Format, Layout};
 use crate::lifecycle::Local;
 use crate::lifecycle::cache::{CacheFails, Unusable};
 use crate::lifecycle::decision::{DirtyChoice, Refusal};
@@ -17,6 +17,11 @@ use crate::simulation::drive::Drive;
 use crate::simulation::world::pick;
 
 impl Run {
+    fn new_layout(&self) -> Layout {
+        let (cache_id, format) = (self.random().u64(1..), self.world.format.get());
+        Layout { cache_id, format, ..self.world.layout }
+    }
+
     async fn format(&self, layout: Layout) -> Checked {
         let (world, rig) = (&self.world, &self.world.rig);
         let is_forced = world.must_format.get() || self.one_in(3);
@@ -77,13 +82,19 @@ impl Run {
 
     pub(super) async fn start(self: &Rc<Self>) -> Result<Option<Rc<Local<()>>>, String> {
         let (world, rig) = (&self.world, &self.world.rig);
-        let layout = Layout { cache_id: self.random().u64(1..), ..world.layout };
+        let layout = self.new_layout();
         let may_format = rig.has_cache.get() && world.may_change_cache();
         if world.must_format.get() || may_format && self.meddles(0.1) {
             self.format(layout).await?;
         }
         let (choices, mut disks) = (world.choices.take(), self.configuration());
-        let layout = Layout { cache_id: self.random().u64(1..), ..layout };
+        let layout = self.new_layout();
+        if rig.has_cache.get() && rig.is_in_format_1() && layout.format > Format::One {
+            world.count(|tally| tally.migrations += 1);
+            if !self.one_in(4) {
+                self.steps_left.set(self.random().u32(1..120));
+            }
+        }
         let local = rig.daemon(&self.runtime, layout.cache_id);
         let mut is_missed = rig.has_cache.get() && world.may_change_cache() && self.meddles(0.2);
         if rig.has_cache.get()
@@ -129,7 +140,7 @@ impl Run {
     /// A cache that was missing at the start appears.
     pub(super) async fn bring_cache(&self, local: &Local<()>) {
         let (rig, mut disks) = (&self.world.rig, local.shared.disks.configured());
-        let layout = Layout { cache_id: self.random().u64(1..), ..self.world.layout };
+        let layout = self.new_layout();
         let opened =
             rig.open_cache(&self.runtime, local, layout, &mut disks, &Choices::new()).await;
         tracing::info!("the cache appears: {opened:?}");

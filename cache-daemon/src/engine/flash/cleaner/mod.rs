@@ -1,14 +1,21 @@
-//! Decides when dirty data goes to the disk, and how much of it there may be.
+//! Decides when dirty data goes to the disk.
 
-mod finish;
+mod batch;
+mod limit;
 mod pass;
+mod plan;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-pub(super) use self::pass::WORKING_BYTES;
+use tokio::sync::Mutex;
+
+use self::limit::DirtyLimit;
+use self::pass::Cause;
+use super::index::Cached;
 use super::troubles::Trouble;
 use super::{Flash, lost_data};
 use crate::engine::locks::{Hold, RangeLock, RangeLocks};
@@ -16,9 +23,13 @@ use crate::engine::settings::Mode;
 use crate::runtime::back_off::BackOff;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
+pub(super) const WORKING_BYTES: u64 = pass::WORKING_BYTES + batch::WORKING_BYTES;
+
 /// A disk that clients have left alone for this long is cleaned. Waiting saves disk time, since
 /// overwrites and neighbours gather.
 const IDLE_NS: u64 = 20 * SECOND_NS;
+/// A pass that began then keeps this far behind any client's use of the disk.
+const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
 /// The pauses after passes that wrote nothing, and between rounds of tries of troubled blocks.
 const PAUSES_NS: Range<u64> = SECOND_NS..60 * SECOND_NS;
 /// The pause while somebody waits.
@@ -27,9 +38,17 @@ const SHORT_PAUSE_NS: u64 = 100 * MILLISECOND_NS;
 const REST_PER_TRY: u64 = 10;
 const MAX_REST_NS: u64 = 3600 * SECOND_NS;
 
+#[derive(Default)]
 pub struct Cleaner {
+    pub limit: DirtyLimit,
     /// Orders the cleaner's writes with clients' writes to the same blocks of the disk.
     locks: Rc<RangeLocks>,
+    /// Held by the run whose write starts next.
+    turn: Mutex<()>,
+    /// The dirty blocks of the batch that is under way, each where it is now.
+    writing: RefCell<BTreeMap<u64, Cached>>,
+    /// How many times faster than the model the disk has been. Zero until that is known.
+    speedup: Cell<u64>,
     /// When the latest pass began that left data dirty and wrote none.
     stalled_ns: Cell<Option<u64>>,
     is_passing: Cell<bool>,
@@ -37,39 +56,29 @@ pub struct Cleaner {
     refusing_ns: Cell<u64>,
     /// Somebody has asked for a new round.
     is_hurried: Cell<bool>,
-    /// Passes go on from here while a troubled block holds the cleaned mark back.
+    /// Where the next pass begins, and whether those since the log's start have got anywhere.
     swept_position: Cell<u64>,
-    /// The round in which a pass last began at the mark, and where the dirty data ended then.
-    sweep: Cell<(u64, u64)>,
-    /// The first and the last sequence of the latest tails in a row that have become the head.
-    rotated_tails: Cell<Option<(u64, u64)>>,
-    last_error: Cell<io::ErrorKind>,
+    is_sweep_fruitful: Cell<bool>,
+    /// Where the next pass over the log's oldest part begins.
+    tail_position: Cell<u64>,
+    last_error: LastError,
     /// Somebody waits for everything before this.
     wanted_position: Cell<u64>,
-    /// The blocks that this pass has yet to write, of how many.
-    pass_blocks: Cell<(u64, u64)>,
     /// When the rate cap lets the next write start.
     next_write_ns: Cell<u64>,
     last_dirtied_ns: Cell<u64>,
 }
 
-impl Default for Cleaner {
-    fn default() -> Self {
-        Self {
-            locks: Rc::default(),
-            stalled_ns: Cell::new(None),
-            is_passing: Cell::new(false),
-            refusing_ns: Cell::new(0),
-            is_hurried: Cell::new(false),
-            swept_position: Cell::new(0),
-            sweep: Cell::new((0, 0)),
-            rotated_tails: Cell::new(None),
-            last_error: Cell::new(io::ErrorKind::Other),
-            wanted_position: Cell::new(0),
-            pass_blocks: Cell::new((0, 0)),
-            next_write_ns: Cell::new(0),
-            last_dirtied_ns: Cell::new(0),
-        }
+#[derive(Default)]
+struct LastError(Cell<Option<io::ErrorKind>>);
+
+impl LastError {
+    fn get(&self) -> io::ErrorKind {
+        self.0.get().unwrap_or(io::ErrorKind::Other)
+    }
+
+    fn set(&self, kind: io::ErrorKind) {
+        self.0.set(Some(kind));
     }
 }
 
@@ -92,74 +101,39 @@ impl Cleaner {
         self.last_dirtied_ns.set(now_ns);
     }
 
-    fn configured_limit_blocks(&self, flash: &Flash) -> u64 {
-        flash.quota_blocks() * u64::from(flash.settings.get().dirty_percent) / 100
-    }
-
-    /// What troubled blocks leave of the limit.
-    fn dirty_limit_blocks(&self, flash: &Flash) -> u64 {
-        let limit = self.configured_limit_blocks(flash);
-        limit.saturating_sub(flash.log.borrow().troubles().total()).max(limit / 4).max(1)
-    }
-
-    pub fn is_clogged(&self, flash: &Flash) -> bool {
-        flash.log.borrow().troubles().total() > self.configured_limit_blocks(flash) * 3 / 4
-    }
-
-    fn cleanable_blocks(&self, flash: &Flash) -> u64 {
-        let log = flash.log.borrow();
-        log.index().dirty_blocks.saturating_sub(log.troubles().total())
-    }
-
-    /// The last stretch below the limit opens as a pass advances, so that writers are slowed to
-    /// the disk's pace and not stopped until the pass ends.
-    pub fn is_over_dirty_allowance(&self, flash: &Flash) -> bool {
-        let (limit, (left, total)) = (self.dirty_limit_blocks(flash), self.pass_blocks.get());
-        self.cleanable_blocks(flash) >= limit - (limit / 4).min(total) * left / total.max(1)
-    }
-
-    fn cleaning_is_urgent(&self, flash: &Flash) -> bool {
-        let log = flash.log.borrow();
-        // Dirty data pins the log from its position on, however little of it there is.
-        let pinned_positions =
-            log.end_position() - log.marks().cleaned_position.min(log.end_position());
+    fn is_draining(&self, flash: &Flash) -> bool {
         flash.settings.get().mode != Mode::WriteBack
             || flash.has_failed()
-            || self.wanted_position.get() > log.marks().cleaned_position
-            || self.cleanable_blocks(flash) >= self.dirty_limit_blocks(flash) * 3 / 4
-            || pinned_positions >= flash.quota_blocks() * 3 / 4
-            || self.tail_holds_up_log(flash)
+            || self.wanted_position.get() > flash.log.borrow().marks().cleaned_position
     }
 
-    /// A segment is to be evicted, and the oldest is dirty.
-    fn tail_holds_up_log(&self, flash: &Flash) -> bool {
-        let log = flash.log.borrow();
-        let needs_segment = log.spares().len() < 2 || log.held_segments() > flash.quota_segments();
-        needs_segment && log.chain().len() > 1 && !log.tail_is_clean() && !flash.has_failed()
+    fn is_urgent(&self, flash: &Flash) -> bool {
+        self.is_draining(flash)
+            || self.limit.is_near(flash)
+            || flash.has_many_zeroes()
+            || flash.tail_holds_up_log()
     }
 
-    /// Whether a pass would do more than carry troubled blocks along for no need.
+    /// Whether a pass would do more than pass over troubled blocks.
     fn has_cleaning_to_do(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
         let set_aside = log.troubles().set_aside_blocks();
-        let has_only_those = set_aside > 0 && set_aside == log.index().dirty_blocks;
+        let has_only_those = set_aside > 0 && set_aside == log.dirty_slots();
         log.needs_cleaning()
             && !flash.keeps_dirty_data()
-            && (!has_only_those || self.tail_holds_up_log(flash))
+            && (!has_only_those || flash.tail_holds_up_log())
     }
 
     /// Returns once the disk has been left alone for `quiet_ns`, or there is no time to lose.
     async fn wait_for_quiet(&self, flash: &Flash, quiet_ns: u64) -> bool {
+        let cannot_wait = || self.is_urgent(flash) || self.tail_positions(flash).is_some();
         loop {
             let busy_ns = self.last_dirtied_ns.get().max(flash.disk.last_used_ns.get());
             let deadline_ns = busy_ns + quiet_ns;
-            if flash.stopping.get()
-                || self.cleaning_is_urgent(flash)
-                || flash.now_ns() >= deadline_ns
-            {
+            if flash.stopping.get() || cannot_wait() || flash.now_ns() >= deadline_ns {
                 return !flash.stopping.get();
             }
-            flash.wait_until(deadline_ns, || self.cleaning_is_urgent(flash)).await;
+            flash.wait_until(deadline_ns, cannot_wait).await;
         }
     }
 
@@ -194,14 +168,15 @@ impl Cleaner {
             let began_ns = flash.now_ns();
             self.is_passing.set(true);
             self.refusing_ns.set(0);
-            let passed = self.clean_pass(flash).await;
+            let passed = match self.tail_positions(flash) {
+                _ if self.is_urgent(flash) => self.clean_next_stretch(flash, Cause::Urgent).await,
+                Some(positions) => {
+                    self.clean_tail(flash, positions).await;
+                    Ok(())
+                }
+                None => self.clean_next_stretch(flash, Cause::Idle).await,
+            };
             self.is_passing.set(false);
-            self.pass_blocks.set((0, 0));
-            // Lost blocks go round the log for ever, and many of them would leave it no room.
-            let usable_blocks = flash.quota_blocks() - flash.layout.slot_position(3);
-            if flash.log.borrow().index().lost_blocks > usable_blocks / 2 {
-                flash.fail(&io::Error::other("it has lost much of its data"));
-            }
             if let Err(error) = &passed {
                 self.stalled_ns.set(Some(began_ns));
                 self.last_error.set(error.kind());
@@ -244,7 +219,7 @@ impl Cleaner {
         is_done: impl Fn() -> bool,
         patience_ns: u64,
     ) -> io::Result<()> {
-        let dirty_blocks = || flash.log.borrow().index().dirty_blocks;
+        let dirty_blocks = || flash.log.borrow().dirty_slots();
         let (mut fewest_blocks, mut failing_since_ns) = (dirty_blocks(), None::<u64>);
         let mut pauses = BackOff::new(SHORT_PAUSE_NS..PAUSES_NS.start);
         let is_over = || flash.stopping.get() || flash.keeps_dirty_data();
@@ -274,7 +249,7 @@ impl Cleaner {
         flash.disk.check_running()?;
         let log = flash.log.borrow();
         let unread = log.troubles().total() - log.troubles().count(Trouble::Unwritable);
-        match log.index().dirty_blocks {
+        match log.dirty_slots() {
             _ if is_done() => Ok(()),
             dirty_blocks if dirty_blocks == unread && unread > 0 => Err(lost_data()),
             _ => Err(io::Error::new(self.last_error.get(), "the disk does not take the data")),

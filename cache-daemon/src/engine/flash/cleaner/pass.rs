@@ -1,140 +1,237 @@
-//! One pass of the cleaner: the oldest dirty part of the log goes to the disk, in address order.
+//! One pass of the cleaner: a stretch of the log goes to the disk, its zeroes first and then its
+//! blocks in address order, a batch at a time.
 
-use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
 
-use futures_util::{StreamExt, stream};
-
-use super::Cleaner;
-use super::finish::{Outcome, cleaned_position};
-use crate::device::failure::Failure;
-use crate::device::retry::answers;
+use super::plan::{Batch, Sweep, is_due, keep_dense};
+use super::{Cleaner, GIVE_WAY_NS, IDLE_NS};
 use crate::engine::disk::Origin;
-use crate::engine::flash::index::Cached;
-use crate::engine::flash::troubles::Trouble;
+use crate::engine::flash::zero_ranges::{ZeroRange, ZeroState};
 use crate::engine::flash::{Flash, lost_data};
-use crate::engine::locks::Hold;
-use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
+use crate::engine::format::entry::MAX_RANGE_BLOCKS;
+use crate::units::{MILLISECOND_NS, SECOND_NS};
 
-/// Bounds a pass's memory, at 10 MiB.
 const MAX_PASS_POSITIONS: u64 = 1 << 18;
-const MAX_RUN_BLOCKS: usize = 256;
-const RUNS_IN_FLIGHT: usize = 4;
-/// The lists of a pass, and each run both as it is read and as it is written.
-pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * size_of::<(Cached, u64)>() as u64
-    + (2 * RUNS_IN_FLIGHT * MAX_RUN_BLOCKS) as u64 * BLOCK_BYTES;
-/// A pass that is not urgent keeps this far behind any client's use of the disk.
-const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
-/// A run that the disk refuses is tried in this many parts. With two, a bad sector would be met
-/// nine times.
-const NARROWING: usize = 16;
+/// The lists of a pass, and the map of a batch.
+pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * 24 + MAX_BATCH_BLOCKS * 80;
+const MAX_BATCH_BLOCKS: u64 = 1 << 15;
+/// How long a batch is to take. A client that needs the disk may wait for one, so they are short
+/// for a while after any has.
+const LONG_BATCH_NS: u64 = 600 * MILLISECOND_NS;
+const SHORT_BATCH_NS: u64 = 100 * MILLISECOND_NS;
+const SHARED_NS: u64 = SECOND_NS;
+/// A disk that is faster than the model gets up to this many times as much in a batch.
+const MAX_SPEEDUP: u64 = 64;
+/// A shorter run of cleaned blocks is not worth an entry, if the cleaned mark is going to pass it.
+const NOTED_RUN_BLOCKS: usize = 16;
+/// Dirty data in the oldest part of the log is "a little" up to one position in this many.
+const SPARSE_SHARE: u64 = 4;
+/// That part, as a share of the log.
+const TAIL_SHARE: u64 = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    Idle,
+    /// It goes on only while that lasts, so that as much as possible gathers.
+    Urgent,
+    /// The stretch is about to be evicted.
+    Tail,
+}
 
 #[derive(Default)]
 struct Pass {
-    /// The positions whose blocks the disk has taken.
-    written: RefCell<Vec<u64>>,
-    failure: Cell<Option<io::Error>>,
-    /// The whole disk fails, so the rest is not tried.
-    is_cut_short: Cell<bool>,
+    /// Each block with its position.
+    cleaned: Vec<(u64, u64)>,
+    has_zeroed: bool,
+    failure: Option<io::Error>,
+    is_cut_short: bool,
 }
 
 impl Cleaner {
-    fn next_positions(&self, flash: &Flash) -> Range<u64> {
-        let (log, mark) = (flash.log.borrow(), cleaned_position(flash));
-        let is_held_back = log.troubles().total() > 0
-            && log.blocks_at(mark..mark + 1).any(|it| it.is_dirty())
-            && !self.tail_holds_up_log(flash);
-        let (swept, end) = (self.swept_position.get(), log.dirty_end_position());
-        // A new round starts again from the mark, but not before the last has seen all that it found.
-        let (round, round_end) = self.sweep.get();
-        let goes_on =
-            mark < swept && swept < end && (round == log.troubles().round() || swept < round_end);
-        let start = if is_held_back && goes_on { swept } else { mark };
-        if start == mark {
-            self.swept_position.set(0);
-            self.sweep.set((log.troubles().round(), end));
-        }
-        start..end.min(start + MAX_PASS_POSITIONS)
+    /// The oldest part of the log that no pass has looked at for being old, if it is that old.
+    pub(super) fn tail_positions(&self, flash: &Flash) -> Option<Range<u64>> {
+        let log = flash.log.borrow();
+        let lap = flash.layout.slot_position(u64::from(flash.log_segments()) - 3);
+        let length = (lap / TAIL_SHARE).clamp(1, MAX_PASS_POSITIONS);
+        let start = self.tail_position.get().max(log.marks().cleaned_position);
+        let is_due = start < log.dirty_end_position()
+            && start + lap - lap / TAIL_SHARE <= log.end_position();
+        is_due.then_some(start..start + length)
     }
 
-    /// Fails if the pass has got nowhere.
-    pub(super) async fn clean_pass(&self, flash: &Flash) -> io::Result<()> {
-        let positions = self.next_positions(flash);
-        // What the disk is about to get must be in any log that a crash could leave.
-        if flash.writer.durable().end_position < positions.end
-            && flash.writer.sync(flash).await.is_err()
-        {
-            flash.mark_outdated().await?;
-        }
-        let is_due =
-            |it: &Cached| it.is_dirty() && !flash.log.borrow().troubles().is_set_aside(it.block);
-        let mut dirty: Vec<Cached> =
-            flash.log.borrow().blocks_at(positions.clone()).filter(is_due).collect();
-        dirty.sort_unstable_by_key(|cached| cached.block);
-        self.pass_blocks.set((dirty.len() as u64, dirty.len() as u64));
-
-        tracing::trace!("{}: cleaning {} blocks at {positions:?}", flash.disk.name, dirty.len());
-        let (pass, flush_failures) = (Pass::default(), flash.disk.flush_failures.get());
-        let goes_on = || !pass.is_cut_short.get() && !flash.stopping.get();
-        let runs = dirty.chunk_by(|one, next| one.block + 1 == next.block);
-        let runs = runs.flat_map(|run| run.chunks(MAX_RUN_BLOCKS)).take_while(|_| goes_on());
-        let clean = async |run: &[Cached]| {
-            self.clean_run(flash, &pass, run).await;
-            self.pass_blocks.update(|(left, total)| (left - run.len() as u64, total));
-            flash.progressed.notify();
+    /// Goes on behind the last pass, so that troubled blocks hold up no others. Fails if passes over
+    /// all dirty data have got nowhere.
+    pub(super) async fn clean_next_stretch(&self, flash: &Flash, cause: Cause) -> io::Result<()> {
+        let (start, dirty_end) = {
+            let log = flash.log.borrow();
+            (log.next_dirty_position(self.swept_position.get()), log.dirty_end_position())
         };
-        stream::iter(runs).for_each_concurrent(RUNS_IN_FLIGHT, clean).await;
-        if flash.stopping.get() {
-            return Err(io::ErrorKind::Interrupted.into());
+        let positions = start..dirty_end.min(start + MAX_PASS_POSITIONS);
+        let is_last = positions.end == dirty_end;
+        let passed = self.clean_pass(flash, positions.clone(), cause).await;
+        let is_fruitful = self.is_sweep_fruitful.take() || matches!(passed, Ok(None));
+        self.swept_position.set(0);
+        match passed? {
+            _ if !is_last => {
+                self.swept_position.set(positions.end);
+                self.is_sweep_fruitful.set(is_fruitful);
+                Ok(())
+            }
+            Some(failure) if !is_fruitful => Err(failure),
+            _ => Ok(()),
         }
-        let (mut written, failure) = (pass.written.take(), pass.failure.take());
-        if !written.is_empty() {
-            flash.disk.flush().await?;
-            if flash.disk.flush_failures.get() != flush_failures {
-                return Err(io::Error::other("a flush failed while the disk was being cleaned"));
+    }
+
+    pub(super) async fn clean_tail(&self, flash: &Flash, positions: Range<u64>) {
+        self.tail_position.set(positions.end);
+        // What stays dirty moves to the head, and other passes report what stands in its way.
+        let _ = self.clean_pass(flash, positions, Cause::Tail).await;
+    }
+
+    /// Returns why it has got nowhere, if so. It fails if that is because the disk is down.
+    async fn clean_pass(
+        &self,
+        flash: &Flash,
+        positions: Range<u64>,
+        cause: Cause,
+    ) -> io::Result<Option<io::Error>> {
+        let mut pass = Pass::default();
+        self.zero(flash, &mut pass, &positions, cause).await;
+        let mut blocks: Vec<u64> = {
+            let log = flash.log.borrow();
+            log.dirty_at(positions.clone())
+                .filter(|it| is_due(&log, it))
+                .map(|it| it.block)
+                .collect()
+        };
+        blocks.sort_unstable();
+        let had_work = !blocks.is_empty();
+        if cause == Cause::Tail
+            && blocks.len() as u64 * SPARSE_SHARE <= positions.end - positions.start
+        {
+            blocks = keep_dense(&blocks);
+        }
+        let mut sweep = Sweep::new(blocks);
+        while !sweep.is_over() && !pass.is_cut_short && self.wait_for_turn(flash, cause).await {
+            let most_blocks = self.limit.batch_blocks(flash).min(MAX_BATCH_BLOCKS);
+            let batch = sweep.next_batch(flash, self.batch_budget_ns(flash), most_blocks);
+            let began_ns = flash.now_ns();
+            match self.clean_batch(flash, &batch).await {
+                Ok(outcome) => {
+                    let cleaned = outcome.cleaned.into_inner();
+                    self.note_batch(flash, &batch, cleaned.len() as u64, began_ns).await;
+                    // Neighbours have no bound of their own.
+                    if pass.cleaned.len() + cleaned.len() > MAX_PASS_POSITIONS as usize {
+                        self.note_cleaned(flash, std::mem::take(&mut pass.cleaned));
+                    }
+                    pass.cleaned.extend(cleaned);
+                    pass.failure = outcome.failure.take().or(pass.failure);
+                    pass.is_cut_short = outcome.is_cut_short.get();
+                }
+                Err(error) => (pass.failure, pass.is_cut_short) = (Some(error), true),
             }
         }
-        written.sort_unstable();
-        failure.iter().for_each(|error| self.last_error.set(error.kind()));
-        let outcome = Outcome { positions, written, is_cut_short: pass.is_cut_short.get() };
-        if self.finish_pass(flash, &outcome).await {
-            return Ok(());
+        let is_fruitful =
+            flash.advance_cleaned_mark().await || pass.has_zeroed || !pass.cleaned.is_empty();
+        // Writers and the mover can take a pass's work away, which is no sign of trouble.
+        let was_overtaken = pass.failure.is_none() && (had_work || flash.log.borrow().troubles().total() == 0);
+        if !is_fruitful && was_overtaken {
+            flash.disk.runtime.sleep(MILLISECOND_NS).await;
         }
-        Err(failure.unwrap_or_else(|| io::Error::new(self.last_error.get(), lost_data())))
+        if cause != Cause::Tail || !pass.cleaned.is_empty() {
+            self.note_cleaned(flash, pass.cleaned);
+            if flash.writer.sync(flash).await.is_err() {
+                flash.mark_obsolete_if_clean().await;
+            }
+        }
+        pass.failure.iter().for_each(|error| self.last_error.set(error.kind()));
+        let failure =
+            pass.failure.unwrap_or_else(|| io::Error::new(self.last_error.get(), lost_data()));
+        match is_fruitful || was_overtaken {
+            true => Ok(None),
+            false if pass.is_cut_short => Err(failure),
+            false => Ok(Some(failure)),
+        }
     }
 
-    async fn clean_run(&self, flash: &Flash, pass: &Pass, run: &[Cached]) {
-        if !self.wait_for_quiet(flash, GIVE_WAY_NS).await
-            || !self.wait_for_rate(flash, run.len() as u64).await
-        {
+    async fn zero(&self, flash: &Flash, pass: &mut Pass, positions: &Range<u64>, cause: Cause) {
+        let is_due = |it: &&ZeroRange| it.position >= positions.start || it.state == ZeroState::Applied;
+        let mut ranges: Vec<ZeroRange> =
+            flash.log.borrow().zeroes().at(0..positions.end).filter(is_due).cloned().collect();
+        ranges.sort_unstable_by_key(|range| std::cmp::Reverse(range.blocks.start));
+        while !ranges.is_empty() && !pass.is_cut_short && self.wait_for_turn(flash, cause).await {
+            let (mut batch, budget_ns) = (Batch::default(), self.batch_budget_ns(flash));
+            while batch.modelled_ns < budget_ns
+                && let Some(range) = ranges.pop()
+            {
+                batch.add_time(&range.blocks);
+                batch.runs.push(range.blocks);
+            }
+            let began_ns = flash.now_ns();
+            match flash.apply_zeroes(&batch.runs, Origin::Cleaner).await {
+                Ok((applied_ranges, refusal)) => {
+                    pass.has_zeroed |= applied_ranges > 0;
+                    pass.failure = refusal.or(pass.failure.take());
+                    self.note_batch(flash, &batch, applied_ranges, began_ns).await;
+                }
+                Err(error) => (pass.failure, pass.is_cut_short) = (Some(error), true),
+            }
+        }
+        // With no room for their entries, only the mark frees the blocks above them.
+        if flash.log.borrow().zeroes().at(0..positions.end).next().is_some() {
+            pass.has_zeroed |= flash.advance_cleaned_mark().await;
+        }
+    }
+
+    /// Returns false if the pass is to end.
+    async fn wait_for_turn(&self, flash: &Flash, cause: Cause) -> bool {
+        let quiet_ns = if cause == Cause::Idle { GIVE_WAY_NS } else { IDLE_NS };
+        while cause != Cause::Tail && self.wait_for_quiet(flash, quiet_ns).await {
+            match self.tail_positions(flash).filter(|_| !self.is_draining(flash)) {
+                Some(positions) => Box::pin(self.clean_tail(flash, positions)).await,
+                None => break,
+            }
+        }
+        !flash.stopping.get()
+    }
+
+    fn batch_budget_ns(&self, flash: &Flash) -> u64 {
+        let is_shared = flash.now_ns() < flash.disk.last_used_ns.get() + SHARED_NS;
+        let is_long = !is_shared && self.speedup.get() > 0 && self.is_urgent(flash);
+        self.speedup.get().max(1) * if is_long { LONG_BATCH_NS } else { SHORT_BATCH_NS }
+    }
+
+    async fn note_batch(&self, flash: &Flash, batch: &Batch, cleaned_slots: u64, began_ns: u64) {
+        let duration_ns = flash.now_ns() - began_ns;
+        if cleaned_slots > 0 {
+            let most = MAX_SPEEDUP.min(4 * self.speedup.get().max(1));
+            self.speedup.set((batch.modelled_ns / duration_ns.max(1)).clamp(1, most));
+            self.limit.note_cleaned(flash, cleaned_slots, duration_ns);
+        }
+        // Whoever sees that nothing is dirty may rely on the next start to agree.
+        if flash.log.borrow().dirty_slots() == 0 && flash.advance_cleaned_mark().await {
+            let _ = flash.writer.sync(flash).await;
+        }
+        flash.notify_all();
+    }
+
+    /// Spares the next start the cleaning of blocks that the cleaned mark has not passed.
+    fn note_cleaned(&self, flash: &Flash, mut blocks: Vec<(u64, u64)>) {
+        if flash.has_failed() {
             return;
         }
-        let mut parts: Vec<&[Cached]> = vec![run];
-        while let Some(part) = parts.pop().filter(|_| !flash.stopping.get()) {
-            let began_ns = flash.now_ns();
-            let Err(error) = self.write_part(flash, pass, part).await else { continue };
-            self.refusing_ns.update(|ns| ns + (flash.now_ns() - began_ns));
-            let is_disk_down = Failure::of(&error).is_of_whole_device()
-                || part.len() == run.len() && !answers(&*flash.disk.device).await;
-            pass.failure.set(Some(error));
-            match part {
-                _ if is_disk_down => return pass.is_cut_short.set(true),
-                [block] => flash.note_trouble(block, Trouble::Unwritable),
-                _ => parts.extend(part.chunks(part.len().div_ceil(NARROWING)).rev()),
+        flash.change_log(|log| {
+            let is_held_back = log.troubles().total() + log.zeroes().refused_ranges > 0;
+            blocks.retain(|&(block, position)| {
+                position >= log.marks().cleaned_position
+                    && log.index().find(block).is_some_and(|it| it.position == position)
+            });
+            let runs = blocks.chunk_by(|one, next| one.0 + 1 == next.0);
+            let runs = runs.filter(|run| is_held_back || run.len() >= NOTED_RUN_BLOCKS);
+            for run in runs.flat_map(|run| run.chunks(MAX_RANGE_BLOCKS as usize)) {
+                log.note_cleaned(run[0].0..run[0].0 + run.len() as u64);
             }
-        }
-    }
-
-    async fn write_part(&self, flash: &Flash, pass: &Pass, part: &[Cached]) -> io::Result<()> {
-        let blocks = part[0].block..part[0].block + part.len() as u64;
-        let _clients_wait = self.locks.lock(blocks, Hold::Shared).await;
-        let is_current = |it: &&Cached| flash.log.borrow().index().is_current(it);
-        let mut current: Vec<Cached> = part.iter().filter(is_current).copied().collect();
-        let unreadable = flash.copy_to_disk(&current, Origin::Cleaner).await?;
-        current.retain(|cached| !unreadable.contains(cached));
-        flash.disk.stats.cleaned_bytes.add(current.len() as u64 * BLOCK_BYTES);
-        pass.written.borrow_mut().extend(current.iter().map(|cached| cached.position));
-        Ok(())
+        });
     }
 }

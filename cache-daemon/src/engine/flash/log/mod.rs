@@ -8,14 +8,16 @@
 //!    passes the durable mark on a failed cache.
 //! 3. The chain's sequences are consecutive from the tail mark on, and the end is in its head.
 //! 4. No segment is held twice, in the chain or as a spare.
-//! 5. No readable dirty block is before the cleaned mark, and no dirty block is evicted. Only that
-//!    mark makes a dirty block clean.
+//! 5. No dirty block, and no range of zeroes that the disk lacks, is before the cleaned mark or is
+//!    evicted. No block is cleaned while the log has zeroes beneath it.
 //! 6. Lost <= troubled <= dirty <= all blocks in the index <= the positions from the tail to the end.
 //! 7. A new block has room, and every new entry is one that recovery can decode.
 //!
 //! A breach does not panic. The log remembers it, and `Flash::change_log` halts the disk. While
 //! recovery restores a log from metadata, which may hold anything, nothing is checked.
 
+mod cleaning;
+mod commit;
 mod restore;
 mod rotate;
 
@@ -27,11 +29,13 @@ use twox_hash::XxHash3_64;
 
 use super::index::{Cached, Index, State};
 use super::troubles::{Trouble, Troubles};
+use super::zero_ranges::ZeroRanges;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::engine::format::entry::{Entry, Kind, MAX_RANGE_BLOCKS};
 use crate::engine::format::hash::mix;
-use crate::engine::format::layout::{ENTRIES_PER_PAGE, Layout};
-use crate::engine::format::summary::{Entry, Kind, MAX_DROP_BLOCKS, Marks, Segment, Summary};
+use crate::engine::format::layout::Layout;
+use crate::engine::format::summary::{Marks, Segment, Summary};
 use crate::engine::sectors::Sectors;
 
 /// The longest write to the cache device.
@@ -81,6 +85,7 @@ pub struct Log {
     index: Index,
     /// Only dirty blocks of the index are in it, and all that are lost.
     troubles: Troubles,
+    zeroes: ZeroRanges,
     /// Oldest first. The last is the head.
     chain: VecDeque<Segment>,
     spares: Vec<u32>,
@@ -110,6 +115,7 @@ impl Log {
             session: 0,
             index: Index::new(&layout),
             troubles: Troubles::default(),
+            zeroes: ZeroRanges::default(),
             chain: VecDeque::new(),
             spares: Vec::new(),
             open: VecDeque::new(),
@@ -139,6 +145,15 @@ impl Log {
 
     pub fn troubles(&self) -> &Troubles {
         &self.troubles
+    }
+
+    pub fn zeroes(&self) -> &ZeroRanges {
+        &self.zeroes
+    }
+
+    /// The dirty blocks and the ranges of zeroes, each of which takes a slot.
+    pub fn dirty_slots(&self) -> u64 {
+        self.index.dirty_blocks + self.zeroes.count()
     }
 
     pub fn begin_round(&mut self) {
@@ -243,7 +258,7 @@ impl Log {
         let counts =
             [lost_blocks, self.troubles.total(), dirty_blocks, blocks, end.saturating_sub(tail)];
         self.require(counts.is_sorted(), "the index's counts agree");
-        let is_covered = dirty_blocks == lost_blocks || self.needs_cleaning();
+        let is_covered = self.dirty_slots() == lost_blocks || self.needs_cleaning();
         self.require(is_covered, "no dirty block is before the cleaned mark");
     }
 
@@ -332,7 +347,7 @@ impl Log {
         let mut cached = Cached { block, sectors, checksum: 0, state, slot, position };
         if state != State::Lost {
             let id = self.id;
-            let staged = self.stage(device, slot, position);
+            let staged = self.stage(device);
             sectors.copy(data, staged);
             (Sectors::ALL - sectors).clear(staged);
             cached.checksum = block_checksum(id, block, staged);
@@ -345,11 +360,7 @@ impl Log {
         self.push(Entry { kind, block, sectors, value: cached.checksum });
         self.end_position += 1;
         if cached.is_dirty() {
-            if !self.needs_cleaning() {
-                self.marks.cleaned_position =
-                    self.marks.cleaned_position.max(self.marks.durable_position);
-            }
-            self.dirty_end_position = self.end_position;
+            self.note_dirtied();
         } else {
             self.untrusted_blocks += 1;
         }
@@ -359,20 +370,35 @@ impl Log {
         self.check();
     }
 
+    /// The latest slot has something that the disk lacks.
+    fn note_dirtied(&mut self) {
+        if !self.needs_cleaning() {
+            self.marks.cleaned_position =
+                self.marks.cleaned_position.max(self.marks.durable_position);
+        }
+        self.dirty_end_position = self.end_position;
+    }
+
     fn next_slot(&self) -> u32 {
         let number = self.chain.back().map_or(0, |head| head.number);
         let within = self.end_position % u64::from(self.layout.segment_slots);
         self.index.slots_of(number).start + within as u32
     }
 
-    fn stage(&mut self, device: &dyn Device, slot: u32, position: u64) -> &mut [u8] {
-        let continues = self.runs.back().is_some_and(|run| {
+    /// Whether the next slot goes out in one write with the last.
+    fn continues_run(&self) -> bool {
+        self.runs.back().is_some_and(|run| {
             run.blocks < RUN_BLOCKS
-                && run.first_slot + run.blocks as u32 == slot
-                && run.first_position + run.blocks as u64 == position
+                && run.first_slot + run.blocks as u32 == self.next_slot()
+                && run.first_position + run.blocks as u64 == self.end_position
                 && Rc::strong_count(&run.buffer) == 1
-        });
-        if !continues {
+        })
+    }
+
+    /// The memory for the next slot.
+    fn stage(&mut self, device: &dyn Device) -> &mut [u8] {
+        if !self.continues_run() {
+            let (slot, position) = (self.next_slot(), self.end_position);
             let buffer = Rc::new(device.buffer(RUN_BLOCKS * BLOCK));
             self.runs.push_back(Run {
                 first_slot: slot,
@@ -405,22 +431,26 @@ impl Log {
     /// Forgets some blocks. Without room, which only a failed cache may lack, it does so in memory.
     pub fn drop_blocks(&mut self, blocks: Range<u64>) {
         let count = blocks.end.wrapping_sub(blocks.start);
-        if !self.require(count <= MAX_DROP_BLOCKS, "a drop fits in one entry") {
+        if !self.require(count <= MAX_RANGE_BLOCKS, "a drop fits in one entry") {
             return;
         }
-        let value = count as u32;
-        self.push(Entry { kind: Kind::Drop, block: blocks.start, sectors: Sectors::NONE, value });
+        self.push(Entry::of_range(Kind::Drop, &blocks));
+        self.remove_all(blocks);
+        self.check();
+    }
+
+    fn remove_all(&mut self, blocks: Range<u64>) {
         for block in blocks {
             if let Some(dropped) = self.remove(block) {
                 self.note_dropped(&dropped);
             }
         }
-        self.check();
     }
 
-    /// Recovery ignores a clean entry past the trusted mark, so its end need not be durable.
+    /// Recovery ignores a clean entry past the trusted mark, so its end need not be durable. But
+    /// while the cleaned mark lags, a recovery may find a dirty entry for any block that is clean here.
     fn note_dropped(&mut self, gone: &Cached) {
-        if gone.is_dirty()
+        if self.needs_cleaning()
             || gone.position < self.trusting_position.max(self.marks.cleaned_position)
         {
             self.drops_version = self.version;
@@ -436,24 +466,6 @@ impl Log {
         {
             self.index.set_state(cached, state);
         }
-    }
-
-    /// The device has the data of the oldest runs.
-    pub fn release_runs(&mut self, count: usize) {
-        self.runs.drain(..count);
-    }
-
-    /// The pages that have changed. A summary's last page is always among them, for the marks.
-    pub fn take_summary_pages(&mut self) -> Vec<([u64; 2], Buffer)> {
-        let changed_pages = |OpenSummary { summary, written_entries }: &mut OpenSummary| {
-            let last = summary.entries.len().saturating_sub(1) / ENTRIES_PER_PAGE;
-            let first =
-                std::mem::replace(written_entries, summary.entries.len()) / ENTRIES_PER_PAGE;
-            summary.encode(&self.layout, self.marks, first.min(last)..last + 1)
-        };
-        let pages: Vec<([u64; 2], Buffer)> = self.open.iter_mut().map(changed_pages).collect();
-        self.open.retain(|open| open.summary.next_session.is_none());
-        pages
     }
 
     /// Makes the marks' present values part of the next commit.
@@ -480,29 +492,6 @@ impl Log {
             "the trusted mark is announced first",
         );
         self.raise_marks(Marks { trusted_position, ..self.marks });
-    }
-
-    pub fn needs_cleaning(&self) -> bool {
-        self.marks.cleaned_position < self.dirty_end_position
-    }
-
-    /// The disk has flushed the dirty data at these positions, which start at the cleaned mark.
-    pub fn mark_cleaned(&mut self, positions: Range<u64>) {
-        let skips_none = positions.start <= self.marks.cleaned_position.max(self.tail_position());
-        if !self.require(skips_none, "no dirty block is before the cleaned mark") {
-            return;
-        }
-        for position in positions.clone() {
-            let Some(cached) = self.blocks_at(position..position + 1).next() else { continue };
-            match cached.state {
-                State::Dirty => self.index.set_state(&cached, State::Clean),
-                State::DirtyHit => self.index.set_state(&cached, State::CleanHit),
-                _ => continue,
-            }
-            self.troubles.forget(cached.block);
-        }
-        self.raise_marks(Marks { cleaned_position: positions.end, ..self.marks });
-        self.touch_marks();
     }
 
     /// Just past the oldest segment.

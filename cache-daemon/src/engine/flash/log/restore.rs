@@ -2,8 +2,10 @@
 
 use super::{Log, OpenSummary};
 use crate::engine::flash::index::{Cached, State};
+use crate::engine::flash::zero_ranges::{ZeroRange, ZeroState};
+use crate::engine::format::entry::{Entry, Kind};
 use crate::engine::format::layout::Layout;
-use crate::engine::format::summary::{Entry, Kind, Marks, Segment, Summary};
+use crate::engine::format::summary::{Marks, Segment, Summary};
 
 impl Log {
     pub fn restore(layout: Layout, id: u64, marks: Marks) -> Self {
@@ -14,7 +16,7 @@ impl Log {
         self.add_segment(segment);
     }
 
-    /// The block that an entry stands for, if it comes next and is not a drop.
+    /// The block that an entry stands for, if it comes next and names one.
     pub fn block_of(&self, entry: &Entry) -> Cached {
         let Entry { kind, block, sectors, value: checksum } = *entry;
         let position = self.end_position;
@@ -28,10 +30,26 @@ impl Log {
 
     pub fn restore_entry(&mut self, entry: &Entry) {
         let (block, cached) = (entry.block, self.block_of(entry));
-        self.end_position += u64::from(entry.kind != Kind::Drop);
+        self.end_position += u64::from(entry.kind.takes_slot());
         match entry.kind {
-            Kind::Drop => {
-                (block..block + u64::from(entry.value)).for_each(|it| _ = self.remove(it));
+            Kind::Filler => {}
+            Kind::Drop => entry.range().for_each(|it| _ = self.remove(it)),
+            Kind::Zeroes => {
+                entry.range().for_each(|it| _ = self.remove(it));
+                let (blocks, how, position) = (entry.range(), entry.zeroing(), cached.position);
+                if position >= self.marks.cleaned_position {
+                    self.zeroes.insert(ZeroRange {
+                        blocks,
+                        how,
+                        position,
+                        state: ZeroState::Pending,
+                    });
+                    self.dirty_end_position = self.end_position;
+                }
+            }
+            Kind::Zeroed => self.zeroes.remove(entry.range()),
+            Kind::Cleaned => {
+                entry.range().for_each(|it| _ = self.index.find(it).map(|it| self.set_clean(&it)));
             }
             Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
             Kind::Void | Kind::Lost if !cached.is_dirty() => _ = self.remove(block),

@@ -5,7 +5,7 @@ use super::Log;
 use crate::device::Device;
 use crate::engine::flash::index::{Cached, State};
 use crate::engine::flash::troubles::Trouble;
-use crate::engine::format::summary::{Entry, Kind};
+use crate::engine::format::entry::{Entry, Kind};
 
 impl Log {
     /// Whether this many blocks can be added, with the reserve.

@@ -1,0 +1,166 @@
+//! Discards and writes of zeroes in write-back mode: an entry now, and the disk later.
+//!
+//! A recovery zeroes again whatever range it finds. So nothing newer reaches the disk within one
+//! until the disk has flushed its zeroes and the log has retired it.
+
+use std::io;
+use std::ops::Range;
+
+use super::Flash;
+use super::log::Purpose;
+use super::narrowing::zero_what_works;
+use super::zero_ranges::{ZeroRange, ZeroState, overlap};
+use crate::device::Zeroing;
+use crate::device::failure::Failure;
+use crate::engine::disk::{Change, Origin};
+use crate::engine::format::layout::Format;
+use crate::units::{BLOCK_BYTES, GIB};
+
+/// Beyond either bound, zeroes go straight to the disk. The second keeps a drain short on a disk
+/// that has to write every byte of them.
+const MAX_RANGES: u64 = 1 << 14;
+const MAX_COSTLY_BLOCKS: u64 = GIB / BLOCK_BYTES;
+pub(super) const WORKING_BYTES: u64 = MAX_RANGES * 128;
+
+impl Flash {
+    /// A discard is logged only for a disk that has taken one. Where the disk then refuses it, the
+    /// cleaner has to write zeroes.
+    pub fn takes_zeroes(&self, how: Zeroing) -> bool {
+        let log = self.log.borrow();
+        self.layout.format >= Format::Two
+            && self.takes_dirty_data()
+            && log.zeroes().count() < MAX_RANGES
+            && match how {
+                Zeroing::Discard => self.disk.has_discarded.get(),
+                _ => log.zeroes().costly_blocks < MAX_COSTLY_BLOCKS,
+            }
+    }
+
+    pub(super) fn has_many_zeroes(&self) -> bool {
+        let log = self.log.borrow();
+        let zeroes = log.zeroes();
+        zeroes.count() - zeroes.refused_ranges > MAX_RANGES / 2
+            || zeroes.costly_blocks.saturating_sub(zeroes.refused_blocks) > MAX_COSTLY_BLOCKS / 2
+    }
+
+    /// Whether the block reads as zeroes wherever `find` has nothing.
+    pub fn has_zeroes_at(&self, block: u64) -> bool {
+        self.log.borrow().zeroes().has(block)
+    }
+
+    pub fn has_zeroes_in(&self, blocks: Range<u64>) -> bool {
+        self.log.borrow().zeroes().has_any_in(blocks)
+    }
+
+    /// Returns false if the cache has failed. They are safe from a crash only after `commit`.
+    pub async fn add_zeroes(&self, blocks: Range<u64>, how: Zeroing) -> io::Result<bool> {
+        let has_room = self.wait_for_dirty_room(|| false).await?;
+        if has_room {
+            tracing::trace!("{}: blocks {blocks:?} to the log as zeroes", self.disk.name);
+            self.change_log(|log| log.append_zeroes(blocks, how));
+            self.cleaner.note_dirtied(self.now_ns());
+        }
+        Ok(has_room)
+    }
+
+    /// Has the disk flush the zeroes within these blocks, and retires them as far as there is room.
+    /// Returns how many ranges it has got further with, and why any was refused.
+    pub(super) async fn apply_zeroes(
+        &self,
+        wanted: &[Range<u64>],
+        origin: Origin,
+    ) -> io::Result<(u64, Option<io::Error>)> {
+        let _nobody_else = self.zeroing.lock().await;
+        let (flush_failures, mut refusal) = (self.disk.flush_failures.get(), None);
+        let mut applied: Vec<ZeroRange> = Vec::new();
+        for range in wanted.iter().flat_map(|blocks| self.zeroes_in(blocks)) {
+            if range.state == ZeroState::Applied {
+                continue;
+            }
+            self.secure_for_disk(range.position + 1).await?;
+            // The cleaner may still be writing a block that these zeroes have replaced.
+            let _cleaner_waits = self.cleaner.keep_out(range.blocks.clone()).await;
+            // The mover may have taken them further, and left the blocks above them to the cleaner.
+            let is_same = |it: &ZeroRange| it.position == range.position;
+            for part in self.zeroes_in(&range.blocks).into_iter().filter(is_same) {
+                let zero =
+                    async |blocks: Range<u64>| self.zero_disk(blocks, part.how, origin).await;
+                let (refused, error) =
+                    zero_what_works(&*self.disk.device, part.blocks.clone(), zero).await?;
+                let mut start = part.blocks.start;
+                for blocks in refused {
+                    applied.push(ZeroRange { blocks: start..blocks.start, ..part });
+                    start = blocks.end;
+                    self.change_log(|log| {
+                        log.set_zero_state(&ZeroRange { blocks, ..part }, ZeroState::Refused)
+                    });
+                }
+                applied.push(ZeroRange { blocks: start..part.blocks.end, ..part });
+                refusal = error.or(refusal);
+            }
+        }
+        applied.retain(|range| !range.blocks.is_empty());
+        if !applied.is_empty() {
+            self.flush_disk_since(flush_failures).await?;
+        }
+        self.change_log(|log| {
+            applied.iter().for_each(|it| log.set_zero_state(it, ZeroState::Applied))
+        });
+        let retired = wanted.iter().map(|blocks| self.retire_zeroes(blocks)).sum::<u64>();
+        self.appended();
+        Ok((retired.max(applied.len() as u64), refusal))
+    }
+
+    /// The parts of the log's ranges that lie within these blocks.
+    fn zeroes_in(&self, blocks: &Range<u64>) -> Vec<ZeroRange> {
+        let part = |it: &ZeroRange| ZeroRange { blocks: overlap(&it.blocks, blocks), ..*it };
+        self.log.borrow().zeroes().overlapping(blocks.clone()).map(part).collect()
+    }
+
+    fn retire_zeroes(&self, blocks: &Range<u64>) -> u64 {
+        let has_room = || self.has_failed() || self.log.borrow().has_room(Purpose::Request);
+        let applied =
+            self.zeroes_in(blocks).into_iter().filter(|it| it.state == ZeroState::Applied);
+        let retire = |range: ZeroRange| self.change_log(|log| log.retire_zeroes(range.blocks));
+        applied.take_while(|_| has_room()).map(retire).count() as u64
+    }
+
+    async fn zero_disk(&self, blocks: Range<u64>, how: Zeroing, origin: Origin) -> io::Result<()> {
+        let zero =
+            |how: Zeroing| self.write_disk(self.disk.bytes_of(&blocks), Change::Zero(how), origin);
+        match zero(how).await {
+            // Clients have read zeroes there.
+            Err(error)
+                if Failure::of(&error) == Failure::Unsupported && how == Zeroing::Discard =>
+            {
+                zero(Zeroing::MayFree).await
+            }
+            zeroed => zeroed,
+        }
+    }
+
+    /// Clears the way for a client's write to the disk. The caller holds the blocks.
+    pub(super) async fn settle_zeroes(&self, blocks: Range<u64>) -> io::Result<()> {
+        // A stream is going to need the rest of each range too.
+        let whole = |it: &ZeroRange| match it.state {
+            ZeroState::Refused => overlap(&it.blocks, &blocks),
+            _ => it.blocks.clone(),
+        };
+        while self.has_zeroes_in(blocks.clone()) {
+            let wanted: Vec<Range<u64>> =
+                self.log.borrow().zeroes().overlapping(blocks.clone()).map(whole).collect();
+            let is_narrow = wanted.iter().all(|it| overlap(it, &blocks) == *it);
+            let (_, refusal) = self.apply_zeroes(&wanted, Origin::FlushingClient).await?;
+            let is_refused =
+                self.zeroes_in(&blocks).iter().any(|it| it.state == ZeroState::Refused);
+            if let Some(error) = refusal.filter(|_| is_refused && is_narrow) {
+                return Err(error);
+            }
+            self.wait_for_room(|| {
+                self.log.borrow().has_room(Purpose::Request) || !self.has_zeroes_in(blocks.clone())
+            })
+            .await?;
+        }
+        Ok(())
+    }
+}
