@@ -69,6 +69,8 @@ pub struct Disk {
     /// The number of the latest flush to end, and whether it succeeded.
     last_flush: Mutex<(u64, bool)>,
     flushes_begun: Cell<u64>,
+    /// How long the latest flush took.
+    pub flush_ns: Cell<u64>,
     /// Lapses count too: what was written before either is in doubt.
     pub flush_failures: Cell<u64>,
     /// Runs once, before any client learns of the failure.
@@ -111,6 +113,7 @@ impl Disk {
             flushed: Cell::new(0),
             last_flush: Mutex::new((0, true)),
             flushes_begun: Cell::new(0),
+            flush_ns: Cell::new(0),
             flush_failures: Cell::new(0),
             on_lost_writes: OnceCell::new(),
             on_unflushed: OnceCell::new(),
@@ -278,7 +281,9 @@ impl Disk {
             let (acknowledged, _) = self.acknowledged.get();
             self.flushes_begun.set(number);
             // A flush of nothing succeeds on many a dead disk, so success clears no fault.
+            let began_ns = self.runtime.now_ns();
             let result = self.note("flush", 0, self.device.flush().await);
+            self.flush_ns.set(self.runtime.now_ns() - began_ns);
             *last = (number, result.is_ok());
             if let Err(error) = &result {
                 self.flush_failures.set(self.flush_failures.get() + 1);

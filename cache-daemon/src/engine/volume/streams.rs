@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::units::{KIB, MIB, SECOND_NS};
+use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
 
 const STREAMS: usize = 16;
 /// A stream is bulk once it has covered this much. Each flush that it waits for halves that count.
@@ -130,6 +130,19 @@ impl WriteStreams {
         if let Some(stream) = self.streams.iter_mut().find(|it| it.id == ticket.stream_id) {
             stream.in_flight_bytes -= ticket.length_bytes;
             stream.next_flush = self.flushes_begun;
+        }
+    }
+}
+
+/// Whether a bulk write is to go to the disk although these blocks of it are dirty, which costs a
+/// flush of each device. A stream that is not aligned would otherwise never leave the log.
+pub fn suits_disk(bytes: &Range<u64>, dirty: &[u64]) -> bool {
+    let length_bytes = bytes.end - bytes.start;
+    match dirty {
+        [] => true,
+        [block] if block * BLOCK_BYTES < bytes.start => true,
+        _ => {
+            length_bytes >= FLUSHABLE_BYTES && dirty.len() as u64 * BLOCK_BYTES <= length_bytes / 4
         }
     }
 }

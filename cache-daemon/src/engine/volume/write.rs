@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::Volume;
-use super::streams::Route;
+use super::streams::{Route, suits_disk};
 use crate::device::Zeroing;
 use crate::engine::disk::{Change, Origin};
 use crate::engine::flash::index::State;
@@ -64,15 +64,17 @@ impl Volume {
         let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
         let access = self.classify(Op::Write, &bytes);
         (self.sink)(&access);
-        let is_long = route != Route::Log;
         let _recalled = self.recall(&bytes).await;
         let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
         let flash = self.flash();
-        let has_dirty = flash.as_ref().is_some_and(|flash| flash.has_dirty_in(blocks.clone()));
+        let dirty: Vec<u64> =
+            flash.iter().flat_map(|flash| flash.dirty_in(blocks.clone())).collect();
+        let (has_dirty, is_bulk) =
+            (!dirty.is_empty(), route != Route::Log && suits_disk(&bytes, &dirty));
         let log = (flash.as_ref())
             .filter(|flash| self.writes_back() && flash.has_log())
-            .filter(|flash| has_dirty || !is_long && flash.takes_dirty_data());
-        if is_long && !has_dirty && self.writes_back() {
+            .filter(|flash| !is_bulk && (has_dirty || flash.takes_dirty_data()));
+        if is_bulk && self.writes_back() {
             self.stats().bypassed_bytes.add(bytes.end - bytes.start);
         }
         let _logging = log.and_then(|_| self.logging.try_lock(0..1, Hold::Shared));

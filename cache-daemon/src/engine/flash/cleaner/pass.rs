@@ -135,7 +135,8 @@ impl Cleaner {
         let is_fruitful =
             flash.advance_cleaned_mark().await || pass.has_zeroed || !pass.cleaned.is_empty();
         // Writers and the mover can take a pass's work away, which is no sign of trouble.
-        let was_overtaken = pass.failure.is_none() && (had_work || flash.log.borrow().troubles().total() == 0);
+        let was_overtaken =
+            pass.failure.is_none() && (had_work || flash.log.borrow().troubles().total() == 0);
         if !is_fruitful && was_overtaken {
             flash.disk.runtime.sleep(MILLISECOND_NS).await;
         }
@@ -156,7 +157,8 @@ impl Cleaner {
     }
 
     async fn zero(&self, flash: &Flash, pass: &mut Pass, positions: &Range<u64>, cause: Cause) {
-        let is_due = |it: &&ZeroRange| it.position >= positions.start || it.state == ZeroState::Applied;
+        let is_due =
+            |it: &&ZeroRange| it.position >= positions.start || it.state == ZeroState::Applied;
         let mut ranges: Vec<ZeroRange> =
             flash.log.borrow().zeroes().at(0..positions.end).filter(is_due).cloned().collect();
         ranges.sort_unstable_by_key(|range| std::cmp::Reverse(range.blocks.start));
