@@ -8,6 +8,7 @@ mod blips;
 mod changed_disk;
 mod clients;
 mod cluster;
+mod commits;
 mod configuration;
 mod consistency;
 mod control;

@@ -408,6 +408,8 @@ fn what_the_released_version_left_with_dirty_data_opens_whole() {
         expected[2 << 20..][..DIRTY_BYTES as usize].fill(0xdd);
         host.refuses("--disk a=disks/a.img", 1, &["may hold dirty data"]);
         for is_first in [true, false] {
+            let report = host.ringcache("check --json cache.img").json();
+            assert_eq!(report["format_version"], if is_first { 1 } else { 2 }, "{ending}");
             let daemon =
                 host.start(&format!("--disk a=disks/a.img --cache cache.img --ram 0 {HELD_DIRTY}"));
             assert_eq!(daemon.count("a", "dirty_bytes"), DIRTY_BYTES, "{ending}");

@@ -53,6 +53,8 @@ pub struct Disk {
     retrying: Rc<dyn Device>,
     /// Its home tries again, and a change that was made twice could undo another host's.
     pub is_remote_copy: bool,
+    /// Somebody else has written to it in this run, so a clean copy may be stale for a moment.
+    pub is_written_around: Cell<bool>,
     /// It has taken a discard in this run.
     pub has_discarded: Cell<bool>,
     /// Where reads have failed, which prefetch avoids.
@@ -101,6 +103,7 @@ impl Disk {
             device,
             retrying,
             is_remote_copy,
+            is_written_around: Cell::new(false),
             has_discarded: Cell::new(false),
             unreadable: BadPlaces::default(),
             acknowledged: Cell::default(),

@@ -42,7 +42,7 @@ pub struct DeviceFile {
 }
 
 impl DeviceFile {
-    /// `unit_bytes` is the smallest I/O that the caller will do on a file.
+    /// A file has sectors of 512 bytes, or of `unit_bytes` if only those allow direct I/O.
     pub fn open(path: &Path, unit_bytes: u64) -> Result<Self> {
         Self::open_as(path, unit_bytes, false)
     }
@@ -86,9 +86,11 @@ impl DeviceFile {
         if sector_bytes > BLOCK_BYTES {
             bail!("{shown} has sectors of {sector_bytes} bytes; use a device with at most 4096");
         }
-        if !enable_direct_io(&file, unit_bytes.max(sector_bytes)) {
+        let mut units = [sector_bytes, unit_bytes.max(sector_bytes)].into_iter();
+        let sector_bytes = units.find(|&it| enable_direct_io(&file, it)).unwrap_or_else(|| {
             tracing::warn!("{shown} takes no direct I/O of this size, so the page cache is used");
-        }
+            sector_bytes
+        });
         let path = path.to_owned();
         Ok(Self {
             path,

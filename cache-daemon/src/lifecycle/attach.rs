@@ -401,7 +401,7 @@ impl<S: Clone + 'static> Attach<S> {
                 identity: identity.text.clone(),
                 disk_bytes: device.size_bytes(),
                 may_be_dirty: log.is_some() && old.may_be_dirty,
-                may_be_stale: log.is_some_and(Recovered::may_be_stale),
+                stale_position: log.map_or(0, Recovered::stale_position),
                 stamp: Some(log.map_or(device.stamp(), |log| log.stamp_of(&**device))),
                 generation,
                 noted_id: noted.map_or(0, |noted| noted.id),

@@ -109,7 +109,7 @@ impl SharedCache {
                     catalog.layout = layout;
                 }
                 Err(error) => tracing::warn!(
-                    "{path} stays in the slower cache format 1, as its superblock cannot be written: {error}"
+                    "{path} is written in the slower cache format 1 until the next start, as its superblock cannot be updated: {error}"
                 ),
             }
         }

@@ -121,9 +121,10 @@ pub(super) async fn examine(
         .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
     let deadline_ns = runtime.now_ns() + comparison_ns;
     let was_writing_through = record.stamp.is_none() && log.dirty_bytes() == 0;
-    let may_be_stale = record.may_be_stale || may_follow_power_cut && was_writing_through;
+    let stale_position =
+        if may_follow_power_cut && was_writing_through { u64::MAX } else { record.stale_position };
     let agrees = log
-        .start_verifying(&**disk, may_be_stale, likeliest, || runtime.now_ns() < deadline_ns)
+        .start_verifying(&**disk, stale_position, likeliest, || runtime.now_ns() < deadline_ns)
         .await;
     Ok(if agrees { Change::Unknown } else { Change::Found(Sign::Blocks) })
 }

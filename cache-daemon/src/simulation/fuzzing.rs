@@ -15,10 +15,10 @@ use super::checker::SECTOR;
 use super::clients::Client;
 use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
-use crate::device::Io;
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
 use crate::device::simulated::Medium;
+use crate::device::{Io, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::metadata;
 use crate::engine::settings::{Mode, Settings};
@@ -132,11 +132,33 @@ async fn exercise(
     for _ in 0..requests {
         check(client.some_request(&mut random).await);
     }
-    check(client.write(0..8192, true).await);
+    // So that the run ends with zeroes and commit pages.
+    check(client.zero(16 * KIB..48 * KIB, Zeroing::MayFree, false).await);
+    for start in [0, 20 * KIB, 0] {
+        check(client.write(start..start + 4 * KIB, true).await);
+    }
 }
 
-/// `input` edits a cache that a crash has left. Each edit has four bytes: a sector, a place in it
-/// and a value. The sector's checksum is usually made right again, so that the edit gets past it.
+/// Their offsets, the newest first.
+pub(super) fn commit_pages(cache: &[u8], layout: &Layout) -> Vec<u64> {
+    let sector = |offset: u64| &cache[offset as usize..][..SECTOR];
+    let is_sealed = |&offset: &u64| {
+        let mut sealed = sector(offset).to_vec();
+        metadata::seal(&mut sealed, layout.cache_id, offset);
+        sealed == sector(offset)
+    };
+    let slots = 0..layout.segments * layout.segment_slots;
+    let mut offsets: Vec<u64> =
+        slots.map(|slot| layout.slot_offset(slot)).filter(is_sealed).collect();
+    let sequence =
+        |offset: u64| sector(offset)[16..].first_chunk().map(|it| u64::from_le_bytes(*it));
+    offsets.sort_by_key(|&offset| std::cmp::Reverse((sequence(offset), offset)));
+    offsets
+}
+
+/// `input` edits a cache that a crash has left. Each edit has four bytes: a sector, a place in it,
+/// a value and flags. The sector is of the metadata, or with the flag 32 of a commit page. Its
+/// checksum is usually made right again, so that the edit gets past it.
 pub fn recovery(input: &[u8]) {
     static IMAGES: OnceLock<[Vec<u8>; 2]> = OnceLock::new();
     let [mut cache, disk] = IMAGES
@@ -151,9 +173,14 @@ pub fn recovery(input: &[u8]) {
         })
         .clone();
     let (layout, pages) = (layout(), layout().metadata_bytes() / 4096);
+    let commit_pages = commit_pages(&cache, &layout);
     for &[sector, place, value, flags] in input.as_chunks::<4>().0 {
-        let (page, within) = (u64::from(sector / 2) % pages * 4096, u64::from(sector % 2) * 512);
-        let copies = [page, layout.size_bytes - page - 4096].map(|page| (page + within) as usize);
+        let (nth, within) = (u64::from(sector / 2), u64::from(sector % 2) * 512);
+        let copies = match flags & 32 {
+            0 => [nth % pages * 4096, layout.size_bytes - (nth % pages + 1) * 4096],
+            _ => [commit_pages[nth as usize % commit_pages.len()]; 2],
+        };
+        let (page, copies) = (copies[0], copies.map(|page| (page + within) as usize));
         for (_, &start) in (0..).zip(&copies).filter(|(nth, _)| flags >> nth & 1 == 0) {
             cache[start + usize::from(place) + usize::from(flags & 4) * 64] = value;
             if flags & 0x18 != 0x18 {

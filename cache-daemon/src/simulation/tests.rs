@@ -17,7 +17,10 @@ use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
+mod cleaning;
+mod commits;
 mod devices;
+mod formats;
 mod identities;
 
 #[test]
@@ -105,6 +108,15 @@ impl Host {
         executor.run(life).unwrap()
     }
 
+    fn refusal(&self) -> String {
+        let mut executor = VirtualExecutor::default();
+        let (rig, layout) = (self.rig.clone(), self.layout);
+        let (runtime, settings) = (executor.runtime(), self.settings(Mode::WriteBack));
+        let start =
+            async move { rig.start(&runtime, layout, settings, Policy::OnMiss).await.err() };
+        format!("{:#}", executor.run(start).flatten().expect("the start is refused"))
+    }
+
     fn cut_power(&self) {
         self.rig.cut_power();
     }
@@ -151,18 +163,21 @@ fn an_entry_that_reached_flash_without_its_data_is_ignored() {
     let data = host.layout.slot_offset(0) as usize
         ..(host.layout.slot_offset(0) + host.layout.data_bytes()) as usize;
     let mut image = host.rig.cache.borrow().visible.clone();
-    host.serve(Mode::WriteBack, async |client| client.write(0..8192, false).await.unwrap());
+    host.serve(Mode::WriteBack, async |client| {
+        // It reaches the next segment, so its entries go to the summaries.
+        client.write(0..64 * KIB, false).await.unwrap()
+    });
     let summaries = host.rig.cache.borrow().visible.clone();
     image = [&summaries[..data.start], &image[data.clone()], &summaries[data.end..]].concat();
     *host.rig.cache.borrow_mut() = Medium::new(image, 512, CACHE_LATENCY_NS, 1);
     // The second start shows that the entry stays void once the durable mark has passed it.
-    for _ in 0..2 {
+    for dirty_bytes in [4096, 8192] {
         host.cut_power();
-        host.serve(Mode::WriteBack, async |client| {
-            assert_eq!(client.volume.stats().dirty_bytes.get(), 4096);
+        host.serve(Mode::WriteBack, async move |client| {
+            assert_eq!(client.volume.stats().dirty_bytes.get(), dirty_bytes);
             client.read_all().await.unwrap();
             client.write(16384..16896, true).await.unwrap();
-            client.zero(16384..20480, Zeroing::MayFree, true).await.unwrap();
+            client.volume.runtime().sleep(SECOND_NS).await;
         });
     }
 }
@@ -202,37 +217,6 @@ fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
     assert!(old > 0 && unfinished > 0 && new > 0, "{old} {unfinished} {new}");
 }
 
-/// What the images in `fixtures/` went through, each a cache followed by its disk. The checker
-/// learns from it what they must hold, so it must never change.
-async fn fixture_history(client: Client) {
-    client.read(0..512 * KIB).await.unwrap();
-    for round in 0..3 {
-        client.write(0..384 * KIB, false).await.unwrap();
-        client.read(round * 64 * KIB..640 * KIB).await.unwrap();
-    }
-    client.zero(8 * KIB + 512..40 * KIB, Zeroing::MayFree, false).await.unwrap();
-    client.write(700 * KIB + 1024..720 * KIB + 512, false).await.unwrap();
-    client.write(MIB..MIB + 512, false).await.unwrap();
-    client.flush().await.unwrap();
-}
-
-#[test]
-fn a_cache_in_format_1_opens_with_its_dirty_data() {
-    let host = Host::new(MIB, MIB + 512, 1);
-    host.serve(Mode::WriteBack, fixture_history);
-    let both = zstd::decode_all(&include_bytes!("../../fixtures/format-1.img.zst")[..]).unwrap();
-    for (medium, image) in host.rig.media().zip([&both[..MIB as usize], &both[MIB as usize..]]) {
-        *medium.borrow_mut() = Medium::new(image.to_vec(), 512, CACHE_LATENCY_NS, 1);
-    }
-    host.rig.folder.contents().files.clear();
-    host.serve(Mode::WriteBack, async |client| {
-        let stats = client.volume.stats();
-        assert_eq!((stats.cached_bytes.get(), stats.dirty_bytes.get()), (628 * KIB, 48 * KIB));
-        client.read_all().await.unwrap();
-        client.drain().await.unwrap();
-    });
-}
-
 #[test]
 fn the_fuzz_targets_survive_seeded_inputs() {
     let mut random = Rng::with_seed(1);
@@ -267,12 +251,20 @@ fn a_superblock_that_is_larger_than_its_device_causes_no_read_beyond_it() {
 
 #[test]
 fn forged_marks_cause_no_panic() {
-    for sector in (0..24).step_by(2) {
+    for (sector, flags) in (0..24).step_by(2).map(|it| (it, 0)).chain([(0, 32), (2, 32)]) {
         for offset in (32..72).step_by(8) {
             [[offset, 0], [offset, 200], [offset + 7, 255]]
                 .into_iter()
-                .for_each(|[offset, value]| fuzzing::recovery(&[sector, offset, value, 0]));
+                .for_each(|[offset, value]| fuzzing::recovery(&[sector, offset, value, flags]));
         }
+    }
+}
+
+#[test]
+fn forged_commit_pages_cause_no_panic() {
+    // The count, the session, the index, and the first entries' blocks, kinds and values.
+    for offset in (72..82).chain([84, 86, 87, 88, 89, 90, 99, 101]) {
+        [0, 7, 8, 9, 255].into_iter().for_each(|value| fuzzing::recovery(&[0, offset, value, 32]));
     }
 }
 

@@ -155,7 +155,7 @@ impl Flash {
     pub(super) async fn renew_stamp(&self) {
         let is_quiet = || self.activity.stamped.get() && self.activity.in_flight.get() == 0;
         let renew = |record: &mut Record| {
-            record.may_be_stale = false;
+            record.stale_position = 0;
             if let Some(stamp) = record.stamp.as_mut().filter(|_| is_quiet()) {
                 *stamp = self.stamp();
             }

@@ -136,7 +136,7 @@ impl Flash {
         }
     }
 
-    /// What must precede a client's write to the disk. A log without dirty data needs no flush for
+    /// What must precede a client's write to the disk. A log that is on record as having no dirty data needs no flush for
     /// it: after a power cut its blocks are compared with the disk before they are served.
     pub(super) async fn write_drops(&self) -> io::Result<()> {
         let version = self.log.borrow().drops_version();

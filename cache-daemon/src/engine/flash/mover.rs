@@ -4,13 +4,13 @@
 
 use std::cell::Cell;
 use std::io;
-use std::ops::Range;
 
 use super::Flash;
 use super::index::{Cached, State};
-use super::log::{Log, Purpose};
+use super::log::Purpose;
 use super::troubles::Trouble;
 use super::zero_ranges::{ZeroRange, ZeroState};
+use super::zeroes::MAX_RANGES;
 use crate::units::BLOCK_BYTES;
 
 const BATCH_BLOCKS: usize = 256;
@@ -40,7 +40,7 @@ fn dirty_in_tail(flash: &Flash) -> Vec<Cached> {
 fn is_tail_troubled(flash: &Flash) -> bool {
     let log = flash.log.borrow();
     let tail = 0..log.tail_end_position();
-    log.troubles().total() + log.zeroes().refused_ranges > 0
+    log.troubled_slots() > 0
         && log.zeroes().at(tail.clone()).all(|it| it.state != ZeroState::Pending)
         && log.dirty_at(tail).all(|it| log.troubles().of(it.block).is_some())
 }
@@ -166,18 +166,22 @@ async fn move_zeroes(flash: &Flash) -> bool {
         let is_moved = flash.change_log(|log| {
             let is_left =
                 |it: &&ZeroRange| it.position < tail_end && it.state != ZeroState::Applied;
-            let left: Vec<ZeroRange> =
-                log.zeroes().overlapping(range.blocks.clone()).filter(is_left).cloned().collect();
-            left.into_iter().all(|left| {
-                uncovered(log, left.blocks.clone()).into_iter().all(|blocks| {
-                    let has_room = log.has_room(Purpose::Reclaiming) && !flash.has_failed();
-                    if has_room {
-                        let position = log.append_zeroes(blocks.clone(), left.how);
-                        log.set_zero_state(&ZeroRange { blocks, position, ..left }, left.state);
-                    }
-                    has_room
-                })
-            })
+            let left = log.zeroes().overlapping(range.blocks.clone()).filter(is_left);
+            let parts_of = |left: &ZeroRange| {
+                let (left, parts) =
+                    (left.clone(), log.parts_where(left.blocks.clone(), |it| it.is_none()));
+                parts.into_iter().map(move |blocks| ZeroRange { blocks, ..left })
+            };
+            let parts: Vec<ZeroRange> = left.flat_map(parts_of).collect();
+            let count = parts.len() as u64;
+            let fits = log.has_room_for(count)
+                && (count <= 1 || log.zeroes().count() + 2 * count <= MAX_RANGES);
+            let is_possible = fits && !flash.has_failed();
+            for part in parts.into_iter().filter(|_| is_possible) {
+                let position = log.append_zeroes(part.blocks.clone(), part.how);
+                log.set_zero_state(&ZeroRange { position, ..part }, part.state);
+            }
+            is_possible
         });
         if !is_moved {
             return false;
@@ -194,14 +198,4 @@ async fn move_zeroes(flash: &Flash) -> bool {
         });
     }
     true
-}
-
-/// The parts of `blocks` that the index lacks.
-fn uncovered(log: &Log, blocks: Range<u64>) -> Vec<Range<u64>> {
-    let mut parts: Vec<Range<u64>> = Vec::new();
-    for block in blocks.filter(|&block| log.index().find(block).is_none()) {
-        let start = parts.pop_if(|part| part.end == block).map_or(block, |part| part.start);
-        parts.push(start..block + 1);
-    }
-    parts
 }

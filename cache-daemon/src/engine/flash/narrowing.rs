@@ -10,7 +10,7 @@ use crate::device::retry::answers;
 /// A range that the disk refuses is tried in this many parts. With two, a bad sector would be met
 /// nine times in a MiB.
 const PARTS: u64 = 16;
-/// After this many failures in one range, parts that fail are not divided further.
+/// After this many failures in one range, parts that fail stay as they are, for the next try.
 const MAX_FAILURES: u32 = 64;
 
 /// The last comes first, for a stack.

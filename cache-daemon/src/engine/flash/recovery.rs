@@ -70,7 +70,8 @@ async fn load_newest(
     let CatalogEntry { record, segments, marks: on_record, .. } = entry;
     let (mut newest, mut marks): (BTreeMap<Segment, Loaded>, Marks) = (BTreeMap::new(), *on_record);
     let may_have_pages = |segment: &&Segment| {
-        record.may_be_dirty
+        record.may_have_pages
+            && record.may_be_dirty
             && record.closed.is_none()
             && layout.entry_position(segment.sequence + 1) >= on_record.durable_entry
     };
@@ -216,21 +217,21 @@ impl Recovered {
     }
 
     /// For a disk that may have changed. Returns false if a clean block is found to differ from it,
-    /// unless the log `may_be_stale`.
+    /// unless that is before `stale_position`.
     pub async fn start_verifying(
         &mut self,
         disk: &dyn Device,
-        may_be_stale: bool,
+        stale_position: u64,
         likeliest: impl Iterator<Item = u64>,
         has_time: impl Fn() -> bool,
     ) -> bool {
-        let started = Unverified::start(&self.log, disk, may_be_stale, likeliest, has_time).await;
+        let started = Unverified::start(&self.log, disk, stale_position, likeliest, has_time).await;
         started.map(|unverified| self.unverified = unverified).is_some()
     }
 
-    /// Whether blocks are left to verify, some of which may differ through no stranger's write.
-    pub fn may_be_stale(&self) -> bool {
-        self.unverified.may_be_stale()
+    /// Blocks before this that are left to verify may differ through no stranger's write.
+    pub fn stale_position(&self) -> u64 {
+        self.unverified.stale_position()
     }
 
     /// The disk's stamp, as far as it vouches for this log.

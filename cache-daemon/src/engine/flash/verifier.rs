@@ -35,8 +35,8 @@ pub struct Unverified {
     bits: Vec<u64>,
     /// Also counts blocks that have left the log since.
     count: u64,
-    /// A block may differ because a power cut has taken its drop.
-    may_be_stale: bool,
+    /// A block before this may differ because a power cut has taken its drop.
+    stale_position: u64,
 }
 
 impl Unverified {
@@ -88,8 +88,8 @@ impl Unverified {
         blocks.chunk_by(is_near).map(<[Cached]>::to_vec).collect()
     }
 
-    pub(super) fn may_be_stale(&self) -> bool {
-        self.may_be_stale && self.count > 0
+    pub(super) fn stale_position(&self) -> u64 {
+        if self.count > 0 { self.stale_position.min(self.positions.end) } else { 0 }
     }
 
     /// A stamp must not vouch for blocks that have not been compared.
@@ -102,11 +102,11 @@ impl Unverified {
     pub(super) async fn start(
         log: &Log,
         disk: &dyn Device,
-        may_be_stale: bool,
+        stale_position: u64,
         likeliest: impl Iterator<Item = u64>,
         has_time: impl Fn() -> bool,
     ) -> Option<Self> {
-        let this = RefCell::new(Self { may_be_stale, ..Self::all_clean(log) });
+        let this = RefCell::new(Self { stale_position, ..Self::all_clean(log) });
         let step = log.index().blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
         let spread = log.blocks_at(0..u64::MAX).step_by(step);
         let sample = likeliest.filter_map(|block| log.index().find(block)).chain(spread);
@@ -123,7 +123,7 @@ impl Unverified {
                 for (cached, agrees) in compare(disk, log.id(), &blocks).await {
                     match agrees {
                         true => this.borrow_mut().clear(cached.position),
-                        false => differs.set(!may_be_stale),
+                        false => differs.update(|it| it || cached.position >= stale_position),
                     }
                 }
             })
@@ -153,11 +153,16 @@ pub struct Verifier {
     unverified: RefCell<Unverified>,
     /// Until the drops of what differed are durable too.
     is_running: Cell<bool>,
+    has_warned: Cell<bool>,
 }
 
 impl Verifier {
     pub fn new(unverified: Unverified) -> Self {
-        Self { is_running: Cell::new(unverified.count > 0), unverified: RefCell::new(unverified) }
+        Self {
+            is_running: Cell::new(unverified.count > 0),
+            has_warned: Cell::new(false),
+            unverified: RefCell::new(unverified),
+        }
     }
 
     pub fn blocks(&self) -> u64 {
@@ -244,7 +249,9 @@ impl Verifier {
             }
             to_drop.push(cached);
             *differing_blocks += 1;
-            if *differing_blocks == 1 && !self.unverified.borrow().may_be_stale {
+            if cached.position >= self.unverified.borrow().stale_position
+                && !self.has_warned.replace(true)
+            {
                 if disk.health.has_dirty_data() {
                     disk.health.set(Fault::WriteConflict, true);
                 }

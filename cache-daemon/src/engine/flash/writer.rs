@@ -23,7 +23,7 @@ const MAX_OPEN_SUMMARIES: usize = 16;
 enum Copies {
     /// A commit page will do. That is enough for a client's own write.
     One,
-    /// Both copies of the summary. Whatever changes the disk or reuses a segment rests on these.
+    /// Both copies of the summary. Cleaning and the reuse of a segment rest on these.
     Two,
 }
 

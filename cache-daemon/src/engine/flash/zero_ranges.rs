@@ -8,8 +8,8 @@ use crate::device::Zeroing;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZeroState {
     Pending,
-    /// The disk has failed to zero it.
-    Refused,
+    /// The disk has failed to zero it, last in this round of the cleaner.
+    Refused(u64),
     /// The disk has flushed it, or durable dirty blocks cover it. But a recovery would zero it again.
     Applied,
 }
@@ -23,6 +23,12 @@ pub struct ZeroRange {
     pub state: ZeroState,
 }
 
+impl ZeroRange {
+    pub fn is_refused(&self) -> bool {
+        matches!(self.state, ZeroState::Refused(_))
+    }
+}
+
 #[derive(Default)]
 pub struct ZeroRanges {
     /// By their first block. None overlap.
@@ -33,6 +39,9 @@ pub struct ZeroRanges {
     pub costly_blocks: u64,
     pub refused_blocks: u64,
     pub refused_ranges: u64,
+    /// Those that the cleaner passes over until the next round.
+    pub set_aside_ranges: u64,
+    round: u64,
     /// Counts changes to the refused ones.
     pub version: u64,
 }
@@ -40,6 +49,15 @@ pub struct ZeroRanges {
 impl ZeroRanges {
     pub fn count(&self) -> u64 {
         self.ranges.len() as u64
+    }
+
+    pub fn begin_round(&mut self) {
+        (self.round, self.set_aside_ranges) = (self.round + 1, 0);
+    }
+
+    /// The state of a range that the disk has refused in this round.
+    pub fn set_aside(&self) -> ZeroState {
+        ZeroState::Refused(self.round)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &ZeroRange> {
@@ -85,9 +103,12 @@ impl ZeroRanges {
         }
     }
 
-    /// Changes the state of what the entry at `part`'s position still has of its blocks.
+    /// Changes the state of what the entry at `part`'s position still has of its blocks. What
+    /// is applied stays so, since the cleaned mark may be about to pass it.
     pub fn set_state(&mut self, part: &ZeroRange, state: ZeroState) {
-        let same = self.overlapping(part.blocks.clone()).filter(|it| it.position == part.position);
+        let same = self
+            .overlapping(part.blocks.clone())
+            .filter(|it| it.position == part.position && it.state != ZeroState::Applied);
         let same: Vec<Range<u64>> = same.map(|it| overlap(&it.blocks, &part.blocks)).collect();
         same.into_iter().for_each(|blocks| self.insert(ZeroRange { blocks, state, ..*part }));
     }
@@ -105,7 +126,10 @@ impl ZeroRanges {
         if range.how != Zeroing::Discard {
             self.costly_blocks = self.costly_blocks.wrapping_add_signed(blocks);
         }
-        if range.state == ZeroState::Refused {
+        if range.state == self.set_aside() {
+            self.set_aside_ranges = self.set_aside_ranges.wrapping_add_signed(sign);
+        }
+        if range.is_refused() {
             self.refused_blocks = self.refused_blocks.wrapping_add_signed(blocks);
             self.refused_ranges = self.refused_ranges.wrapping_add_signed(sign);
             self.version += 1;
@@ -137,9 +161,9 @@ mod tests {
                     model[start..end].fill(None);
                 }
                 (1, Some((position, _))) => {
-                    ranges.set_state(&ZeroRange { position, ..range }, ZeroState::Refused);
+                    ranges.set_state(&ZeroRange { position, ..range }, ZeroState::Refused(0));
                     let same = model[start..end].iter_mut().flatten().filter(|it| it.0 == position);
-                    same.for_each(|it| it.1 = ZeroState::Refused);
+                    same.for_each(|it| it.1 = ZeroState::Refused(0));
                 }
                 _ => {
                     ranges.insert(range);
@@ -148,7 +172,7 @@ mod tests {
             }
             let of = |block| ranges.overlapping(block..block + 1).next();
             assert!((0..64).map(|block| of(block).map(|it| (it.position, it.state))).eq(model));
-            let refused = model.iter().flatten().filter(|it| it.1 == ZeroState::Refused);
+            let refused = model.iter().flatten().filter(|it| it.1 == ZeroState::Refused(0));
             assert_eq!(ranges.refused_blocks, refused.count() as u64);
             assert_eq!(ranges.costly_blocks, model.iter().flatten().count() as u64);
             let oldest = ranges.at(0..u64::MAX).next().map(|it| it.position);

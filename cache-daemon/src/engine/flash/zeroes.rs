@@ -1,29 +1,45 @@
 //! Discards and writes of zeroes in write-back mode: an entry now, and the disk later.
 //!
 //! A recovery zeroes again whatever range it finds. So nothing newer reaches the disk within one
-//! until the disk has flushed its zeroes and the log has retired it.
+//! until the disk has flushed its zeroes and the log has retired it. A client's write waits for
+//! that to be durable. The cleaner need not, since a recovery would find its blocks dirty too.
 
 use std::io;
 use std::ops::Range;
 
 use super::Flash;
+use super::index::Cached;
 use super::log::Purpose;
 use super::narrowing::zero_what_works;
 use super::zero_ranges::{ZeroRange, ZeroState, overlap};
 use crate::device::Zeroing;
 use crate::device::failure::Failure;
 use crate::engine::disk::{Change, Origin};
+use crate::engine::format::entry::MAX_RANGE_BLOCKS;
 use crate::engine::format::layout::Format;
-use crate::units::{BLOCK_BYTES, GIB};
+use crate::units::{BLOCK_BYTES, GIB, MIB};
 
 /// Beyond either bound, zeroes go straight to the disk. The second keeps a drain short on a disk
 /// that has to write every byte of them.
-const MAX_RANGES: u64 = 1 << 14;
+pub(super) const MAX_RANGES: u64 = 1 << 14;
 const MAX_COSTLY_BLOCKS: u64 = GIB / BLOCK_BYTES;
+/// A client may wait for one such piece of those.
+const COSTLY_PIECE_BLOCKS: u64 = 8 * MIB / BLOCK_BYTES;
 pub(super) const WORKING_BYTES: u64 = MAX_RANGES * 128;
 
+/// The parts of a range that go to the disk at a time, and that have some of `blocks`.
+pub(super) fn pieces(
+    range: &ZeroRange,
+    blocks: &Range<u64>,
+) -> impl Iterator<Item = Range<u64>> + use<> {
+    let step = if range.how == Zeroing::Discard { MAX_RANGE_BLOCKS } else { COSTLY_PIECE_BLOCKS };
+    let (whole, wanted) = (range.blocks.clone(), overlap(&range.blocks, blocks));
+    (wanted.start / step..wanted.end.div_ceil(step))
+        .map(move |nth| overlap(&whole, &(nth * step..(nth + 1) * step)))
+}
+
 impl Flash {
-    /// A discard is logged only for a disk that has taken one. Where the disk then refuses it, the
+    /// A discard is logged only for a disk that has taken one. Where the disk then does not, the
     /// cleaner has to write zeroes.
     pub fn takes_zeroes(&self, how: Zeroing) -> bool {
         let log = self.log.borrow();
@@ -83,17 +99,14 @@ impl Flash {
             // The mover may have taken them further, and left the blocks above them to the cleaner.
             let is_same = |it: &ZeroRange| it.position == range.position;
             for part in self.zeroes_in(&range.blocks).into_iter().filter(is_same) {
-                let zero =
-                    async |blocks: Range<u64>| self.zero_disk(blocks, part.how, origin).await;
+                let zero = async |blocks: Range<u64>| self.zero_disk(blocks, &part, origin).await;
                 let (refused, error) =
                     zero_what_works(&*self.disk.device, part.blocks.clone(), zero).await?;
                 let mut start = part.blocks.start;
                 for blocks in refused {
                     applied.push(ZeroRange { blocks: start..blocks.start, ..part });
                     start = blocks.end;
-                    self.change_log(|log| {
-                        log.set_zero_state(&ZeroRange { blocks, ..part }, ZeroState::Refused)
-                    });
+                    self.note_refused(ZeroRange { blocks, ..part });
                 }
                 applied.push(ZeroRange { blocks: start..part.blocks.end, ..part });
                 refusal = error.or(refusal);
@@ -125,34 +138,57 @@ impl Flash {
         applied.take_while(|_| has_room()).map(retire).count() as u64
     }
 
-    async fn zero_disk(&self, blocks: Range<u64>, how: Zeroing, origin: Origin) -> io::Result<()> {
+    /// Dirty blocks above it need no zeroes, and the disk may well take them.
+    fn note_refused(&self, part: ZeroRange) {
+        let durable_position = self.writer.durable().end_position;
+        self.change_log(|log| {
+            let is_covered =
+                |it: Option<Cached>| it.is_some_and(|it| it.position < durable_position);
+            for blocks in log.parts_where(part.blocks.clone(), is_covered) {
+                log.set_zero_state(&ZeroRange { blocks, ..part }, ZeroState::Applied);
+            }
+            log.set_zero_state(&part, log.zeroes().set_aside());
+        });
+    }
+
+    async fn zero_disk(
+        &self,
+        blocks: Range<u64>,
+        of: &ZeroRange,
+        origin: Origin,
+    ) -> io::Result<()> {
         let zero =
             |how: Zeroing| self.write_disk(self.disk.bytes_of(&blocks), Change::Zero(how), origin);
-        match zero(how).await {
-            // Clients have read zeroes there.
-            Err(error)
-                if Failure::of(&error) == Failure::Unsupported && how == Zeroing::Discard =>
-            {
+        // Clients have read zeroes there, so a disk that does not free them has to write them.
+        match zero(of.how).await.map_err(|error| (Failure::of(&error), error)) {
+            Err((Failure::Unsupported, _)) if of.how == Zeroing::Discard => {
+                self.disk.has_discarded.set(false);
                 zero(Zeroing::MayFree).await
             }
-            zeroed => zeroed,
+            Err((failure, _))
+                if of.is_refused()
+                    && of.how != Zeroing::KeepAllocated
+                    && !failure.is_of_whole_device() =>
+            {
+                zero(Zeroing::KeepAllocated).await
+            }
+            zeroed => zeroed.map_err(|(_, error)| error),
         }
     }
 
     /// Clears the way for a client's write to the disk. The caller holds the blocks.
     pub(super) async fn settle_zeroes(&self, blocks: Range<u64>) -> io::Result<()> {
-        // A stream is going to need the rest of each range too.
-        let whole = |it: &ZeroRange| match it.state {
-            ZeroState::Refused => overlap(&it.blocks, &blocks),
-            _ => it.blocks.clone(),
+        // A stream is going to need the rest of each piece too.
+        let widen = |it: &ZeroRange| match it.is_refused() {
+            true => vec![overlap(&it.blocks, &blocks)],
+            false => pieces(it, &blocks).collect(),
         };
         while self.has_zeroes_in(blocks.clone()) {
             let wanted: Vec<Range<u64>> =
-                self.log.borrow().zeroes().overlapping(blocks.clone()).map(whole).collect();
+                self.log.borrow().zeroes().overlapping(blocks.clone()).flat_map(widen).collect();
             let is_narrow = wanted.iter().all(|it| overlap(it, &blocks) == *it);
             let (_, refusal) = self.apply_zeroes(&wanted, Origin::FlushingClient).await?;
-            let is_refused =
-                self.zeroes_in(&blocks).iter().any(|it| it.state == ZeroState::Refused);
+            let is_refused = self.zeroes_in(&blocks).iter().any(ZeroRange::is_refused);
             if let Some(error) = refusal.filter(|_| is_refused && is_narrow) {
                 return Err(error);
             }

@@ -24,7 +24,7 @@ pub enum Kind {
     Void = 4,
     /// These blocks are no longer cached.
     Drop = 5,
-    /// The slot holds no block, but a commit page.
+    /// The slot holds a commit page, or nothing.
     Filler = 6,
     /// These blocks are zeroes, which the disk lacks. Its slot is not written.
     Zeroes = 7,

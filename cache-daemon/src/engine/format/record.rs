@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use super::layout::{Layout, MAX_DISK_BYTES};
+use super::layout::{Format, Layout, MAX_DISK_BYTES};
 use super::metadata;
 use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::buffer::{BLOCK, Buffer};
@@ -34,8 +34,11 @@ pub struct Record {
     pub outdated: bool,
     /// A summary was lost that may have been this log's newest.
     pub damaged: bool,
-    /// A power cut may have taken drops with it, and the clean data is not all verified yet.
-    pub may_be_stale: bool,
+    /// It was last written in a format that has commit pages.
+    pub may_have_pages: bool,
+    /// A power cut may have taken the drops of clean blocks before this position, which are not all
+    /// verified yet. Else 0.
+    pub stale_position: u64,
     /// Present only while the daemon is not writing to the disk.
     pub stamp: Option<Stamp>,
     /// Present only after a clean stop.
@@ -76,6 +79,7 @@ struct Stored {
     generation: [U64; 2],
     noted_id: U64,
     stamp_digest: U64,
+    stale_position: U64,
 }
 
 const MAY_BE_DIRTY: u32 = 1;
@@ -83,7 +87,7 @@ const OUTDATED: u32 = 2;
 const DAMAGED: u32 = 4;
 const STAMPED: u32 = 8;
 const CLOSED: u32 = 16;
-const MAY_BE_STALE: u32 = 32;
+const MAY_HAVE_PAGES: u32 = 32;
 
 impl Record {
     pub fn is_free(&self) -> bool {
@@ -98,7 +102,7 @@ impl Record {
             may_be_dirty: false,
             outdated: self.outdated && self.is_free(),
             damaged: false,
-            may_be_stale: false,
+            stale_position: 0,
             closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
             ..self.clone()
         }
@@ -111,7 +115,7 @@ impl Record {
             (self.damaged, DAMAGED),
             (self.stamp.is_some(), STAMPED),
             (self.closed.is_some(), CLOSED),
-            (self.may_be_stale, MAY_BE_STALE),
+            (self.may_have_pages, MAY_HAVE_PAGES),
         ];
         let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors, digest } =
             self.stamp.unwrap_or_default();
@@ -128,6 +132,7 @@ impl Record {
             generation: [self.generation.number, self.generation.id].map(U64::new),
             noted_id: self.noted_id.into(),
             stamp_digest: digest.into(),
+            stale_position: self.stale_position.into(),
             ..Stored::new_zeroed()
         };
         stored.name.iter_mut().zip(self.name.bytes()).for_each(|(to, from)| *to = from);
@@ -158,7 +163,8 @@ impl Record {
             may_be_dirty: flag(MAY_BE_DIRTY),
             outdated: flag(OUTDATED),
             damaged: flag(DAMAGED),
-            may_be_stale: flag(MAY_BE_STALE),
+            may_have_pages: flag(MAY_HAVE_PAGES),
+            stale_position: stored.stale_position.get(),
             stamp: flag(STAMPED).then_some(stamp),
             closed: flag(CLOSED).then_some(Closed { end_entry, fingerprint }),
             // Version 0.1.0 noted the cache's id in place of a generation.
@@ -193,6 +199,7 @@ impl Record {
         record_number: u32,
     ) -> io::Result<()> {
         self.revision += 1;
+        self.may_have_pages = layout.format >= Format::Two;
         let offsets = layout.record_offsets(record_number);
         let mut page = Buffer::zeroed(BLOCK);
         let sector = page.part_mut(0..SECTOR);

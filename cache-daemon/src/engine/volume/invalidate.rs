@@ -15,6 +15,7 @@ use crate::units::MILLISECOND_NS;
 impl Volume {
     /// Drops copies in the background, a batch at a time. `is_news` is false for a repeat.
     pub fn invalidate_soon(self: &Rc<Self>, stale: &Stale, is_news: bool) {
+        self.disk.is_written_around.set(true);
         let mut pending = self.invalidations.borrow_mut();
         let (batch, has_news) = pending.get_or_insert_with(|| {
             self.runtime().spawn(self.clone().run_invalidations());

@@ -26,7 +26,7 @@ fn configured_blocks(flash: &Flash) -> u64 {
 
 fn cleanable_blocks(flash: &Flash) -> u64 {
     let log = flash.log.borrow();
-    log.dirty_slots().saturating_sub(log.troubles().total() + log.zeroes().refused_ranges)
+    log.dirty_slots().saturating_sub(log.troubled_slots())
 }
 
 impl DirtyLimit {
@@ -82,11 +82,12 @@ impl DirtyLimit {
     }
 
     /// When a write that makes this many blocks dirty may go on, if not at once. Halfway into the
-    /// braking, writers have the cleaner's pace.
+    /// braking, writers have the cleaner's pace, or half of it while the limit falls.
     pub fn reserve_turn(&self, flash: &Flash, blocks: impl FnOnce() -> u64) -> Option<u64> {
         let (braking, (ns, count)) = (self.braking_blocks(flash), self.cleaned.get());
         let depth = (cleanable_blocks(flash) + braking).checked_sub(self.limit_blocks(flash))?;
-        let share = 2.0 * depth.min(braking) as f64 / braking as f64;
+        let most = if self.easing_blocks.get() > 0 { 4.0 } else { 2.0 };
+        let share = most * depth.min(braking) as f64 / braking as f64;
         let delay_ns = (share * (ns * blocks()) as f64 / count.max(1) as f64) as u64;
         let now_ns = flash.now_ns();
         let turn_ns = self.next_write_ns.get().max(now_ns) + delay_ns.min(MAX_DELAY_NS);

@@ -117,7 +117,7 @@ impl Cleaner {
     /// Whether a pass would do more than pass over troubled blocks.
     fn has_cleaning_to_do(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
-        let set_aside = log.troubles().set_aside_blocks();
+        let set_aside = log.set_aside_slots();
         let has_only_those = set_aside > 0 && set_aside == log.dirty_slots();
         log.needs_cleaning()
             && !flash.keeps_dirty_data()
@@ -147,7 +147,7 @@ impl Cleaner {
             (lasted_ns / 2).clamp(PAUSES_NS.start, PAUSES_NS.end)
         };
         let is_waited_for = || self.is_hurried.get() || flash.reclaimer.has_starved_writes();
-        let has_retries = || flash.log.borrow().troubles().has_any_to_try_again();
+        let has_retries = || flash.log.borrow().has_any_to_try_again();
         let has_work = || self.is_hurried.get() || self.has_cleaning_to_do(flash);
         while flash.wait_for(|| has_work() || has_retries()).await {
             if has_retries() {
@@ -181,7 +181,7 @@ impl Cleaner {
                 self.stalled_ns.set(Some(began_ns));
                 self.last_error.set(error.kind());
             }
-            if flash.log.borrow().troubles().total() == 0 {
+            if flash.log.borrow().troubled_slots() == 0 {
                 troubled_ns = None;
             }
             flash.publish_troubles(true);
@@ -227,7 +227,7 @@ impl Cleaner {
             let began_ns = flash.now_ns();
             let has_tried_all = || {
                 self.wanted_position.set(flash.log.borrow().dirty_end_position());
-                let set_aside = flash.log.borrow().troubles().set_aside_blocks();
+                let set_aside = flash.log.borrow().set_aside_slots();
                 let is_left = set_aside > 0 && set_aside == dirty_blocks();
                 !self.is_hurried.get()
                     && (is_left && !self.is_passing.get() || self.has_stalled_since(began_ns))

@@ -6,8 +6,10 @@ use std::ops::Range;
 
 use super::plan::{Batch, Sweep, is_due, keep_dense};
 use super::{Cleaner, GIVE_WAY_NS, IDLE_NS};
+use crate::device::Zeroing;
 use crate::engine::disk::Origin;
 use crate::engine::flash::zero_ranges::{ZeroRange, ZeroState};
+use crate::engine::flash::zeroes::pieces;
 use crate::engine::flash::{Flash, lost_data};
 use crate::engine::format::entry::MAX_RANGE_BLOCKS;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
@@ -120,7 +122,8 @@ impl Cleaner {
             match self.clean_batch(flash, &batch).await {
                 Ok(outcome) => {
                     let cleaned = outcome.cleaned.into_inner();
-                    self.note_batch(flash, &batch, cleaned.len() as u64, began_ns).await;
+                    self.note_pace(flash, &batch, cleaned.len() as u64, flash.now_ns() - began_ns);
+                    self.end_batch(flash).await;
                     // Neighbours have no bound of their own.
                     if pass.cleaned.len() + cleaned.len() > MAX_PASS_POSITIONS as usize {
                         self.note_cleaned(flash, std::mem::take(&mut pass.cleaned));
@@ -136,7 +139,7 @@ impl Cleaner {
             flash.advance_cleaned_mark().await || pass.has_zeroed || !pass.cleaned.is_empty();
         // Writers and the mover can take a pass's work away, which is no sign of trouble.
         let was_overtaken =
-            pass.failure.is_none() && (had_work || flash.log.borrow().troubles().total() == 0);
+            pass.failure.is_none() && (had_work || flash.log.borrow().troubled_slots() == 0);
         if !is_fruitful && was_overtaken {
             flash.disk.runtime.sleep(MILLISECOND_NS).await;
         }
@@ -157,25 +160,34 @@ impl Cleaner {
     }
 
     async fn zero(&self, flash: &Flash, pass: &mut Pass, positions: &Range<u64>, cause: Cause) {
-        let is_due =
-            |it: &&ZeroRange| it.position >= positions.start || it.state == ZeroState::Applied;
-        let mut ranges: Vec<ZeroRange> =
-            flash.log.borrow().zeroes().at(0..positions.end).filter(is_due).cloned().collect();
-        ranges.sort_unstable_by_key(|range| std::cmp::Reverse(range.blocks.start));
+        let mut ranges: Vec<(Range<u64>, Zeroing)> = {
+            let log = flash.log.borrow();
+            let is_due = |it: &&ZeroRange| match it.state {
+                ZeroState::Applied => true,
+                state => it.position >= positions.start && state != log.zeroes().set_aside(),
+            };
+            let split = |it: &ZeroRange| pieces(it, &it.blocks).zip(std::iter::repeat(it.how));
+            log.zeroes().at(0..positions.end).filter(is_due).flat_map(split).collect()
+        };
+        ranges.sort_unstable_by_key(|(blocks, _)| std::cmp::Reverse(blocks.start));
         while !ranges.is_empty() && !pass.is_cut_short && self.wait_for_turn(flash, cause).await {
-            let (mut batch, budget_ns) = (Batch::default(), self.batch_budget_ns(flash));
+            let (mut batch, budget_ns) = (Batch::default(), self.batch_time_ns(flash));
             while batch.modelled_ns < budget_ns
-                && let Some(range) = ranges.pop()
+                && let Some((blocks, how)) = ranges.pop()
             {
-                batch.add_time(&range.blocks);
-                batch.runs.push(range.blocks);
+                let written_end = if how == Zeroing::Discard { blocks.start } else { blocks.end };
+                batch.add_time(&(blocks.start..written_end));
+                batch.runs.push(blocks);
             }
             let began_ns = flash.now_ns();
             match flash.apply_zeroes(&batch.runs, Origin::Cleaner).await {
                 Ok((applied_ranges, refusal)) => {
+                    if refusal.is_some() {
+                        self.refusing_ns.update(|ns| ns + (flash.now_ns() - began_ns));
+                    }
                     pass.has_zeroed |= applied_ranges > 0;
                     pass.failure = refusal.or(pass.failure.take());
-                    self.note_batch(flash, &batch, applied_ranges, began_ns).await;
+                    self.end_batch(flash).await;
                 }
                 Err(error) => (pass.failure, pass.is_cut_short) = (Some(error), true),
             }
@@ -198,20 +210,26 @@ impl Cleaner {
         !flash.stopping.get()
     }
 
-    fn batch_budget_ns(&self, flash: &Flash) -> u64 {
+    fn batch_time_ns(&self, flash: &Flash) -> u64 {
         let is_shared = flash.now_ns() < flash.disk.last_used_ns.get() + SHARED_NS;
-        let is_long = !is_shared && self.speedup.get() > 0 && self.is_urgent(flash);
-        self.speedup.get().max(1) * if is_long { LONG_BATCH_NS } else { SHORT_BATCH_NS }
+        if !is_shared && self.is_urgent(flash) { LONG_BATCH_NS } else { SHORT_BATCH_NS }
     }
 
-    async fn note_batch(&self, flash: &Flash, batch: &Batch, cleaned_slots: u64, began_ns: u64) {
-        let duration_ns = flash.now_ns() - began_ns;
-        if cleaned_slots > 0 {
+    /// The first batch is short, since writers are not slowed until the disk's pace is known.
+    fn batch_budget_ns(&self, flash: &Flash) -> u64 {
+        SHORT_BATCH_NS.max(self.speedup.get() * self.batch_time_ns(flash))
+    }
+
+    fn note_pace(&self, flash: &Flash, batch: &Batch, cleaned_blocks: u64, duration_ns: u64) {
+        if cleaned_blocks > 0 {
             let most = MAX_SPEEDUP.min(4 * self.speedup.get().max(1));
             self.speedup.set((batch.modelled_ns / duration_ns.max(1)).clamp(1, most));
-            self.limit.note_cleaned(flash, cleaned_slots, duration_ns);
+            self.limit.note_cleaned(flash, cleaned_blocks, duration_ns);
         }
-        // Whoever sees that nothing is dirty may rely on the next start to agree.
+    }
+
+    async fn end_batch(&self, flash: &Flash) {
+        // Once nothing is dirty, the next start should soon agree.
         if flash.log.borrow().dirty_slots() == 0 && flash.advance_cleaned_mark().await {
             let _ = flash.writer.sync(flash).await;
         }
@@ -224,7 +242,7 @@ impl Cleaner {
             return;
         }
         flash.change_log(|log| {
-            let is_held_back = log.troubles().total() + log.zeroes().refused_ranges > 0;
+            let is_held_back = log.troubled_slots() > 0;
             blocks.retain(|&(block, position)| {
                 position >= log.marks().cleaned_position
                     && log.index().find(block).is_some_and(|it| it.position == position)

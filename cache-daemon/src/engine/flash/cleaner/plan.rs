@@ -30,7 +30,9 @@ pub fn is_due(log: &Log, cached: &Cached) -> bool {
 
 /// The block, if writing it changes nothing on the disk.
 pub fn filler(flash: &Flash, block: u64) -> Option<Cached> {
-    flash.find(block, true).filter(|it| !it.is_dirty() && it.sectors == flash.disk.whole(block))
+    flash
+        .find(block, !flash.disk.is_written_around.get())
+        .filter(|it| !it.is_dirty() && it.sectors == flash.disk.whole(block))
 }
 
 /// `blocks` are in order.

@@ -43,6 +43,34 @@ impl Log {
         ByteRanges::of_unsorted(blocks, most).with(self.zeroes.all().map(|it| &it.blocks), most)
     }
 
+    /// Those of `dirty_slots` that cannot reach the disk.
+    pub fn troubled_slots(&self) -> u64 {
+        self.troubles.total() + self.zeroes.refused_ranges
+    }
+
+    /// Those of them that the cleaner passes over until the next round.
+    pub fn set_aside_slots(&self) -> u64 {
+        self.troubles.set_aside_blocks() + self.zeroes.set_aside_ranges
+    }
+
+    pub fn has_any_to_try_again(&self) -> bool {
+        self.troubles.has_any_to_try_again() || self.zeroes.set_aside_ranges > 0
+    }
+
+    /// The parts of `blocks` of whose every block `test` holds, given its copy.
+    pub fn parts_where(
+        &self,
+        blocks: Range<u64>,
+        test: impl Fn(Option<Cached>) -> bool,
+    ) -> Vec<Range<u64>> {
+        let mut parts: Vec<Range<u64>> = Vec::new();
+        for block in blocks.filter(|&block| test(self.index.find(block))) {
+            let start = parts.pop_if(|part| part.end == block).map_or(block, |part| part.start);
+            parts.push(start..block + 1);
+        }
+        parts
+    }
+
     /// Changes whenever `troubled_ranges` does.
     pub fn troubles_version(&self) -> u64 {
         self.troubles.version + self.zeroes.version
@@ -50,7 +78,7 @@ impl Log {
 
     pub fn troubled_ranges(&self) -> TroubledRanges {
         let (ranges, zeroes) = (self.troubles.ranges(), self.zeroes.all());
-        let refused = zeroes.filter(|it| it.state == ZeroState::Refused).map(|it| &it.blocks);
+        let refused = zeroes.filter(|it| it.is_refused()).map(|it| &it.blocks);
         TroubledRanges { unwritable: ranges.unwritable.with(refused, MAX_LISTED_RANGES), ..ranges }
     }
 

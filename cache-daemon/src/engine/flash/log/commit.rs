@@ -9,7 +9,8 @@ use crate::engine::format::layout::{ENTRIES_PER_PAGE, ENTRIES_PER_SECTOR, Format
 
 impl Log {
     /// Puts a commit page behind the staged data. Returns false if the summary has to take the
-    /// commit: it does for the first in a segment, and whenever its own page is left behind.
+    /// commit, as it does for the first in a segment and whenever its own page is left behind, or
+    /// if a page cannot be had.
     pub fn append_commit_page(&mut self, device: &dyn Device) -> bool {
         let is_on_page = |OpenSummary { summary, written_entries }: &OpenSummary| {
             *written_entries > 0

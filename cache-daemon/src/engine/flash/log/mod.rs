@@ -101,7 +101,7 @@ pub struct Log {
     /// Clean entries past that.
     untrusted_blocks: u64,
     /// Until this version is durable, a crash could bring back a copy that the index has lost.
-    /// No client's write may reach the disk before then.
+    /// `Flash::write_drops` waits for it before a client's write to the disk.
     drops_version: u64,
     /// The first invariant that was found broken.
     broken: Option<&'static str>,
@@ -158,6 +158,7 @@ impl Log {
 
     pub fn begin_round(&mut self) {
         self.troubles.begin_round();
+        self.zeroes.begin_round();
     }
 
     /// Does nothing unless the block is still there and dirty. Returns whether the trouble is news.
@@ -440,7 +441,7 @@ impl Log {
     }
 
     fn remove_all(&mut self, blocks: Range<u64>) {
-        for block in blocks {
+        for block in if self.index.blocks > 0 { blocks } else { 0..0 } {
             if let Some(dropped) = self.remove(block) {
                 self.note_dropped(&dropped);
             }

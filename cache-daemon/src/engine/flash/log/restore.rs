@@ -33,9 +33,9 @@ impl Log {
         self.end_position += u64::from(entry.kind.takes_slot());
         match entry.kind {
             Kind::Filler => {}
-            Kind::Drop => entry.range().for_each(|it| _ = self.remove(it)),
+            Kind::Drop => self.remove_all(entry.range()),
             Kind::Zeroes => {
-                entry.range().for_each(|it| _ = self.remove(it));
+                self.remove_all(entry.range());
                 let (blocks, how, position) = (entry.range(), entry.zeroing(), cached.position);
                 if position >= self.marks.cleaned_position {
                     self.zeroes.insert(ZeroRange {
@@ -49,7 +49,10 @@ impl Log {
             }
             Kind::Zeroed => self.zeroes.remove(entry.range()),
             Kind::Cleaned => {
-                entry.range().for_each(|it| _ = self.index.find(it).map(|it| self.set_clean(&it)));
+                for block in entry.range() {
+                    let cached = self.index.find(block).filter(|_| !self.zeroes.has(block));
+                    cached.map(|cached| self.set_clean(&cached));
+                }
             }
             Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
             Kind::Void | Kind::Lost if !cached.is_dirty() => _ = self.remove(block),

@@ -33,15 +33,16 @@ impl Log {
         }
         self.open_head(number);
         for (old, stand_in) in kept {
-            // A client may have overwritten it meanwhile.
-            if !self.index.is_current(stand_in) {
-                continue;
-            }
             let Cached { block, sectors, checksum: value, slot, .. } = *old;
+            // A client may have overwritten it meanwhile. Its bad slot is passed all the same.
+            let is_current = self.index.is_current(stand_in);
             // Such an entry takes a slot, and leaves a dirty block alone.
-            for _ in self.next_slot()..slot {
+            for _ in self.next_slot()..slot + u32::from(!is_current) {
                 self.push(Entry { kind: Kind::Void, block, sectors, value });
                 self.end_position += 1;
+            }
+            if !is_current {
+                continue;
             }
             self.push(Entry { kind: Kind::Dirty, block, sectors, value });
             self.insert(&Cached { position: self.end_position, state: State::Dirty, ..*old });
