@@ -1,6 +1,7 @@
 //! Support for the black-box tests and for `cargo xtask`. Everything made here cleans up on drop.
 
 mod binary;
+mod bridge;
 mod browser;
 mod cgroup;
 pub mod cluster;
@@ -25,6 +26,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use binary::{BINARY_VARIABLE, build_ringcache, ringcache, use_binary, workspace_root};
+pub use bridge::{BRIDGE_CONNECTIONS, serve_bridge};
 pub use browser::Browser;
 pub use cgroup::Cgroup;
 pub use commits::{

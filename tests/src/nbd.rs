@@ -20,8 +20,11 @@ pub const WRITE_ZEROES: u16 = 6;
 pub const FUA: u16 = 1;
 pub const NO_HOLE: u16 = 2;
 
+pub const CAN_MULTI_CONN: u16 = 1 << 8;
+
 pub const OPT_GO: u32 = 7;
 pub const REP_ACK: u32 = 1;
+const REP_INFO: u32 = 3;
 const REP_ERROR: u32 = 1 << 31;
 
 pub const EPERM: Failure = Failure::Code(1);
@@ -97,9 +100,25 @@ impl Nbd {
         }
     }
 
+    /// An export's size in bytes, and its flags.
+    pub fn describe(socket: &Path, export: &str) -> Outcome<(u64, u16)> {
+        let replies = Self::greet(socket, 3)?.option(OPT_GO, &Self::naming(export))?;
+        let found = replies.iter().find_map(|reply| match (reply.0, &reply.1[..]) {
+            (REP_INFO, &[0, 0, ref size @ .., high, low]) => {
+                Some((u64::from_be_bytes(size.try_into().ok()?), u16::from_be_bytes([high, low])))
+            }
+            _ => None,
+        });
+        found.ok_or(Failure::Code(replies[replies.len() - 1].0))
+    }
+
     /// The data of an `INFO` or `GO` option.
     pub fn naming(export: &str) -> Vec<u8> {
         [&(export.len() as u32).to_be_bytes(), export.as_bytes(), &[0, 0]].concat()
+    }
+
+    pub(crate) fn clone_socket(&self) -> io::Result<UnixStream> {
+        self.stream.try_clone()
     }
 
     pub fn put(&mut self, bytes: &[u8]) -> Outcome {

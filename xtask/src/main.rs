@@ -12,6 +12,7 @@ mod shell;
 mod test;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -48,6 +49,9 @@ enum Task {
     /// Measure the product
     #[command(subcommand)]
     Bench(bench::Bench),
+    /// Serve an NBD export as a FUSE file, for `bench programs`
+    #[command(hide = true)]
+    Bridge { parent_id: i32, folder: PathBuf, socket: PathBuf, export: String },
 }
 
 fn main() -> ExitCode {
@@ -62,6 +66,9 @@ fn main() -> ExitCode {
         Task::Probe => probe::build_if_stale(),
         Task::Package(args) => package::build(&args),
         Task::Bench(bench) => bench.run(),
+        Task::Bridge { parent_id, folder, socket, export } => {
+            support::serve_bridge(parent_id, &folder, &socket, &export)
+        }
     };
     if let Err(error) = result {
         eprintln!("error: {error:#}");

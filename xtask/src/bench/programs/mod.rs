@@ -20,7 +20,7 @@ use support::{MIB, is_root};
 
 use self::image::Image;
 use self::report::Report;
-use self::setups::{Setup, Storage};
+use self::setups::{Bridge, Setup, Storage};
 use self::workloads::Workload;
 use crate::packages::{install_missing, package};
 use crate::shell::{announce, release_binary};
@@ -36,6 +36,9 @@ pub struct Arguments {
         default_value = "disk,write-through,write-around,write-back,ssd"
     )]
     setups: Vec<Setup>,
+    /// What joins the loop device to the NBD server, in every set-up
+    #[arg(long, default_value = "own")]
+    bridge: Bridge,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// Of each set-up's turn in a round
@@ -58,11 +61,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let workloads = if workloads.is_empty() { Workload::value_variants() } else { workloads };
     install_missing(&[
         package("e2fsprogs", "mkfs.ext4"),
-        package("fuse3", "fusermount3"),
-        package("libnbd-bin", "nbdfuse"),
         package("mount", "losetup"),
         package("qemu-utils", "qemu-nbd"),
     ])?;
+    if arguments.bridge == Bridge::Nbdfuse {
+        install_missing(&[package("fuse3", "fusermount3"), package("libnbd-bin", "nbdfuse")])?;
+    }
     workloads.iter().try_for_each(|workload| workload.install())?;
     support::use_binary(&release_binary()?);
     // A signal only raises a flag, so that everything is dropped, and so unmounted.

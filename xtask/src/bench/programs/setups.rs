@@ -1,11 +1,14 @@
-//! What lies under the filesystem. Each is an NBD server, reached by nbdfuse and a loop device.
+//! What lies under the filesystem. Each is an NBD server, reached by FUSE and a loop device.
 
 use std::fmt;
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use support::{Daemon, DiskTotals, HardDisk, Host, MIB, Mount, NbdDevice, Process, Run};
+use support::{
+    BRIDGE_CONNECTIONS, Daemon, DiskTotals, HardDisk, Host, MIB, Mount, NbdDevice, Process, Run,
+};
 
 use super::Arguments;
 use super::image::Image;
@@ -28,6 +31,28 @@ pub enum Setup {
 impl fmt::Display for Setup {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str(self.to_possible_value().expect("none is skipped").get_name())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Bridge {
+    /// No request waits for a read or a write, as with the kernel's NBD client
+    Own,
+    /// A request waits for whatever is in flight on its connection
+    Nbdfuse,
+}
+
+impl Bridge {
+    fn attach(self, host: &Host, socket: &str) -> NbdDevice {
+        match self {
+            Self::Own => {
+                // Unlike the program's path, this outlasts a rebuild.
+                let mut xtask = Command::new("/proc/self/exe");
+                xtask.arg("bridge");
+                NbdDevice::attach_by(xtask, host, socket, EXPORT)
+            }
+            Self::Nbdfuse => NbdDevice::attach(host, socket, EXPORT),
+        }
     }
 }
 
@@ -92,7 +117,7 @@ impl<'a> Storage<'a> {
             daemon = (setup != Setup::Disk).then(|| self.start_daemon(setup, disk));
             if daemon.is_some() { "run/nbd.sock" } else { "disk.sock" }
         };
-        let device = NbdDevice::attach(host, socket, EXPORT);
+        let device = self.arguments.bridge.attach(host, socket);
         Ok(Stack {
             folder: host.path("mnt"),
             _mount: Mount::existing(host, device.device.path(), "mnt"),
@@ -104,11 +129,12 @@ impl<'a> Storage<'a> {
         })
     }
 
-    /// Unless it is shared, nbdfuse makes one connection to it, and several to the others.
+    /// It must admit all of a bridge's connections: one too many would wait for ever.
     fn start_qemu_nbd(&self) -> Result<Process> {
         let host = &self.host;
         let mut command = host.tool(&format!(
-            "qemu-nbd --cache=none --shared=8 -t -f raw -x {EXPORT} --pid-file ssd.pid ssd.img"
+            "qemu-nbd --cache=none --shared={BRIDGE_CONNECTIONS} -t -f raw -x {EXPORT} \
+             --pid-file ssd.pid ssd.img"
         ));
         let mut server = Process::spawn(command.arg("--socket").arg(host.path("ssd.sock")))?;
         server.wait_until(|_| host.path("ssd.pid").exists())?;
