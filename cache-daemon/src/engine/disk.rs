@@ -19,7 +19,7 @@ use crate::device::retry::{BadPlaces, Retrying};
 use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
 use crate::runtime::executor::Runtime;
-use crate::units::{BLOCK_BYTES, SECOND_NS};
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;
 /// How often a client's change is made while flushes fail beside it.
@@ -72,7 +72,7 @@ pub struct Disk {
     last_flush: Mutex<(u64, bool)>,
     flushes_begun: Cell<u64>,
     /// How long the latest flush took.
-    pub flush_ns: Cell<u64>,
+    flush_ns: Cell<u64>,
     /// Lapses count too: what was written before either is in doubt.
     pub flush_failures: Cell<u64>,
     /// Runs once, before any client learns of the failure.
@@ -274,10 +274,23 @@ impl Disk {
         Err(io::Error::other("its flushes keep failing"))
     }
 
+    /// How long a part of a large write may wait for the others, which come one by one.
+    pub fn gathering_ns(&self) -> u64 {
+        MILLISECOND_NS.min(self.flush_ns.get() / 4)
+    }
+
     /// Callers that wait together share a flush. Once a failure may have cost a client's write,
     /// every later flush fails too, since the device may report success without that write.
     pub async fn flush(&self) -> io::Result<()> {
+        self.flush_after(0).await
+    }
+
+    /// Leaves others this much time to begin a flush, or to add their writes to this one.
+    pub async fn flush_after(&self, delay_ns: u64) -> io::Result<()> {
         let earliest_useful = self.flushes_begun.get() + 1;
+        if delay_ns > 0 {
+            self.runtime.sleep(delay_ns).await;
+        }
         let mut last = self.last_flush.lock().await;
         if last.0 < earliest_useful {
             let (number, ended) = (self.flushes_begun.get() + 1, self.ended.get());

@@ -90,6 +90,7 @@ impl SharedCache {
         mut catalog: Catalog,
         label: CacheLabel,
         format: Format,
+        is_file: bool,
     ) -> Result<Self> {
         let path = &label.path;
         ensure!(
@@ -114,6 +115,7 @@ impl SharedCache {
             }
         }
         let (layout, pool) = (catalog.layout, Arc::new(Pool::new(catalog.free_segments())));
+        pool.set_unwritten(catalog.blank_segments.into_iter().filter(|_| is_file));
         let label = CacheLabel { cache_id: Some(layout.cache_id), ..label };
         let is_unused = AtomicBool::new(catalog.entries.iter().all(|it| it.record.is_free()));
         Ok(Self { label, layout, pool, idle: Mutex::new(catalog.entries), is_unused })

@@ -164,9 +164,9 @@ impl PlannedCache {
                 self.path.display()
             );
         }
-        let label = cache.label();
-        let shared = cache.run(async |device, _| {
-            SharedCache::open(device, catalog, label, Format::NEWEST).await
+        let (label, is_file) = (cache.label(), !cache.file.is_block_device);
+        let shared = cache.run(async move |device, _| {
+            SharedCache::open(device, catalog, label, Format::NEWEST, is_file).await
         })?;
         Ok((cache.file, shared))
     }

@@ -34,6 +34,7 @@ pub struct Rig {
     pub cache: Rc<RefCell<Medium>>,
     /// False while the daemon is started without `--cache`.
     pub has_cache: Cell<bool>,
+    pub is_cache_a_file: bool,
     pub cache_faults: Rc<Injected>,
     pub drives: Vec<Rc<Drive>>,
     pub folder: Arc<SimulatedFolder>,
@@ -53,6 +54,7 @@ impl Rig {
             cache_faults: cache.injected.clone(),
             cache: Rc::new(RefCell::new(cache)),
             has_cache: Cell::new(true),
+            is_cache_a_file: false,
             drives,
             folder: Arc::default(),
             boot: Cell::new(0),
@@ -154,7 +156,8 @@ impl Rig {
                 survey.catalog(device).await?
             }
         };
-        let cache = SharedCache::open(device, catalog, label, layout.format).await?;
+        let cache =
+            SharedCache::open(device, catalog, label, layout.format, self.is_cache_a_file).await?;
         local.adopt_cache(cache, disks).await
     }
 

@@ -163,6 +163,7 @@ impl World {
         };
         let drives: Vec<Rc<Drive>> = (0..disk_count).map(drive).collect();
         let mut rig = Rig::new(cache, drives);
+        rig.is_cache_a_file = random.bool();
         // A real cache is too large to be compared before it is served.
         rig.rules.comparison_ns *= random.u64(..2);
         let is_slow = rig.drives.iter().any(|it| it.medium.borrow().latency_ns > SECOND_NS);

@@ -21,6 +21,10 @@ const MARK_DELAY_NS: u64 = 80 * MILLISECOND_NS;
 pub struct OwedMarks(RefCell<VecDeque<(u64, u64)>>);
 
 impl OwedMarks {
+    pub fn has_any(&self) -> bool {
+        !self.0.borrow().is_empty()
+    }
+
     fn oldest(&self, marked_position: u64) -> Option<(u64, u64)> {
         let mut owed = self.0.borrow_mut();
         while owed.pop_front_if(|it| it.0 <= marked_position).is_some() {}

@@ -10,6 +10,7 @@ mod log;
 mod mover;
 mod narrowing;
 mod overwrite;
+mod primer;
 mod reclaimer;
 pub mod recovery;
 mod scrubber;

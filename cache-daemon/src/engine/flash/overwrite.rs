@@ -11,12 +11,9 @@ use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::disk::{Change, Origin};
 use crate::engine::payload::blocks_of;
 use crate::engine::sectors::Sectors;
-use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
+use crate::units::BLOCK_BYTES;
 
 const STRETCH_POSITIONS: u64 = 4096;
-/// The parts of a large write come one by one, and should share a flush. A hard disk is busy with
-/// the first for longer than this.
-const MAX_GATHERING_NS: u64 = MILLISECOND_NS;
 
 /// Blocks from the log, as the disk is to get them.
 pub(super) struct DiskCopy {
@@ -47,8 +44,9 @@ impl Flash {
             if spares_flushes {
                 let flush_failures = self.disk.flush_failures.get();
                 self.write_disk(bytes.clone(), change.clone(), Origin::FlushingClient).await?;
-                self.disk.runtime.sleep(MAX_GATHERING_NS.min(self.disk.flush_ns.get() / 4)).await;
-                if self.flush_disk_since(flush_failures).await.is_ok() {
+                if self.disk.flush_after(self.disk.gathering_ns()).await.is_ok()
+                    && self.disk.flush_failures.get() == flush_failures
+                {
                     return Ok(());
                 }
             }

@@ -134,6 +134,7 @@ impl Reclaimer {
         self.evicted.set(flash.change_log(Log::evict_tail));
         flash.writer.sync(flash).await?;
         let mut evicted = self.evicted.get();
+        evicted.map(|number| flash.pool.take_unwritten(number));
         if let Some(number) = evicted
             && !flash.suspects.clear(number, &*flash.device, &flash.layout, &flash.pool).await
         {

@@ -9,6 +9,7 @@ use tokio::sync::Mutex;
 
 use super::Flash;
 use super::log::Progress;
+use super::primer::Primer;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::format::layout::SECTORS_PER_PAGE;
@@ -38,6 +39,7 @@ pub struct Writer {
     written: Cell<Reached>,
     flushed: Cell<Reached>,
     flushing: Mutex<()>,
+    primer: Primer,
     closed: Cell<bool>,
     /// Held while the writer runs.
     running: Mutex<()>,
@@ -138,6 +140,9 @@ impl Writer {
             let (length_bytes, part) = (part.length_bytes(), Rc::new(part));
             offsets.map(|offset_bytes| (offset_bytes, part.clone(), length_bytes))
         });
+        // It is part of the file's format, and worth its wear only for clients that flush.
+        let is_flushed_often = commit == Some(Copies::One) && flash.owed_marks.has_any();
+        let priming = is_flushed_often.then(|| self.primer.next_write(flash)).flatten();
         let write = async |(offset_bytes, buffer, length_bytes): (u64, Rc<Buffer>, usize)| {
             let written = flash.retrying.write(offset_bytes, buffer, 0..length_bytes).await;
             written.inspect_err(|_| {
@@ -146,7 +151,8 @@ impl Writer {
                 flash.suspects.note(flash.layout.segment_at(offset_bytes), bytes);
             })
         };
-        let written = join_all(runs.iter().cloned().chain(summaries).map(write)).await;
+        let written =
+            join_all(runs.iter().cloned().chain(summaries).chain(priming).map(write)).await;
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         written.into_iter().collect::<io::Result<()>>()?;
         flash.change_log(|log| log.release_runs(runs.len()));

@@ -42,6 +42,8 @@ pub struct Catalog {
     pub unreadable_records: u32,
     /// Segments whose first sector is garbage in both copies.
     pub unreadable_segments: Vec<u32>,
+    /// Those that no log has used since the format.
+    pub blank_segments: Vec<u32>,
 }
 
 impl Catalog {
@@ -50,7 +52,8 @@ impl Catalog {
         // A killed daemon leaves writes in the device's cache. Nothing may rest on them until then.
         device.flush().await?;
         let mut claims: Vec<Segment> = Vec::new();
-        let mut unreadable_segments: Vec<u32> = Vec::new();
+        let (mut unreadable_segments, mut blank_segments): (Vec<u32>, Vec<u32>) =
+            Default::default();
         let read_start = |number: u32| async move {
             (number, metadata::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await)
         };
@@ -59,6 +62,8 @@ impl Catalog {
             let found = copies?.map(|copy| summary::decode_sector(&copy, &layout, number, 0));
             if found.iter().all(Found::is_garbage) {
                 unreadable_segments.push(number);
+            } else if found.iter().all(|it| matches!(it, Found::Blank)) {
+                blank_segments.push(number);
             }
             claims.extend(found.into_iter().filter_map(Found::valid).map(|it| it.0.segment));
         }
@@ -82,7 +87,8 @@ impl Catalog {
             }
             entries.push(entry);
         }
-        let mut catalog = Self { layout, entries, unreadable_records, unreadable_segments };
+        let mut catalog =
+            Self { layout, entries, unreadable_records, unreadable_segments, blank_segments };
         catalog.resolve_double_claims();
         Ok(catalog)
     }

@@ -1,6 +1,6 @@
 //! What the workers on one cache share: its free segments, its flushes and its late writes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -21,6 +21,8 @@ const FLUSH_POLL_SHARE: u64 = 8;
 #[derive(Default)]
 struct State {
     free: VecDeque<u32>,
+    /// Of a file, the segments whose space is reserved and has never been written.
+    unwritten: BTreeSet<u32>,
     flushes_begun: u64,
     /// One is in flight at a time.
     flushes_ended: u64,
@@ -43,6 +45,15 @@ impl Pool {
 
     pub fn take(&self) -> Option<u32> {
         self.state().free.pop_front()
+    }
+
+    pub fn set_unwritten(&self, segments: impl IntoIterator<Item = u32>) {
+        self.state().unwritten = segments.into_iter().collect();
+    }
+
+    /// True once at most.
+    pub fn take_unwritten(&self, segment: u32) -> bool {
+        self.state().unwritten.remove(&segment)
     }
 
     /// Counts a segment that is kept out of use, unless there are `most` already.

@@ -42,6 +42,8 @@ struct Stream {
 #[derive(Clone, Copy)]
 pub struct Ticket {
     pub route: Route,
+    /// It has overtaken an earlier part of its stream.
+    pub is_early: bool,
     stream_id: u64,
     length_bytes: u64,
 }
@@ -103,6 +105,7 @@ impl WriteStreams {
             stream.length_bytes /= 2;
         }
         let is_bulk = stream.length_bytes >= BULK_BYTES || length_bytes > LONG_WRITE_BYTES;
+        let is_early = is_bulk && stream.length_bytes > 0 && bytes.start > stream.end_bytes;
         stream.end_bytes = stream.end_bytes.max(bytes.end);
         stream.length_bytes = (stream.length_bytes + length_bytes).min(8 * BULK_BYTES);
         stream.in_flight_bytes += length_bytes;
@@ -110,7 +113,7 @@ impl WriteStreams {
             stream.in_flight_bytes.max(stream.depth_bytes - stream.depth_bytes / 16);
         let Stream { id: stream_id, depth_bytes, .. } = *stream;
         let route = if is_bulk { self.route_bulk(depth_bytes, now_ns) } else { Route::Log };
-        Ticket { route, stream_id, length_bytes }
+        Ticket { route, is_early, stream_id, length_bytes }
     }
 
     fn route_bulk(&mut self, depth_bytes: u64, now_ns: u64) -> Route {

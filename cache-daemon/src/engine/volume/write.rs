@@ -46,6 +46,10 @@ impl Volume {
         }
         let ticket =
             self.write_streams.borrow_mut().begin_write(&payload.bytes, self.runtime().now_ns());
+        // Out of their order, the parts would cost the disk a revolution.
+        if ticket.is_early && ticket.route == Route::DiskFlushed && self.writes_back() {
+            self.runtime().sleep(self.disk.gathering_ns()).await;
+        }
         let logged = self.write_by(payload, ticket.route).await;
         self.write_streams.borrow_mut().end_write(ticket);
         self.finish_change(logged?, fua).await
