@@ -91,7 +91,13 @@ impl FaultyDevice {
         self.nbdkit.signal(Signal::SIGSTOP);
     }
 
+    /// Even a look at the file behind the loop device waits.
+    pub fn hang_filesystem(&mut self) {
+        self.export.server.signal(Signal::SIGSTOP);
+    }
+
     pub fn resume(&mut self) {
+        self.export.server.signal(Signal::SIGCONT);
         self.nbdkit.signal(Signal::SIGCONT);
     }
 }

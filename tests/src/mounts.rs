@@ -42,7 +42,7 @@ impl Drop for Mount {
 pub struct NbdDevice {
     pub device: LoopDevice,
     _mount: Mount,
-    _server: Process,
+    pub(crate) server: Process,
     /// Keeps the thread that started the bridge alive.
     _lifeline: Option<Sender<()>>,
 }
@@ -82,6 +82,6 @@ impl NbdDevice {
         server.wait_until(|_| file.exists()).unwrap();
         let mount = Mount(folder);
         let device = LoopDevice::attach_with(&file, &["--direct-io=on"]).unwrap();
-        Self { device, _mount: mount, _server: server, _lifeline: lifeline }
+        Self { device, _mount: mount, server, _lifeline: lifeline }
     }
 }

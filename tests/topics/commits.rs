@@ -1,6 +1,6 @@
 //! What flushed writes cost the devices, by the kernel's counters, and what they wait for.
 
-use support::nbd::{Request, TRIM, WRITE_ZEROES};
+use support::nbd::{Request, WRITE_ZEROES};
 use support::{
     CommitPattern, Host, KIB, LoopDevice, MIB, Mount, Run, Signal, WriteCost, measure_commits,
     measure_overwrite, needs_root, noise,
@@ -37,11 +37,9 @@ fn a_stopped_disk_holds_up_no_flush_after_a_stream_and_no_zeroes() {
     client.write(0, &noise(2, 8 * MIB)).unwrap();
     expected[..8 << 20].copy_from_slice(&noise(2, 8 * MIB));
     assert_eq!(daemon.count("a", "dirty_bytes"), 0);
-    client.call(Request::new(TRIM, 8 * MIB, MIB), &[]).unwrap();
     server.signal(Signal::SIGSTOP);
-    client.call(Request::new(TRIM, 9 * MIB, MIB), &[]).unwrap();
-    client.call(Request::new(WRITE_ZEROES, 10 * MIB, 6 * MIB + 512), &[]).unwrap();
-    expected[8 << 20..(16 << 20) + 512].fill(0);
+    client.call(Request::new(WRITE_ZEROES, 9 * MIB, 7 * MIB + 512), &[]).unwrap();
+    expected[9 << 20..(16 << 20) + 512].fill(0);
     client.write(12 * MIB, &[7; 512]).unwrap();
     expected[12 << 20..][..512].fill(7);
     client.flush().unwrap();

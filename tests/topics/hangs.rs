@@ -63,6 +63,17 @@ fn a_cache_that_hangs_at_the_start_keeps_no_complete_disk_offline() {
 }
 
 #[test]
+fn a_hung_filesystem_behind_a_strangers_loop_device_holds_up_no_start() {
+    needs_root!();
+    let host = host(&["a", "other"]);
+    let mut other = FaultyDevice::over(&host, "other.img");
+    other.hang_filesystem();
+    // The kernel remembers a name for a second.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    assert!(host.start("--disk a=a.img").connect("a").read(0, MIB) == Ok(noise(1, MIB)));
+}
+
+#[test]
 fn a_disk_that_hangs_at_the_start_holds_up_neither_another_nor_a_stop() {
     needs_root!();
     let host = host(&["a", "b"]);

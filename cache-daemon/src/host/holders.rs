@@ -4,12 +4,15 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::mounts::served_filesystem;
 use super::sysfs::{attribute, backing_file, entries, file_name, is_same_file, sysfs_folder};
 
 /// The kernel's name for a loop device that shows this file.
 pub fn loop_device_over(file: &Metadata) -> Option<String> {
     let shows_it = |folder: &PathBuf| {
-        let backing = backing_file(folder).and_then(|path| fs::metadata(path).ok());
+        // Another loop device's file may be on a server that hangs.
+        let may_be_it = |path: &PathBuf| served_filesystem(path).is_none_or(|it| it == file.dev());
+        let backing = backing_file(folder).filter(may_be_it).and_then(|it| fs::metadata(it).ok());
         backing.is_some_and(|backing| is_same_file(&backing, file))
     };
     entries("/sys/block").find(shows_it).map(|folder| file_name(&folder))

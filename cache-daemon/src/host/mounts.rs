@@ -45,6 +45,19 @@ pub fn mount_point(path: &Path) -> PathBuf {
     deepest("/proc/self/mounts", path).unwrap_or_else(|| "/".into())
 }
 
+/// The device number of the filesystem that a resolved path is on, if a server or a process has to
+/// answer for its files. This asks nobody.
+pub fn served_filesystem(path: &Path) -> Option<u64> {
+    const SERVED: [&str; 6] = ["fuse", "nfs", "cifs", "smb", "ceph", "9p"];
+    let table = std::fs::read("/proc/self/mountinfo").ok()?;
+    let above = entries(&table).filter(|it| it.get(4).is_some_and(|place| path.starts_with(place)));
+    let fields = above.max_by_key(|fields| fields[4].components().count())?;
+    let kind = fields.iter().skip_while(|it| it.as_os_str() != "-").nth(1)?.to_str()?;
+    let (major, minor) = fields[2].to_str()?.split_once(':')?;
+    let number = libc::makedev(major.parse().ok()?, minor.parse().ok()?);
+    SERVED.iter().any(|served| kind.starts_with(served)).then_some(number)
+}
+
 /// The place above a path at which fstab has a filesystem that is not mounted.
 pub fn missing_mount(path: &Path) -> Option<PathBuf> {
     deepest("/etc/fstab", path).filter(|place| !mount_point(path).starts_with(place))

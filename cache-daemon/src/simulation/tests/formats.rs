@@ -101,6 +101,14 @@ fn a_cache_that_stays_in_format_1_gets_nothing_of_format_2() {
 #[test]
 fn a_cache_in_format_2_opens_with_its_dirty_data() {
     let host = restored(include_bytes!("../../../fixtures/format-2.img.zst"), 1, format_2_history);
+    // The image has no state folder, so its record must not remember a note.
+    let offsets = host.layout.record_offsets(0);
+    let mut record = host.rig.cache.borrow().visible[offsets[0] as usize..][..512].to_vec();
+    record[432..440].fill(0);
+    metadata::seal(&mut record, host.layout.cache_id, offsets[0]);
+    offsets
+        .iter()
+        .for_each(|&at| host.rig.cache.borrow_mut().write_around(at as usize, &record, true));
     expect_whole(&host, 420 * KIB, 24 * KIB);
 }
 
