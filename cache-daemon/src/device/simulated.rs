@@ -99,7 +99,7 @@ pub struct Medium {
     stable: Vec<u8>,
     /// In the order in which they landed.
     unflushed: Vec<Unflushed>,
-    landed: u64,
+    pub landed: u64,
     pub sector_bytes: u64,
     pub discards_work: bool,
     pub faults: Faults,

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::checker::{SECTOR, fill};
 use super::drive::Drive;
+use super::mix::{Action, Mix};
 use super::rig::Rig;
 use crate::device::Zeroing;
 use crate::device::retry::PASSING_NS;
@@ -174,21 +175,20 @@ impl Client {
         checked.map_err(|error| format!("on the drained disk, {error}"))
     }
 
-    pub async fn some_request(&self, random: &mut Rng) -> Checked {
-        let (bytes, fua) = (self.some_bytes(random), random.u8(..8) == 0);
-        match random.u8(..100) {
-            0..40 => self.read(bytes).await,
-            40..42 if self.size_bytes > MIB => self.stream(random).await,
-            40..80 => self.write(bytes, fua).await,
-            80..84 => self.zero(bytes, Zeroing::MayFree, fua).await,
-            84..87 => self.zero(bytes, Zeroing::Discard, fua).await,
-            87..94 => self.flush().await,
-            94 => self.drain().await,
-            pause => {
-                let most_ns = if pause == 99 { 60 * SECOND_NS } else { 400 * MILLISECOND_NS };
-                self.volume.runtime().sleep(random.u64(..most_ns)).await;
-                Ok(())
-            }
-        }
+    pub async fn some_request(&self, mix: &Mix, random: &mut Rng) -> Checked {
+        let (bytes, fua) = (self.some_bytes(random), random.f64() < mix.fua_chance);
+        let most_pause_ns = match mix.action(random) {
+            Action::Read => return self.read(bytes).await,
+            Action::Stream if self.size_bytes > MIB => return self.stream(random).await,
+            Action::Stream | Action::Write => return self.write(bytes, fua).await,
+            Action::WriteZeroes => return self.zero(bytes, Zeroing::MayFree, fua).await,
+            Action::Discard => return self.zero(bytes, Zeroing::Discard, fua).await,
+            Action::Flush => return self.flush().await,
+            Action::Drain => return self.drain().await,
+            Action::Pause => 400 * MILLISECOND_NS,
+            Action::LongPause => 60 * SECOND_NS,
+        };
+        self.volume.runtime().sleep(random.u64(..most_pause_ns)).await;
+        Ok(())
     }
 }

@@ -14,6 +14,7 @@ use nix::sys::socket::Shutdown;
 use super::checker::SECTOR;
 use super::clients::Client;
 use super::drive::{Drive, new_disk};
+use super::mix::Mix;
 use super::rig::{CACHE_LATENCY_NS, Rig};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
@@ -130,7 +131,7 @@ async fn exercise(
     let mut random = Rng::with_seed(5);
     check(client.read_all().await);
     for _ in 0..requests {
-        check(client.some_request(&mut random).await);
+        check(client.some_request(&Mix::USUAL, &mut random).await);
     }
     // So that the run ends with zeroes and commit pages.
     check(client.zero(16 * KIB..48 * KIB, Zeroing::MayFree, false).await);

@@ -12,6 +12,7 @@ mod clients;
 mod drive;
 pub mod fuzzing;
 mod meddling;
+mod mix;
 pub mod peer_fuzzing;
 mod rig;
 mod run;

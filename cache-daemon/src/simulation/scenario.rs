@@ -47,8 +47,14 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
     world.cast_spells(random);
     let runtime = executor.runtime();
     let run = Run::new(world, runtime.clone(), random.fork());
+    // A write that reaches a disk too early shows only if the daemon dies at once.
+    let disk_writes = || rig.drives.iter().map(|it| it.medium.borrow().landed).sum::<u64>();
+    let mut fatal_write = (random.u8(..4) == 0).then(|| disk_writes() + random.u64(1..40));
     let ended = executor.run_while(run.clone().play(), || {
         run.steps_left.update(|steps| steps - 1);
+        if fatal_write.take_if(|it| disk_writes() >= *it).is_some() {
+            run.steps_left.update(|steps| steps.min(random.u32(..8)));
+        }
         run.steps_left.get() > 0 && runtime.now_ns() < MAX_RUN_NS
     });
     run.violation.take().map_or(Ok(()), Err)?;

@@ -22,6 +22,7 @@ mod commits;
 mod devices;
 mod formats;
 mod identities;
+mod ordering;
 
 #[test]
 fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {

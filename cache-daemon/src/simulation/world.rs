@@ -154,7 +154,13 @@ impl World {
             let mut disk = new_disk(salt, size_bytes as usize, sector_bytes, random.u64(..));
             disk.discards_work = random.u8(..4) > 0;
             disk.traces = pick(random, &[Traces::None, Traces::FileTimes, Traces::Counters]);
-            disk.latency_ns *= pick(random, &[1, 1, 1, 1, 1, 1, 1, 400]);
+            // Only a disk that is quicker than the cache overtakes a flush that nothing waits for.
+            let (usual_ns, quick_ns) = (disk.latency_ns, CACHE_LATENCY_NS / 10);
+            disk.latency_ns = match random.u8(..8) {
+                0 => 400 * usual_ns,
+                1..4 => quick_ns,
+                _ => usual_ns,
+            };
             disk.faults = if disks_are_faulty { errors(random) } else { Faults::default() };
             if disks_have_bad_sectors {
                 disk.faults.bad_sectors = bad_sectors(random, 0..size_bytes);

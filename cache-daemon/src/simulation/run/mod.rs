@@ -15,6 +15,7 @@ use super::block_device::BlockDevice;
 use super::clients::{Checked, Client};
 use super::drive::{Drive, Meddled};
 use super::meddling::shelve;
+use super::mix::Mix;
 use super::rig::{Disk, equip};
 use super::world::{World, pick};
 use crate::device::simulated::Medium;
@@ -478,7 +479,7 @@ impl Run {
         if self.one_in(3) {
             self.read_all().await?;
         }
-        let indices = 0..self.served.len();
+        let (indices, mix) = (0..self.served.len(), Mix::new(&mut self.random()));
         let streams = indices.clone().flat_map(|index| vec![index; self.random().usize(1..6)]);
         let requests = streams.map(async |index| {
             let mut random = self.random();
@@ -488,7 +489,7 @@ impl Run {
                 }
                 self.with_client(index, async |client| {
                     self.world.count(|tally| tally.requests += 1);
-                    client.some_request(&mut random).await
+                    client.some_request(&mix, &mut random).await
                 })
                 .await?;
             }
