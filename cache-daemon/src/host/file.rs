@@ -86,7 +86,11 @@ impl DeviceFile {
         if sector_bytes > BLOCK_BYTES {
             bail!("{shown} has sectors of {sector_bytes} bytes; use a device with at most 4096");
         }
-        let mut units = [sector_bytes, unit_bytes.max(sector_bytes)].into_iter();
+        // A trial read proves nothing where a file has no data, so the smaller unit needs the
+        // kernel's word.
+        let smallest =
+            (is_block_device || direct_io_alignment(&file).is_some()).then_some(sector_bytes);
+        let mut units = smallest.into_iter().chain([unit_bytes.max(sector_bytes)]);
         let sector_bytes = units.find(|&it| enable_direct_io(&file, it)).unwrap_or_else(|| {
             tracing::warn!("{shown} takes no direct I/O of this size, so the page cache is used");
             sector_bytes
@@ -250,17 +254,22 @@ fn lock(file: &File) -> io::Result<()> {
     }
 }
 
-fn enable_direct_io(file: &File, unit_bytes: u64) -> bool {
-    if fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
-        return false;
-    }
+/// In bytes, and 0 for no direct I/O at all. Linux tells it since 6.1, for most filesystems.
+fn direct_io_alignment(file: &File) -> Option<u64> {
     // SAFETY: all zeroes is a valid `statx`.
     let mut facts: libc::statx = unsafe { std::mem::zeroed() };
     let (flags, wanted) = (libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN);
     // SAFETY: the path is a C string, and the call writes one `statx`, to the variable given.
     unsafe { libc::statx(file.as_raw_fd(), c"".as_ptr(), flags, wanted, &mut facts) };
-    let usable = if facts.stx_mask & wanted != 0 {
-        let needed = u64::from(facts.stx_dio_offset_align.max(facts.stx_dio_mem_align));
+    let alignment = facts.stx_dio_offset_align.max(facts.stx_dio_mem_align);
+    (facts.stx_mask & wanted != 0).then_some(alignment.into())
+}
+
+fn enable_direct_io(file: &File, unit_bytes: u64) -> bool {
+    if fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
+        return false;
+    }
+    let usable = if let Some(needed) = direct_io_alignment(file) {
         (1..=unit_bytes).contains(&needed)
     } else {
         let mut buffer = Buffer::new(2 * BLOCK);

@@ -73,7 +73,10 @@ fn a_cache_file_on_a_full_btrfs_keeps_working() {
         for nth in {{0..29}}; do
             # What an overwrite frees is taken at once too.
             refused dd if=/dev/zero of=/mnt/ballast bs=64k oflag=append conv=notrunc,fsync > /dev/null
-            dd if=/dev/zero of={DEVICE} bs=1M seek=$((2 * nth)) count=1 oflag=direct conv=fsync status=none
+            # Larger writes would go past the cache, as a stream.
+            for seek in $((5 * nth)) $((5 * nth + 2)); do
+                dd if=/dev/zero of={DEVICE} bs=384k seek=$seek count=1 oflag=direct conv=fsync status=none
+            done
         done
         ringcache status --json"
     ));

@@ -26,6 +26,10 @@ pub struct Mover {
     rotated_tails: Cell<Option<(u64, u64)>>,
 }
 
+fn held_up() -> io::Error {
+    io::Error::other("dirty data that cannot be drained holds up its log")
+}
+
 fn tail_state(flash: &Flash) -> (u64, u64, u64) {
     let log = flash.log.borrow();
     (log.marks().tail_sequence, log.dirty_slots_in_tail(), log.troubles().round())
@@ -73,6 +77,8 @@ impl Mover {
         let has_moved_zeroes = move_zeroes(flash).await;
         if has_moved_zeroes && is_tail_troubled(flash) {
             self.rotate_tail(flash).await;
+        } else if is_tail_troubled(flash) && !flash.log.borrow().has_room(Purpose::Request) {
+            flash.fail(&held_up());
         }
         flash.advance_cleaned_mark().await;
         let log = flash.log.borrow();
@@ -108,7 +114,7 @@ impl Mover {
         };
         let first = self.rotated_tails.get().filter(|it| it.1 + 1 == tail).map_or(tail, |it| it.0);
         if !blocks.is_empty() && (!has_room || are_unreadable && tail - first >= chain_length) {
-            flash.fail(&io::Error::other("dirty data that cannot be drained holds up its log"));
+            flash.fail(&held_up());
         }
         if blocks.is_empty() || !are_unreadable || flash.has_failed() {
             return;

@@ -10,7 +10,7 @@ use crate::device::retry::answers;
 /// A range that the disk refuses is tried in this many parts. With two, a bad sector would be met
 /// nine times in a MiB.
 const PARTS: u64 = 16;
-/// After this many failures in one range, parts that fail stay as they are, for the next try.
+/// After this many failures in one range, parts that fail are not divided any further.
 const MAX_FAILURES: u32 = 64;
 
 /// The last comes first, for a stack.
@@ -44,7 +44,7 @@ pub async fn zero_what_works(
             _ if part.end - part.start > 1 && failures < MAX_FAILURES => {
                 parts.extend(parts_of(part))
             }
-            Some(last) if last.end == part.start && failures < MAX_FAILURES => last.end = part.end,
+            Some(last) if last.end == part.start => last.end = part.end,
             _ => refused.push(part),
         }
     }

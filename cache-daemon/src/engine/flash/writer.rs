@@ -134,15 +134,17 @@ impl Writer {
         let (progress, has_summaries) = (flash.log.borrow().progress(), !summaries.is_empty());
         let data_bytes: usize = runs.iter().map(|run| run.2).sum();
         let summary_bytes: usize = summaries.iter().map(|(_, it)| 2 * it.length_bytes()).sum();
-        flash.disk.stats.flash_written_bytes.add((data_bytes + summary_bytes) as u64);
+        // Priming is worth its wear only for clients that flush.
+        let is_flushed_often = commit == Some(Copies::One) && flash.owed_marks.has_any();
+        let priming = is_flushed_often.then(|| self.primer.next_write(flash)).flatten();
+        let primed_bytes = priming.as_ref().map_or(0, |it| it.2);
+        let written_bytes = data_bytes + summary_bytes + primed_bytes;
+        flash.disk.stats.flash_written_bytes.add(written_bytes as u64);
 
         let summaries = summaries.into_iter().flat_map(|(offsets, part)| {
             let (length_bytes, part) = (part.length_bytes(), Rc::new(part));
             offsets.map(|offset_bytes| (offset_bytes, part.clone(), length_bytes))
         });
-        // It is part of the file's format, and worth its wear only for clients that flush.
-        let is_flushed_often = commit == Some(Copies::One) && flash.owed_marks.has_any();
-        let priming = is_flushed_often.then(|| self.primer.next_write(flash)).flatten();
         let write = async |(offset_bytes, buffer, length_bytes): (u64, Rc<Buffer>, usize)| {
             let written = flash.retrying.write(offset_bytes, buffer, 0..length_bytes).await;
             written.inspect_err(|_| {

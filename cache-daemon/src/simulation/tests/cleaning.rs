@@ -107,6 +107,31 @@ fn zeroes_that_the_disk_refuses_cost_only_their_bad_block() {
 }
 
 #[test]
+fn zeroes_that_the_disk_refuses_widely_hold_up_no_writes_elsewhere() {
+    let scattered = (0..100).map(|nth| block(20 * nth)).collect();
+    for (bad_places, is_cache_kept) in [(vec![0..8 * MIB; 1], true), (scattered, false)] {
+        let host = Host::new(4 * MIB, 16 * MIB, 1);
+        let bad = |bytes| BadSectors {
+            bytes,
+            fail_reads: false,
+            fail_writes: true,
+            error_number: libc::ENOSPC,
+        };
+        host.rig.drives[0].medium.borrow_mut().faults.bad_sectors =
+            bad_places.into_iter().map(bad).collect();
+        host.serve(Mode::WriteBack, async move |client| {
+            client.zero(0..8 * MIB, Zeroing::KeepAllocated, true).await.unwrap();
+            client.volume.drain(10 * SECOND_NS).await.unwrap_err();
+            let client = Client { is_strict: true, ..client };
+            write_each(&client, (0..2000).map(|nth| 2048 + nth * 3 % 2048)).await;
+            assert_eq!(!client.volume.health().has(Fault::CacheFailed), is_cache_kept);
+            client.drive.medium.borrow_mut().faults.bad_sectors.clear();
+            client.drain().await.unwrap();
+        });
+    }
+}
+
+#[test]
 fn a_stream_into_logged_zeroes_goes_to_the_disk_and_outlives_them() {
     for seed in 0..10 {
         let host = Host::new(4 * MIB, 8 * MIB, seed);

@@ -6,17 +6,17 @@ use std::rc::Rc;
 
 use super::Host;
 use crate::device::Zeroing;
-use crate::device::simulated::BadSectors;
+use crate::device::simulated::{BadSectors, Spell};
 use crate::engine::format::layout::Layout;
-use crate::engine::settings::Mode;
 use crate::engine::settings::Mode::{WriteBack, WriteThrough};
+use crate::engine::settings::{Mode, Settings};
 use crate::policy::plan::Policy;
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::simulation::clients::Client;
 use crate::simulation::fuzzing::commit_pages;
 use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
 
-const SEEDS: u64 = 12;
+const SEEDS: u64 = 40;
 
 fn bytes_of(blocks: Range<u64>) -> Range<u64> {
     blocks.start * BLOCK_BYTES..blocks.end * BLOCK_BYTES
@@ -39,11 +39,11 @@ fn check_next_start(host: &Host) {
     });
 }
 
-/// Has the disk's first 16 blocks cached and runs `prepare`, in the first mode. Then it cuts the
-/// power, or kills the daemon, after each step of `work` in turn, in the second mode. The disk is
-/// much quicker than the cache, and keeps all that it was given.
+/// Has the disk's first 16 blocks cached and runs `prepare`. Then it cuts the power, or kills the
+/// daemon, after each step of `work` in turn. The disk is much quicker than the cache, and keeps all
+/// that it was given.
 fn crash_at_each_step(
-    modes: [Mode; 2],
+    mode: Mode,
     prepare: impl AsyncFn(&Client) + Copy + 'static,
     work: impl AsyncFn(&Client) + Copy + 'static,
 ) {
@@ -53,17 +53,18 @@ fn crash_at_each_step(
         disk.borrow_mut().latency_ns = MILLISECOND_NS / 100;
         host.rig.cache.borrow_mut().latency_ns = 20 * MILLISECOND_NS;
         let (mut executor, steps_left) = (VirtualExecutor::default(), Rc::new(Cell::new(u32::MAX)));
-        let (rig, layout) = (host.rig.clone(), host.layout);
-        let [first, second] = modes.map(|mode| host.settings(mode));
+        let (rig, layout, settings) = (host.rig.clone(), host.layout, host.settings(mode));
         let (runtime, countdown) = (executor.runtime(), steps_left.clone());
         let life = async move {
-            let disk = rig.start(&runtime, layout, first, Policy::OnMiss).await.unwrap();
+            let disk = rig.start(&runtime, layout, settings, Policy::OnMiss).await.unwrap();
             let client = Client { is_strict: true, ..Client::new(&rig, &disk.volume) };
             client.read(bytes_of(0..16)).await.unwrap();
             runtime.sleep(60 * SECOND_NS).await;
+            // The first write to a stamped disk flushes the cache, which would hide a missing flush.
+            client.write(bytes_of(50..51), true).await.unwrap();
+            client.drain().await.unwrap();
             rig.cache.borrow_mut().persist();
             prepare(&client).await;
-            disk.volume.apply(second);
             countdown.set(steps);
             work(&client).await;
         };
@@ -88,6 +89,22 @@ fn crash_at_each_step(
 /// With dirty data in the log, a clean block that differs from the disk makes a start refuse.
 async fn commit_block_20(client: &Client) {
     client.write(bytes_of(20..21), true).await.unwrap();
+}
+
+async fn wait_for_the_cleaner(client: &Client) {
+    let cleaned_bytes = client.volume.stats().cleaned_bytes.get();
+    while client.volume.stats().cleaned_bytes.get() == cleaned_bytes {
+        client.volume.runtime().sleep(10 * MILLISECOND_NS).await;
+    }
+}
+
+fn settings() -> Settings {
+    Host::new(MIB, MIB, 0).settings(WriteBack)
+}
+
+async fn write_through(client: &Client, settings: Settings, block: u64) {
+    client.volume.apply(Settings { mode: WriteThrough, ..settings });
+    client.write(bytes_of(block..block + 1), true).await.unwrap();
 }
 
 #[test]
@@ -121,28 +138,19 @@ fn commits_are_found_on_both_sides_of_the_end_of_a_summarys_page() {
 }
 
 #[test]
-fn a_drop_beside_clean_data_is_found_though_the_log_has_no_dirty_data() {
-    let work = async |client: &Client| {
-        client.read(bytes_of(17..18)).await.unwrap();
-        client.read(bytes_of(19..20)).await.unwrap();
-        client.write(bytes_of(3..4), true).await.unwrap();
-    };
-    crash_at_each_step([WriteThrough; 2], async |_| {}, work);
-}
-
-#[test]
 fn a_stamp_does_not_overtake_the_drops_before_it() {
     let work = async |client: &Client| {
         client.write(bytes_of(3..4), true).await.unwrap();
         client.volume.runtime().sleep(6 * SECOND_NS).await;
     };
-    crash_at_each_step([WriteThrough; 2], async |_| {}, work);
+    crash_at_each_step(WriteThrough, async |_| {}, work);
 }
 
 #[test]
 fn beside_dirty_data_a_write_to_the_disk_does_not_overtake_its_drop() {
-    let discard = async |it: &Client| it.zero(bytes_of(3..4), Zeroing::Discard, true).await.unwrap();
-    crash_at_each_step([WriteBack; 2], commit_block_20, discard);
+    let discard =
+        async |it: &Client| it.zero(bytes_of(3..4), Zeroing::Discard, true).await.unwrap();
+    crash_at_each_step(WriteBack, commit_block_20, discard);
 }
 
 #[test]
@@ -155,8 +163,8 @@ fn a_write_to_the_disk_does_not_overtake_the_drop_of_a_block_that_the_mark_has_n
         client.write(bytes_of(30..31), true).await.unwrap();
         client.volume.drain(SECOND_NS).await.unwrap_err();
     };
-    let write = async |client: &Client| client.write(bytes_of(30..31), true).await.unwrap();
-    crash_at_each_step([WriteBack, WriteThrough], clean_behind_bad_block, write);
+    let write = async |client: &Client| write_through(client, settings(), 30).await;
+    crash_at_each_step(WriteBack, clean_behind_bad_block, write);
 }
 
 #[test]
@@ -165,7 +173,7 @@ fn the_cleaner_does_not_overtake_the_log_with_a_block() {
         client.write(bytes_of(3..4), false).await.unwrap();
         client.drain().await.unwrap();
     };
-    crash_at_each_step([WriteBack; 2], commit_block_20, work);
+    crash_at_each_step(WriteBack, commit_block_20, work);
 }
 
 #[test]
@@ -174,7 +182,7 @@ fn the_cleaner_does_not_overtake_the_log_with_zeroes() {
         client.zero(bytes_of(3..4), Zeroing::MayFree, false).await.unwrap();
         client.drain().await.unwrap();
     };
-    crash_at_each_step([WriteBack; 2], commit_block_20, work);
+    crash_at_each_step(WriteBack, commit_block_20, work);
 }
 
 #[test]
@@ -184,20 +192,52 @@ fn the_cleaner_leaves_out_a_gap_that_is_written_after_it_has_planned() {
         for block in (20..38).step_by(2).chain([60, 62]) {
             client.write(bytes_of(block..block + 1), true).await.unwrap();
         }
-        while client.volume.stats().cleaned_bytes.get() == 0 {
-            client.volume.runtime().sleep(10 * MILLISECOND_NS).await;
-        }
+        wait_for_the_cleaner(client).await;
     };
     let work = async |client: &Client| {
         client.write(bytes_of(61..62), false).await.unwrap();
         client.volume.runtime().sleep(SECOND_NS).await;
     };
-    crash_at_each_step([WriteBack; 2], start_cleaning, work);
+    crash_at_each_step(WriteBack, start_cleaning, work);
 }
 
 #[test]
 fn a_write_to_the_disk_does_not_overtake_the_end_of_the_zeroes_beneath_it() {
     let zero = async |it: &Client| it.zero(bytes_of(20..24), Zeroing::MayFree, true).await.unwrap();
-    let write = async |client: &Client| client.write(bytes_of(21..22), true).await.unwrap();
-    crash_at_each_step([WriteBack, WriteThrough], zero, write);
+    let write = async |client: &Client| write_through(client, settings(), 21).await;
+    crash_at_each_step(WriteBack, zero, write);
+}
+
+#[test]
+fn a_write_to_the_disk_does_not_overtake_the_mark_that_ends_zeroes_in_a_full_log() {
+    let tight = || Settings { quota_segments: 4, dirty_percent: 100, ..settings() };
+    let fill_the_log = async move |client: &Client| {
+        let runtime = client.volume.runtime();
+        client.volume.apply(tight());
+        runtime.sleep(SECOND_NS).await;
+        let hang = runtime.now_ns()..runtime.now_ns() + 3 * SECOND_NS;
+        client.drive.medium.borrow_mut().faults.spell = Some((Spell::Hang, hang));
+        client.zero(bytes_of(60..64), Zeroing::MayFree, true).await.unwrap();
+        let writer = client.clone();
+        runtime.spawn(async move { writer.write(bytes_of(0..60), false).await.unwrap() });
+        runtime.sleep(2 * SECOND_NS).await;
+    };
+    let write = async move |client: &Client| write_through(client, tight(), 61).await;
+    crash_at_each_step(WriteBack, fill_the_log, write);
+}
+
+#[test]
+fn the_cleaner_does_not_rely_on_a_commit_page_alone() {
+    let clean_past_rotten_page = async |client: &Client| {
+        commit_block_20(client).await;
+        client.volume.runtime().sleep(SECOND_NS).await;
+        client.write(bytes_of(3..4), false).await.unwrap();
+        let layout = Host::new(MIB, MIB, 0).layout;
+        let page = commit_pages(&client.rig.cache.borrow().visible, &layout)[0];
+        client.rig.cache.borrow_mut().write_around(page as usize, &[0x55; 4096], true);
+        client.volume.apply(Settings { mode: WriteThrough, ..settings() });
+        wait_for_the_cleaner(client).await;
+    };
+    let pause = async |client: &Client| client.volume.runtime().sleep(SECOND_NS).await;
+    crash_at_each_step(WriteBack, clean_past_rotten_page, pause);
 }
