@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
+use futures_util::future::join;
+
 use super::Host;
 use crate::device::Zeroing;
 use crate::device::simulated::{BadSectors, Spell};
@@ -91,6 +93,12 @@ async fn commit_block_20(client: &Client) {
     client.write(bytes_of(20..21), true).await.unwrap();
 }
 
+fn refuse_writes(client: &Client, blocks: Range<u64>) {
+    let (bytes, error_number) = (bytes_of(blocks), libc::ENODATA);
+    let bad = BadSectors { bytes, fail_reads: false, fail_writes: true, error_number };
+    client.drive.medium.borrow_mut().faults.bad_sectors.push(bad);
+}
+
 async fn wait_for_the_cleaner(client: &Client) {
     let cleaned_bytes = client.volume.stats().cleaned_bytes.get();
     while client.volume.stats().cleaned_bytes.get() == cleaned_bytes {
@@ -156,9 +164,7 @@ fn beside_dirty_data_a_write_to_the_disk_does_not_overtake_its_drop() {
 #[test]
 fn a_write_to_the_disk_does_not_overtake_the_drop_of_a_block_that_the_mark_has_not_passed() {
     let clean_behind_bad_block = async |client: &Client| {
-        let (bytes, error_number) = (bytes_of(20..21), libc::ENODATA);
-        let bad = BadSectors { bytes, fail_reads: false, fail_writes: true, error_number };
-        client.drive.medium.borrow_mut().faults.bad_sectors.push(bad);
+        refuse_writes(client, 20..21);
         commit_block_20(client).await;
         client.write(bytes_of(30..31), true).await.unwrap();
         client.volume.drain(SECOND_NS).await.unwrap_err();
@@ -240,4 +246,28 @@ fn the_cleaner_does_not_rely_on_a_commit_page_alone() {
     };
     let pause = async |client: &Client| client.volume.runtime().sleep(SECOND_NS).await;
     crash_at_each_step(WriteBack, clean_past_rotten_page, pause);
+}
+
+#[test]
+fn zeroes_at_the_tail_do_not_end_before_the_blocks_above_them_are_durable() {
+    let tight = || Settings { quota_segments: 5, dirty_percent: 100, ..settings() };
+    let bring_to_the_tail = async move |client: &Client| {
+        client.volume.apply(tight());
+        client.volume.runtime().sleep(SECOND_NS).await;
+        refuse_writes(client, 60..64);
+        client.zero(bytes_of(60..64), Zeroing::MayFree, true).await.unwrap();
+        // The write after these needs the zeroes' segment.
+        for _ in 0..23 {
+            client.write(bytes_of(1..2), true).await.unwrap();
+        }
+    };
+    let write_and_clean = async move |client: &Client| {
+        let clean = async {
+            client.volume.runtime().sleep(MILLISECOND_NS).await;
+            client.volume.apply(Settings { mode: WriteThrough, ..tight() });
+            client.volume.runtime().sleep(150 * MILLISECOND_NS).await;
+        };
+        join(client.write(bytes_of(60..64), false), clean).await.0.unwrap();
+    };
+    crash_at_each_step(WriteBack, bring_to_the_tail, write_and_clean);
 }
