@@ -158,6 +158,9 @@ impl Flash {
             };
             self.progressed.wait_until(|| ready() || self.has_failed() || stuck()).await;
             self.reclaimer.write_ended_waiting();
+            if !ready() {
+                self.mover.fail_if_troubles_fill_log(self);
+            }
             if !ready() && !self.has_failed() {
                 return Err(self.cleaner.last_error());
             }

@@ -50,6 +50,13 @@ fn is_tail_troubled(flash: &Flash) -> bool {
 }
 
 impl Mover {
+    /// For a write that has waited in vain. Without the cache it can still reach the disk.
+    pub fn fail_if_troubles_fill_log(&self, flash: &Flash) {
+        if !flash.log.borrow().has_room(Purpose::Request) && is_tail_troubled(flash) {
+            flash.fail(&held_up());
+        }
+    }
+
     /// Whether the oldest segment can be freed without the disk.
     pub fn can_free_tail(&self, flash: &Flash) -> bool {
         let log = flash.log.borrow();
@@ -77,8 +84,6 @@ impl Mover {
         let has_moved_zeroes = move_zeroes(flash).await;
         if has_moved_zeroes && is_tail_troubled(flash) {
             self.rotate_tail(flash).await;
-        } else if is_tail_troubled(flash) && !flash.log.borrow().has_room(Purpose::Request) {
-            flash.fail(&held_up());
         }
         flash.advance_cleaned_mark().await;
         let log = flash.log.borrow();
