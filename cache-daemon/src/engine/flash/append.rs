@@ -44,7 +44,7 @@ impl Flash {
     }
 
     /// Room that only the disk can make, by taking dirty data.
-    fn room_depends_on_disk(&self) -> bool {
+    pub(super) fn room_depends_on_disk(&self) -> bool {
         let log = self.log.borrow();
         !log.has_room(Purpose::Request) && !log.tail_is_clean() && !self.mover.can_free_tail(self)
     }

@@ -52,7 +52,7 @@ fn is_tail_troubled(flash: &Flash) -> bool {
 impl Mover {
     /// For a write that has waited in vain. Without the cache it can still reach the disk.
     pub fn fail_if_troubles_fill_log(&self, flash: &Flash) {
-        if !flash.log.borrow().has_room(Purpose::Request) && is_tail_troubled(flash) {
+        if flash.room_depends_on_disk() && is_tail_troubled(flash) {
             flash.fail(&held_up());
         }
     }

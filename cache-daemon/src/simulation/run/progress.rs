@@ -61,8 +61,10 @@ impl Run {
             rig.cache_faults.damage.get() > 0 || !rig.cache.borrow().faults.bad_sectors.is_empty();
         let has_flush_failed = rig.media().any(|it| it.borrow().has_failed_flush_in_boot);
         if may_have_rotted {
-            for start in (0..client.size_bytes).step_by(16 * BLOCK_BYTES as usize) {
-                let bytes = start..client.size_bytes.min(start + 16 * BLOCK_BYTES);
+            // A mount's last block may be part of a lost one, on a disk that has grown since.
+            let size_bytes = client.volume.size_bytes();
+            for start in (0..size_bytes).step_by(16 * BLOCK_BYTES as usize) {
+                let bytes = start..size_bytes.min(start + 16 * BLOCK_BYTES);
                 let lenient = Client { is_strict: false, ..client.clone() };
                 lenient.write(bytes, false).await?;
             }
