@@ -309,7 +309,9 @@ impl Run {
             it.meddled = Meddled { notes_lost: is_folder_full, cache, ..Meddled::default() };
             (it.may_be_cold, it.all_faults) = (!volume.has_flash(), self.faults_before);
             (it.was_rescanned, it.names) = (false, vec![volume.name().to_owned()]);
-            it.may_be_dirty = has_dirty_data || mode == Mode::WriteBack;
+            // A quick disk may have taken the dirty data by now, before the log says so.
+            let has_cleaned = volume.stats().cleaned_bytes.get() > 0;
+            it.may_be_dirty = has_dirty_data || has_cleaned || mode == Mode::WriteBack;
             let has_cache_failed = volume.health().has(Fault::CacheFailed);
             if !has_dirty_data && !volume.health().has(Fault::FlushFailed) && !has_cache_failed {
                 it.has_written_back = it.may_be_dirty;
