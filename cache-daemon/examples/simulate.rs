@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use ringcache::simulation::{Tally, simulate};
+use ringcache::simulation::{Tally, simulate, simulate_hardware};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask simulate")]
@@ -11,6 +11,9 @@ struct Args {
     /// Go through seeds until this many kills and power cuts have happened
     #[arg(long, alias = "power-cuts", default_value_t = 1_000_000)]
     crashes: u64,
+    /// Change the cache's devices and size under its clients, in place of meddling between runs
+    #[arg(long)]
+    hardware: bool,
     /// Report each seed that fails, and go on
     #[arg(long)]
     keep_going: bool,
@@ -32,6 +35,8 @@ fn main() -> ExitCode {
             .init();
     }
     let (mut tally, mut violations) = (Tally::default(), 0);
+    let (simulate, flag): (fn(u64, &mut Tally) -> _, &str) =
+        if args.hardware { (simulate_hardware, " --hardware") } else { (simulate, "") };
     let crashes = |tally: &Tally| tally.kills + tally.power_cuts;
     for seed in args.seed.unwrap_or(args.first_seed).. {
         let played = std::panic::catch_unwind(move || simulate(seed, &mut tally).map(|()| tally));
@@ -39,7 +44,7 @@ fn main() -> ExitCode {
             Ok(total) => tally = total,
             Err(violation) => {
                 println!("VIOLATION after {} crashes: {violation}", crashes(&tally));
-                println!("Replay it with: cargo xtask simulate --seed {seed}");
+                println!("Replay it with: cargo xtask simulate{flag} --seed {seed}");
                 violations += 1;
             }
         }

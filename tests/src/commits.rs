@@ -27,47 +27,62 @@ pub struct WriteCost {
     /// By the clients.
     pub writes: u64,
     pub cache: Written,
+    /// Nothing, if the cache has no mirror.
+    pub mirror: Written,
     pub disks: Written,
 }
 
 /// A cache and its disks, which are exported as d0, d1 and so on. The fields drop in order.
 struct Devices {
     cache: LoopDevice,
+    mirror: Option<LoopDevice>,
     disks: Vec<LoopDevice>,
     host: Host,
 }
 
 impl Devices {
-    fn new(disk_count: u64) -> Self {
+    fn new(disk_count: u64, is_mirrored: bool) -> Self {
         let host = Host::new();
         let attach = |name: &str, size_bytes: u64| {
             LoopDevice::attach_with(&host.sparse_file(name, size_bytes), &["--direct-io=on"])
                 .unwrap()
         };
-        let cache = attach("cache.img", disk_count * FLASH_BYTES_PER_DISK);
+        let member = |name: &str| attach(name, disk_count * FLASH_BYTES_PER_DISK);
+        let (cache, mirror) = (member("cache.img"), is_mirrored.then(|| member("mirror.img")));
         let disks = (0..disk_count).map(|n| attach(&format!("d{n}.img"), DISK_BYTES)).collect();
-        Self { cache, disks, host }
+        Self { cache, mirror, disks, host }
     }
 
     fn flags(&self) -> String {
         let disks = self.disks.iter().enumerate().map(|(n, disk)| format!("--disk d{n}={disk} "));
-        format!("{}--cache {}", disks.collect::<String>(), self.cache)
+        let mirror = self.mirror.iter().map(|mirror| format!("--cache-mirror {mirror} "));
+        format!("{}--cache {}", disks.chain(mirror).collect::<String>(), self.cache)
     }
 
     fn count<T>(&self, writes: u64, work: impl FnOnce() -> T) -> (WriteCost, T) {
-        let read = || -> [Written; 2] {
-            [self.cache.written(), self.disks.iter().map(LoopDevice::written).sum()]
+        let read = || -> [Written; 3] {
+            let mirror = self.mirror.iter().map(LoopDevice::written).sum();
+            [self.cache.written(), mirror, self.disks.iter().map(LoopDevice::written).sum()]
         };
         let (before, outcome, after) = (read(), work(), read());
-        let [cache, disks] = [0, 1].map(|index| after[index].since(before[index]));
-        (WriteCost { writes, cache, disks }, outcome)
+        let [cache, mirror, disks] = [0, 1, 2].map(|index| after[index].since(before[index]));
+        (WriteCost { writes, cache, mirror, disks }, outcome)
     }
 }
 
 /// Each disk has a client in write-back mode, which writes 4 KiB and flushes, over and over.
 /// Panics unless all of it then reads back.
 pub fn measure_commits(pattern: CommitPattern, disk_count: u64) -> WriteCost {
-    let devices = Devices::new(disk_count);
+    measure_commits_on(&Devices::new(disk_count, false), pattern)
+}
+
+/// Scattered commits of one disk, on a cache with a mirror.
+pub fn measure_mirrored_commits() -> WriteCost {
+    measure_commits_on(&Devices::new(1, true), CommitPattern::Scattered)
+}
+
+fn measure_commits_on(devices: &Devices, pattern: CommitPattern) -> WriteCost {
+    let disk_count = devices.disks.len() as u64;
     let daemon = devices.host.start(&format!("{} --mode write-back", devices.flags()));
     let mut clients: Vec<Nbd> = (0..disk_count).map(|n| daemon.connect(&format!("d{n}"))).collect();
     let (cost, contents) = devices.count(disk_count * COMMITS_PER_DISK, || {
@@ -112,7 +127,7 @@ fn commit(client: &mut Nbd, pattern: CommitPattern, seed: u64) -> HashMap<u64, V
 pub fn measure_overwrite() -> WriteCost {
     const LENGTH_BYTES: u64 = 64 * MIB;
     const WRITE_BYTES: u64 = 128 * KIB;
-    let devices = Devices::new(1);
+    let devices = Devices::new(1, false);
     let flags = format!("{} --mode write-through --ram 0 --admission on-miss", devices.flags());
     let daemon = devices.host.start(&flags);
     daemon.warm("d0", LENGTH_BYTES);

@@ -30,7 +30,8 @@ pub use bridge::{BRIDGE_CONNECTIONS, serve_bridge};
 pub use browser::Browser;
 pub use cgroup::Cgroup;
 pub use commits::{
-    COMMITS_PER_DISCARD, CommitPattern, WriteCost, measure_commits, measure_overwrite,
+    COMMITS_PER_DISCARD, CommitPattern, WriteCost, measure_commits, measure_mirrored_commits,
+    measure_overwrite,
 };
 pub use daemon::{Daemon, http_get};
 pub use faulty::FaultyDevice;

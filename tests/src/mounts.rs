@@ -19,8 +19,12 @@ impl Mount {
     }
 
     pub fn existing(host: &Host, device: &Path, folder: &str) -> Self {
+        Self::existing_with(host, device, folder, &[])
+    }
+
+    pub fn existing_with(host: &Host, device: &Path, folder: &str, options: &[&str]) -> Self {
         fs::create_dir_all(host.path(folder)).unwrap();
-        host.tool("mount").arg(device).arg(folder).succeeds();
+        host.tool("mount").args(options).arg(device).arg(folder).succeeds();
         Self(host.path(folder))
     }
 }

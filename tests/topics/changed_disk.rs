@@ -42,10 +42,10 @@ fn is_noticed(
     let flags = format!("--disk a={path} {CACHE}");
     serve_once(&host, &flags, &["a"]);
     change(&host, &path);
-    let expected = host.read_at("a.img", 0, DISK_BYTES);
+    let expected = host.read("a.img");
     let daemon = host.start(&flags);
     mentions(&daemon.log(), &[how, "dropping 4 MiB of cached data"]);
-    assert!(daemon.connect("a").read_all(0..DISK_BYTES) == Ok(expected));
+    assert!(daemon.connect("a").read_all(0..expected.len() as u64) == Ok(expected));
 }
 
 fn file(_: &Host) -> (String, Option<LoopDevice>) {
@@ -62,7 +62,7 @@ fn device(host: &Host) -> (String, Option<LoopDevice>) {
 fn a_change_to_a_file_is_noticed() {
     let write = |host: &Host, path: &str| host.write_at(path, MIDDLE, b"new");
     is_noticed(file, write, "its file has been modified");
-    is_noticed(file, |host, path| host.resize(path, 2 * DISK_BYTES), "its size has changed");
+    is_noticed(file, |host, path| host.resize(path, DISK_BYTES / 4 * 3), "it has shrunk");
     is_noticed(file, |host, path| host.rename("b.img", path), "another device of this name");
     let write_and_restore_time = |host: &Host, path: &str| {
         let file = File::open(host.path(path)).unwrap();
@@ -131,9 +131,9 @@ fn a_refused_disk_keeps_no_other_from_starting() {
     let host = new_host();
     let flags = format!("--disk a=a.img --disk b=b.img {CACHE} {WRITE_BACK}");
     serve_once(&host, &flags, &["a", "b"]);
-    host.resize("a.img", 2 * DISK_BYTES);
+    host.resize("a.img", DISK_BYTES / 4 * 3);
     let daemon = host.start(&flags);
-    daemon.shows_fault("a", "refused", "its size has changed");
+    daemon.shows_fault("a", "refused", "it has shrunk");
     assert_eq!(daemon.connect("b").read(MIDDLE, 8 * KIB).unwrap(), DIRTY);
     mentions(&host.control("attach a=a.img").fails_with(1), &["--keep-dirty a"]);
     host.control("attach a=a.img --keep-dirty a").succeeds();

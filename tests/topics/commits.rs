@@ -3,7 +3,7 @@
 use support::nbd::{Request, WRITE_ZEROES};
 use support::{
     CommitPattern, Host, KIB, LoopDevice, MIB, Mount, Run, Signal, WriteCost, measure_commits,
-    measure_overwrite, needs_root, noise,
+    measure_mirrored_commits, measure_overwrite, needs_root, noise,
 };
 
 #[test]
@@ -11,11 +11,22 @@ fn a_flushed_write_costs_one_flush_and_two_pages_of_flash_and_no_flush_of_the_di
     needs_root!();
     for pattern in [CommitPattern::Scattered, CommitPattern::Appended, CommitPattern::WithDiscards]
     {
-        let cost @ WriteCost { writes, cache, disks } = measure_commits(pattern, 1);
+        let cost @ WriteCost { writes, cache, disks, .. } = measure_commits(pattern, 1);
         assert!((writes..=writes * 11 / 10).contains(&cache.flushes), "{pattern:?}: {cost:?}");
         assert!(cache.bytes <= writes * 10 * KIB, "{pattern:?}: {cost:?}");
         assert!(disks.flushes <= writes / 50, "{pattern:?}: {cost:?}");
     }
+}
+
+#[test]
+fn a_flushed_write_costs_each_member_of_a_mirror_the_same() {
+    needs_root!();
+    let cost @ WriteCost { writes, cache, mirror, disks } = measure_mirrored_commits();
+    for member in [cache, mirror] {
+        assert!((writes..=writes * 11 / 10).contains(&member.flushes), "{cost:?}");
+        assert!((writes * 8 * KIB..=writes * 10 * KIB).contains(&member.bytes), "{cost:?}");
+    }
+    assert!(disks.flushes <= writes / 50, "{cost:?}");
 }
 
 #[test]

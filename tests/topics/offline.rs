@@ -41,7 +41,7 @@ fn dirty_data_is_formatted_away_only_by_the_flag_that_says_so() {
         mentions(&host.ringcache(&format!("format cache.img {flags}")).fails_with(1), &words);
     }
     assert_eq!(host.files(), before);
-    host.refuses(&format!("{FLAGS} --cache-size 16M"), 1, &words);
+    host.refuses(&format!("{FLAGS} --cache-size 1024G"), 1, &words);
     host.ringcache("format cache.img --discard-dirty").succeeds();
     assert!(host.start(FLAGS).connect("a").read_all(0..2 * MIB) == Ok(noise(1, 2 * MIB)));
 }

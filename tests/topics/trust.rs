@@ -403,10 +403,13 @@ fn what_the_released_version_left_with_dirty_data_opens_whole() {
             support::workspace_root().join(format!("tests/fixtures/0.1.0-{ending}.tar.xz"));
         host.tool("tar -xJf").arg(archive).succeeds();
         let device = LoopDevice::attach(&host.path("disks.fs")).unwrap();
-        let _mount = Mount::existing(&host, device.path(), "disks");
+        // Reading a file that is a day old would otherwise write its access time to the image.
+        let _mount = Mount::existing_with(&host, device.path(), "disks", &["-o", "noatime"]);
         let mut expected = vec![0x11; 4 << 20];
         expected[2 << 20..][..DIRTY_BYTES as usize].fill(0xdd);
+        let before = host.read("disks.fs");
         host.refuses("--disk a=disks/a.img", 1, &["may hold dirty data"]);
+        assert!(host.read("disks.fs") == before, "{ending}");
         for is_first in [true, false] {
             let report = host.ringcache("check --json cache.img").json();
             assert_eq!(report["format_version"], if is_first { 1 } else { 2 }, "{ending}");

@@ -14,7 +14,7 @@ use crate::shell::{announce, output_of, run};
 
 /// It depends on the current kernel. Debian 12's default one has no ublk.
 const KERNEL: &str = "linux-image-6.12-amd64";
-const PACKAGES: &str = "bcache-tools btrfs-progs busybox-static dmsetup nbd-client qemu-system-common \
+const PACKAGES: &str = "bcache-tools btrfs-progs busybox-static dmsetup lvm2 nbd-client qemu-system-common \
     qemu-system-data qemu-system-x86 seabios xfsprogs";
 const MODULES: &str = "9p 9pnet_virtio bcache btrfs crc32c_generic dm-cache-smq dm-flakey \
     dm-writecache ext4 loop nbd scsi_debug sd_mod ublk_drv virtio_blk xfs";

@@ -15,6 +15,9 @@ use crate::units::format_size;
 pub struct Args {
     /// The flash device or file
     path: PathBuf,
+    /// Its second device or file, if it is mirrored
+    #[arg(long, value_name = "PATH")]
+    cache_mirror: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -23,7 +26,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let bar = progress_bar("checking", 0);
     let shown = bar.clone();
-    let report = check(&args.path, move |done_bytes, total_bytes| {
+    let paths: Vec<PathBuf> = [args.path.clone()].into_iter().chain(args.cache_mirror).collect();
+    let report = check(paths, move |done_bytes, total_bytes| {
         shown.set_length(total_bytes);
         shown.set_position(done_bytes);
     });
@@ -34,6 +38,10 @@ pub fn run(args: Args) -> Result<()> {
         report.is_sound(),
         "{} is damaged; serving reads bad clean blocks from their disk again, but bad dirty blocks are lost",
         args.path.display()
+    );
+    ensure!(
+        report.members.iter().all(|it| it.current && it.repairable_blocks == 0),
+        "the members differ; serving the cache with both repairs that"
     );
     Ok(())
 }
@@ -77,6 +85,15 @@ fn describe(report: &CacheReport) -> String {
             }
         }
     }
+    for member in report.members.iter().filter(|_| report.members.len() > 1) {
+        let state = match (member.current, member.repairable_blocks) {
+            (false, _) => "has missed writes, and is not read".to_owned(),
+            (true, 0) => "has every write".to_owned(),
+            (true, count) => format!("has {count} bad blocks, which the other member can repair"),
+        };
+        places += &format!("\n{} {state}.", printable(&member.path));
+    }
+    places.extend(report.warnings.iter().map(|warning| format!("\n{}", printable(warning))));
     let (size, version) = (format_size(report.size_bytes), report.format_version);
     format!("A cache of {size}, in format {version}\n\n{table}\n{dirty}{places}")
 }

@@ -1,12 +1,16 @@
 //! `ringcache doctor`: what this host supports, and how to get what it lacks.
 
 use std::fmt::Write;
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
 use super::output;
+use super::remote::Remote;
 use crate::export::ublk::control::Driver;
+use crate::host::cache_file::warn_of_shared_drive;
 use crate::host::doctor::{Check, examine};
+use crate::telemetry::cache::{MemberState, MemberStatus};
 use crate::text::printable;
 
 #[derive(clap::Args)]
@@ -14,10 +18,38 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// With --cache-mirror: check that these are on different drives
+    #[arg(long, value_name = "PATH", requires = "cache_mirror")]
+    cache: Option<PathBuf>,
+    /// See --cache [default: the running daemon's members]
+    #[arg(long, value_name = "PATH", requires = "cache")]
+    cache_mirror: Option<PathBuf>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+/// What is wrong with the mirror that is given, or else with the daemon's. `None` without either.
+fn mirror_problems(args: &Args) -> Option<Vec<String>> {
+    if let Some((one, other)) = args.cache.as_ref().zip(args.cache_mirror.as_ref()) {
+        return Some(warn_of_shared_drive(one, other).into_iter().collect());
+    }
+    let cache = args.remote.status().ok()?.cache.filter(|cache| cache.members.len() > 1)?;
+    let is_troubled =
+        |it: &&MemberStatus| it.state != MemberState::Current || it.repaired_blocks > 0;
+    Some(
+        cache
+            .members
+            .iter()
+            .filter(is_troubled)
+            .map(MemberStatus::sentence)
+            .chain(cache.warnings)
+            .collect(),
+    )
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let checks = examine(Driver::open().map(drop));
+    let mut checks = examine(Driver::open().map(drop));
+    checks.extend(mirror_problems(&args).map(|problems| Check::of_mirror(&problems)));
     let can_serve = checks.iter().all(|check| check.ok || !check.required);
     if args.json {
         output::print_json(&serde_json::json!({"can_serve": can_serve, "checks": checks}))?;

@@ -4,8 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
-use crate::host::cache_file::{CacheFile, plan_layout};
+use crate::host::cache_file::with_access;
 use crate::lifecycle::format::Consent;
 use crate::units::parse_size;
 
@@ -29,12 +28,13 @@ pub fn run(args: Args) -> Result<()> {
         discard_dirty: args.discard_dirty,
         overwrite_unknown: args.overwrite_unknown_data,
     };
-    let found = CacheFile::open_if_present(&args.path, DEFAULT_IO_TIMEOUT_NS)?;
-    let check = |cache: &CacheFile| {
-        let hints = cache.data_hints()?;
-        cache.run(async move |device, survey| survey.check_format(device, consent, &hints).await)
-    };
-    let records = found.as_ref().map(check).transpose()?.unwrap_or_default();
-    let layout = plan_layout(&args.path, found.as_ref(), args.cache_size)?;
-    CacheFile::format(&args.path, found, layout, records, DEFAULT_IO_TIMEOUT_NS).map(drop)
+    with_access(async move |access| {
+        let (path, found) = (&args.path, access.open(&args.path).await?);
+        let records = match &found {
+            Some(found) => access.check_format(found, consent).await?,
+            None => access.files.check_place(path).map(|()| Vec::new())?,
+        };
+        let layout = access.plan_layout(path, found.as_ref(), args.cache_size)?;
+        access.format(path, found, layout, records).await.map(drop)
+    })
 }

@@ -17,6 +17,7 @@ mod page_file;
 mod remote;
 mod replay;
 mod reporting;
+mod resize;
 mod serve;
 mod set;
 mod status;
@@ -54,8 +55,10 @@ enum Command {
     Attach(attach::Args),
     /// Drain a disk, and take it out of the daemon and the cache
     Detach(detach::Args),
-    /// Change settings of the running daemon
+    /// Change settings of the running daemon, or add, mirror, move, resize or remove its cache
     Set(set::Args),
+    /// Take up the new size of a disk that has grown
+    Resize(resize::Args),
     /// Write a disk's dirty data to it
     Drain(drain::Args),
     /// Prepare an empty cache
@@ -82,6 +85,7 @@ impl Command {
             Self::Attach(args) => attach::run(args),
             Self::Detach(args) => detach::run(args),
             Self::Set(args) => set::run(args),
+            Self::Resize(args) => resize::run(args),
             Self::Drain(args) => drain::run(args),
             Self::Format(args) => format::run(args),
             Self::Check(args) => check::run(args),

@@ -8,6 +8,7 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::host::folders::RunDir;
+use crate::lifecycle::cache::{Progress, Task};
 use crate::server::control::{Request, call};
 use crate::telemetry::status::Status;
 
@@ -44,24 +45,37 @@ impl Remote {
         request: &Request,
         name: Option<&str>,
     ) -> Result<serde_json::Value> {
-        let dirty_bytes = || -> Option<u64> {
-            let disks = self.status().ok()?.disks.into_iter();
-            Some(
-                disks
-                    .filter(|it| name.is_none_or(|name| it.name == name))
-                    .map(|it| it.dirty_bytes)
-                    .sum(),
-            )
-        };
+        self.call_showing(request, |status, bar| show_draining(status, name, bar))
+    }
+
+    pub fn call_changing_cache(&self, request: &Request) -> Result<serde_json::Value> {
+        self.call_showing(request, |status, bar| {
+            match status.cache.as_ref().and_then(|it| it.progress) {
+                None => {}
+                Some(Progress { task: Task::Drain, .. }) => show_draining(status, None, bar),
+                Some(Progress { task, done_bytes, total_bytes }) => {
+                    if bar.message() != task.doing() {
+                        bar.set_message(task.doing());
+                        bar.reset();
+                    }
+                    bar.set_length(total_bytes);
+                    bar.set_position(done_bytes);
+                }
+            }
+        })
+    }
+
+    fn call_showing(
+        &self,
+        request: &Request,
+        show: impl Fn(&Status, &ProgressBar) + Send,
+    ) -> Result<serde_json::Value> {
         let (done, waiting) = channel::<()>();
         std::thread::scope(|scope| {
             scope.spawn(move || {
-                let bar = progress_bar("draining", 0);
+                let bar = progress_bar(Task::Drain.doing(), 0);
                 while waiting.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                    let Some(left) = dirty_bytes() else { continue };
-                    let total = bar.length().unwrap_or(0).max(left);
-                    bar.set_length(total);
-                    bar.set_position(total - left);
+                    self.status().into_iter().for_each(|status| show(&status, &bar));
                 }
                 bar.finish_and_clear();
             });
@@ -70,4 +84,12 @@ impl Remote {
             result
         })
     }
+}
+
+fn show_draining(status: &Status, name: Option<&str>, bar: &ProgressBar) {
+    let disks = status.disks.iter().filter(|it| name.is_none_or(|name| it.name == name));
+    let left: u64 = disks.map(|it| it.dirty_bytes).sum();
+    let total = bar.length().unwrap_or(0).max(left);
+    bar.set_length(total);
+    bar.set_position(total - left);
 }

@@ -32,7 +32,9 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn describe(status: &Status) -> Result<String> {
-    let mut text = format!("{}\n\n", status.tiers());
+    let lines = status.cache.iter().flat_map(|cache| cache.lines());
+    let lines: String = lines.map(|line| printable(&line) + "\n").collect();
+    let mut text = format!("{}\n{lines}\n", status.tiers());
     let mut table = Table::new(&[
         "<disk",
         "<state",
@@ -69,7 +71,7 @@ fn describe(status: &Status) -> Result<String> {
         write!(text, "\n{}", watched(disk))?;
     }
     for disk in &status.disks {
-        for problem in &disk.problems {
+        for problem in disk.problems.iter().chain(&disk.size_hint()) {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
         }
         if disk.unverified_bytes > 0 {

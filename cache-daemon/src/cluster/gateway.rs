@@ -194,6 +194,10 @@ impl Device for ThroughCluster {
         self.0.site.listing.size_bytes
     }
 
+    fn measure(&self) -> Io<u64> {
+        self.0.site.measure()
+    }
+
     fn sector_bytes(&self) -> u64 {
         self.0.site.listing.sector_bytes
     }

@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::counters::Counters;
-use super::placement::{STRIPE_BYTES, stripes_of};
+use super::placement::stripes_of;
 use super::session::{Outcome, Session, Sessions};
 use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES};
 use super::{LEASE_WAIT_NS, Part, Task};
@@ -58,9 +58,7 @@ struct Holder {
 
 impl Holder {
     fn new(session: Rc<Session>) -> Self {
-        let bits = session.volume.size_bytes().div_ceil(STRIPE_BYTES).min(MAX_STRIPE_BITS);
-        let fetched = RefCell::new(vec![0; bits.div_ceil(64) as usize]);
-        let (lease_end_ns, sent, confirmed, has_confirmed) = Default::default();
+        let (fetched, lease_end_ns, sent, confirmed, has_confirmed) = Default::default();
         Self { session, fetched, lease_end_ns, sent, confirmed, has_confirmed }
     }
 
@@ -70,13 +68,20 @@ impl Holder {
 
     fn note_fetch(&self, bytes: &Range<u64>) {
         let mut fetched = self.fetched.borrow_mut();
-        stripes_of(bytes).map(Self::bit).for_each(|(word, bit)| fetched[word] |= bit);
+        for (word, bit) in stripes_of(bytes).map(Self::bit) {
+            if fetched.len() <= word {
+                fetched.resize(word + 1, 0);
+            }
+            fetched[word] |= bit;
+        }
     }
 
     fn may_hold(&self, bytes: &Range<u64>) -> bool {
         let fetched = self.fetched.borrow();
         bytes.end - bytes.start > MAX_RANGE_BYTES
-            || stripes_of(bytes).map(Self::bit).any(|(word, bit)| fetched[word] & bit != 0)
+            || stripes_of(bytes)
+                .map(Self::bit)
+                .any(|(word, bit)| fetched.get(word).is_some_and(|it| it & bit != 0))
     }
 
     /// Returns the number that the node is to confirm, and when that no longer matters.

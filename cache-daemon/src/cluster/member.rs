@@ -114,11 +114,11 @@ impl Member {
     }
 
     pub fn listing(&self, name: &str, identity: &Identity, offer: &Offer) -> Listing {
-        let Offer { shape: Shape { size_bytes, sector_bytes, is_read_only }, epoch } =
-            offer.clone();
+        let Shape { size_bytes, sector_bytes, is_read_only } = offer.shape;
+        let (epoch, first_size_bytes) = offer.lasting_facts();
         let (name, host, address) = (name.to_owned(), self.host.clone(), self.name.clone());
         let disk = identity.without_filesystem();
-        let id = hash_of((&host, disk, epoch, size_bytes, sector_bytes, is_read_only));
+        let id = hash_of((&host, disk, epoch, first_size_bytes, sector_bytes, is_read_only));
         Listing {
             name,
             id,

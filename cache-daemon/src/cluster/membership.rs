@@ -38,6 +38,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 pub struct Listing {
     pub name: String,
     /// Changes with the host, the device, its shape or a detach, so no other disk passes for this one.
+    /// It stays as the disk grows.
     pub id: u64,
     pub size_bytes: u64,
     pub sector_bytes: u64,

@@ -212,7 +212,7 @@ impl Registry {
         }
     }
 
-    /// Gives a name that this home holds another id.
+    /// Gives a name that this home holds another id or size.
     pub async fn relist(&self, own: Listing) -> Result<()> {
         let mut state = self.state.lock().await;
         let lease = self.sync(&mut state).await?;

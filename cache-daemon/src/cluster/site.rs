@@ -56,6 +56,14 @@ impl Site {
         listed.map(|listing| listing.address.clone())
     }
 
+    /// The size that the catalogue has for this very disk now.
+    pub(super) fn measure(&self) -> Io<u64> {
+        let view = self.membership.view();
+        let listed = view.disks.get(&self.listing.name).filter(|it| it.id == self.listing.id);
+        let unlisted = || io::Error::other("it has left the cluster");
+        Box::pin(std::future::ready(listed.map(|it| it.size_bytes).ok_or_else(unlisted)))
+    }
+
     pub(super) async fn link(
         &self,
         address: String,

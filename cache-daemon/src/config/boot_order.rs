@@ -37,7 +37,13 @@ fn wants_and_follows(unit: &str) -> String {
 pub fn after_devices(config: &Config) -> DropIns {
     let (remote, disks): (Vec<_>, Vec<_>) =
         config.disk.iter().map(|disk| &disk.path).partition(|path| NbdUri::of(path).is_some());
-    let folders = [&config.cache, &config.state_dir, &config.run_dir, &config.tls_certificates];
+    let folders = [
+        &config.cache,
+        &config.cache_mirror,
+        &config.state_dir,
+        &config.run_dir,
+        &config.tls_certificates,
+    ];
     let folders = folders.into_iter().chain([&config.cluster.cluster_certificates]);
     let mut lines = String::new();
     if !remote.is_empty() || !config.cluster.etcd.is_empty() {
@@ -50,7 +56,8 @@ pub fn after_devices(config: &Config) -> DropIns {
             continue;
         } else if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
             lines += &wants_and_follows(&unit_name(&path, "device"));
-        } else if config.cache.as_ref().is_some_and(|cache| Path::new("/").join(cache) == path) {
+        } else if config.wanted_cache().paths.iter().any(|cache| Path::new("/").join(cache) == path)
+        {
             // `RequiresMountsFor=` would keep complete disks offline with an SSD that fails to mount.
             let folders = path.ancestors().skip(1).filter(|folder| folder.parent().is_some());
             lines.extend(folders.map(|folder| wants_and_follows(&unit_name(folder, "mount"))));

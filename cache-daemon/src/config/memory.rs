@@ -6,7 +6,6 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use crate::engine::flash::index::BYTES_PER_SLOT;
-use crate::engine::format::layout::Layout;
 use crate::policy::admission::Admission;
 use crate::policy::tuner::Tuner;
 use crate::units::{BLOCK_BYTES, KIB, format_size};
@@ -34,14 +33,13 @@ fn limit_bytes() -> Option<u64> {
 }
 
 /// The index, with the histories of admission and of the tuner.
-pub fn index_bytes(layout: Option<&Layout>) -> u64 {
-    let flash_bytes = layout.map_or(0, Layout::data_bytes);
+pub fn index_bytes(flash_bytes: u64) -> u64 {
     let slots = flash_bytes / BLOCK_BYTES;
     slots * BYTES_PER_SLOT + Admission::memory_bytes(slots) + Tuner::memory_bytes(flash_bytes)
 }
 
-pub fn check(layout: Option<&Layout>, ram_tier_bytes: u64) -> Result<()> {
-    let index_bytes = index_bytes(layout);
+pub fn check(flash_bytes: u64, ram_tier_bytes: u64) -> Result<()> {
+    let index_bytes = index_bytes(flash_bytes);
     let limit_bytes = limit_bytes().unwrap_or(u64::MAX);
     let needed_bytes = index_bytes.saturating_add(ram_tier_bytes);
     ensure!(

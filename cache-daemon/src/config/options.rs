@@ -220,12 +220,17 @@ impl CacheOptions {
         CostModel { flash_seconds_per_gib, ..cost }
     }
 
+    /// The RAM tier beside a cache of this size.
+    pub fn ram_bytes(&self, cache_bytes: Option<u64>) -> u64 {
+        let default_bytes = cache_bytes.map_or(256 * MIB, |bytes| (bytes / 16).min(GIB));
+        self.ram.map_or(default_bytes, |size| size.0.0)
+    }
+
     pub fn planner_config(&self, layout: Option<&Layout>, reports_curves: bool) -> PlannerConfig {
-        let default_ram_bytes = layout.map_or(256 * MIB, |it| (it.size_bytes / 16).min(GIB));
         PlannerConfig {
             segments: layout.map_or(0, |layout| layout.segments),
             segment_bytes: layout.map_or(0, Layout::segment_bytes),
-            ram_bytes: self.ram.map_or(default_ram_bytes, |size| size.0.0),
+            ram_bytes: self.ram_bytes(layout.map(|layout| layout.size_bytes)),
             cost: self.cost(),
             drive_writes_per_day: self.drive_writes_per_day.map(|amount| amount.0.0),
             ram_policy: self.ram_policy.unwrap_or(RamPolicy::best(layout.is_some())),

@@ -16,6 +16,7 @@ use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::format::record::MAX_NAME_BYTES;
 use crate::engine::settings::Mode;
 use crate::host::guard::ProbeUse;
+use crate::lifecycle::cache::WantedCache;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::policy::pins::Pin;
 use crate::policy::planner::AdmissionRule;
@@ -127,6 +128,12 @@ pub struct Config {
     /// The flash device or file. A missing file is created, and a blank one formatted
     #[arg(long, value_name = "PATH")]
     pub cache: Option<PathBuf>,
+    /// A second device or file, which holds a copy of the cache
+    #[arg(long, value_name = "PATH")]
+    pub cache_mirror: Option<PathBuf>,
+    /// Stay in write-back mode while a member of the mirror is out, with one copy of dirty data
+    #[arg(long)]
+    pub allow_write_back_without_mirror: bool,
     /// When a silent device counts as hung [default: 30s]
     #[arg(long, value_name = "DURATION")]
     pub io_timeout: Option<Spelt<Timeout>>,
@@ -193,6 +200,9 @@ impl Config {
             disk: or_list(self.disk, file.disk),
             read_only: self.read_only || file.read_only,
             cache: self.cache.or(file.cache),
+            cache_mirror: self.cache_mirror.or(file.cache_mirror),
+            allow_write_back_without_mirror: self.allow_write_back_without_mirror
+                || file.allow_write_back_without_mirror,
             io_timeout: self.io_timeout.or(file.io_timeout),
             allow_write_back_without_flush: self.allow_write_back_without_flush
                 || file.allow_write_back_without_flush,
@@ -238,6 +248,9 @@ impl Config {
         if self.cache.is_none() && self.options.cache_size.is_some() {
             return Err("--cache-size needs a place; give --cache PATH".to_owned());
         }
+        if self.cache.is_none() && self.cache_mirror.is_some() {
+            return Err("--cache-mirror needs a cache to mirror; give --cache PATH".to_owned());
+        }
         let nbd = self.nbd.iter().map(|address| address.0.clone());
         let all: Vec<NbdAddress> = nbd.chain(self.metrics_address().map(NbdAddress::Tcp)).collect();
         for (_, address) in all.iter().enumerate().filter(|&(at, it)| all[..at].contains(it)) {
@@ -268,6 +281,11 @@ impl Config {
             )),
             _ => Ok(()),
         }
+    }
+
+    pub fn wanted_cache(&self) -> WantedCache {
+        let paths = self.cache.iter().chain(&self.cache_mirror).cloned().collect();
+        WantedCache { paths, size_bytes: self.options.cache_bytes() }
     }
 
     pub fn is_read_only(&self, disk: &DiskSpec) -> bool {

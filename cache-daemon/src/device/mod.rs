@@ -17,6 +17,8 @@ pub mod watchdog;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use futures_util::future::LocalBoxFuture;
 
@@ -53,6 +55,17 @@ pub struct Shape {
     pub is_read_only: bool,
 }
 
+/// One member of a mirror, for reads of its own copy.
+pub struct Replica {
+    pub device: Rc<dyn Device>,
+    /// If not, it has been copied to and is yet to be checked.
+    pub is_current: bool,
+    /// Counts its blocks that were wrong or unreadable, and good on another member.
+    pub bad_blocks: Arc<AtomicU64>,
+    /// Has the mirror go on without it, and returns whether it does.
+    pub fail: Box<dyn Fn(&io::Error) -> bool>,
+}
+
 /// Offsets and lengths are multiples of the sector size. Transfers are whole or fail.
 pub trait Device {
     fn size_bytes(&self) -> u64;
@@ -85,12 +98,27 @@ pub trait Device {
 
     fn read(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer>;
 
+    /// A read whose error a mirror does not hide, for a caller that repairs the bad copy.
+    fn read_one_copy(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer> {
+        self.read(offset_bytes, into)
+    }
+
+    /// Empty unless the device is a mirror of several members.
+    fn replicas(&self) -> Vec<Replica> {
+        Vec::new()
+    }
+
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()>;
 
     fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()>;
 
     /// Puts every write that has completed on stable storage.
     fn flush(&self) -> Io<()>;
+
+    /// Asks for the size anew. What the device has gained can be used from then on.
+    fn measure(&self) -> Io<u64> {
+        Box::pin(std::future::ready(Ok(self.size_bytes())))
+    }
 
     /// Says goodbye to a server. No operation follows.
     fn close(&self) -> Io<()> {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::buffer::Buffer;
 use super::failure::Failure;
-use super::{Device, Io, Zeroing};
+use super::{Device, Io, Replica, Zeroing};
 use crate::runtime::executor::Runtime;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
@@ -129,6 +129,10 @@ impl Device for Retrying {
         self.run(offset_bytes..offset_bytes + length_bytes as u64, move |device| {
             device.read(offset_bytes, first.take().unwrap_or_else(|| device.buffer(length_bytes)))
         })
+    }
+
+    fn replicas(&self) -> Vec<Replica> {
+        self.0.device.replicas()
     }
 
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {

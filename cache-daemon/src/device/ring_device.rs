@@ -23,6 +23,9 @@ pub trait OpenFile {
 
     fn shape(&self) -> Shape;
 
+    /// See `Device::measure`.
+    fn measure(&self) -> io::Result<u64>;
+
     fn stamp(&self) -> Stamp;
 }
 
@@ -32,7 +35,6 @@ pub struct RingDevice(Rc<Shared>);
 struct Shared {
     ring: Rc<Ring>,
     file: Arc<dyn OpenFile>,
-    shape: Shape,
     can_discard: Cell<bool>,
 }
 
@@ -41,7 +43,6 @@ impl RingDevice {
         Rc::new(Self(Rc::new(Shared {
             ring: ring.clone(),
             file: file.clone(),
-            shape: file.shape(),
             can_discard: Cell::new(true),
         })))
     }
@@ -79,15 +80,15 @@ fn progress(result: io::Result<u32>, flags: &mut squeue::Flags) -> io::Result<us
 
 impl Device for RingDevice {
     fn size_bytes(&self) -> u64 {
-        self.0.shape.size_bytes
+        self.0.file.shape().size_bytes
     }
 
     fn sector_bytes(&self) -> u64 {
-        self.0.shape.sector_bytes
+        self.0.file.shape().sector_bytes
     }
 
     fn is_read_only(&self) -> bool {
-        self.0.shape.is_read_only
+        self.0.file.shape().is_read_only
     }
 
     fn can_discard(&self) -> bool {
@@ -159,6 +160,10 @@ impl Device for RingDevice {
             let is_needless = matches!(code, Some(libc::EINVAL | libc::EROFS));
             if is_needless && this.is_read_only() { Ok(()) } else { flushed }
         })
+    }
+
+    fn measure(&self) -> Io<u64> {
+        Box::pin(std::future::ready(self.0.file.measure()))
     }
 
     fn stamp(&self) -> Stamp {

@@ -100,6 +100,8 @@ pub struct Medium {
     /// In the order in which they landed.
     unflushed: Vec<Unflushed>,
     pub landed: u64,
+    /// The writes that had landed when the last flush that succeeded began.
+    pub flushed: u64,
     pub sector_bytes: u64,
     pub discards_work: bool,
     pub faults: Faults,
@@ -132,6 +134,7 @@ impl Medium {
             visible: contents,
             unflushed: Vec::new(),
             landed: 0,
+            flushed: 0,
             sector_bytes,
             discards_work: true,
             faults: Faults::default(),
@@ -172,6 +175,14 @@ impl Medium {
         self.land(offset, data);
         self.counted -= u64::from(!is_counted);
         self.persist();
+    }
+
+    /// Like a write of zeroes around all of it, and quicker.
+    pub fn wipe(&mut self) {
+        self.visible.fill(0);
+        self.stable.fill(0);
+        self.unflushed.clear();
+        (self.landed, self.counted) = (self.landed + 1, self.counted + 1);
     }
 
     fn stamp(&self) -> Stamp {
@@ -325,7 +336,7 @@ impl Medium {
             }
         }
         self.unflushed.splice(..0, doomed);
-        result
+        result.inspect(|()| self.flushed = self.flushed.max(up_to))
     }
 }
 

@@ -263,6 +263,10 @@ impl Device for Watched {
         self.watch(true, self.device.flush())
     }
 
+    fn measure(&self) -> Io<u64> {
+        self.watch(false, self.device.measure())
+    }
+
     fn close(&self) -> Io<()> {
         self.device.close()
     }

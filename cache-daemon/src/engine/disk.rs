@@ -49,6 +49,8 @@ fn halted() -> io::Error {
 pub struct Disk {
     pub name: String,
     pub device: Rc<dyn Device>,
+    /// As the volume has taken it up. The device may have more.
+    pub size_bytes: Cell<u64>,
     /// The device, for what a client waits for.
     retrying: Rc<dyn Device>,
     /// Its home tries again, and a change that was made twice could undo another host's.
@@ -100,6 +102,7 @@ impl Disk {
         };
         Self {
             name,
+            size_bytes: Cell::new(device.size_bytes()),
             device,
             retrying,
             is_remote_copy,
@@ -127,12 +130,12 @@ impl Disk {
 
     /// The bytes of some blocks, up to the disk's end.
     pub fn bytes_of(&self, blocks: &Range<u64>) -> Range<u64> {
-        blocks.start * BLOCK_BYTES..self.device.size_bytes().min(blocks.end * BLOCK_BYTES)
+        blocks.start * BLOCK_BYTES..self.size_bytes.get().min(blocks.end * BLOCK_BYTES)
     }
 
     /// All sectors, except in a last block that is short.
     pub fn whole(&self, block: u64) -> Sectors {
-        Sectors::of(block, &(0..self.device.size_bytes()))
+        Sectors::of(block, &(0..self.size_bytes.get()))
     }
 
     pub fn is_halted(&self) -> bool {

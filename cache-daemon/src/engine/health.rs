@@ -11,6 +11,8 @@ pub enum Fault {
     CacheFailed,
     /// The cache could not be opened, so the disk is served without it.
     CacheMissing,
+    /// The cache has one member, and is to have two.
+    MirrorDegraded,
     /// An operation of the disk has outlasted the timeout.
     DiskHung,
     /// The disk's latest operation failed.
@@ -45,6 +47,8 @@ pub struct Health {
     /// How many zeroings of the disk have begun, and how many have ended.
     pub(super) zeroings: [AtomicU64; 2],
     pub(super) troubled: Mutex<TroubledRanges>,
+    /// The size of its block device, which may not have grown with it. Else 0.
+    pub block_device_bytes: AtomicU64,
     /// Why the disk is without its cache.
     cache_problem: Mutex<String>,
 }
@@ -63,6 +67,7 @@ impl Health {
         let all: [Fault; Halted as usize + 1] = [
             CacheFailed,
             CacheMissing,
+            MirrorDegraded,
             DiskHung,
             DiskFailing,
             DiskFull,

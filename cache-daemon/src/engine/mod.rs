@@ -7,6 +7,7 @@ pub mod flash;
 pub mod format;
 pub mod health;
 pub mod locks;
+pub mod members;
 pub mod payload;
 mod ram;
 pub mod ranges;

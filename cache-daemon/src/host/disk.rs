@@ -56,7 +56,7 @@ fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
 
 /// A thread that hangs in a plain read would keep the whole process from ending.
 fn begins_with_cache(file: &Arc<DeviceFile>) -> bool {
-    let length_bytes = file.size_bytes.min(BLOCK as u64) as usize;
+    let length_bytes = file.size_bytes().min(BLOCK as u64) as usize;
     let start =
         run_on_ring(|ring, _| RingDevice::open(&ring, file).read(0, Buffer::zeroed(length_bytes)));
     start.flatten().is_ok_and(|start| has_magic(start.block(0)))

@@ -30,6 +30,22 @@ pub struct Check {
     pub remedy: Option<String>,
 }
 
+impl Check {
+    /// Each problem may end in its remedy.
+    pub fn of_mirror(problems: &[String]) -> Self {
+        let (found, remedy) = match problems.first() {
+            Some(first) => {
+                let (found, remedy) =
+                    first.rsplit_once("; ").unwrap_or((first, "see ringcache status"));
+                lacking(found, remedy)
+            }
+            None => fine("two members, on different drives"),
+        };
+        let needed_for = "dirty data that outlives an SSD";
+        Self { name: "mirror", ok: remedy.is_none(), required: false, found, needed_for, remedy }
+    }
+}
+
 /// What was found, with a remedy if that is not enough.
 type Finding = (String, Option<String>);
 

@@ -7,6 +7,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -33,7 +34,7 @@ const NO_COPY_ON_WRITE: libc::c_int = 0x0080_0000;
 pub struct DeviceFile {
     pub path: PathBuf,
     pub file: File,
-    pub size_bytes: u64,
+    size_bytes: AtomicU64,
     pub sector_bytes: u64,
     pub is_block_device: bool,
     pub is_read_only: bool,
@@ -99,7 +100,7 @@ impl DeviceFile {
         Ok(Self {
             path,
             file,
-            size_bytes,
+            size_bytes: size_bytes.into(),
             sector_bytes,
             is_block_device,
             is_read_only,
@@ -114,6 +115,7 @@ impl DeviceFile {
         let file =
             file.map_err(|error| anyhow!("cannot create {shown}: {error}; check the path"))?;
         let made = reserve(&file, size_bytes).and_then(|()| {
+            file.sync_all()?;
             let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
             File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
         });
@@ -125,14 +127,26 @@ impl DeviceFile {
         })
     }
 
-    /// Gives an existing file a new length, with its space reserved.
-    pub fn resize(&mut self, size_bytes: u64) -> Result<()> {
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(Relaxed)
+    }
+
+    /// Returns the size that it has now, and takes that up if it is more.
+    pub fn measure(&self) -> io::Result<u64> {
+        (&self.file)
+            .seek(SeekFrom::End(0))
+            .inspect(|&bytes| _ = self.size_bytes.fetch_max(bytes, Relaxed))
+    }
+
+    /// Gives an existing file a new length, with its space reserved. It does not flush, since that
+    /// could swallow an error which the log must hear of.
+    pub fn resize(&self, size_bytes: u64) -> Result<()> {
         if let Err(error) = reserve(&self.file, size_bytes) {
-            let _ = self.file.set_len(self.size_bytes);
+            let _ = self.file.set_len(self.size_bytes());
             let (shown, size) = (self.path.display(), format_size(size_bytes));
             bail!("cannot give {shown} {size}: {error}; free space or choose a smaller size");
         }
-        self.size_bytes = size_bytes;
+        self.size_bytes.store(size_bytes, Relaxed);
         Ok(())
     }
 
@@ -145,8 +159,8 @@ impl DeviceFile {
 
     /// What follows the last whole block, which direct I/O cannot always read.
     pub fn read_tail(&self) -> Result<Vec<u8>> {
-        let mut tail: Vec<u8> = vec![0; (self.size_bytes % BLOCK_BYTES) as usize];
-        let offset_bytes = self.size_bytes - tail.len() as u64;
+        let mut tail: Vec<u8> = vec![0; (self.size_bytes() % BLOCK_BYTES) as usize];
+        let offset_bytes = self.size_bytes() - tail.len() as u64;
         File::open(&self.path)
             .and_then(|file| file.read_exact_at(&mut tail, offset_bytes))
             .map_err(|error| {
@@ -175,8 +189,12 @@ impl OpenFile for DeviceFile {
     }
 
     fn shape(&self) -> Shape {
-        let &Self { size_bytes, sector_bytes, is_read_only, .. } = self;
-        Shape { size_bytes, sector_bytes, is_read_only }
+        let &Self { sector_bytes, is_read_only, .. } = self;
+        Shape { size_bytes: self.size_bytes(), sector_bytes, is_read_only }
+    }
+
+    fn measure(&self) -> io::Result<u64> {
+        self.measure()
     }
 
     fn stamp(&self) -> Stamp {
@@ -197,10 +215,9 @@ fn reserve(file: &File, size_bytes: u64) -> io::Result<()> {
         let _ = unsafe { set_inode_flags(file.as_raw_fd(), &(flags | NO_COPY_ON_WRITE)) };
     }
     match fallocate(file, FallocateFlags::empty(), 0, size_bytes as i64) {
-        Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(size_bytes)?,
-        Err(errno) => return Err(errno.into()),
+        Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(size_bytes),
+        Err(errno) => Err(errno.into()),
     }
-    file.sync_all()
 }
 
 fn explain(path: &Path, error: io::Error) -> anyhow::Error {

@@ -100,7 +100,7 @@ impl Guard {
         let mut state = locked(&self.state);
         let was_running = state.probe.is_some();
         let extent = self.with_probe(|| {
-            let extent = Extent::of(&BlockDevice::find(&file.path)?, file.size_bytes);
+            let extent = Extent::of(&BlockDevice::find(&file.path)?, file.size_bytes());
             let probe = state.probe.take().map_or_else(GuardProbe::load, Ok)?;
             state.probe.insert(probe).add(&extent).map(|()| extent)
         })?;
@@ -122,6 +122,14 @@ impl Guard {
             written_round: None,
         }));
         Ok(())
+    }
+
+    pub fn grow(&self, id: DiskId, size_bytes: u64) {
+        let disks = &mut locked(&self.state).disks;
+        disks
+            .iter_mut()
+            .filter(|disk| disk.target.id == id)
+            .for_each(|disk| disk.extent.grow(size_bytes));
     }
 
     pub fn remove(&self, id: DiskId) {

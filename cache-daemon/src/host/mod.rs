@@ -4,6 +4,7 @@ pub mod cache_file;
 pub mod check;
 pub mod disk;
 pub mod doctor;
+mod drives;
 pub mod file;
 pub mod folders;
 pub mod guard;

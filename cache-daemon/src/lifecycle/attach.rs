@@ -12,7 +12,7 @@ use super::attached::AttachedDisk;
 use super::cache::{CacheFails, Taken};
 use super::cache_return::{flash_setup, keep_cached};
 use super::change::{self, Change, Sign};
-use super::decision::{AttachPlan, DirtyChoice, LogPlan, Refusal, decide, surviving_shape};
+use super::decision::{AttachPlan, DirtyChoice, LogPlan, Refusal, decide, has_outgrown};
 use super::evidence::{Evidence, Lineage, LogFacts};
 use super::export::{Claim, Offer, Release, Survivor, all_survivors};
 use super::identity::{Candidate, check_not_a_cache, is_replaceable};
@@ -77,14 +77,20 @@ impl<S: Clone + 'static> Local<S> {
             attach = Attach::new(self.without_cache(), request).await;
             let error = anyhow!("{error}");
             attached = attach.run(&equip).await.map_err(|_| error);
+            if let Ok(disk) = &attached {
+                disk.volume.health().set(Fault::CacheFailed, true);
+                disk.volume.health().set_cache_problem("it did not work at the attach");
+            }
         }
         match attached {
             Ok(disk) => {
                 table.transition(&name, Event::Publish(handle(&disk)))?;
                 disk.report_hangs();
-                if self.shared.expects_cache() {
-                    let kept = keep_cached(Rc::downgrade(&disk));
-                    self.runtime.spawn(async move { kept.await.unwrap_or(()) });
+                let kept = keep_cached(Rc::downgrade(&disk));
+                self.runtime.spawn(async move { kept.await.unwrap_or(()) });
+                // It may have missed an order while it was being attached.
+                if self.shared.wanted_cache().paths.len() > 1 || disk.mode() != disk.wanted_mode() {
+                    let _ = disk.refresh().await;
                 }
                 Ok(disk)
             }
@@ -116,7 +122,7 @@ impl<S: Clone + 'static> Attach<S> {
 
     async fn run(&mut self, equip: &impl Fn() -> Equipment) -> Result<Rc<AttachedDisk<S>>> {
         let survivors = all_survivors(&self.request.exports).await?;
-        self.claim_name(&survivors).await?;
+        self.claim_name().await?;
         let lost_writes = self.flush_disk().await?;
         let evidence = self.gather_evidence(survivors).await?;
         self.keep_evidence(&evidence).await;
@@ -159,9 +165,9 @@ impl<S: Clone + 'static> Attach<S> {
         self.request.exports.iter().any(|export| export.uses_epoch())
     }
 
-    async fn claim_name(&mut self, survivors: &[Survivor]) -> Result<()> {
-        let (name, shape) = (&self.request.name, self.shape());
-        self.offer.shape = surviving_shape(survivors, name, shape).unwrap_or(shape);
+    async fn claim_name(&mut self) -> Result<()> {
+        let name = &self.request.name;
+        self.offer.shape = self.shape();
         self.offer.epoch = match &self.markers.notes.epoch {
             Note::Found(epoch) => epoch.clone(),
             _ if !self.uses_epoch() => Vec::new(),
@@ -242,9 +248,10 @@ impl<S: Clone + 'static> Attach<S> {
             Lineage::of(record, &notes).may_be_current()
                 && own_log.is_none_or(|log| log.standing == Standing::Current)
         });
-        let may_have_grown = surviving_shape(&survivors, name, self.shape()).is_some();
+        let has_grown = has_outgrown(&survivors, name, self.shape())
+            || last_use.size_bytes.is_some_and(|it| it < device.size_bytes());
         let since = |stamp: Option<Stamp>| match change::compare(stamp, device.stamp()) {
-            Change::Found(Sign::FileTime) if self.offer.shape != self.shape() => Change::Unknown,
+            Change::Found(Sign::FileTime) if has_grown => Change::Unknown,
             change => change,
         };
         let by_note = since(last_use.stamp);
@@ -265,15 +272,8 @@ impl<S: Clone + 'static> Attach<S> {
                     (&self.local.runtime, self.local.shared.rules.comparison_ns);
                 let may_follow_power_cut = survivors.is_empty()
                     && last_use.open_in_boot != Some(self.local.shared.folder.boot());
-                let examined = change::examine(
-                    device,
-                    runtime,
-                    record,
-                    log,
-                    may_have_grown,
-                    may_follow_power_cut,
-                    time_ns,
-                );
+                let examined =
+                    change::examine(device, runtime, record, log, may_follow_power_cut, time_ns);
                 // Either may be the newer one then, and a survivor cannot be verified.
                 let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
                 match (examined.await.map_err(disk_fails)?, by_note) {
@@ -315,7 +315,6 @@ impl<S: Clone + 'static> Attach<S> {
     }
 
     async fn fence_survivors(&mut self, plan: &AttachPlan, evidence: &Evidence) -> Result<()> {
-        self.offer.shape = plan.shape;
         for export in self.request.exports.iter().filter(|_| plan.must_fence) {
             export.fence().await?;
         }
@@ -329,6 +328,10 @@ impl<S: Clone + 'static> Attach<S> {
                 Err(error) if self.uses_epoch() => return Err(error),
                 Err(error) => tracing::warn!("{}: restart its gateways: {error}", evidence.name),
             }
+        }
+        if self.uses_epoch() {
+            let Offer { epoch, shape } = &mut self.offer;
+            self.markers.add_size_to_epoch(epoch, shape.size_bytes).await;
         }
         Ok(())
     }
@@ -390,8 +393,10 @@ impl<S: Clone + 'static> Attach<S> {
             markers.forget_lost_writes().await?;
         }
         let mut old_log_id: Option<u64> = None;
-        if let (Some((cache, cache_device)), Some(entry)) = (self.local.cache(), &mut self.entry) {
-            cache.secure_first_use(&*cache_device).await.map_err(cache_fails)?;
+        if let (Some(view), Some((cache, cache_device)), Some(entry)) =
+            (self.local.view(), self.local.cache(), &mut self.entry)
+        {
+            cache.secure_first_use(&view.mirror).await.map_err(cache_fails)?;
             let (old, log) = (&entry.record, self.log.as_ref());
             let record = Record {
                 revision: old.revision,
@@ -425,7 +430,7 @@ impl<S: Clone + 'static> Attach<S> {
         }
         let (has_cache, open_in_boot) =
             (self.entry.is_some(), Some(self.local.shared.folder.boot()));
-        let place = self.local.cache().map(|(cache, _)| cache.label.place);
+        let place = self.local.cache().map(|(cache, _)| cache.label().place);
         let written = markers.update_last_use(|last| {
             let cache_place = place.or(last.cache_place);
             let (generation, standing) = match last.standing {
@@ -438,6 +443,7 @@ impl<S: Clone + 'static> Attach<S> {
                 standing,
                 open_in_boot,
                 stamp: None,
+                size_bytes: None,
                 cache_place,
                 name: Some(hash_of(name)),
             };
@@ -503,14 +509,15 @@ impl<S: Clone + 'static> Attach<S> {
             false => None,
         };
         let has_dirty_data = self.log.as_ref().is_some_and(|log| log.dirty_bytes() > 0);
-        let mut mode = *mode;
+        let (mut wanted_mode, mut mode) = (*mode, self.local.shared.possible_mode(*mode));
         if let Some((cache, _)) = self.local.cache()
             && (has_dirty_data || mode == Mode::WriteBack && !device.is_read_only())
-            && let Err(error) = markers.add_write_back(&cache.label).await
+            && let Err(error) = markers.add_write_back(&cache.label()).await
         {
             tracing::error!("{name}: it gets no write-back: {error}");
             health.set(Fault::StateUnwritable, true);
             mode = if mode == Mode::WriteBack { Mode::WriteThrough } else { mode };
+            wanted_mode = mode;
         }
         let settings = Settings { mode, ..settings };
         let flash = (self.local.view().zip(self.entry.take()))
@@ -535,6 +542,7 @@ impl<S: Clone + 'static> Attach<S> {
             (self.local.clone(), self.markers.clone(), self.offer.clone());
         let disk =
             AttachedDisk::new(local, &self.request, markers, volume, offer, settings, plan.log);
+        disk.wanted_mode.set(wanted_mode);
         // What recovery has accepted must not be taken for an unfinished write by the next one.
         let _ = disk.volume.secure_dirty_data().await;
         // A note on dirty data that stayed would blame a later failure of the cache on this disk.

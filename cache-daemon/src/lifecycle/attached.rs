@@ -10,6 +10,7 @@ use futures_util::future::{Either, select};
 use tokio::sync::Mutex;
 
 use super::Local;
+use super::cache_call::CacheCall;
 use super::change::fingerprint;
 use super::decision::LogPlan;
 use super::export::{Export, Offer};
@@ -33,7 +34,7 @@ const COMPLETION_POLL_NS: u64 = SECOND_NS;
 
 pub struct AttachedDisk<S> {
     pub volume: Rc<Volume>,
-    pub offer: Offer,
+    pub(super) offer: RefCell<Offer>,
     /// What became of the log that the attach found.
     pub log_plan: LogPlan,
     /// Hears when the disk takes a part of the cache after its attach.
@@ -47,6 +48,9 @@ pub struct AttachedDisk<S> {
     pub(super) watchdog: Rc<Watchdog>,
     /// What it holds of the cache while it has no log.
     pub(super) remains: RefCell<Option<Remains>>,
+    pub(super) cache_call: Rc<CacheCall>,
+    /// The mode that the operator has asked for, which the cache may not allow for now.
+    pub(super) wanted_mode: Cell<Mode>,
     settings: Cell<Settings>,
     /// How often write-back mode has been entered.
     write_back_turns: Cell<u64>,
@@ -68,7 +72,9 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     ) -> Rc<Self> {
         let disk = Rc::new(Self {
             volume,
-            offer,
+            offer: RefCell::new(offer),
+            cache_call: Rc::default(),
+            wanted_mode: Cell::new(settings.mode),
             log_plan,
             local,
             markers,
@@ -84,14 +90,11 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             is_running: Mutex::new(true),
             has_ended: Cell::new(false),
         });
-        if disk.local.shared.expects_cache() && !disk.volume.has_flash() {
-            let (problem, health) = (disk.local.shared.missing_cache(), disk.volume.health());
-            health.set(
-                if problem.is_some() { Fault::CacheMissing } else { Fault::CacheFailed },
-                true,
-            );
-            health
-                .set_cache_problem(&problem.unwrap_or("it did not work at the attach".to_owned()));
+        if let Some(problem) =
+            disk.local.shared.missing_cache().filter(|_| !disk.volume.has_flash())
+        {
+            disk.volume.health().set(Fault::CacheMissing, true);
+            disk.volume.health().set_cache_problem(&problem);
         }
         if disk.markers.notes.write_back.exists() || disk.volume.health().has_dirty_data() {
             disk.note_when_complete();
@@ -133,6 +136,14 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         self.settings.get().mode
     }
 
+    pub fn wanted_mode(&self) -> Mode {
+        self.wanted_mode.get()
+    }
+
+    pub fn offer(&self) -> Offer {
+        self.offer.borrow().clone()
+    }
+
     /// Whether it has been detached or stopped, and nothing of that is still under way.
     pub fn has_ended(&self) -> bool {
         self.has_ended.get()
@@ -148,11 +159,20 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     pub async fn set_mode(self: &Rc<Self>, mode: Mode) -> Result<()> {
         let (is_running, name) = (self.is_running.lock().await, self.volume.name());
         ensure!(*is_running, "{name} is no longer served");
+        self.local.shared.check_mode(mode)?;
         self.local.shared.check_mode_of(name, &*self.device, mode)?;
+        self.enter_mode(self.local.shared.possible_mode(mode)).await?;
+        self.wanted_mode.set(mode);
+        Ok(())
+    }
+
+    /// The caller holds `is_running`.
+    pub(super) async fn enter_mode(self: &Rc<Self>, mode: Mode) -> Result<()> {
+        let name = self.volume.name();
         if let (Mode::WriteBack, Some((cache, _))) = (mode, self.local.cache()) {
             // Without a log, the note comes with the next one.
             if !self.device.is_read_only() && self.volume.has_flash() {
-                let added = self.markers.add_write_back(&cache.label).await;
+                let added = self.markers.add_write_back(&cache.label()).await;
                 added.map_err(|error| anyhow!("{name}: it gets no write-back: {error}"))?;
             }
             self.volume.health().set(Fault::StateUnwritable, false);
@@ -249,7 +269,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
 
     pub(super) async fn start_exports(&self) -> Result<()> {
         for export in &self.exports {
-            export.start(&self.volume, &self.offer).await?;
+            export.start(&self.volume, &self.offer()).await?;
         }
         Ok(())
     }
@@ -325,7 +345,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         self.quiesce_exports().await;
         let closed = self.volume.close().await;
         let (mut entry, is_flushed) = (closed.entry, closed.flushed.is_ok());
-        let (size_bytes, stamp) = (self.device.size_bytes(), self.volume.stamp());
+        let (size_bytes, stamp) = (self.volume.size_bytes(), self.volume.stamp());
         let is_stale = was_written_around();
         let noted = self.markers.last_use().await.map(|last| last.generation);
         let mut generation = None;
@@ -357,6 +377,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
                 last.generation = generation.unwrap_or(last.generation);
                 last.open_in_boot = last.open_in_boot.filter(|_| !is_flushed);
                 last.stamp = (is_flushed && closed.is_at_rest).then_some(stamp);
+                last.size_bytes = last.stamp.map(|_| size_bytes);
                 if is_stale && last.standing == Standing::Current {
                     last.standing = Standing::Outdated;
                 }

@@ -1,31 +1,77 @@
 //! The cache of a running daemon: hands out its records to disks, and takes them back.
 
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
 
 use super::evidence::Lineage;
 use super::identity::Candidate;
-use super::markers::{CacheLabel, Notes};
+use super::markers::{CacheLabel, MembersNote, Notes};
+use super::members::Distrust;
 use crate::device::Device;
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::catalog::{Catalog, CatalogEntry};
-use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
+use crate::engine::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use crate::engine::format::pool::Pool;
 use crate::engine::format::record::Record;
-use crate::engine::format::superblock;
+use crate::engine::members::mirror::Mirror;
+use crate::engine::members::roster::{Member, Roster};
 use crate::runtime::locked;
 
+/// What the configuration and later commands ask for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct WantedCache {
+    /// Of the cache and of its mirror, as far as there are any.
+    pub paths: Vec<PathBuf>,
+    pub size_bytes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Task {
+    Resync,
+    Check,
+    Resize,
+    Drain,
+}
+
+impl Task {
+    pub const ALL: [Self; 4] = [Self::Resync, Self::Check, Self::Resize, Self::Drain];
+
+    pub fn doing(self) -> &'static str {
+        match self {
+            Self::Resync => "copying",
+            Self::Check => "checking",
+            Self::Resize => "resizing",
+            Self::Drain => "draining",
+        }
+    }
+}
+
+/// Of a change to the cache.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub task: Task,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
 pub struct SharedCache {
-    pub label: CacheLabel,
     pub layout: Layout,
+    pub roster: Arc<Roster>,
     pub(super) pool: Arc<Pool>,
+    /// Of its first current member, and what is unwise about its members.
+    description: Mutex<(CacheLabel, Vec<String>)>,
     /// The entries that no disk has taken: free ones, and those of absent disks.
     idle: Mutex<Vec<CatalogEntry>>,
     /// No disk has had a log in it since the start.
     is_unused: AtomicBool,
+    /// It is being removed, or has been, so no log starts in it.
+    is_leaving: AtomicBool,
 }
 
 /// What the cache has for a disk.
@@ -49,6 +95,37 @@ pub struct CacheFails {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Unusable(pub String);
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0} is missing, and the filesystem that is to hold it is not mounted; mount that, or make a \
+     cache where the path leads now with: ringcache format --cache-size SIZE {0}"
+)]
+pub struct NotMounted(pub String);
+
+/// The only device that is there may lack writes. Complete disks go on without it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{path} may lack writes, since {why}; start with {newer}, or if that is gone for good, save \
+     what this one has with --keep-dirty NAME, or run: ringcache format --discard-dirty {path}"
+)]
+pub struct Distrusted {
+    path: String,
+    why: Distrust,
+    newer: String,
+}
+
+impl Distrusted {
+    pub(super) fn new(path: &Path, why: Distrust, note: Option<&MembersNote>) -> Self {
+        let paths = note.iter().flat_map(|note| &note.members).map(|it| &*it.1);
+        let others: Vec<&str> = paths.filter(|it| Path::new(it) != path).collect();
+        let newer = match why == Distrust::Stale && !others.is_empty() {
+            true => format!("the member that was at {}", others.join(" or ")),
+            false => "the member that was used last".to_owned(),
+        };
+        Self { path: path.display().to_string(), why, newer }
+    }
+}
 
 pub fn cache_fails(path: &str, error: &io::Error) -> anyhow::Error {
     CacheFails { path: path.to_owned(), cause: error.to_string() }.into()
@@ -76,63 +153,75 @@ pub(super) fn rank(record: &Record, notes: &Notes) -> impl Ord + use<> {
     (is_uncounted, number, matches!(lineage, Lineage::Newest(_)), !record.is_free())
 }
 
-fn available_segments(layout: &Layout, idle: &[CatalogEntry]) -> u32 {
-    // Each absent disk must find enough for a log when it returns.
-    let absent = idle.iter().filter(|entry| !entry.record.is_free());
-    let kept = absent.map(|entry| (entry.segment_numbers().len() as u32).max(MIN_LOG_SEGMENTS));
-    layout.segments.saturating_sub(kept.sum())
-}
-
 impl SharedCache {
-    /// A cache in an older format than `format` is migrated.
-    pub async fn open(
-        device: &dyn Device,
-        mut catalog: Catalog,
-        label: CacheLabel,
-        format: Format,
-        is_file: bool,
-    ) -> Result<Self> {
-        let path = &label.path;
-        ensure!(
-            catalog.unreadable_records == 0,
-            Unusable(format!(
-                "{path} has a damaged record, and dirty data may belong to it; if no disk was in \
-                 write-back mode, run: ringcache format --discard-dirty {path}"
-            ))
-        );
-        catalog.record_damage(device).await.map_err(|error| cache_fails(path, &error))?;
-        if catalog.layout.format < format {
-            match superblock::migrate(device, &catalog.layout).await {
-                Ok(layout) => {
-                    tracing::info!(
-                        "{path} now has cache format 2, which version 0.1.0 does not open"
-                    );
-                    catalog.layout = layout;
-                }
-                Err(error) => tracing::warn!(
-                    "{path} is written in the slower cache format 1 until the next start, as its superblock cannot be updated: {error}"
-                ),
-            }
-        }
-        let (layout, pool) = (catalog.layout, Arc::new(Pool::new(catalog.free_segments())));
-        pool.set_unwritten(catalog.blank_segments.into_iter().filter(|_| is_file));
-        let label = CacheLabel { cache_id: Some(layout.cache_id), ..label };
-        let is_unused = AtomicBool::new(catalog.entries.iter().all(|it| it.record.is_free()));
-        Ok(Self { label, layout, pool, idle: Mutex::new(catalog.entries), is_unused })
+    pub(super) fn new(roster: Arc<Roster>, catalog: Catalog, label: CacheLabel) -> Self {
+        let this = Self {
+            layout: catalog.layout,
+            roster,
+            pool: Arc::new(Pool::new(catalog.free_segments())),
+            description: Mutex::new((label, Vec::new())),
+            is_unused: AtomicBool::new(catalog.entries.iter().all(|it| it.record.is_free())),
+            idle: Mutex::new(catalog.entries),
+            is_leaving: AtomicBool::new(false),
+        };
+        this.pool.add_unwritten(catalog.blank_segments.into_iter().filter(|_| this.has_file()));
+        this
+    }
+
+    pub fn label(&self) -> CacheLabel {
+        CacheLabel { cache_id: Some(self.layout.cache_id), ..locked(&self.description).0.clone() }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let described = locked(&self.description).1.clone();
+        described.into_iter().chain(self.roster.note_problem()).collect()
+    }
+
+    pub(super) fn describe(&self, label: CacheLabel, warnings: Vec<String>) {
+        let (_, known) =
+            std::mem::replace(&mut *locked(&self.description), (label, warnings.clone()));
+        warnings.iter().filter(|it| !known.contains(it)).for_each(|it| tracing::warn!("{it}"));
+    }
+
+    pub(super) fn has_file(&self) -> bool {
+        self.roster.current().iter().any(|member| member.file.is_file())
+    }
+
+    /// The current member that was opened by this path.
+    pub(super) fn member_at(&self, path: &Path) -> Option<Arc<Member>> {
+        self.roster.current().into_iter().find(|member| member.path == path)
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn set_leaving(&self, is_leaving: bool) {
+        self.is_leaving.store(is_leaving, Ordering::SeqCst);
     }
 
     /// A format whose last flush failed can leave a superblock that a power cut takes.
-    pub(super) async fn secure_first_use(&self, device: &dyn Device) -> io::Result<()> {
+    pub(super) async fn secure_first_use(&self, mirror: &Mirror) -> io::Result<()> {
         if self.is_unused.load(Ordering::Acquire) {
-            superblock::rewrite(device, &self.layout).await?;
+            self.roster.touch();
+            mirror.record().await?;
             self.is_unused.store(false, Ordering::Release);
         }
         Ok(())
     }
 
+    fn segments_beside(&self, idle: &[CatalogEntry]) -> u32 {
+        // Each absent disk must find enough for a log when it returns.
+        let absent = idle.iter().filter(|entry| !entry.record.is_free());
+        let kept = absent.map(|entry| (entry.segment_numbers().len() as u32).max(MIN_LOG_SEGMENTS));
+        let extent = self.roster.extent();
+        let leaving = self.pool.count_leaving(|segment| extent.has(&self.layout, segment));
+        extent.segments().saturating_sub(kept.sum::<u32>() + leaving)
+    }
+
     /// The segments that attached disks share.
     pub fn available_segments(&self) -> u32 {
-        available_segments(&self.layout, &locked(&self.idle))
+        self.segments_beside(&locked(&self.idle))
     }
 
     /// The entries of disks that are known and not attached.
@@ -147,7 +236,7 @@ impl SharedCache {
         let own = records().filter(|(_, it)| disk.owns(it)).max_by_key(|(_, it)| rank(it, notes));
         let replaced = records().find(|(_, record)| disk.would_replace(record));
         let (name, attached) = (disk.name, self.layout.records - idle.len() as u32);
-        let has_room = available_segments(&self.layout, &idle) >= (attached + 1) * MIN_LOG_SEGMENTS;
+        let has_room = self.segments_beside(&idle) >= (attached + 1) * MIN_LOG_SEGMENTS;
         // A record that remembers a disk's generation is the last to be given to another.
         let free = records().filter(|(_, record)| record.is_free());
         let free = own.or(free.min_by_key(|(_, record)| !record.identity.is_empty()));

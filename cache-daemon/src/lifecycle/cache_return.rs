@@ -67,7 +67,8 @@ async fn note_staleness(markers: Rc<Markers>, staleness: Staleness) -> io::Resul
 
 /// Runs for as long as the disk is served.
 pub(super) async fn keep_cached<S: Clone + 'static>(disk: Weak<AttachedDisk<S>>) -> Option<()> {
-    let runtime = disk.upgrade()?.local.runtime.clone();
+    let (runtime, call) =
+        disk.upgrade().map(|it| (it.local.runtime.clone(), it.cache_call.clone()))?;
     let mut probation = BackOff::new(PROBATION_NS);
     loop {
         let (spent, returned_ns) =
@@ -78,10 +79,13 @@ pub(super) async fn keep_cached<S: Clone + 'static>(disk: Weak<AttachedDisk<S>>)
         }
         let (mut pause_ns, mut pauses) = (probation.next_ns(), BackOff::new(PAUSES_NS));
         while !disk.upgrade()?.try_cache(pause_ns > 0).await? {
-            runtime.sleep(std::mem::take(&mut pause_ns).max(PAUSES_NS.start)).await;
-            if disk.upgrade()?.local.shared.cache().is_some() {
-                runtime.sleep(pauses.next_ns() - PAUSES_NS.start).await;
-            }
+            let shared = disk.upgrade()?.local.shared.clone();
+            let probation_ns = std::mem::take(&mut pause_ns).saturating_sub(PAUSES_NS.start);
+            let pause_ns = match shared.cache() {
+                Some(_) => Some(probation_ns + pauses.next_ns()),
+                None => shared.expects_cache().then_some(PAUSES_NS.start),
+            };
+            call.pause(&runtime, pause_ns).await;
         }
     }
 }
@@ -103,11 +107,14 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             health.set_cache_problem(&self.local.shared.missing_cache().unwrap_or_default());
             return Some(false);
         };
-        if health.has(Fault::DiskHung) || !answers(&*view.device).await {
+        if view.cache.is_leaving() || health.has(Fault::DiskHung) || !answers(&*view.device).await {
             return Some(false);
         }
         let is_running = self.is_running.lock().await;
         is_running.then_some(())?;
+        if view.cache.is_leaving() || self.local.view().is_none() {
+            return Some(false);
+        }
         let started = self.start_log(view).await;
         match &started {
             Ok(()) => tracing::info!("{name}: the cache is back in service, and starts empty"),
@@ -149,7 +156,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             is_own && Lineage::of(record, &notes) == Lineage::Newest(Standing::Obsolete);
         let check = async {
             let dirty = dirty_bytes(&*view.device, cache.layout, &entry).await;
-            let dirty = dirty.map_err(|error| cache_fails(&cache.label.path, &error))?;
+            let dirty = dirty.map_err(|error| cache_fails(&cache.label().path, &error))?;
             ensure!(
                 is_obsolete
                     || dirty.is_none() && (is_own || record.is_free() || is_replaceable(record)),
@@ -199,13 +206,13 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         remains: &mut Remains,
         highest: u64,
     ) -> Result<()> {
-        let (CacheView { cache, device, .. }, Remains { entry, segments, suspects }) =
+        let (CacheView { cache, mirror, device, .. }, Remains { entry, segments, suspects }) =
             (view, remains);
-        let failed = |error: io::Error| cache_fails(&cache.label.path, &error);
+        let failed = |error: io::Error| cache_fails(&cache.label().path, &error);
         let noted = self.markers.last_use().await.unwrap_or_default().generation;
         let highest = highest.max(noted.number).max(entry.record.generation.number);
         let (generation, old_log_id) = (self.local.generation_after(highest), entry.record.log_id);
-        cache.secure_first_use(&**device).await.map_err(failed)?;
+        cache.secure_first_use(mirror).await.map_err(failed)?;
         let record = Record {
             log_id: self.local.random_id(),
             session: 1,
@@ -224,15 +231,15 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         if self.kind == DiskKind::RemoteCopy {
             return Ok(());
         }
-        let (standing, cache_place) = (Standing::Current, Some(cache.label.place));
+        let (standing, cache_place) = (Standing::Current, Some(cache.label().place));
         let note =
             |last: &mut LastUse| *last = LastUse { generation, standing, cache_place, ..*last };
         self.markers.update_last_use(note).await?;
         entry.record.noted_id = generation.id;
         entry.record.write(&**device, &cache.layout, entry.number).await.map_err(failed)?;
         self.markers.forget_log(old_log_id).await;
-        if self.mode() == Mode::WriteBack && !self.offer.shape.is_read_only {
-            let added = self.markers.add_write_back(&cache.label).await;
+        if self.mode() == Mode::WriteBack && !self.device.is_read_only() {
+            let added = self.markers.add_write_back(&cache.label()).await;
             added.map_err(|error| anyhow!("it gets no write-back: {error}"))?;
         }
         Ok(())

@@ -27,7 +27,7 @@ pub enum Change {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Sign {
-    #[error("its size has changed")]
+    #[error("it has shrunk")]
     Size,
     #[error("the kernel has counted writes to it")]
     Counters,
@@ -77,19 +77,17 @@ pub(super) fn compare(then: Option<Stamp>, now: Stamp) -> Change {
     }
 }
 
-/// Leaves the log's clean blocks unverified, unless they are shown to be current. A disk that
-/// `may_have_grown` still has clients, who know only its old size. After a start that
+/// Leaves the log's clean blocks unverified, unless they are shown to be current. After a start that
 /// `may_follow_power_cut`, a clean block that differs may only have lost its drop.
 pub(super) async fn examine(
     disk: &Rc<dyn Device>,
     runtime: &Rc<Runtime>,
     record: &Record,
     log: Option<&mut Recovered>,
-    may_have_grown: bool,
     may_follow_power_cut: bool,
     comparison_ns: u64,
 ) -> io::Result<Change> {
-    let has_grown = may_have_grown && disk.size_bytes() > record.disk_bytes;
+    let has_grown = disk.size_bytes() > record.disk_bytes;
     let by_stamps = match compare(record.stamp, disk.stamp()) {
         _ if !has_grown && disk.size_bytes() != record.disk_bytes => Change::Found(Sign::Size),
         Change::Found(Sign::FileTime) if has_grown => Change::Unknown,

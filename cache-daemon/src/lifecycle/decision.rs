@@ -57,7 +57,6 @@ pub struct AttachPlan {
     pub uses_choice: bool,
     /// The disk may not hold what clients of an earlier daemon expect.
     pub must_fence: bool,
-    pub shape: Shape,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -119,9 +118,9 @@ fn conflict(survivor: &Survivor, name: &str, shape: Shape) -> Option<&'static st
     conflicts.into_iter().find_map(|(applies, conflict)| applies.then_some(conflict))
 }
 
-/// The shape that a survivor which can carry on has. Its size cannot change while it is in use.
-pub(super) fn surviving_shape(survivors: &[Survivor], name: &str, shape: Shape) -> Option<Shape> {
-    survivors.iter().find(|it| conflict(it, name, shape).is_none()).map(|it| it.shape)
+/// Whether a survivor that can carry on shows that the disk has grown.
+pub(super) fn has_outgrown(survivors: &[Survivor], name: &str, shape: Shape) -> bool {
+    survivors.iter().any(|it| conflict(it, name, shape).is_none() && it.shape != shape)
 }
 
 fn doubt_about(log: &LogFacts, evidence: &Evidence) -> Option<Doubt> {
@@ -203,8 +202,7 @@ pub fn decide(evidence: &Evidence, choice: Option<DirtyChoice>) -> Result<Attach
             conflict => must_fence |= conflict.is_some(),
         }
     }
-    let surviving = surviving_shape(survivors, name, evidence.shape).filter(|_| !must_fence);
-    Ok(AttachPlan { log, uses_choice, must_fence, shape: surviving.unwrap_or(evidence.shape) })
+    Ok(AttachPlan { log, uses_choice, must_fence })
 }
 
 #[cfg(test)]

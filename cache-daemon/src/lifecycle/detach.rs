@@ -178,7 +178,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         }
         let _ = self.markers.forget_lost_writes().await;
         for export in &self.exports {
-            export.release(&self.offer, Release::Detached).await;
+            export.release(&self.offer(), Release::Detached).await;
         }
         ensure!(
             flushes_had_failed || is_flushed,
@@ -199,7 +199,7 @@ impl<S: Clone> Local<S> {
     }
 
     /// If the cache does not take the record, its segments stay out of use until the next start.
-    async fn free(&self, entry: Option<CatalogEntry>) -> std::io::Result<()> {
+    pub(super) async fn free(&self, entry: Option<CatalogEntry>) -> std::io::Result<()> {
         let Some(((cache, device), mut entry)) = self.cache().zip(entry) else { return Ok(()) };
         let record = entry.record.freed();
         let emptied = cache.empty(&*device, &mut entry, record).await;

@@ -25,8 +25,21 @@ pub struct Survivor {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offer {
     pub shape: Shape,
-    /// Clients on other hosts carry on across a restart only if this stays the same.
+    /// Clients on other hosts carry on across a restart only if this stays the same. A second line
+    /// has the disk's size when the epoch began.
     pub epoch: Vec<u8>,
+}
+
+impl Offer {
+    /// The epoch and the size by which other hosts know the disk, neither of which changes as it grows.
+    pub fn lasting_facts(&self) -> (&[u8], u64) {
+        let first_line =
+            self.epoch.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
+        let rest = str::from_utf8(&self.epoch[first_line.len()..]).unwrap_or_default();
+        rest.trim_end()
+            .parse()
+            .map_or((&self.epoch, self.shape.size_bytes), |size| (first_line, size))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,6 +84,11 @@ pub trait Export {
 
     /// Lets clients in, the survivors too. It also undoes `withdraw` and `quiesce`.
     fn start<'a>(&'a self, volume: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>>;
+
+    /// Gives clients the size of a disk that has grown, as far as they can take it.
+    fn grow<'a>(&'a self, _volume: &'a Rc<Volume>, _offer: &'a Offer) -> Step<'a, Result<()>> {
+        Box::pin(ready(Ok(())))
+    }
 
     /// The clients that `quiesce` would hang up on.
     fn connections(&self) -> u64 {

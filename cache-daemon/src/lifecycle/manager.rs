@@ -2,19 +2,20 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, ensure};
 
-use super::cache::SharedCache;
-use super::identity::{Configured, Identity};
+use super::cache::{Progress, SharedCache, WantedCache};
+use super::files::{CacheAccess, CacheFiles};
+use super::identity::Identity;
 use super::markers::{Markers, StateFolder};
 use super::state::DiskTable;
 use crate::device::Device;
 use crate::device::retry::Retrying;
-use crate::device::watchdog::{LateChanges, OnTimeout, Watchdog};
-use crate::engine::format::pool::SharedDevice;
 use crate::engine::format::record::Generation;
+use crate::engine::members::mirror::Mirror;
+use crate::engine::members::reach::{Opener, Reach};
 use crate::engine::settings::Mode;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
@@ -28,49 +29,110 @@ pub struct Rules {
     pub comparison_ns: u64,
     pub io_timeout_ns: u64,
     pub allows_write_back_without_flush: bool,
+    pub allows_write_back_without_mirror: bool,
+}
+
+#[derive(Default)]
+struct CacheState {
+    wanted: WantedCache,
+    adopted: Option<Arc<SharedCache>>,
+    /// Why the cache that is wanted is not there.
+    problem: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct CacheChanges {
+    pub is_under_way: bool,
+    /// The operator's change is under way, or waits for the keeper's to end.
+    pub has_command: bool,
+    pub progress: Option<Progress>,
 }
 
 /// `S` is the owner's handle on a disk that is served.
 pub struct Lifecycle<S> {
     pub disks: DiskTable<S>,
-    cache: OnceLock<Arc<SharedCache>>,
-    /// Why the cache that was asked for is not there.
-    missing_cache: Mutex<Option<String>>,
+    cache: Mutex<CacheState>,
+    pub(super) cache_changes: Mutex<CacheChanges>,
     pub folder: StateFolder,
+    files: Arc<dyn CacheFiles>,
     pub rules: Rules,
     random: Mutex<fastrand::Rng>,
 }
 
 impl<S> Lifecycle<S> {
     /// It has no cache yet. `seed` must differ from that of every other start, since ids follow from it.
-    pub fn new(folder: StateFolder, rules: Rules, seed: u64) -> Arc<Self> {
-        let (disks, cache, missing_cache) = Default::default();
+    pub fn new(
+        folder: StateFolder,
+        files: Arc<dyn CacheFiles>,
+        rules: Rules,
+        seed: u64,
+    ) -> Arc<Self> {
+        let (disks, cache, cache_changes) = Default::default();
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
-        Arc::new(Self { disks, cache, missing_cache, folder, rules, random })
+        Arc::new(Self { disks, cache, cache_changes, folder, files, rules, random })
     }
 
-    pub fn cache(&self) -> Option<&SharedCache> {
-        self.cache.get().map(Arc::as_ref)
+    pub fn cache(&self) -> Option<Arc<SharedCache>> {
+        locked(&self.cache).adopted.clone()
+    }
+
+    pub fn wanted_cache(&self) -> WantedCache {
+        locked(&self.cache).wanted.clone()
+    }
+
+    pub fn change_wanted_cache(&self, change: impl FnOnce(&mut WantedCache)) {
+        change(&mut locked(&self.cache).wanted);
+    }
+
+    pub(super) fn set_cache(&self, cache: Arc<SharedCache>, wanted: WantedCache) -> Result<()> {
+        let mut state = locked(&self.cache);
+        ensure!(state.adopted.is_none(), "the daemon has a cache already");
+        *state = CacheState { wanted, adopted: Some(cache), problem: None };
+        Ok(())
+    }
+
+    pub(super) fn forget_cache(&self) {
+        *locked(&self.cache) = CacheState::default();
+    }
+
+    pub fn cache_progress(&self) -> Option<Progress> {
+        locked(&self.cache_changes).progress
     }
 
     pub fn missing_cache(&self) -> Option<String> {
-        locked(&self.missing_cache).clone().filter(|_| self.cache().is_none())
+        locked(&self.cache).problem.clone()
     }
 
     /// Complete disks are served without the cache until it is adopted.
     pub fn miss_cache(&self, problem: String) {
-        if locked(&self.missing_cache).replace(problem.clone()).as_ref() != Some(&problem) {
+        if locked(&self.cache).problem.replace(problem.clone()).as_ref() != Some(&problem) {
             tracing::error!("{problem}; complete disks are served without it until it is back");
         }
     }
 
     pub(super) fn expects_cache(&self) -> bool {
-        locked(&self.missing_cache).is_some() || self.cache().is_some()
+        let state = locked(&self.cache);
+        state.problem.is_some() || state.adopted.as_ref().is_some_and(|cache| !cache.is_leaving())
+    }
+
+    /// Whether the cache has one member that has every write, and is to have two.
+    pub fn is_degraded(&self) -> bool {
+        let is_mirrored = self.wanted_cache().paths.len() > 1;
+        is_mirrored && self.cache().is_some_and(|cache| cache.roster.current().len() < 2)
+    }
+
+    /// Dirty data must not gather on a cache that is leaving, nor on one member of two.
+    pub fn possible_mode(&self, wanted: Mode) -> Mode {
+        let is_exposed = self.is_degraded() && !self.rules.allows_write_back_without_mirror;
+        match wanted {
+            Mode::WriteBack if is_exposed || !self.expects_cache() => Mode::WriteThrough,
+            mode => mode,
+        }
     }
 
     pub fn check_mode(&self, mode: Mode) -> Result<()> {
         let is_possible = mode != Mode::WriteBack || self.expects_cache();
-        ensure!(is_possible, "write-back needs flash; restart with --cache");
+        ensure!(is_possible, "write-back needs flash; add some with: ringcache set --cache PATH");
         Ok(())
     }
 
@@ -81,18 +143,17 @@ impl<S> Lifecycle<S> {
             "{name} offers no flush, so the cache would let go of dirty data that its server can \
              still lose; use another mode, or accept that with --allow-write-back-without-flush"
         );
-        self.check_mode(mode)
+        Ok(())
     }
 
-    /// `open_cache` gives the cache device, once there is one, as the calling thread reaches it.
     pub fn on_thread(
         self: &Arc<Self>,
         runtime: Rc<Runtime>,
-        open_cache: impl Fn() -> Option<Rc<dyn Device>> + 'static,
+        opener: impl Opener + 'static,
     ) -> Rc<Local<S>> {
-        let watchdog = Watchdog::new(&runtime, self.rules.io_timeout_ns, OnTimeout::Fail);
-        let (open_cache, view) = (Rc::new(open_cache), RefCell::default());
-        Local { shared: self.clone(), runtime, open_cache, watchdog, view }.fork()
+        let reach = Reach::new(&runtime, self.rules.io_timeout_ns, opener);
+        let access = CacheAccess { reach, files: self.files.clone() };
+        Rc::new(Local { shared: self.clone(), runtime, access, view: RefCell::default() })
     }
 }
 
@@ -100,7 +161,8 @@ impl<S> Lifecycle<S> {
 #[derive(Clone)]
 pub(super) struct CacheView {
     pub cache: Arc<SharedCache>,
-    /// It tries each operation once.
+    pub mirror: Mirror,
+    /// The same. Where it has one member, it tries each operation once.
     pub device: Rc<dyn Device>,
     retrying: Rc<dyn Device>,
 }
@@ -109,9 +171,7 @@ pub(super) struct CacheView {
 pub struct Local<S> {
     pub shared: Arc<Lifecycle<S>>,
     pub(super) runtime: Rc<Runtime>,
-    open_cache: Rc<dyn Fn() -> Option<Rc<dyn Device>>>,
-    /// The cache's.
-    watchdog: Rc<Watchdog>,
+    pub access: CacheAccess,
     /// It changes only between steps, so that each sees one cache or none throughout.
     view: RefCell<Option<CacheView>>,
 }
@@ -119,38 +179,41 @@ pub struct Local<S> {
 impl<S> Local<S> {
     /// One for a step or a disk of its own, with the cache if that is there by now.
     pub(super) fn fork(&self) -> Rc<Self> {
-        let local = self.without_cache();
-        local.renew_view();
-        local
+        let cache = self.shared.cache().filter(|cache| !cache.is_leaving());
+        cache.map_or_else(|| self.without_cache(), |cache| self.with_cache(&cache))
     }
 
     pub(super) fn without_cache(&self) -> Rc<Self> {
-        Rc::new(Self {
-            shared: self.shared.clone(),
-            runtime: self.runtime.clone(),
-            open_cache: self.open_cache.clone(),
-            watchdog: self.watchdog.clone(),
-            view: RefCell::default(),
-        })
+        let (shared, runtime, access) =
+            (self.shared.clone(), self.runtime.clone(), self.access.clone());
+        Rc::new(Self { shared, runtime, access, view: RefCell::default() })
     }
 
-    /// Its owner keeps this for as long as the thread's operations can take effect.
-    pub fn late_changes(&self) -> LateChanges {
-        self.watchdog.late_changes.clone()
+    pub(super) fn with_cache(&self, cache: &Arc<SharedCache>) -> Rc<Self> {
+        let local = self.without_cache();
+        local.view.replace(Some(self.view_of(cache)));
+        local
     }
 
     /// Earlier failures of the cache's flushes count no more, so nothing unflushed may rest on it.
+    /// A disk keeps a cache that is leaving until it has been told to drop it, and takes up none.
     pub(super) fn renew_view(&self) {
-        self.view.replace(self.shared.cache.get().and_then(|cache| self.view_of(cache)));
+        let cache = self
+            .view()
+            .map(|view| view.cache)
+            .or(self.shared.cache().filter(|it| !it.is_leaving()));
+        self.view.replace(cache.map(|cache| self.view_of(&cache)));
     }
 
-    fn view_of(&self, cache: &Arc<SharedCache>) -> Option<CacheView> {
-        cache.pool.follow(&self.watchdog.late_changes);
-        let watched = self.watchdog.wrap((self.open_cache)()?);
-        let device: Rc<dyn Device> =
-            Rc::new(SharedDevice::new(watched, &cache.pool, &self.runtime));
+    pub(super) fn drop_view(&self) {
+        self.view.take();
+    }
+
+    fn view_of(&self, cache: &Arc<SharedCache>) -> CacheView {
+        let mirror = Mirror::new(&cache.roster, &self.access.reach);
+        let device: Rc<dyn Device> = Rc::new(mirror.clone());
         let retrying = Rc::new(Retrying::new(device.clone(), &self.runtime));
-        Some(CacheView { cache: cache.clone(), device, retrying })
+        CacheView { cache: cache.clone(), mirror, device, retrying }
     }
 
     pub(super) fn view(&self) -> Option<CacheView> {
@@ -172,16 +235,5 @@ impl<S> Local<S> {
 
     pub(super) fn generation_after(&self, number: u64) -> Generation {
         Generation { number: number.saturating_add(1), id: self.random_id() }
-    }
-}
-
-impl<S: Clone> Local<S> {
-    /// Makes a cache the daemon's, at the start or when it appears. Disks that are served take it up.
-    pub async fn adopt_cache(&self, cache: SharedCache, disks: &[Configured]) -> Result<()> {
-        let (cache, local) = (Arc::new(cache), self.without_cache());
-        local.view.replace(self.view_of(&cache));
-        local.take_stock(disks).await?;
-        ensure!(self.shared.cache.set(cache).is_ok(), "the daemon has a cache already");
-        Ok(())
     }
 }

@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use super::identity::Identity;
 use crate::device::Stamp;
-use crate::engine::format::record::Generation;
+use crate::engine::format::record::{Generation, Record};
 use crate::runtime::executor::Runtime;
 
 const LAST_USE: &str = "served-by";
@@ -24,6 +24,10 @@ const WRITE_BACK: &str = "write-back";
 const LOST_WRITES: &str = "flush-failed";
 const UNFLUSHED: &str = "unflushed";
 const EPOCH: &str = "tenure";
+/// This one is named after a cache.
+const MEMBERS: &str = "members";
+/// Of each kind that a note on members remembers.
+const MAX_REMEMBERED: usize = 16;
 /// Version 0.1.0 named these after a log.
 const LOG_NOTES: [(&str, Standing); 2] =
     [("obsolete", Standing::Obsolete), ("outdated", Standing::Outdated)];
@@ -83,8 +87,10 @@ pub struct LastUse {
     pub standing: Standing,
     /// The boot in which it is served, until a stop has flushed it.
     pub open_in_boot: Option<u64>,
-    /// From that stop.
+    /// These two are from that stop.
     pub stamp: Option<Stamp>,
+    #[serde(default)]
+    pub size_bytes: Option<u64>,
     /// Of the cache that it last had.
     #[serde(default)]
     pub cache_place: Option<CachePlace>,
@@ -134,6 +140,51 @@ struct WriteBack {
     /// The disk's name and former identity, which stay when it moves to another port or device.
     #[serde(default)]
     alias: Option<String>,
+}
+
+/// What the state folder says about a cache that has had more than one member.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MembersNote {
+    /// The ids and paths of those that have every write.
+    pub members: Vec<(u64, String)>,
+    /// None of them has an older superblock.
+    pub epoch: u64,
+    /// The latest members that the cache has left behind.
+    pub left: Vec<u64>,
+    /// The latest that may be newer than the cache, which the operator has chosen over them.
+    pub given_up: Vec<u64>,
+    /// Hashes of the latest paths at which it has had members.
+    pub places: Vec<u64>,
+}
+
+impl MembersNote {
+    pub fn has(&self, id: u64) -> bool {
+        self.ids().any(|member| member == id)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = u64> {
+        self.members.iter().map(|member| member.0)
+    }
+
+    fn set_members(&mut self, members: Vec<(u64, CacheLabel)>, given_up: &[u64]) {
+        let remember = |latest: &mut Vec<u64>, value: u64| {
+            latest.retain(|&it| it != value);
+            latest.insert(0, value);
+            latest.truncate(MAX_REMEMBERED);
+        };
+        given_up.iter().for_each(|&id| remember(&mut self.given_up, id));
+        for (id, _) in std::mem::take(&mut self.members) {
+            if !self.given_up.contains(&id) && members.iter().all(|it| it.0 != id) {
+                remember(&mut self.left, id);
+            }
+        }
+        for (id, CacheLabel { path, place, .. }) in members {
+            self.members.push((id, path));
+            self.left.retain(|&it| it != id);
+            self.given_up.retain(|&it| it != id);
+            remember(&mut self.places, place.path);
+        }
+    }
 }
 
 /// What the state folder says about a disk.
@@ -250,6 +301,30 @@ impl StateFolder {
         (!keys.is_empty()).then(|| keys.contains(&hash_of(&identity.text)))
     }
 
+    /// Whether the record has the generation that its disk was last served with.
+    pub(super) fn is_newest(&self, record: &Record) -> bool {
+        let noted = self.last_use(hash_of(&record.identity));
+        noted.is_some_and(|last| last.generation.id == record.generation.id)
+    }
+
+    pub(super) fn members(&self, cache_id: u64) -> Note<MembersNote> {
+        self.note(cache_id, MEMBERS, |bytes| serde_json::from_slice(bytes).ok())
+    }
+
+    /// Without an epoch, the note keeps its own.
+    pub(super) fn note_members(
+        &self,
+        cache_id: u64,
+        members: Vec<(u64, CacheLabel)>,
+        epoch: Option<u64>,
+        given_up: &[u64],
+    ) -> io::Result<()> {
+        let mut note = self.members(cache_id).found().cloned().unwrap_or_default();
+        note.set_members(members, given_up);
+        note.epoch = epoch.unwrap_or(note.epoch);
+        self.store.write(&file_name(cache_id, MEMBERS), &serde_json::to_vec(&note)?)
+    }
+
     /// Where each disk's last cache was. Version 0.1.0 did not note that, and gives `None`.
     pub fn cache_places(&self) -> Vec<Option<CachePlace>> {
         let uses = self.keys_with(LAST_USE).into_iter().filter_map(|key| self.last_use(key));
@@ -275,7 +350,9 @@ impl StateFolder {
         for key in self.keys_with(WRITE_BACK) {
             let notes = self.notes(key);
             let is_elsewhere = notes.write_back.found().is_some_and(|label| {
-                label.path != cache.path && (label.device.is_none() || label.device != cache.device)
+                label.path != cache.path
+                    && (label.device.is_none() || label.device != cache.device)
+                    && (label.cache_id.is_none() || label.cache_id != cache.cache_id)
             });
             if !is_elsewhere && notes.may_have_unflushed_writes(self.boot()) {
                 self.note_lost_writes(key);
@@ -434,6 +511,16 @@ impl Markers {
     pub async fn write_epoch(&self, id: u64) -> Result<Vec<u8>> {
         let epoch = format!("{id:016x}\n").into_bytes();
         self.write(EPOCH, epoch.clone()).await.map(|()| epoch)
+    }
+
+    /// Adds the size that the disk has now to an epoch, unless that has one. See `Offer::epoch`.
+    pub async fn add_size_to_epoch(&self, epoch: &mut Vec<u8>, size_bytes: u64) {
+        let longer = [epoch, format!("{size_bytes}\n").as_bytes()].concat();
+        let has_one_line =
+            epoch.iter().position(|&byte| byte == b'\n') == epoch.len().checked_sub(1);
+        if has_one_line && self.write(EPOCH, longer.clone()).await.is_ok() {
+            *epoch = longer;
+        }
     }
 
     pub fn note_lost_writes(&self) {

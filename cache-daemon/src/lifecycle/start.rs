@@ -9,60 +9,16 @@ use futures_util::future::join_all;
 use super::cache::{cache_fails, dirty_bytes, rank};
 use super::decision::{DirtyChoice, Doubt, Refusal};
 use super::evidence::{Lineage, needs_other_cache};
-use super::format::{Consent, DataHints, Survey};
 use super::identity::{Candidate, Configured, Identity, check_not_a_cache, follow_kernel_names};
-use super::markers::{CacheLabel, Markers, Standing, StateFolder};
+use super::markers::{Markers, Standing, StateFolder};
 use super::state::{Absence, Conflict, Event};
 use super::{Lifecycle, Local};
-use crate::device::Device;
-use crate::engine::format::catalog::{Catalog, CatalogEntry};
+use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::record::Record;
-use crate::engine::format::superblock::Contents;
 use crate::runtime::executor::Runtime;
-use crate::units::{BLOCK_BYTES, format_size};
+use crate::units::format_size;
 
 pub type Choices = BTreeMap<String, DirtyChoice>;
-
-/// What a start has found at the cache's path.
-pub enum FoundCache {
-    Usable(Catalog),
-    /// With the records that the new cache is to have.
-    ToFormat(Vec<Record>),
-}
-
-impl FoundCache {
-    pub async fn on(
-        device: &dyn Device,
-        survey: &Survey,
-        label: &CacheLabel,
-        wanted_bytes: Option<u64>,
-        hints: &DataHints,
-        folder: &StateFolder,
-    ) -> Result<Self> {
-        let Contents::Cache(layout) = survey.contents else {
-            return survey
-                .check_format(device, Consent::default(), hints)
-                .await
-                .map(Self::ToFormat);
-        };
-        // A device reports lost writes only once, so this flush must not go unnoted.
-        if let Err(error) = device.flush().await {
-            folder.note_lost_writes_on(label);
-            return Err(survey.failure(error));
-        }
-        if wanted_bytes.is_none_or(|it| it / BLOCK_BYTES == layout.size_bytes / BLOCK_BYTES) {
-            return survey.catalog(device).await.map(Self::Usable);
-        }
-        survey.check_format(device, Consent::default(), hints).await.map(Self::ToFormat)
-    }
-
-    pub fn records(&self) -> Vec<Record> {
-        match self {
-            Self::Usable(catalog) => catalog.entries.iter().map(|it| it.record.clone()).collect(),
-            Self::ToFormat(records) => records.clone(),
-        }
-    }
-}
 
 /// Refuses what can only be a mix-up of paths. `records` are the cache's.
 pub fn check_disks(records: &[Record], disks: &[Configured]) -> Result<()> {
@@ -80,7 +36,7 @@ pub fn check_disks(records: &[Record], disks: &[Configured]) -> Result<()> {
 }
 
 /// Fails if a new cache, with these records, would take the place of one that a disk still needs.
-pub async fn check_new_cache(
+pub(super) async fn check_new_cache(
     folder: &StateFolder,
     runtime: &Rc<Runtime>,
     records: &[Record],
@@ -148,7 +104,7 @@ impl<S: Clone> Local<S> {
     /// Frees what absent disks do not need, and enters every other record in the table of disks.
     pub(super) async fn take_stock(&self, disks: &[Configured]) -> Result<()> {
         let Some((cache, device)) = self.cache() else { return Ok(()) };
-        let failed = |error: std::io::Error| cache_fails(&cache.label.path, &error);
+        let failed = |error: std::io::Error| cache_fails(&cache.label().path, &error);
         let known = cache.absent();
         let mut entries: Vec<(CatalogEntry, Markers, bool)> = Vec::new();
         for entry in known.iter().cloned() {
@@ -199,7 +155,8 @@ impl<S: Clone> Local<S> {
                 cache.put_back(entry);
                 emptied.map_err(failed)?;
                 markers.forget_log(record.log_id).await;
-                if is_best && !needs_other_cache(&markers.notes, Some(record), cache.label.cache_id)
+                if is_best
+                    && !needs_other_cache(&markers.notes, Some(record), Some(cache.layout.cache_id))
                 {
                     let _ = markers.remove_write_back().await;
                 }

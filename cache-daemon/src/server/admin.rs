@@ -12,7 +12,7 @@ use tokio::task::block_in_place;
 use tokio::time::timeout;
 
 use super::caller::Caller;
-use super::daemon::{Daemon, Served};
+use super::daemon::{Daemon, Served, run_step};
 use super::mailbox::Command;
 use super::opening::Opening;
 use super::worker::{self, Arrival, Source};
@@ -43,7 +43,7 @@ fn is_at(disk: &Served, path: &Path) -> bool {
 }
 
 #[derive(Clone, Copy, Debug, clap::Args, Serialize, Deserialize)]
-#[group(required = true, multiple = true)]
+#[group(skip)]
 pub struct Changes {
     /// Where writes go. Leaving write-back returns once the disk has all dirty data
     #[arg(long)]
@@ -59,6 +59,15 @@ pub struct Changes {
     pub drain_rate: Option<Spelt<Rate>>,
 }
 
+impl Changes {
+    pub fn is_empty(&self) -> bool {
+        self.mode.is_none()
+            && self.admission.is_none()
+            && self.ram.is_none()
+            && self.drain_rate.is_none()
+    }
+}
+
 impl Daemon {
     pub async fn attach(
         self: &Arc<Self>,
@@ -67,6 +76,7 @@ impl Daemon {
         caller: Caller,
     ) -> Result<()> {
         check_name(&spec.name).map_err(|error| anyhow!(error))?;
+        spec.mode.map_or(Ok(()), |mode| self.lifecycle.check_mode(mode))?;
         let mut turn = self.turns.take(&spec.name).await;
         // The daemon may have been quicker than an operator who has seen the disk return.
         let is_taken_up = turn.as_deref_mut().is_some_and(std::mem::take);
@@ -115,7 +125,7 @@ impl Daemon {
     async fn detach_absent(self: &Arc<Self>, name: &str, leave: Leave) -> Result<Discarded> {
         let (name, cluster, driver) =
             (name.to_owned(), self.cluster.clone(), self.ublk_driver.clone());
-        let detached = self.run_step(async move |local, ring, runtime| {
+        let detached = run_step(&self.lifecycle, async move |local, ring, runtime| {
             let exports = |identity: Option<&Identity>| {
                 let mut exports: Vec<Rc<dyn Export>> = Vec::new();
                 if let Some((cluster, identity)) = cluster.as_ref().zip(identity) {
@@ -150,6 +160,10 @@ impl Daemon {
         caller.waits_for(self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Drain)).await
     }
 
+    pub async fn resize(&self, name: &str) -> Result<()> {
+        self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Resize).await
+    }
+
     pub async fn set(&self, name: Option<String>, changes: Changes, caller: Caller) -> Result<()> {
         let disks = match &name {
             Some(name) => vec![self.lifecycle.disks.handle(name)?],
@@ -157,7 +171,10 @@ impl Daemon {
         };
         changes.mode.map_or(Ok(()), |mode| self.lifecycle.check_mode(mode))?;
         if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
-            memory::check(self.lifecycle.cache().map(|cache| &cache.layout), ram_bytes)?;
+            memory::check(
+                self.lifecycle.cache().map_or(0, |it| it.roster.extent().data_bytes(&it.layout)),
+                ram_bytes,
+            )?;
             self.tuning.with(|it| {
                 it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
             });
@@ -195,9 +212,7 @@ impl Daemon {
             }
         });
         let Some(mode) = changes.mode else { return Ok(()) };
-        disk.mailbox.ask(|answer| Command::SetMode(mode, answer)).await?;
-        self.tuning.with(|models| models.planner.set_writes(disk.id, locked(&disk.mode).writes()));
-        Ok(())
+        disk.mailbox.ask(|answer| Command::SetMode(mode, answer)).await
     }
 
     /// Fails if any disk's acknowledged writes may not be on stable storage.

@@ -60,8 +60,16 @@ pub async fn catch_up(daemon: &Arc<Daemon>, cluster: &Cluster) {
     let mut problems: BTreeMap<String, String> = BTreeMap::new();
     for disk in daemon.all_served().iter().filter(|it| table.serving(&it.export.name).is_some()) {
         let (name, id) = (&disk.export.name, disk.peering.as_ref().map(|it| it.id()));
+        let size_bytes = disk.export_now().size_bytes;
         let is_replaced = match view.disks.get(name) {
-            Some(listing) if Some(listing.id) == id => continue,
+            Some(listing) if Some(listing.id) == id && listing.size_bytes >= size_bytes => {
+                if listing.size_bytes > size_bytes
+                    && let Err(error) = daemon.resize(name).await
+                {
+                    problems.insert(name.clone(), format!("{error:#}"));
+                }
+                continue;
+            }
             listing => listing.is_some(),
         };
         let leave = Leave { disconnect: is_node || is_replaced, discard_dirty: false };

@@ -22,6 +22,7 @@ use crate::export::listen::accept;
 use crate::host::folders::RunDir;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::lifecycle::detach::Leave;
+use crate::lifecycle::hardware::request::CacheRequest;
 use crate::telemetry::snapshot::Source;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -39,6 +40,8 @@ pub enum Request {
     Detach { name: String, disconnect: bool, discard_dirty: bool },
     Set { name: Option<String>, changes: Changes },
     Drain { name: String },
+    ChangeCache(CacheRequest),
+    Resize { name: String },
 }
 
 type Response = Result<Value, String>;
@@ -133,6 +136,8 @@ async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<V
         }
         Request::Set { name, changes } => daemon.set(name, changes, caller).await?,
         Request::Drain { name } => daemon.drain(&name, caller).await?,
+        Request::ChangeCache(request) => daemon.change_cache(request, caller).await?,
+        Request::Resize { name } => daemon.resize(&name).await?,
     }
     Ok(Value::Null)
 }
@@ -143,7 +148,7 @@ fn check_request(role: Role, request: &Request) -> Result<()> {
         (Role::Node | Role::Gateway, Request::Attach { .. }) => {
             bail!("nodes and gateways get their disks from the cluster; attach it to a home")
         }
-        (Role::Gateway, Request::Set { .. }) => {
+        (Role::Gateway, Request::Set { .. } | Request::ChangeCache(_)) => {
             bail!("a gateway caches nothing; set that on a node or on the home")
         }
         (Role::Node, Request::Set { changes, .. })

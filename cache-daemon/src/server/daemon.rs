@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
@@ -13,7 +13,6 @@ use super::turns::Turns;
 use super::watch::Watch;
 use crate::config::options::CacheOptions;
 use crate::device::buffer::POOLED_BYTES_PER_THREAD;
-use crate::device::ring_device::RingDevice;
 use crate::engine::flash;
 use crate::engine::health::Health;
 use crate::engine::settings::Mode;
@@ -22,7 +21,7 @@ use crate::export::nbd::handshake::ExportInfo;
 use crate::export::peers::disk::{Cluster, Peering};
 use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::Driver;
-use crate::host::file::DeviceFile;
+use crate::host::cache_file::RingOpener;
 use crate::host::guard::Guard;
 use crate::host::process::reserve_heap;
 use crate::lifecycle::{Lifecycle, Local};
@@ -30,19 +29,21 @@ use crate::policy::pins::{Pin, Pins};
 use crate::policy::planner::{AdmissionRule, DiskId, PlannerConfig};
 use crate::policy::tuner::Tuner;
 use crate::runtime::executor::Runtime;
-use crate::runtime::locked;
 use crate::runtime::ring::{Ring, run_aside};
 
 /// A disk that has a worker, as the other threads see it.
 pub struct Served {
     pub id: DiskId,
+    /// As it was attached.
     pub export: ExportInfo,
+    /// The worker writes it.
+    pub size_bytes: AtomicU64,
     pub path: PathBuf,
     /// Of its file or device, as it was opened.
     pub metadata: Option<std::fs::Metadata>,
     pub identity: String,
-    /// The worker writes it.
-    pub mode: Mutex<Mode>,
+    /// The mode that it is in, and the one that is wanted. The worker writes them.
+    pub modes: Mutex<[Mode; 2]>,
     pub admission: Mutex<AdmissionRule>,
     pub pins: Pins,
     pub peering: Option<Arc<Peering>>,
@@ -51,10 +52,26 @@ pub struct Served {
     pub mailbox: Arc<Mailbox>,
 }
 
+impl Served {
+    pub fn export_now(&self) -> ExportInfo {
+        ExportInfo { size_bytes: self.size_bytes.load(SeqCst), ..self.export.clone() }
+    }
+}
+
+/// Runs a step of the life cycle that belongs to no worker.
+pub async fn run_step<T: Send + 'static>(
+    lifecycle: &Arc<Lifecycle<Arc<Served>>>,
+    step: impl AsyncFnOnce(&Rc<Local<Arc<Served>>>, Rc<Ring>, Rc<Runtime>) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let lifecycle = lifecycle.clone();
+    let main = async move |ring: Rc<Ring>, runtime: Rc<Runtime>| {
+        step(&lifecycle.on_thread(runtime.clone(), RingOpener(ring.clone())), ring, runtime).await
+    };
+    tokio::task::spawn_blocking(|| run_aside(main)).await??
+}
+
 pub struct Daemon {
     pub lifecycle: Arc<Lifecycle<Arc<Served>>>,
-    pub cache_path: Option<PathBuf>,
-    pub cache_file: Arc<Mutex<Option<Arc<DeviceFile>>>>,
     pub turns: Turns,
     /// For disks that do not bring their own.
     pub defaults: Mutex<CacheOptions>,
@@ -75,31 +92,13 @@ impl Daemon {
         self.lifecycle.disks.handles()
     }
 
-    pub fn on_thread(&self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> Rc<Local<Arc<Served>>> {
-        let (own_ring, file) = (ring.clone(), self.cache_file.clone());
-        let open_cache =
-            move || locked(&file).as_ref().map(|file| RingDevice::open(&own_ring, file));
-        let local = self.lifecycle.on_thread(runtime.clone(), open_cache);
-        ring.keep(local.late_changes());
-        local
-    }
-
-    /// Runs a step of the life cycle that belongs to no worker.
-    pub async fn run_step<T: Send + 'static>(
-        self: &Arc<Self>,
-        step: impl AsyncFnOnce(&Local<Arc<Served>>, Rc<Ring>, Rc<Runtime>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let this = self.clone();
-        let main =
-            async move |ring, runtime| step(&this.on_thread(&ring, &runtime), ring, runtime).await;
-        tokio::task::spawn_blocking(|| run_aside(main)).await??
-    }
-
     /// Tells the planner how many segments the absent disks leave.
     pub fn share_out(&self) {
         self.tuning.with(|models| {
-            let segments = self.lifecycle.cache().map_or(0, |it| it.available_segments());
-            models.planner.reconfigure(PlannerConfig { segments, ..models.planner.config() })
+            let (config, cache) = (models.planner.config(), self.lifecycle.cache());
+            let segments = cache.as_ref().map_or(0, |it| it.available_segments());
+            let segment_bytes = cache.map_or(config.segment_bytes, |it| it.layout.segment_bytes());
+            models.planner.reconfigure(PlannerConfig { segments, segment_bytes, ..config })
         });
     }
 
@@ -112,11 +111,11 @@ impl Daemon {
         let (config, disks) = (self.tuning.with(|it| it.planner.config()), self.all_served());
         let filled_bytes: u64 = disks.iter().map(|disk| disk.stats.ram_bytes.get()).sum();
         let cache = self.lifecycle.cache();
-        let flash_working_bytes = cache.map_or(0, |_| flash::WORKING_BYTES);
+        let flash_working_bytes = cache.as_ref().map_or(0, |_| flash::WORKING_BYTES);
         let working_bytes = QUEUE_BYTES + POOLED_BYTES_PER_THREAD as u64 + flash_working_bytes;
         reserve_heap(
             config.ram_bytes.saturating_sub(filled_bytes)
-                + Tuner::memory_bytes(cache.map_or(0, |cache| cache.layout.size_bytes))
+                + Tuner::memory_bytes(cache.map_or(0, |cache| cache.roster.extent().size_bytes))
                 + working_bytes * (disks.len() as u64 + new_queues)
                 + QUEUE_BYTES * new_queues,
         );

@@ -9,17 +9,23 @@ use anyhow::{Result, bail, ensure};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::cache::{PlannedCache, is_excusable};
+use super::cache::is_excusable;
+use super::daemon::{Served, run_step};
 use super::opening::{Missing, Opening};
 use crate::config::memory;
 use crate::config::serve::{Config, DiskSpec, NbdAddress};
+use crate::engine::format::extent::Extent;
+use crate::engine::format::layout::Layout;
 use crate::engine::format::record::Record;
 use crate::export::ublk::control::Driver;
 use crate::host::disk::OpenDisk;
 use crate::host::folders::RunDir;
 use crate::host::sysfs::{is_kernel_name, is_same_path};
 use crate::host::udev::{CONTROL_PATH, LINK_FOLDER};
+use crate::lifecycle::Lifecycle;
 use crate::lifecycle::cache::Unusable;
+use crate::lifecycle::decision::DirtyChoice;
+use crate::lifecycle::finding::{Needs, PlannedCache};
 use crate::lifecycle::identity::{Configured, follow_kernel_names};
 use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::start::{Choices, check_disks, recall_kernel_names};
@@ -52,7 +58,8 @@ pub fn patience(config: &Config) -> Duration {
 fn refuse_repeats(config: &Config) -> Result<()> {
     let disks = config.disk.iter().map(|disk| (format!("disk {}", disk.name), disk.path.as_path()));
     let cache = config.cache.as_deref().map(|path| ("the cache".to_owned(), path));
-    let roles: Vec<(String, &Path)> = disks.chain(cache).collect();
+    let mirror = config.cache_mirror.as_deref().map(|path| ("its mirror".to_owned(), path));
+    let roles: Vec<(String, &Path)> = disks.chain(cache).chain(mirror).collect();
     for (index, (role, path)) in roles.iter().enumerate() {
         for (earlier, other) in &roles[..index] {
             ensure!(
@@ -141,23 +148,42 @@ pub fn excuse<T>(result: Result<T>, config: &Config, folder: &StateFolder) -> Re
     }
 }
 
+async fn find_cache(
+    config: &Arc<Config>,
+    lifecycle: &Arc<Lifecycle<Arc<Served>>>,
+    choices: &Choices,
+) -> Result<PlannedCache> {
+    let (config, keeps_doubtful_data) =
+        (config.clone(), choices.values().any(|&it| it == DirtyChoice::Keep));
+    let find = run_step(lifecycle, async move |local, _, _| {
+        let check_memory = |layout: &Layout, extent: &Extent| {
+            memory::check(
+                extent.data_bytes(layout),
+                config.options.ram_bytes(Some(extent.size_bytes)),
+            )
+        };
+        let needs =
+            Needs { disks: config.disk.len(), keeps_doubtful_data, check_memory: &check_memory };
+        local.find_cache(&config.wanted_cache(), &needs).await
+    });
+    find.await
+}
+
 impl Devices {
     pub async fn open(
         config: &Arc<Config>,
-        folder: &StateFolder,
+        lifecycle: &Arc<Lifecycle<Arc<Served>>>,
         choices: &Choices,
     ) -> Result<Self> {
         // A path that hangs here is given twice at worst, which opening it shows too.
-        let (own_config, own_folder) = (config.clone(), folder.clone());
+        let (own_config, folder) = (config.clone(), &lifecycle.folder);
         let repeats = timeout(PATIENCE, spawn_blocking(move || refuse_repeats(&own_config))).await;
         repeats.map_or(Ok(()), |checked| checked?)?;
-        let own_config = config.clone();
-        let find = move || {
-            let found = PlannedCache::find(own_config.cache.as_ref()?, &own_config, &own_folder);
-            Some(excuse(found, &own_config, &own_folder))
+        let mut cache = match config.cache {
+            Some(_) => Some(excuse(find_cache(config, lifecycle, choices).await, config, folder)?),
+            None => None,
         };
-        let mut cache = spawn_blocking(find).await?.transpose()?;
-        memory::check(None, config.options.planner_config(None, true).ram_bytes)
+        memory::check(0, config.options.ram_bytes(None))
             .or_else(|error| if matches!(cache, Some(Ok(_))) { Ok(()) } else { Err(error) })?;
         let records = match &cache {
             Some(cache) => cache.as_ref().ok().map(PlannedCache::records),
@@ -165,10 +191,12 @@ impl Devices {
         };
         let disks = open_disks(config, folder, records.as_deref()).await?;
         let configured = describe(config, &disks);
-        if let Some(Ok(planned)) = &cache
-            && let Err(error) = planned.check(folder, &configured, choices)
-        {
-            cache = Some(excuse(Err(error), config, folder)?);
+        if let Some(Ok(planned)) = cache.take_if(|it| it.is_ok()) {
+            let (disks, choices) = (configured.clone(), choices.clone());
+            let checked = run_step(lifecycle, async move |local, _, _| {
+                local.check_planned_cache(&planned, &disks, &choices).await.map(|()| planned)
+            });
+            cache = Some(excuse(checked.await, config, folder)?);
         }
         Ok(Self { disks, configured, cache })
     }

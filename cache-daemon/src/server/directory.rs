@@ -15,16 +15,20 @@ use crate::lifecycle::state::DiskState;
 impl nbd::listener::Disks for Daemon {
     fn exports(&self) -> Vec<ExportInfo> {
         let export = |(_, state): (String, DiskState<Arc<Served>>)| match state {
-            DiskState::Serving(_, disk) => Some(disk.export.clone()),
+            DiskState::Serving(_, disk) => Some(disk.export_now()),
             _ => None,
         };
         self.lifecycle.disks.all().into_iter().filter_map(export).collect()
     }
 
     fn connect(&self, export: &ExportInfo, socket: OwnedFd, permit: Arc<Permit>) {
-        if let Some(disk) =
-            self.lifecycle.disks.serving(&export.name).filter(|it| it.export == *export)
-        {
+        // The disk may have grown since the handshake.
+        let is_it = |disk: &Arc<Served>| {
+            let now = disk.export_now();
+            now.size_bytes >= export.size_bytes
+                && ExportInfo { size_bytes: export.size_bytes, ..now } == *export
+        };
+        if let Some(disk) = self.lifecycle.disks.serving(&export.name).filter(is_it) {
             disk.mailbox.send(Command::Connect(socket, permit));
         }
     }

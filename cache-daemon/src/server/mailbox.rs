@@ -19,6 +19,7 @@ use crate::engine::settings::{Mode, Settings};
 use crate::engine::stale::Stale;
 use crate::export::limits::Permit;
 use crate::lifecycle::detach::{Discarded, Leave};
+use crate::lifecycle::orders::Order;
 use crate::policy::plan::Plan;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
@@ -42,6 +43,9 @@ pub enum Command {
         is_news: bool,
     },
     SetMode(Mode, Answer),
+    /// Those that can be called off end when their answer is no longer awaited.
+    Obey(Order, Answer),
+    Resize(Answer),
     /// It ends when its answer is no longer awaited.
     Drain(Answer),
     /// Answers once every earlier command has begun.

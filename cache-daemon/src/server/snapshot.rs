@@ -6,11 +6,12 @@ use crate::engine::health::Fault;
 use crate::host::udev::link_path;
 use crate::lifecycle::state::DiskState;
 use crate::runtime::locked;
+use crate::telemetry::cache::CacheStatus;
 use crate::telemetry::cluster::ClusterStatus;
 use crate::telemetry::live_page;
 use crate::telemetry::report::html::Panel;
 use crate::telemetry::snapshot::{DiskCounters, Snapshot, Source};
-use crate::telemetry::status::{CacheStatus, DiskStatus, Status, TuningStatus, curve_points};
+use crate::telemetry::status::{DiskStatus, Status, TuningStatus, curve_points};
 
 impl Daemon {
     fn status_of(
@@ -21,6 +22,7 @@ impl Daemon {
         models: &Models,
     ) -> DiskStatus {
         let (Served { id, export, .. }, planner) = (disk, &models.planner);
+        let [mode, wanted_mode] = *locked(&disk.modes);
         let cost = planner.cost(*id).unwrap_or_default();
         DiskStatus {
             name: export.name.clone(),
@@ -28,7 +30,8 @@ impl Daemon {
             identity: Some(disk.identity.clone()),
             block_device: (self.makes_block_devices && is_open)
                 .then(|| link_path(&export.name).display().to_string()),
-            size_bytes: export.size_bytes,
+            size_bytes: disk.export_now().size_bytes,
+            wanted_mode: Some(wanted_mode),
             sector_bytes: export.sector_bytes,
             read_only: export.is_read_only,
             admission: Some(locked(&disk.admission).to_string()),
@@ -39,7 +42,7 @@ impl Daemon {
             guarded,
             curve: planner.curve(*id).map_or(Vec::new(), |curve| curve_points(&curve)),
             tuning: planner.explanation(*id).map(|it| TuningStatus::of(it, &disk.pins, cost)),
-            ..DiskStatus::of_served(&disk.stats, &disk.health, *locked(&disk.mode), is_open)
+            ..DiskStatus::of_served(&disk.stats, &disk.health, mode, is_open)
         }
     }
 }
@@ -62,14 +65,8 @@ impl Source for Daemon {
             let is_refused = matches!(state.settled(), Some(DiskState::Refused(_)));
             state.absence().map(|absence| DiskStatus::of_absent(name, absence, is_refused))
         }));
-        let layout = self.lifecycle.cache().map(|cache| cache.layout);
-        let cache = self.cache_path.as_ref().map(|path| CacheStatus {
-            path: path.display().to_string(),
-            size_bytes: layout.map_or(0, |layout| layout.size_bytes),
-            segment_bytes: layout.map_or(0, |layout| layout.segment_bytes()),
-            failed: layout.is_none() || served().any(|disk| disk.health.has(Fault::CacheFailed)),
-            problem: self.lifecycle.missing_cache(),
-        });
+        let has_failed = served().any(|disk| disk.health.has(Fault::CacheFailed));
+        let cache = CacheStatus::of(&self.lifecycle, has_failed);
         let mut probe = self.watch.status(&disks);
         let labelled: u64 = served().map(|disk| disk.stats.labelled_requests.get()).sum();
         probe.loaded |= !guarded.is_empty() || labelled > 0;

@@ -11,12 +11,10 @@ use sd_notify::NotifyState;
 use tokio::net::TcpSocket;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::spawn_blocking;
 
 use super::arrivals::attach_all;
-use super::cache::PlannedCache;
 use super::catalogue;
-use super::daemon::Daemon;
+use super::daemon::{Daemon, run_step};
 use super::devices::{Devices, excuse, open_ublk_driver};
 use super::mailbox::Command;
 use super::sockets::{BACKLOG, Sockets};
@@ -26,14 +24,17 @@ use super::watch::Watch;
 use crate::cluster::member::Member;
 use crate::config::cluster::Role;
 use crate::config::serve::Config;
+use crate::engine::format::layout::Format;
 use crate::export::peers::disk::Cluster;
 use crate::export::peers::network::Network;
 use crate::export::ublk::device::unserved_names;
 use crate::export::{listen, peers};
+use crate::host::cache_file::HostFiles;
 use crate::host::folders::{RunDir, StateDir};
 use crate::host::guard::Guard;
 use crate::host::process::{protect_from_reclaim, random_seed};
 use crate::host::systemd::notify;
+use crate::lifecycle::finding::PlannedCache;
 use crate::lifecycle::identity::Configured;
 use crate::lifecycle::start::Choices;
 use crate::lifecycle::{COMPARISON_NS, Lifecycle, Rules};
@@ -71,8 +72,17 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
 
     let ublk_driver = open_ublk_driver(&config)?;
     let folder = StateDir::or_default(config.state_dir.clone());
+    let rules = Rules {
+        comparison_ns: COMPARISON_NS,
+        io_timeout_ns: config.io_timeout_ns(),
+        allows_write_back_without_flush: config.allow_write_back_without_flush,
+        allows_write_back_without_mirror: config.allow_write_back_without_mirror,
+    };
+    let lifecycle =
+        Lifecycle::new(folder.clone(), Arc::new(HostFiles(Some(folder))), rules, random_seed());
+    lifecycle.change_wanted_cache(|wanted| *wanted = config.wanted_cache());
     let Devices { disks, configured, cache } = tokio::select! {
-        opened = Devices::open(&config, &folder, &choices) => opened?,
+        opened = Devices::open(&config, &lifecycle, &choices) => opened?,
         () = &mut stop => return Ok(()),
     };
     let watch = Watch::start(&config)?;
@@ -84,18 +94,16 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
         () = &mut stop => return Ok(()),
     };
     let layout = cache.iter().flatten().next().map(|cache| cache.layout);
-    let rules = Rules {
-        comparison_ns: COMPARISON_NS,
-        io_timeout_ns: config.io_timeout_ns(),
-        allows_write_back_without_flush: config.allow_write_back_without_flush,
-    };
+    let cache_bytes = cache.iter().flatten().next().map(|cache| cache.extent.size_bytes);
+    let ram_bytes = config.options.ram_bytes(cache_bytes);
     // The planner gets the flash once the cache is adopted.
-    let planner =
-        PlannerConfig { segments: 0, ..config.options.planner_config(layout.as_ref(), true) };
+    let planner = PlannerConfig {
+        segments: 0,
+        ram_bytes,
+        ..config.options.planner_config(layout.as_ref(), true)
+    };
     let daemon = Arc::new(Daemon {
-        lifecycle: Lifecycle::new(folder, rules, random_seed()),
-        cache_path: config.cache.clone(),
-        cache_file: Arc::default(),
+        lifecycle,
         turns: Turns::of(&config),
         defaults: Mutex::new(config.options.clone()),
         read_only: config.read_only,
@@ -117,16 +125,16 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
             start_cache(&daemon, &config, cache, &configured).await?;
         }
         attach_all(&daemon, &config, (disks, &configured), &choices).await?;
-        tokio::spawn(daemon.clone().await_cache(config.clone()));
         if let Some(cluster) = &cluster {
             open_to_cluster(&daemon, cluster, peer_port).await?;
         }
         let unserved = daemon.ublk_driver.as_ref().filter(|_| config.ublk).map(unserved_names);
-        let report = daemon.run_step(async |local, _, _| {
+        let report = run_step(&daemon.lifecycle, async |local, _, _| {
             local.report_absent(&unserved.unwrap_or_default()).await;
             Ok(())
         });
         report.await?;
+        daemon.keep_cache().await;
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
         tracing::info!("ready");
         notify(NotifyState::Ready);
@@ -164,14 +172,16 @@ async fn start_cache(
 ) -> Result<()> {
     let started = match cache {
         Ok(cache) => {
-            let adopt = async {
-                daemon.adopt_cache(spawn_blocking(|| cache.prepare()).await??, disks.to_vec()).await
-            };
+            let disks = disks.to_vec();
+            let adopt = run_step(&daemon.lifecycle, async move |local, _, _| {
+                local.adopt_cache(cache, Format::NEWEST, &disks).await
+            });
             excuse(adopt.await, config, &daemon.lifecycle.folder)?
         }
         Err(excused) => Err(excused),
     };
     started.unwrap_or_else(|error| daemon.lifecycle.miss_cache(format!("{error:#}")));
+    daemon.share_out();
     Ok(())
 }
 

@@ -27,6 +27,7 @@ use crate::export::nbd::handshake::ExportInfo;
 use crate::export::peers::disk::{Cluster, Peers};
 use crate::export::ublk::device::{BlockDevice, Devices, Hooks};
 use crate::export::ublk::queue::Labeller;
+use crate::host::cache_file::RingOpener;
 use crate::host::disk::OpenDisk;
 use crate::host::guard::GuardTarget;
 use crate::host::probe::{self, Labels};
@@ -190,7 +191,7 @@ impl Share {
         daemon.share_out();
         let assignment = daemon.tuning.with(|models| {
             let assignment = models.planner.add_disk(*id, rule);
-            models.planner.set_writes(*id, mode.writes());
+            models.planner.set_writes(*id, daemon.lifecycle.possible_mode(mode).writes());
             let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
             models.planner.set_bounds(*id, least, most);
             let subscriber = Subscriber {
@@ -304,7 +305,8 @@ impl Worker {
         let mode = spec.mode.or(defaults.mode).unwrap_or_default();
         let rule = spec.admission.map_or(defaults.admission_rule(), |rule| rule.0);
         let handle = |disk: &AttachedDisk<Arc<Served>>| {
-            let crate::device::Shape { size_bytes, sector_bytes, is_read_only } = disk.offer.shape;
+            let crate::device::Shape { size_bytes, sector_bytes, is_read_only } =
+                disk.offer().shape;
             disk.volume.set_pins(share.pins.clone());
             tracing::info!(
                 "{name}: serving {} ({}) in {} mode{}",
@@ -319,7 +321,8 @@ impl Worker {
                 path: path.clone(),
                 metadata,
                 identity: identity.text.clone(),
-                mode: Mutex::new(disk.mode()),
+                size_bytes: size_bytes.into(),
+                modes: Mutex::new([disk.mode(), disk.wanted_mode()]),
                 admission: Mutex::new(rule),
                 pins: share.pins.clone(),
                 peering: peers.as_ref().map(|peers| peers.peering.clone()),
@@ -342,7 +345,7 @@ impl Worker {
             exports,
         };
         let equip = || share.equip(&spec, mode, rule, &runtime);
-        let local = daemon.on_thread(&ring, &runtime);
+        let local = daemon.lifecycle.on_thread(runtime.clone(), RingOpener(ring.clone()));
         let report_silence = async {
             if let Some((patience, on_silence)) = on_silence {
                 watchdog.silent_for(patience.as_nanos() as u64, || true).await;
@@ -365,7 +368,7 @@ impl Worker {
             tracing::warn!("{error}");
         }
         let (in_flight, has_ended, answered, detaches) = Default::default();
-        Ok(Rc::new(Self {
+        let worker = Rc::new(Self {
             share,
             ring,
             watchdog,
@@ -376,7 +379,8 @@ impl Worker {
             in_flight,
             has_ended,
             answered,
-        }))
+        });
+        worker.published(Ok(())).map(|()| worker)
     }
 
     async fn obey(self: Rc<Self>) {
@@ -407,17 +411,17 @@ impl Worker {
             Command::Invalidate { stale, is_news } => volume.invalidate_soon(&stale, is_news),
             Command::Ping(answer) => drop(answer.send(Ok(()))),
             Command::SetMode(mode, answer) => self.answer(answer, async move |this, _| {
-                this.disk.set_mode(mode).await?;
-                let served = this.share.daemon.lifecycle.disks.handle(&this.share.name)?;
-                *locked(&served.mode) = this.disk.mode();
-                Ok(())
+                this.published(this.disk.set_mode(mode).await)
             }),
+            Command::Obey(order, answer) => self.answer(answer, async move |this, answer| {
+                let is_unwanted = || order.can_be_called_off() && answer.is_closed();
+                this.published(this.unless(is_unwanted, this.disk.obey(order)).await)
+            }),
+            Command::Resize(answer) => {
+                self.answer(answer, async |this, _| this.published(this.disk.resize().await))
+            }
             Command::Drain(answer) => self.answer(answer, async |this, answer| {
-                let unawaited = this.poll_until(|| answer.is_closed());
-                match select(pin!(this.disk.drain()), pin!(unawaited)).await {
-                    Either::Left((drained, _)) => drained,
-                    Either::Right(_) => Ok(()),
-                }
+                this.unless(|| answer.is_closed(), this.disk.drain()).await
             }),
             Command::Oust => {
                 let disk = self.disk.clone();
@@ -430,6 +434,33 @@ impl Worker {
                 let Share { daemon, id, .. } = &*this.share;
                 this.disk.stop(|| daemon.guard.was_written_around(*id, round)).await
             }),
+        }
+    }
+
+    /// Tells the other threads the disk's mode and size, after a command that may have changed them.
+    fn published(&self, result: Result<()>) -> Result<()> {
+        let (Share { daemon, id, name, .. }, disk) = (&*self.share, &self.disk);
+        if let Some(served) = daemon.lifecycle.disks.handle(name).ok().filter(|it| it.id == *id) {
+            let size_bytes = disk.volume.size_bytes();
+            if served.size_bytes.swap(size_bytes, SeqCst) != size_bytes {
+                daemon.guard.grow(*id, size_bytes);
+            }
+            let modes = [disk.mode(), disk.wanted_mode()];
+            if std::mem::replace(&mut *locked(&served.modes), modes) != modes {
+                daemon.tuning.with(|models| models.planner.set_writes(*id, disk.mode().writes()));
+            }
+        }
+        result
+    }
+
+    async fn unless(
+        &self,
+        is_unwanted: impl Fn() -> bool,
+        work: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        match select(pin!(work), pin!(self.poll_until(is_unwanted))).await {
+            Either::Left((result, _)) => result,
+            Either::Right(_) => Ok(()),
         }
     }
 

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use futures_util::future::ready;
 
 use super::drive::Drive;
+use crate::device::Shape;
 use crate::engine::volume::Volume;
 use crate::lifecycle::export::{Export, Offer, Step, Survivor};
 use crate::runtime::event::Event;
@@ -98,7 +99,9 @@ impl Export for BlockDevice {
             let fits = |it: &Survivor| {
                 it.is_of_this_disk
                     && it.is_wanted
-                    && (&it.name, it.shape) == (&self.name, offer.shape)
+                    && it.shape.size_bytes <= offer.shape.size_bytes
+                    && (&it.name, Shape { size_bytes: offer.shape.size_bytes, ..it.shape })
+                        == (&self.name, offer.shape)
             };
             ensure!(
                 self.left_over().all(|(_, it)| fits(&it)),
@@ -110,6 +113,11 @@ impl Export for BlockDevice {
             self.state.open.replace(Some((volume.clone(), offer.clone())));
             Ok(())
         })
+    }
+
+    fn grow<'a>(&'a self, _: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>> {
+        self.state.open.borrow_mut().iter_mut().for_each(|open| open.1 = offer.clone());
+        Box::pin(ready(Ok(())))
     }
 
     fn withdraw(&self, _may_disconnect: bool) -> Step<'_, Result<()>> {

@@ -6,11 +6,13 @@
 #![forbid(unsafe_code)]
 
 pub mod balance;
+mod bays;
 mod block_device;
 mod checker;
 mod clients;
 mod drive;
 pub mod fuzzing;
+mod hardware;
 mod meddling;
 mod mix;
 pub mod peer_fuzzing;
@@ -22,5 +24,6 @@ mod state_folder;
 mod tests;
 mod world;
 
+pub use hardware::simulate_hardware;
 pub use scenario::simulate;
 pub use world::Tally;

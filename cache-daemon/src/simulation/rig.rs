@@ -2,25 +2,25 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use anyhow::Result;
 
+use super::bays::{BayOpener, Bays, path_of};
 use super::drive::Drive;
 use super::state_folder::SimulatedFolder;
-use crate::device::Device;
-use crate::device::retry::Retrying;
 use crate::device::simulated::{Injected, Medium, SimulatedDevice};
 use crate::device::watchdog::{OnTimeout, Watchdog};
 use crate::engine::format::layout::Layout;
 use crate::engine::settings::Settings;
 use crate::lifecycle::attached::AttachedDisk;
-use crate::lifecycle::cache::SharedCache;
+use crate::lifecycle::cache::WantedCache;
+use crate::lifecycle::finding::{Needs, PlannedCache};
 use crate::lifecycle::format::{Consent, DataHints, Survey};
 use crate::lifecycle::identity::{Configured, follow_kernel_names};
-use crate::lifecycle::markers::{CacheLabel, StateFolder};
+use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
-use crate::lifecycle::start::{Choices, FoundCache, check_disks, check_new_cache};
+use crate::lifecycle::start::{Choices, check_disks};
 use crate::lifecycle::{COMPARISON_NS, Lifecycle, Local, Rules};
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
@@ -34,7 +34,12 @@ pub struct Rig {
     pub cache: Rc<RefCell<Medium>>,
     /// False while the daemon is started without `--cache`.
     pub has_cache: Cell<bool>,
-    pub is_cache_a_file: bool,
+    /// The SSDs in the other bays.
+    pub more_caches: Vec<Rc<RefCell<Medium>>>,
+    pub bays: Bays,
+    /// What `open_cache` is given.
+    pub wanted: RefCell<WantedCache>,
+    pub keeps_doubtful_data: Cell<bool>,
     pub cache_faults: Rc<Injected>,
     pub drives: Vec<Rc<Drive>>,
     pub folder: Arc<SimulatedFolder>,
@@ -54,7 +59,10 @@ impl Rig {
             cache_faults: cache.injected.clone(),
             cache: Rc::new(RefCell::new(cache)),
             has_cache: Cell::new(true),
-            is_cache_a_file: false,
+            more_caches: Vec::new(),
+            bays: Bays::default(),
+            wanted: RefCell::new(WantedCache { paths: vec![path_of(0)], size_bytes: None }),
+            keeps_doubtful_data: Cell::new(false),
             drives,
             folder: Arc::default(),
             boot: Cell::new(0),
@@ -62,13 +70,19 @@ impl Rig {
                 comparison_ns: COMPARISON_NS,
                 io_timeout_ns: 100_000 * SECOND_NS,
                 allows_write_back_without_flush: false,
+                allows_write_back_without_mirror: false,
             },
             starts: Cell::new(0),
         }
     }
 
+    /// By the index of their bays.
+    pub fn caches(&self) -> impl Iterator<Item = &Rc<RefCell<Medium>>> {
+        [&self.cache].into_iter().chain(&self.more_caches)
+    }
+
     pub fn media(&self) -> impl Iterator<Item = &Rc<RefCell<Medium>>> {
-        [&self.cache].into_iter().chain(self.drives.iter().map(|drive| &drive.medium))
+        self.caches().chain(self.drives.iter().map(|drive| &drive.medium))
     }
 
     /// By the version in either copy of the superblock.
@@ -119,28 +133,48 @@ impl Rig {
     pub fn daemon(&self, runtime: &Rc<Runtime>, seed: u64) -> Rc<Local<()>> {
         let boot_id = format!("{:036x}\n", self.boot.get()).into_bytes();
         let folder = StateFolder { store: self.folder.clone(), boot_id };
-        let device: Rc<dyn Device> = Rc::new(self.cache_device(runtime));
+        for (bay, medium) in self.bays.contents().bays.iter_mut().zip(self.caches()) {
+            (bay.capacity_bytes, bay.holder) = (medium.borrow().visible.len() as u64, Weak::new());
+        }
         self.starts.update(|starts| starts + 1);
-        Lifecycle::new(folder, self.rules, seed ^ self.starts.get() << 32)
-            .on_thread(runtime.clone(), move || Some(device.clone()))
+        let opener =
+            BayOpener { media: self.caches().cloned().collect(), runtime: runtime.clone() };
+        Lifecycle::new(
+            folder,
+            Arc::new(self.bays.clone()),
+            self.rules,
+            seed ^ self.starts.get() << 32,
+        )
+        .on_thread(runtime.clone(), opener)
+    }
+
+    pub async fn find_cache(
+        &self,
+        local: &Local<()>,
+        wanted: &WantedCache,
+        disks: usize,
+    ) -> Result<PlannedCache> {
+        let needs = Needs {
+            disks,
+            keeps_doubtful_data: self.keeps_doubtful_data.get(),
+            check_memory: &|_, _| Ok(()),
+        };
+        local.find_cache(wanted, &needs).await
     }
 
     /// Does what a start does with its cache, and puts each of `disks` under its name. `layout` is
     /// for a cache that has yet to be made, and its id must be new each time.
     pub async fn open_cache(
         &self,
-        runtime: &Rc<Runtime>,
         local: &Local<()>,
         layout: Layout,
         disks: &mut Vec<Configured>,
         choices: &Choices,
     ) -> Result<()> {
-        let (folder, hints) = (&local.shared.folder, DataHints::default());
-        let label = CacheLabel { path: "cache".to_owned(), ..CacheLabel::default() };
-        let device = &Retrying::new(Rc::new(self.cache_device(runtime)), runtime);
-        let mut survey = Survey::of(device, "cache").await?;
-        let found = FoundCache::on(device, &survey, &label, None, &hints, folder).await?;
-        let records = found.records();
+        self.bays.contents().pattern = Some(layout);
+        let wanted = self.wanted.borrow().clone();
+        let planned = self.find_cache(local, &wanted, 1).await?;
+        let records = planned.records();
         check_disks(&records, disks)?;
         let paths = follow_kernel_names(&records, disks).into_iter().zip(&*disks);
         let follow = |(path, disk): (usize, &Configured)| Configured {
@@ -148,17 +182,8 @@ impl Rig {
             ..disk.clone()
         };
         *disks = paths.map(follow).collect();
-        let catalog = match found {
-            FoundCache::Usable(catalog) => catalog,
-            FoundCache::ToFormat(records) => {
-                check_new_cache(folder, runtime, &records, disks, choices).await?;
-                survey.format(device, layout, records).await?;
-                survey.catalog(device).await?
-            }
-        };
-        let cache =
-            SharedCache::open(device, catalog, label, layout.format, self.is_cache_a_file).await?;
-        local.adopt_cache(cache, disks).await
+        local.check_planned_cache(&planned, disks, choices).await?;
+        local.adopt_cache(planned, layout.format, disks).await
     }
 
     /// A daemon with its cache, if it is to have one, and no disk yet.
@@ -171,7 +196,7 @@ impl Rig {
     ) -> Result<Rc<Local<()>>> {
         let local = self.daemon(runtime, layout.cache_id);
         if self.has_cache.get() {
-            self.open_cache(runtime, &local, layout, disks, choices).await?;
+            self.open_cache(&local, layout, disks, choices).await?;
         }
         Ok(local)
     }

@@ -5,12 +5,12 @@ use fastrand::Rng;
 use super::clients::Client;
 use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
-use super::{Tally, fuzzing, simulate};
+use super::{Tally, fuzzing, simulate, simulate_hardware};
 use crate::device::simulated::Medium;
 use crate::device::{Device, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::superblock;
-use crate::engine::format::superblock::Contents;
+use crate::engine::format::superblock::{Contents, Superblock};
 use crate::engine::settings::{Mode, Settings};
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
@@ -22,7 +22,10 @@ mod commits;
 mod devices;
 mod formats;
 mod identities;
+mod last_copies;
+mod mirrors;
 mod ordering;
+mod three_bays;
 
 #[test]
 fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
@@ -58,10 +61,27 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
 }
 
 #[test]
+fn no_promise_breaks_in_five_thousand_crashes_while_the_hardware_changes() {
+    let mut it = Tally::default();
+    for seed in 0.. {
+        simulate_hardware(seed, &mut it).unwrap_or_else(|violation| panic!("{violation}"));
+        if it.power_cuts + it.kills >= 5000 {
+            break;
+        }
+    }
+    let crashes =
+        [it.crashes_in_copies, it.crashes_in_checks, it.crashes_in_resizes, it.crashes_in_removals];
+    let faults = [it.victims, it.restored_members, it.degraded_starts, it.repaired_blocks];
+    let rest = [it.cache_changes, it.grown_disks, it.dirty_starts, it.progress_checks];
+    assert!(crashes.iter().chain(&faults).chain(&rest).all(|&count| count > 10), "{it:?}");
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let run = || {
         let mut tally = Tally::default();
         (0..3).for_each(|seed| simulate(seed, &mut tally).unwrap());
+        (0..2).for_each(|seed| simulate_hardware(seed, &mut tally).unwrap());
         format!("{tally:?}")
     };
     assert_eq!(run(), run());
@@ -202,17 +222,21 @@ fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
         let contents =
             executor.run(async move { superblock::identify(&device).await }).unwrap().unwrap();
         *match contents {
-            Contents::Cache(found) if found == host.layout => &mut old,
+            Contents::Cache(found) if found.layout == host.layout => &mut old,
             Contents::Cache(_) => &mut new,
             Contents::Unfinished => &mut unfinished,
             other => panic!("{other:?}"),
         } += 1;
         // Without this, the start would ask for the cache that had the dirty data.
-        host.rig.folder.contents().files.retain(|_, _| contents == Contents::Cache(host.layout));
+        host.rig
+            .folder
+            .contents()
+            .files
+            .retain(|_, _| contents == Contents::Cache(Superblock::new(host.layout)));
         let host = Host { layout: Layout { cache_id: 9, ..host.layout }, ..host };
         let cached_bytes =
             host.serve(Mode::WriteBack, async |it| it.volume.stats().cached_bytes.get());
-        let was_kept = matches!(contents, Contents::Cache(Layout { cache_id: 7, .. }));
+        let was_kept = matches!(contents, Contents::Cache(it) if it.layout.cache_id == 7);
         assert_eq!(cached_bytes, if was_kept { 8192 } else { 0 }, "{contents:?}");
     }
     assert!(old > 0 && unfinished > 0 && new > 0, "{old} {unfinished} {new}");
@@ -278,7 +302,7 @@ fn a_format_whose_last_flush_failed_does_not_cost_later_dirty_data() {
         let format = async move {
             superblock::format(&device, &layout).await.unwrap();
             // The superblocks can be read, but are not on stable storage.
-            for offset in layout.superblock_offsets() {
+            for offset in Superblock::new(layout).extent.superblock_offsets() {
                 let page = Rc::new(device.read(offset, device.buffer(4096)).await.unwrap());
                 device.zero(offset..offset + 4096, Zeroing::KeepAllocated).await.unwrap();
                 device.flush().await.unwrap();

@@ -44,6 +44,16 @@ pub struct Tally {
     pub reinserted_bytes: u64,
     pub cleaned_bytes: u64,
     pub bypassed_bytes: u64,
+    pub cache_changes: u64,
+    pub grown_disks: u64,
+    pub victims: u64,
+    pub restored_members: u64,
+    pub degraded_starts: u64,
+    pub repaired_blocks: u64,
+    pub crashes_in_copies: u64,
+    pub crashes_in_checks: u64,
+    pub crashes_in_resizes: u64,
+    pub crashes_in_removals: u64,
 }
 
 /// Copies that the operator has put aside.
@@ -76,7 +86,7 @@ pub fn pick<T: Copy>(random: &mut Rng, options: &[T]) -> T {
     options[random.usize(..options.len())]
 }
 
-fn errors(random: &mut Rng) -> Faults {
+pub fn errors(random: &mut Rng) -> Faults {
     Faults {
         error_chance: pick(random, &[0.0, 0.002, 0.05]),
         flush_error_chance: pick(random, &[0.0, 0.002, 0.03]),
@@ -87,7 +97,7 @@ fn errors(random: &mut Rng) -> Faults {
     }
 }
 
-fn bad_sectors(random: &mut Rng, within: std::ops::Range<u64>) -> Vec<BadSectors> {
+pub fn bad_sectors(random: &mut Rng, within: std::ops::Range<u64>) -> Vec<BadSectors> {
     let count: u32 = pick(random, &[1, 1, 3, 24]);
     let place = |_| {
         let start = random.u64(within.clone()) / 512 * 512;
@@ -117,6 +127,16 @@ fn rot(random: &mut Rng, layout: &Layout) -> Faults {
         rotting,
         ..Faults::default()
     }
+}
+
+/// May give a device a passing fault in the run that begins.
+pub fn cast_spell(medium: &mut Medium, chance: f64, random: &mut Rng) {
+    let spell = pick(random, &[Spell::ReadsFail, Spell::WritesFail, Spell::AllFail, Spell::Hang]);
+    let latest_ns = MILLISECOND_NS * pick(random, &[100, 1000, 10_000]);
+    let start_ns = random.u64(..latest_ns);
+    let end_ns = start_ns + MILLISECOND_NS * pick(random, &[50, 1000, 3000, 50_000]);
+    medium.faults.spell = (random.f64() < chance).then_some((spell, start_ns..end_ns));
+    (medium.is_calm, medium.hangs_until_ns) = (false, 0);
 }
 
 impl World {
@@ -169,7 +189,7 @@ impl World {
         };
         let drives: Vec<Rc<Drive>> = (0..disk_count).map(drive).collect();
         let mut rig = Rig::new(cache, drives);
-        rig.is_cache_a_file = random.bool();
+        rig.bays.contents().are_files = random.bool();
         // A real cache is too large to be compared before it is served.
         rig.rules.comparison_ns *= random.u64(..2);
         let is_slow = rig.drives.iter().any(|it| it.medium.borrow().latency_ns > SECOND_NS);
@@ -192,14 +212,7 @@ impl World {
     /// Gives some devices a passing fault in the run that begins.
     pub fn cast_spells(&self, random: &mut Rng) {
         for mut medium in self.rig.media().map(|medium| medium.borrow_mut()) {
-            let spell =
-                pick(random, &[Spell::ReadsFail, Spell::WritesFail, Spell::AllFail, Spell::Hang]);
-            let latest_ns = MILLISECOND_NS * pick(random, &[100, 1000, 10_000]);
-            let start_ns = random.u64(..latest_ns);
-            let end_ns = start_ns + MILLISECOND_NS * pick(random, &[50, 1000, 3000, 50_000]);
-            medium.faults.spell =
-                (random.f64() < self.spell_chance).then_some((spell, start_ns..end_ns));
-            (medium.is_calm, medium.hangs_until_ns) = (false, 0);
+            cast_spell(&mut medium, self.spell_chance, random);
         }
     }
 

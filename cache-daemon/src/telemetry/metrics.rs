@@ -8,11 +8,13 @@ use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 
+use super::cache::{CacheStatus, MemberState};
 use super::cluster::ClusterStatus;
 use super::snapshot::{DiskCounters, Snapshot};
 use super::status::{CurvePoint, DiskStatus, Fault, ProbeStatus, TuningStatus, spelling};
 use crate::config::cluster::Layer;
 use crate::engine::stats::{LATENCY_BOUNDS_NS, RequestKind, Requests, Stats, Value};
+use crate::lifecycle::cache::Task;
 use crate::text::printable;
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
@@ -164,11 +166,7 @@ impl Page {
                 "Requests that the models had no time for.",
                 &stats.unmodelled_requests,
             ),
-            (
-                "scrubbed_bytes_total",
-                "Dirty bytes that the scrubber has read.",
-                &stats.scrubbed_bytes,
-            ),
+            ("scrubbed_bytes_total", "Bytes that the scrubber has checked.", &stats.scrubbed_bytes),
             ("cache_returns_total", "Returns of a failed or missing cache.", &stats.cache_returns),
             ("foreign_writes_total", "Writes that went around the daemon.", &stats.foreign_writes),
             (
@@ -284,6 +282,58 @@ impl Page {
     }
 }
 
+impl CacheStatus {
+    fn add_to(&self, page: &mut Page) {
+        page.add(
+            "cache_size_bytes",
+            "The size of the cache, or 0 while it is missing.",
+            &[],
+            self.size_bytes as f64,
+        );
+        page.add(
+            "cache_degraded",
+            "1 while a mirror has one working member.",
+            &[],
+            self.degraded.into(),
+        );
+        page.add(
+            "cache_warnings",
+            "What status warns of about the members.",
+            &[],
+            self.warnings.len() as f64,
+        );
+        for member in &self.members {
+            for state in MemberState::ALL {
+                let labels = [("member", &*member.path), ("state", &spelling(state))];
+                page.add(
+                    "cache_member_state",
+                    "1 while the member is in this state.",
+                    &labels,
+                    (member.state == state).into(),
+                );
+            }
+            let help = "Bad blocks of the member that the other one has repaired.";
+            page.add(
+                "cache_repaired_blocks_total",
+                help,
+                &[("member", &member.path)],
+                member.repaired_blocks as f64,
+            );
+        }
+        for task in Task::ALL {
+            let progress = self.progress.filter(|it| it.task == task);
+            let left_bytes = progress.map_or(0, |it| it.total_bytes.saturating_sub(it.done_bytes));
+            let help = "What a change or a check of the cache has yet to go through.";
+            page.add(
+                "cache_task_remaining_bytes",
+                help,
+                &[("task", &spelling(task))],
+                left_bytes as f64,
+            );
+        }
+    }
+}
+
 impl ProbeStatus {
     fn add_to(&self, page: &mut Page) {
         page.add(
@@ -337,6 +387,7 @@ pub(super) fn render(Snapshot { status, counters }: &Snapshot) -> String {
         }
     }
     status.disks.iter().for_each(|disk| page.add_status(disk));
+    status.cache.iter().for_each(|cache| cache.add_to(&mut page));
     status.probe.add_to(&mut page);
     status.cluster.iter().for_each(|cluster| cluster.add_to(&mut page));
     let families: Vec<MetricFamily> = page.0.into_values().collect();

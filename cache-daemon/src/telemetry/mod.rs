@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod cache;
 pub mod cluster;
 pub mod http;
 pub mod live_page;

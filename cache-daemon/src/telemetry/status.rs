@@ -1,7 +1,10 @@
 //! What `status --json` shows, and the metrics draw on.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde::{Deserialize, Serialize};
 
+use super::cache::CacheStatus;
 use super::cluster::ClusterStatus;
 use crate::engine::health::{self, Health};
 use crate::engine::ranges::{ByteRanges, TroubledRanges};
@@ -29,17 +32,6 @@ pub struct Status {
     pub probe: ProbeStatus,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct CacheStatus {
-    pub path: String,
-    pub size_bytes: u64,
-    pub segment_bytes: u64,
-    pub failed: bool,
-    /// Why it is not in use, if it could not be opened.
-    #[serde(default)]
-    pub problem: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -92,10 +84,11 @@ pub enum Fault {
     DataUnreadable,
     DataUnwritable,
     NoFlush,
+    MirrorDegraded,
 }
 
 impl Fault {
-    pub const ALL: [Self; 16] = {
+    pub const ALL: [Self; 17] = {
         use Fault::*;
         [
             CacheFailed,
@@ -114,6 +107,7 @@ impl Fault {
             DataUnreadable,
             DataUnwritable,
             NoFlush,
+            MirrorDegraded,
         ]
     };
 }
@@ -137,10 +131,14 @@ pub struct DiskStatus {
     pub path: Option<String>,
     pub identity: Option<String>,
     pub block_device: Option<String>,
+    /// Less than `size_bytes` where the block device could not grow with the disk.
+    pub block_device_bytes: Option<u64>,
     pub size_bytes: u64,
     pub sector_bytes: u64,
     pub read_only: bool,
     pub mode: Option<Mode>,
+    /// The mode that it returns to once its cache allows that.
+    pub wanted_mode: Option<Mode>,
     pub admission: Option<String>,
     pub drain_rate_bytes: Option<u64>,
     pub connections: u64,
@@ -270,6 +268,10 @@ fn faults(
                 let cause = health.cache_problem();
                 return (Fault::CacheMissing, format!("it is served without its cache: {cause}"));
             }
+            MirrorDegraded => (
+                Fault::MirrorDegraded,
+                "its cache has one working member of two; replace the other, unless it is being copied to",
+            ),
             DiskHung => {
                 (Fault::DiskHung, "the disk does not answer, so its requests wait; check it")
             }
@@ -340,6 +342,7 @@ impl DiskStatus {
             faults,
             problems,
             mode: Some(mode),
+            block_device_bytes: Some(health.block_device_bytes.load(Relaxed)).filter(|&it| it > 0),
             connections: stats.connections.get(),
             reads: stats.requests[RequestKind::Read as usize].count(),
             writes: stats.requests[RequestKind::Write as usize].count(),
@@ -366,6 +369,18 @@ impl DiskStatus {
             disk_bytes_per_second: stats.disk_speed().bytes_per_second,
             ..Self::default()
         }
+    }
+
+    /// How to get what the disk has and its block device has not.
+    pub fn size_hint(&self) -> Option<String> {
+        let shown_bytes = self.block_device_bytes.filter(|&bytes| bytes < self.size_bytes)?;
+        Some(format!(
+            "its block device stays at {} of {}, since this kernel cannot grow one that is in use; \
+             unmount it, and run: ringcache resize {}",
+            format_size(shown_bytes),
+            format_size(self.size_bytes),
+            self.name
+        ))
     }
 
     pub fn of_absent(name: &str, absence: &Absence, is_refused: bool) -> Self {

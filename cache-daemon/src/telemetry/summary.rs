@@ -12,7 +12,11 @@ impl Status {
             if cache.problem.is_some() {
                 return format!("no flash, since {} is MISSING", printable(&cache.path));
             }
-            let failed = if cache.failed { " (FAILED)" } else { "" };
+            let failed = match (cache.failed, cache.degraded) {
+                (true, _) => " (FAILED)",
+                (false, true) => " (mirror DEGRADED)",
+                (false, false) => "",
+            };
             format!(
                 "{} of flash on {}{failed}",
                 format_size(cache.size_bytes),

@@ -68,6 +68,8 @@ fn a_disk_that_changes_while_it_is_away_or_its_node_is() {
     cluster.home.restart();
     expect(&cluster, 2);
 
+    // The connection for earlier clients may be just about to end.
+    assert!(eventually(|| cluster.home.count("gateways") == 0));
     let mut client = cluster.gateways[0].connect();
     assert!(eventually(|| cluster.home.count("gateways") == 1));
     mentions(&cluster.home.host.control("detach data").fails_with(1), &["1 open", "--disconnect"]);

@@ -4,6 +4,7 @@ mod block_device;
 mod devices;
 mod filesystems;
 mod gateway;
+mod growth;
 mod labels;
 mod memory;
 mod power_cut;

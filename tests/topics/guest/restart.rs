@@ -96,12 +96,14 @@ fn each_device_of_a_dead_daemon_is_taken_over_by_its_own_disk() {
         for name in one two; do dd if=/share/$name of=/dev/ringcache/$name oflag=direct bs=1M; done
         {devices}"
     ));
-    // More requests than the queue has places wait for the next daemon.
+    // More requests than the queue has places wait for the next daemon. Disks are attached side by
+    // side, so either may have the first device.
     let after = guest.run(&format!(
         "signal STOP daemon
         spawn reader fio --name=reader --filename=/dev/ringcache/one --rw=randread --direct=1 \
             --ioengine=libaio --iodepth=256 --size=8m --io_size=2m
-        is_full() {{ read -a stat < /sys/block/ublkb0/stat; ((stat[8] >= 64)); }}
+        device=$(basename $(readlink /dev/ringcache/one))
+        is_full() {{ read -a stat < /sys/block/$device/stat; ((stat[8] >= 64)); }}
         await is_full
         kill_daemon
         serve --ublk --ram 1M --disk two=/dev/vdb --disk one=/dev/vda

@@ -129,7 +129,7 @@ fn size(disks: &[Disk], uncached: &Cost, cache_bytes: u64) -> Option<SizeAdvice>
     let mut points = disks.iter().flat_map(|disk| &disk.costs.points);
     Some(SizeAdvice {
         cache_bytes,
-        ram_bytes: tier_bytes + memory::index_bytes(Some(&layout)),
+        ram_bytes: tier_bytes + memory::index_bytes(layout.data_bytes()),
         write_through: predict(false),
         write_back: points.any(|point| point.write_back.is_some()).then(|| predict(true)),
     })

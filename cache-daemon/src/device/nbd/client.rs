@@ -62,6 +62,8 @@ struct Shared {
     export: Arc<NbdExport>,
     /// As the server has it now.
     shape: Cell<Shape>,
+    /// What the disk has taken up of that.
+    size_bytes: Cell<u64>,
     doubts: RefCell<Doubts>,
     is_closed: Cell<bool>,
     connection: RefCell<Option<Rc<Connection>>>,
@@ -101,6 +103,7 @@ impl NbdDevice {
             ring,
             runtime,
             shape: Cell::new(export.shape),
+            size_bytes: Cell::new(export.shape.size_bytes),
             doubts: RefCell::default(),
             is_closed: Cell::new(false),
             export,
@@ -138,13 +141,30 @@ impl NbdDevice {
         });
     }
 
-    async fn reconnect(&self) -> io::Result<()> {
+    async fn connect(&self) -> io::Result<(OwnedFd, Shape)> {
         let uri = self.0.export.uri.clone();
-        let (socket, shape) = from_elsewhere(self.0.ring.clone(), |giver| {
+        from_elsewhere(self.0.ring.clone(), |giver| {
             let _ = std::thread::Builder::new().spawn(move || giver.give(connect(&uri)));
         })
-        .await?;
-        let Some(shape) = self.0.export.shape.carried_on(shape, self.0.export.is_read_only) else {
+        .await
+    }
+
+    /// A server tells its size only to a new connection. The one in use stays, since some servers
+    /// end with their last.
+    async fn ask_size(&self) -> io::Result<u64> {
+        let (socket, shape) = self.connect().await.map_err(|error| {
+            io::Error::other(format!(
+                "a second connection, which would tell its size, fails ({error}); restart its server"
+            ))
+        })?;
+        say_goodbye(&socket);
+        Ok(shape.size_bytes)
+    }
+
+    async fn reconnect(&self) -> io::Result<()> {
+        let (socket, shape) = self.connect().await?;
+        let used = Shape { size_bytes: self.size_bytes(), ..self.0.export.shape };
+        let Some(shape) = used.carried_on(shape, self.0.export.is_read_only) else {
             say_goodbye(&socket);
             return Err(io::Error::other("the export has changed; detach and attach the disk"));
         };
@@ -254,6 +274,34 @@ impl NbdDevice {
         Ok(())
     }
 
+    /// Ends the connection at a moment when it can take no change with it.
+    async fn hang_up_flushed(&self) -> io::Result<()> {
+        let Shared { runtime, connecting, unflushed, .. } = &*self.0;
+        let connection = self.connection().await?;
+        let (_no_new_calls, Connection { channel, calls, unanswered_changes, .. }) =
+            (connecting.lock().await, &*connection);
+        while !unanswered_changes.borrow().is_empty() || !unflushed.is_empty() {
+            if !unanswered_changes.borrow().is_empty() {
+                runtime.sleep(RETRY_NS / 100).await;
+                continue;
+            }
+            let (mark, Some((cookie, reply))) = (unflushed.mark(), calls.begin(0).await) else {
+                return Ok(());
+            };
+            channel.send(&request(FLUSH, cookie, &(0..0)), None);
+            // The error would be missed by the flush that is to vouch for those changes.
+            let flushed = reply.await.map_err(io::Error::other).flatten();
+            flushed.inspect_err(|_| self.0.note_lapse(Lapse::Unflushed))?;
+            unflushed.note_flushed(mark);
+        }
+        calls.refuse_more();
+        channel.send(&request(DISCONNECT, 0, &(0..0)), None);
+        runtime.until(runtime.now_ns() + FAREWELL_NS, calls.ended()).await;
+        channel.close();
+        calls.ended().await;
+        Ok(())
+    }
+
     fn transfers(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
         let most_bytes = self.0.shape.get().max_transfer_bytes;
         let starts = bytes.clone().step_by(most_bytes as usize);
@@ -295,7 +343,26 @@ impl Connection {
 
 impl Device for NbdDevice {
     fn size_bytes(&self) -> u64 {
-        self.0.export.shape.size_bytes
+        self.0.size_bytes.get()
+    }
+
+    fn measure(&self) -> Io<u64> {
+        let this = self.clone();
+        Box::pin(async move {
+            this.connection().await?;
+            if this.0.shape.get().size_bytes == this.size_bytes() {
+                let size_bytes = this.ask_size().await?;
+                if size_bytes <= this.size_bytes() {
+                    return Ok(size_bytes);
+                }
+                this.hang_up_flushed().await?;
+                this.connection().await?;
+            }
+            // The server is to flush the new size too.
+            this.0.has_flushed.set(false);
+            this.0.size_bytes.set(this.0.shape.get().size_bytes);
+            Ok(this.size_bytes())
+        })
     }
 
     fn sector_bytes(&self) -> u64 {

@@ -55,8 +55,9 @@ impl Shape {
         let Self { size_bytes, sector_bytes, .. } = self;
         let max_transfer_bytes = now.max_transfer_bytes / sector_bytes * sector_bytes;
         let can_write = now.flags & IS_READ_ONLY == 0 && self.flags & !now.flags & CAN_FLUSH == 0;
-        let fits = now.size_bytes == size_bytes && now.sector_bytes <= sector_bytes;
+        let fits = now.size_bytes >= size_bytes && now.sector_bytes <= sector_bytes;
         (fits && max_transfer_bytes > 0 && (is_read_only || can_write)).then_some(Self {
+            size_bytes: now.size_bytes,
             max_transfer_bytes,
             flags: now.flags,
             ..self

@@ -163,6 +163,21 @@ impl Flash {
         let _ = self.update_record(renew).await;
     }
 
+    /// Recovery rejects whatever lies beyond the size on record. The stamp goes, since growing a file
+    /// changes its times.
+    pub async fn note_growth(&self, disk_bytes: u64) -> io::Result<()> {
+        let grow = |record: &mut Record| (record.disk_bytes, record.stamp) = (disk_bytes, None);
+        self.activity.in_flight.update(|count| count + 1);
+        let noted = match self.update_record(grow).await {
+            Ok(()) => Ok(()),
+            Err(_) => self.mark_outdated().await,
+        };
+        self.activity.stamped.set(false);
+        self.activity.in_flight.update(|count| count - 1);
+        self.changed.notify();
+        noted
+    }
+
     /// Every write to the disk goes through here, so that it cannot be taken for another process's.
     pub(super) async fn write_disk(
         &self,

@@ -39,7 +39,7 @@ impl Flash {
                 None => on_device.push(*cached),
             }
         }
-        let runs = on_device.chunk_by(|one, next| one.slot + 1 == next.slot);
+        let runs = on_device.chunk_by(|one, next| self.layout.are_neighbours(one.slot, next.slot));
         let read = |run: &[Cached]| self.read_slots(&*self.device, run[0].slot, run.len());
         let results = join_all(runs.clone().map(read)).await;
         for (run, result) in runs.zip(results) {
@@ -61,7 +61,7 @@ impl Flash {
     pub async fn fetch_run(&self, wanted: &[Cached]) -> Option<Buffer> {
         let (first, last) = (wanted.first()?, wanted.last()?);
         let follows = |one: &Cached, next: &Cached| {
-            one.slot + 1 == next.slot && one.position + 1 == next.position
+            self.layout.are_neighbours(one.slot, next.slot) && one.position + 1 == next.position
         };
         let is_written =
             self.log.borrow().runs().front().is_none_or(|run| last.position < run.first_position);
@@ -77,7 +77,7 @@ impl Flash {
     }
 
     /// A block that can be read again is the cleaner's at once.
-    fn found<'a>(&self, cached: &'a Cached) -> &'a Cached {
+    pub(super) fn found<'a>(&self, cached: &'a Cached) -> &'a Cached {
         let trouble = self.log.borrow().troubles().of(cached.block);
         if matches!(trouble, Some(Trouble::Lost | Trouble::Unreadable)) {
             self.change_log(|log| log.set_trouble(cached, None));
@@ -94,7 +94,7 @@ impl Flash {
         count: usize,
     ) -> io::Result<Buffer> {
         let offset_bytes = self.layout.slot_offset(first_slot);
-        let result = device.read(offset_bytes, device.buffer(count * BLOCK)).await;
+        let result = device.read_one_copy(offset_bytes, device.buffer(count * BLOCK)).await;
         let errors = &self.read_errors_in_a_row;
         errors.set(if result.is_ok() { 0 } else { errors.get() + 1 });
         if let Err(error) = &result {
@@ -141,17 +141,18 @@ impl Flash {
     }
 
     /// An evicted slot may have been reused while it was read.
-    fn is_evicted(&self, cached: &Cached) -> bool {
+    pub(super) fn is_evicted(&self, cached: &Cached) -> bool {
         cached.position < self.log.borrow().tail_position()
     }
 
-    fn is_intact(&self, cached: &Cached, data: &[u8]) -> bool {
+    pub(super) fn is_intact(&self, cached: &Cached, data: &[u8]) -> bool {
         let log_id = self.log.borrow().id();
         !self.is_evicted(cached) && block_checksum(log_id, cached.block, data) == cached.checksum
     }
 
-    /// After a bad read: tries again for the only copy of a block, and gives up a clean one.
-    async fn refetch(&self, cached: &Cached, was_mismatch: bool) -> Option<Buffer> {
+    /// After a bad read: tries the other member, tries again for the only copy of a block, and gives
+    /// up a clean one.
+    pub(super) async fn refetch(&self, cached: &Cached, was_mismatch: bool) -> Option<Buffer> {
         if self.is_evicted(cached) {
             // A dirty block that the disk has refused is moved to the head, and its slot reused.
             let is_same =
@@ -169,12 +170,20 @@ impl Flash {
                 "{name}: {count} blocks on the cache device have failed their checksums"
             );
         }
+        let (replicas, mut is_unreadable) = (self.device.replicas(), false);
+        if !replicas.is_empty() {
+            match self.read_and_repair(&replicas, cached).await {
+                Ok(buffer) => return Some(buffer),
+                Err(trouble) => is_unreadable = trouble == Trouble::Unreadable,
+            }
+        }
         if cached.is_dirty() {
             let trouble = match self.read_only_copy(cached).await {
                 Ok(buffer) => return Some(buffer),
                 Err(_) if self.is_evicted(cached) => {
                     return Box::pin(self.refetch(cached, false)).await;
                 }
+                Err(_) if is_unreadable => Trouble::Unreadable,
                 Err(trouble) => trouble,
             };
             self.note_trouble(cached, trouble);

@@ -130,11 +130,14 @@ impl Index {
 
     pub fn add_segment(&mut self, number: u32, first_position: u64) {
         let slots = vec![Slot::default(); 1 << self.slot_bits].into_boxed_slice();
+        if self.segments.len() <= number as usize {
+            self.segments.resize_with(number as usize + 1, SegmentSlots::default);
+        }
         self.segments[number as usize] = SegmentSlots { first_position, dirty_blocks: 0, slots };
     }
 
     pub fn has_segment(&self, number: u32) -> bool {
-        !self.segments[number as usize].slots.is_empty()
+        self.segments.get(number as usize).is_some_and(|segment| !segment.slots.is_empty())
     }
 
     pub fn dirty_blocks_in(&self, number: u32) -> u64 {

@@ -13,12 +13,15 @@ mod overwrite;
 mod primer;
 mod reclaimer;
 pub mod recovery;
-mod scrubber;
+mod repair;
+mod replicas;
+pub mod scrubber;
 pub mod setup;
 pub mod suspects;
 #[cfg(test)]
 mod tests;
 mod troubles;
+mod vacating;
 mod verifier;
 mod writer;
 mod zero_ranges;
@@ -195,6 +198,14 @@ impl Flash {
             );
             self.notify_all();
         }
+    }
+
+    /// Ends a log that has been drained as one that has failed does, and with no alarm.
+    pub async fn wind_up(self: &Rc<Self>) {
+        // This makes the cleaned mark durable, so that no start finds dirty data in a log that has ended.
+        let _ = self.scrub(scrubber::Scope::Dirty).await;
+        self.has_failed.set(true);
+        self.notify_all();
     }
 
     fn notify_all(&self) {

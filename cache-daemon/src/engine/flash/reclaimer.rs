@@ -14,8 +14,18 @@ const SPARES: usize = 2;
 const POOL_POLL_NS: u64 = 100 * MILLISECOND_NS;
 const REINSERT_BATCH_BLOCKS: usize = 256;
 
+/// Why a segment is evicted that the log does not need.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Eviction {
+    /// All its blocks go to the head.
+    Moving,
+    /// None does.
+    Shrinking,
+}
+
 #[derive(Default)]
 pub struct Reclaimer {
+    asked: Cell<Option<Eviction>>,
     /// Clients' writes that wait for room. While there are any, less is reinserted.
     starved_writes: Cell<u32>,
     /// A segment that has left the log, and is not yet a spare or in the pool.
@@ -35,6 +45,15 @@ impl Reclaimer {
         self.starved_writes.get() > 0
     }
 
+    /// Has one segment evicted.
+    pub fn ask(&self, eviction: Eviction) {
+        self.asked.set(Some(eviction));
+    }
+
+    pub fn forget_request(&self) {
+        self.asked.set(None);
+    }
+
     /// Takes the spares that the log lacks, as far as the pool has them.
     pub fn take_spares(&self, flash: &Flash) {
         while self.lacks_spares(flash) && self.take_spare(flash) {}
@@ -50,7 +69,7 @@ impl Reclaimer {
         let has_work = || {
             flash.has_failed()
                 || lacks_spares() && (can_grow() || can_evict())
-                || is_over_quota() && can_evict()
+                || (is_over_quota() || self.asked.get().is_some()) && can_evict()
         };
         while flash.wait_for(has_work).await && !flash.has_failed() {
             if lacks_spares() && can_grow() && self.take_spare(flash) {
@@ -66,10 +85,16 @@ impl Reclaimer {
                 credit_blocks = (credit_blocks + earned).min(flash.quota_blocks() / 2);
                 let is_urgent = is_over_quota() || self.has_starved_writes();
                 let allowed = if is_urgent { credit_blocks.min(earned / 2) } else { credit_blocks };
-                credit_blocks -= self.reinsert(flash, allowed as usize).await;
+                match self.asked.get() {
+                    None => credit_blocks -= self.reinsert(flash, allowed, State::after_lap).await,
+                    Some(Eviction::Moving) => _ = self.reinsert(flash, u64::MAX, Some).await,
+                    Some(Eviction::Shrinking) => {}
+                }
                 if self.evict(flash).await.is_err() {
                     return;
                 }
+                self.forget_request();
+                flash.changed.notify();
             } else {
                 flash.wait_until(flash.now_ns() + POOL_POLL_NS, can_evict).await;
             }
@@ -77,7 +102,7 @@ impl Reclaimer {
     }
 
     pub fn needs_segment(&self, flash: &Flash) -> bool {
-        self.lacks_spares(flash) || self.is_over_quota(flash)
+        self.lacks_spares(flash) || self.is_over_quota(flash) || self.asked.get().is_some()
     }
 
     fn is_over_quota(&self, flash: &Flash) -> bool {
@@ -94,12 +119,18 @@ impl Reclaimer {
         flash.pool.take().map(|number| flash.change_log(|log| log.add_spare(number))).is_some()
     }
 
-    /// Gives blocks that were hit a second chance, and returns how many.
-    async fn reinsert(&self, flash: &Flash, allowed_blocks: usize) -> u64 {
+    /// Gives a second chance to the blocks for which `next_state` has one, and returns how many.
+    async fn reinsert(
+        &self,
+        flash: &Flash,
+        allowed_blocks: u64,
+        next_state: fn(State) -> Option<State>,
+    ) -> u64 {
         let hit: Vec<Cached> = {
             let log = flash.log.borrow();
             let oldest = log.blocks_at(0..log.tail_end_position());
-            oldest.filter(|it| it.state.after_lap().is_some()).take(allowed_blocks).collect()
+            let is_due = |it: &Cached| next_state(it.state).is_some() && !flash.verifier.doubts(it);
+            oldest.filter(is_due).take(allowed_blocks as usize).collect()
         };
         let mut moved_blocks: u64 = 0;
         for batch in hit.chunks(REINSERT_BATCH_BLOCKS) {
@@ -109,7 +140,7 @@ impl Reclaimer {
                     // It may have been overwritten while it was read.
                     let is_current = flash.log.borrow().index().is_current(cached);
                     if is_current && flash.log.borrow().has_room(Purpose::Reclaiming) {
-                        let state = cached.state.after_lap().unwrap_or(State::Clean);
+                        let state = next_state(cached.state).unwrap_or(State::Clean);
                         flash.append(cached.block, cached.sectors, state, data);
                         moved_blocks += 1;
                     }
@@ -141,6 +172,13 @@ impl Reclaimer {
             evicted = None;
         }
         self.evicted.set(None);
+        // One that is leaving stays only if the log would lack a spare without it.
+        if let Some(leaving) = evicted.filter(|&number| flash.pool.is_leaving(number))
+            && let Some(other) = flash.pool.take()
+        {
+            flash.pool.give([leaving]);
+            evicted = Some(other);
+        }
         match evicted.filter(|_| flash.log.borrow().spares().len() < SPARES) {
             Some(number) => flash.change_log(|log| log.add_spare(number)),
             None => flash.pool.give(evicted),

@@ -11,6 +11,7 @@ use futures_util::{StreamExt, stream};
 use super::index::{Cached, State};
 use super::log::{Log, block_checksum};
 use super::narrowing::zero_what_works;
+use super::replicas::Copies;
 use super::verifier::Unverified;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::retry::answers;
@@ -28,6 +29,7 @@ use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, format_size};
 
 const READS_IN_FLIGHT: usize = 16;
+const MAX_KEPT_BLOCKS: usize = 4096;
 
 pub struct Recovered {
     pub(super) log: Log,
@@ -35,6 +37,9 @@ pub struct Recovered {
     pub damaged: bool,
     /// Summaries to write again before the log goes on. The last is the head.
     repairs: Vec<Summary>,
+    /// Dirty blocks that a crash has left on some members only. The first come with their data, as
+    /// that member may not return it twice.
+    uneven_blocks: Vec<(Cached, Option<Buffer>)>,
     /// Segments that a crash left beyond the log's end.
     orphans: Vec<u32>,
     pub(super) unverified: Unverified,
@@ -94,8 +99,8 @@ impl Recovered {
         let (newest, marks) = load_newest(device, &layout, catalog_entry).await?;
         let (log, newest) =
             (Log::restore(layout, catalog_entry.record.log_id, marks), RefCell::new(newest));
-        let (damaged, repairs, orphans, unverified) = Default::default();
-        let mut this = Self { log, damaged, repairs, orphans, unverified };
+        let (damaged, repairs, uneven_blocks, orphans, unverified) = Default::default();
+        let mut this = Self { log, damaged, repairs, uneven_blocks, orphans, unverified };
         let load = async |segment: &Segment| {
             let loaded = newest.borrow_mut().remove(segment);
             match loaded {
@@ -183,7 +188,14 @@ impl Recovered {
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
                 Kind::Clean => position >= marks.trusted_position,
                 Kind::Dirty if position >= marks.durable_position => {
-                    is_intact(device, log, &cached).await == Some(false)
+                    let copies = read_copies(device, log, &cached).await;
+                    if copies.need_repair() {
+                        let has_room = self.uneven_blocks.len() < MAX_KEPT_BLOCKS;
+                        self.uneven_blocks
+                            .push((cached, copies.intact.clone().filter(|_| has_room)));
+                    }
+                    // A write that one member lacks was never acknowledged, or never flushed.
+                    copies.intact.is_none() && !copies.wrong.is_empty()
                 }
                 _ => false,
             };
@@ -250,7 +262,7 @@ impl Recovered {
         let refused = self.salvage_zeroes(disk).await.map_err(SalvageError::Disk)?;
         let mut lost: Vec<(u64, Sectors)> = Vec::new();
         for cached in self.blocks().filter(|cached| cached.is_dirty()) {
-            let data = read_block(cache, &self.log, &cached).await.ok().flatten();
+            let data = read_copies(cache, &self.log, &cached).await.intact;
             // The data may be of another disk, with smaller sectors.
             let is_whole = |run: Range<usize>| {
                 ((run.start | run.end) as u64).is_multiple_of(disk.sector_bytes())
@@ -341,6 +353,16 @@ impl Recovered {
     pub async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
         let layout = *self.log.layout();
         let sectors = 0..layout.summary_bytes() as usize / SECTOR;
+        for (cached, kept) in std::mem::take(&mut self.uneven_blocks) {
+            // It has been found intact, so a failure here is one of the device.
+            let data = match kept {
+                None => read_copies(device, &self.log, &cached).await.intact,
+                kept => kept,
+            };
+            let data =
+                data.ok_or_else(|| io::Error::other("it returns other bytes than before"))?;
+            metadata::write(device, layout.slot_offset(cached.slot), &Rc::new(data), BLOCK).await?;
+        }
         for summary in std::mem::take(&mut self.repairs) {
             let (offsets, buffer) = summary.encode(&layout, self.log.marks(), sectors.clone());
             metadata::write_both_and_verify(device, offsets, buffer).await?;
@@ -359,23 +381,25 @@ impl Recovered {
     }
 }
 
-/// A block's verified data, `Ok(None)` if its checksum fails.
-pub(super) async fn read_block(
-    device: &dyn Device,
-    log: &Log,
-    cached: &Cached,
-) -> io::Result<Option<Buffer>> {
-    for _ in 0..ATTEMPTS {
-        let data =
-            metadata::read(device, log.layout().slot_offset(cached.slot), BLOCK_BYTES).await?;
-        if block_checksum(log.id(), cached.block, data.bytes()) == cached.checksum {
-            return Ok(Some(data));
+async fn read_copies(device: &dyn Device, log: &Log, cached: &Cached) -> Copies {
+    let (replicas, offset_bytes) = (device.replicas(), log.layout().slot_offset(cached.slot));
+    let is_intact = |data: &[u8]| block_checksum(log.id(), cached.block, data) == cached.checksum;
+    let mut copies =
+        Copies::read(replicas.iter().map(|it| &*it.device), offset_bytes, is_intact).await;
+    // The device itself tries again while an error may pass.
+    let attempts = if replicas.is_empty() { ATTEMPTS } else { u32::from(copies.wrong.is_empty()) };
+    for _ in 0..attempts {
+        if copies.intact.is_some() || replicas.is_empty() && !copies.unreadable.is_empty() {
+            break;
         }
+        copies = Copies::read([device].into_iter(), offset_bytes, is_intact).await;
     }
-    Ok(None)
+    copies
 }
 
 /// `None` if the block cannot be read, which says nothing about whether it was written.
 async fn is_intact(device: &dyn Device, log: &Log, cached: &Cached) -> Option<bool> {
-    read_block(device, log, cached).await.ok().map(|data| data.is_some())
+    let copies = read_copies(device, log, cached).await;
+    copies.count_bad(&device.replicas());
+    (copies.intact.is_some() || copies.unreadable.is_empty()).then_some(copies.intact.is_some())
 }

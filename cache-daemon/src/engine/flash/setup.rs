@@ -120,7 +120,7 @@ impl Flash {
         self.spawn_background(async |flash| flash.run_stamps().await);
     }
 
-    fn spawn_background(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) + 'static) {
+    pub(super) fn spawn_background(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) + 'static) {
         let flash = self.clone();
         flash.background_tasks.set(flash.background_tasks.get() + 1);
         self.disk.runtime.spawn(async move {

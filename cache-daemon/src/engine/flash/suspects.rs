@@ -42,7 +42,10 @@ impl Suspects {
         let zeroes = Rc::new(Buffer::zeroed(length_bytes));
         let works = device.write(bytes.start, zeroes, 0..length_bytes).await.is_ok()
             && device.read(bytes.start, device.buffer(length_bytes)).await.is_ok();
-        if works || !answers(device).await || !pool.withhold(layout.segments / WITHHELD_SHARE) {
+        if works
+            || !answers(device).await
+            || !pool.withhold(segment, layout.segments / WITHHELD_SHARE)
+        {
             return true;
         }
         tracing::warn!(

@@ -169,6 +169,10 @@ impl Verifier {
         self.unverified.borrow().count
     }
 
+    pub fn is_running(&self) -> bool {
+        self.is_running.get()
+    }
+
     pub fn doubts(&self, cached: &Cached) -> bool {
         self.is_running.get() && self.unverified.borrow().has(cached.position)
     }

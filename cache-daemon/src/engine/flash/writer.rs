@@ -1,6 +1,6 @@
 //! Writes the log to the device in batches, so that all who wait share one commit and one flush.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::Flash;
+use super::index::Cached;
 use super::log::Progress;
 use super::primer::Primer;
 use crate::device::Device;
@@ -18,6 +19,9 @@ use crate::runtime::event::Event;
 
 /// Summaries that nobody waits for are written once this many have gathered.
 const MAX_OPEN_SUMMARIES: usize = 16;
+/// Beyond half of this many blocks that wait for their repair, a scrub waits. Beyond all, a client's
+/// read leaves its bad copy to the scrub that follows.
+const MAX_REWRITES: usize = 512;
 
 /// How many copies of the entries somebody waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +44,8 @@ pub struct Writer {
     flushed: Cell<Reached>,
     flushing: Mutex<()>,
     primer: Primer,
+    /// Blocks that are bad on one member. Only here can their writes not meet a reuse of their slots.
+    rewrites: RefCell<Vec<(Cached, Rc<Buffer>)>>,
     closed: Cell<bool>,
     /// Held while the writer runs.
     running: Mutex<()>,
@@ -74,6 +80,18 @@ impl Writer {
         self.work.notify();
     }
 
+    pub fn takes_rewrites(&self) -> bool {
+        self.rewrites.borrow().len() < MAX_REWRITES / 2
+    }
+
+    pub fn rewrite(&self, cached: &Cached, data: Rc<Buffer>) {
+        let mut rewrites = self.rewrites.borrow_mut();
+        if rewrites.len() < MAX_REWRITES {
+            rewrites.push((*cached, data));
+            self.wake();
+        }
+    }
+
     /// Returns once no write or flush is waited for.
     pub async fn stop(&self) {
         self.closed.set(true);
@@ -94,7 +112,11 @@ impl Writer {
 
     pub async fn run(&self, flash: &Flash) {
         let _running = self.running.lock().await;
-        let has_work = || !flash.log.borrow().runs().is_empty() || self.due_commit(flash).is_some();
+        let has_work = || {
+            !flash.log.borrow().runs().is_empty()
+                || self.due_commit(flash).is_some()
+                || !self.rewrites.borrow().is_empty()
+        };
         loop {
             self.work.wait_until(|| self.closed.get() || has_work()).await;
             if self.closed.get() || flash.has_failed() {
@@ -138,7 +160,10 @@ impl Writer {
         let is_flushed_often = commit == Some(Copies::One) && flash.owed_marks.has_any();
         let priming = is_flushed_often.then(|| self.primer.next_write(flash)).flatten();
         let primed_bytes = priming.as_ref().map_or(0, |it| it.2);
-        let written_bytes = data_bytes + summary_bytes + primed_bytes;
+        let rewrites = self.rewrites.take().into_iter().filter(|it| !flash.is_evicted(&it.0));
+        let rewrites: Vec<(u64, Rc<Buffer>, usize)> =
+            rewrites.map(|(it, data)| (flash.layout.slot_offset(it.slot), data, BLOCK)).collect();
+        let written_bytes = data_bytes + summary_bytes + primed_bytes + rewrites.len() * BLOCK;
         flash.disk.stats.flash_written_bytes.add(written_bytes as u64);
 
         let summaries = summaries.into_iter().flat_map(|(offsets, part)| {
@@ -153,8 +178,10 @@ impl Writer {
                 flash.suspects.note(flash.layout.segment_at(offset_bytes), bytes);
             })
         };
-        let written =
-            join_all(runs.iter().cloned().chain(summaries).chain(priming).map(write)).await;
+        let written = join_all(
+            runs.iter().cloned().chain(summaries).chain(priming).chain(rewrites).map(write),
+        )
+        .await;
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         written.into_iter().collect::<io::Result<()>>()?;
         flash.change_log(|log| log.release_runs(runs.len()));

@@ -1,15 +1,18 @@
 //! Finds every disk's record and segments on a cache device.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use futures_util::{StreamExt, stream};
 
+use super::extent::Extent;
 use super::layout::Layout;
+use super::levelling::Item;
 use super::metadata;
 use super::metadata::Found;
 use super::record::Record;
 use super::summary;
-use super::summary::{Marks, Segment};
+use super::summary::{Marks, Segment, Summary};
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::units::BLOCK_BYTES;
@@ -37,6 +40,7 @@ impl CatalogEntry {
 
 pub struct Catalog {
     pub layout: Layout,
+    pub extent: Extent,
     pub entries: Vec<CatalogEntry>,
     /// Records that are garbage in both copies.
     pub unreadable_records: u32,
@@ -44,22 +48,29 @@ pub struct Catalog {
     pub unreadable_segments: Vec<u32>,
     /// Those that no log has used since the format.
     pub blank_segments: Vec<u32>,
+    /// Those whose first sector is not the same in all copies.
+    uneven_segments: Vec<u32>,
 }
 
 impl Catalog {
     /// Writes nothing.
-    pub async fn read(device: &dyn Device, layout: Layout) -> io::Result<Self> {
+    pub async fn read(device: &dyn Device, layout: Layout, extent: Extent) -> io::Result<Self> {
         // A killed daemon leaves writes in the device's cache. Nothing may rest on them until then.
         device.flush().await?;
         let mut claims: Vec<Segment> = Vec::new();
-        let (mut unreadable_segments, mut blank_segments): (Vec<u32>, Vec<u32>) =
+        let [mut unreadable_segments, mut blank_segments, mut uneven_segments]: [Vec<u32>; 3] =
             Default::default();
         let read_start = |number: u32| async move {
             (number, metadata::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await)
         };
-        let mut starts = stream::iter(0..layout.segments).map(read_start).buffered(READS_IN_FLIGHT);
+        let mut starts =
+            stream::iter(extent.numbers(&layout)).map(read_start).buffered(READS_IN_FLIGHT);
         while let Some((number, copies)) = starts.next().await {
-            let found = copies?.map(|copy| summary::decode_sector(&copy, &layout, number, 0));
+            let decode = |copy: &Option<Buffer>| summary::decode_sector(copy, &layout, number, 0);
+            let found: Vec<Found<(Summary, Marks)>> = copies?.iter().map(decode).collect();
+            if found.iter().any(|it| *it != found[0]) {
+                uneven_segments.push(number);
+            }
             if found.iter().all(Found::is_garbage) {
                 unreadable_segments.push(number);
             } else if found.iter().all(|it| matches!(it, Found::Blank)) {
@@ -87,18 +98,25 @@ impl Catalog {
             }
             entries.push(entry);
         }
-        let mut catalog =
-            Self { layout, entries, unreadable_records, unreadable_segments, blank_segments };
+        let mut catalog = Self {
+            layout,
+            extent,
+            entries,
+            unreadable_records,
+            unreadable_segments,
+            blank_segments,
+            uneven_segments,
+        };
         catalog.resolve_double_claims();
         Ok(catalog)
     }
 
     /// A segment can have a live claim of two logs only if one of them has lost its newest marks.
     fn resolve_double_claims(&mut self) {
-        let mut owners: Vec<Option<usize>> = vec![None; self.layout.segments as usize];
+        let mut owners: BTreeMap<u32, usize> = BTreeMap::new();
         for index in 0..self.entries.len() {
             for number in self.entries[index].segment_numbers() {
-                let owner = *owners[number as usize].get_or_insert(index);
+                let owner = *owners.entry(number).or_insert(index);
                 if owner != index {
                     self.entries[owner].record.damaged = true;
                     self.entries[index].record.damaged = true;
@@ -110,7 +128,6 @@ impl Catalog {
 
     /// Puts the damage that was found on record, before any reuse of a segment can hide it.
     pub async fn record_damage(&mut self, device: &dyn Device) -> io::Result<()> {
-        super::superblock::repair(device, &self.layout).await?;
         for entry in self.entries.iter_mut().filter(|entry| entry.record.damaged) {
             entry.record.write(device, &self.layout, entry.number).await?;
         }
@@ -121,12 +138,28 @@ impl Catalog {
         Ok(())
     }
 
+    pub fn live_segments(&self) -> BTreeSet<Segment> {
+        self.entries.iter().flat_map(|entry| &entry.segments).copied().collect()
+    }
+
     pub fn free_segments(&self) -> Vec<u32> {
-        let mut used: Vec<bool> = vec![false; self.layout.segments as usize];
-        for segment in self.entries.iter().flat_map(|entry| &entry.segments) {
-            used[segment.number as usize] = true;
+        let used: BTreeSet<u32> = self.live_segments().iter().map(|it| it.number).collect();
+        self.extent.numbers(&self.layout).filter(|number| !used.contains(number)).collect()
+    }
+
+    /// What a crash may have left unequal on the members of a mirror.
+    pub fn unsettled_items(&self) -> Vec<Item> {
+        let mut segments: BTreeSet<u32> = self.uneven_segments.iter().copied().collect();
+        for CatalogEntry { segments: own, marks, .. } in &self.entries {
+            // A commit that seals a segment can carry the marks to it and to the next.
+            let is_recent =
+                |it: &&Segment| self.layout.entry_position(it.sequence + 2) >= marks.durable_entry;
+            segments.extend(own.iter().filter(is_recent).map(|it| it.number));
         }
-        (0..self.layout.segments).filter(|&number| !used[number as usize]).collect()
+        (0..self.layout.records)
+            .map(Item::Record)
+            .chain(segments.into_iter().map(Item::Summary))
+            .collect()
     }
 }
 

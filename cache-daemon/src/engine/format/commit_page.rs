@@ -8,7 +8,7 @@ use super::metadata;
 use super::metadata::SECTOR;
 use super::summary::{Loaded, Marks, Sector, Summary};
 use crate::device::Device;
-use crate::device::buffer::BLOCK;
+use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::retry::answers;
 use crate::units::BLOCK_BYTES;
 
@@ -55,13 +55,15 @@ pub async fn extend(
     let mut parts: Vec<std::ops::Range<u32>> = vec![slots];
     while let Some(part) = parts.pop() {
         let offset_bytes = layout.slot_offset(slot_of(part.start));
-        match metadata::read(device, offset_bytes, part.len() as u64 * BLOCK_BYTES).await {
-            Ok(pages) => {
-                let pages = Some(pages);
-                let found = (0..part.len() * BLOCK / SECTOR).filter_map(|nth| {
-                    let body = metadata::unseal(&pages, nth, layout.cache_id, offset_bytes);
+        match metadata::read_each(device, offset_bytes, part.len() as u64 * BLOCK_BYTES).await {
+            Ok(copies) => {
+                let decode = |(pages, nth): (&Option<Buffer>, usize)| {
+                    let body = metadata::unseal(pages, nth, layout.cache_id, offset_bytes);
                     Sector::decode(body.valid()?, segment.number)
-                });
+                };
+                let indices = 0..part.len() * BLOCK / SECTOR;
+                let all = indices.flat_map(|nth| copies.iter().map(move |pages| (pages, nth)));
+                let found = all.filter_map(decode);
                 sectors
                     .extend(found.filter(|it| {
                         it.summary.segment == segment && it.writer_session >= session

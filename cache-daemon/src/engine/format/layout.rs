@@ -1,7 +1,8 @@
 //! Where things are on the cache device.
 //!
 //! All metadata has two copies, one at each end, so that no single bad region or stray write can
-//! take both. The segments between them hold nothing but data.
+//! take both. The segments between them hold nothing but data. Those that are added as the cache
+//! grows follow the second copy, each between the two copies of its summary.
 
 use crate::units::{BLOCK_BYTES, MIB, SECTOR_BYTES, TIB, format_size};
 
@@ -32,6 +33,7 @@ impl Format {
     pub const NEWEST: Self = Self::Two;
 }
 
+/// The cache as it was formatted. `Extent` has its present size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     /// What may be written. A reader takes all that it knows, whatever this says.
@@ -121,8 +123,27 @@ impl Layout {
         self.metadata_bytes().next_multiple_of(self.segment_bytes().min(MIB))
     }
 
-    /// The segment whose data, or either copy of whose summary, has this byte of the device.
+    /// An added segment with its summaries.
+    pub fn added_segment_bytes(&self) -> u64 {
+        self.segment_bytes() + 2 * self.summary_bytes()
+    }
+
+    /// The most segments that can be added, since their slots need numbers too.
+    pub fn most_added(&self) -> u32 {
+        MAX_SEGMENTS.min(u32::MAX / self.segment_slots).saturating_sub(self.segments)
+    }
+
+    /// Where an added segment's first summary lies. `None` for one that the format made.
+    fn added_offset(&self, segment: u32) -> Option<u64> {
+        let nth = segment.checked_sub(self.segments)?;
+        Some(self.size_bytes + u64::from(nth) * self.added_segment_bytes())
+    }
+
+    /// The segment whose data, or either copy of whose summary, has this byte.
     pub fn segment_at(&self, offset_bytes: u64) -> u32 {
+        if let Some(bytes) = offset_bytes.checked_sub(self.size_bytes) {
+            return self.segments + (bytes / self.added_segment_bytes()) as u32;
+        }
         let in_data = offset_bytes.checked_sub(self.data_offset());
         let number = match in_data.filter(|&bytes| bytes < self.data_bytes()) {
             Some(bytes) => bytes / self.segment_bytes(),
@@ -134,8 +155,23 @@ impl Layout {
         number as u32
     }
 
+    pub fn segment_offset(&self, segment: u32) -> u64 {
+        match self.added_offset(segment) {
+            Some(offset_bytes) => offset_bytes + self.summary_bytes(),
+            None => self.data_offset() + u64::from(segment) * self.segment_bytes(),
+        }
+    }
+
     pub fn slot_offset(&self, slot: u32) -> u64 {
-        self.data_offset() + u64::from(slot) * BLOCK_BYTES
+        let (segment, within) = (slot / self.segment_slots, slot % self.segment_slots);
+        self.segment_offset(segment) + u64::from(within) * BLOCK_BYTES
+    }
+
+    /// Whether one transfer can go from a slot on to `next_slot`.
+    pub fn are_neighbours(&self, slot: u32, next_slot: u32) -> bool {
+        slot + 1 == next_slot
+            && (next_slot & (self.segment_slots - 1) != 0
+                || next_slot / self.segment_slots < self.segments)
     }
 
     /// Both copies of an item, given where the first lies. The second counts back from the end.
@@ -143,15 +179,14 @@ impl Layout {
         [offset_bytes, self.size_bytes - offset_bytes - length_bytes]
     }
 
-    pub fn superblock_offsets(&self) -> [u64; 2] {
-        self.both_copies(0, BLOCK_BYTES)
-    }
-
     pub fn record_offsets(&self, record: u32) -> [u64; 2] {
         self.both_copies(u64::from(1 + record) * BLOCK_BYTES, BLOCK_BYTES)
     }
 
     pub fn summary_offsets(&self, segment: u32) -> [u64; 2] {
+        if let Some(first) = self.added_offset(segment) {
+            return [first, first + self.summary_bytes() + self.segment_bytes()];
+        }
         let first = u64::from(1 + self.records) * BLOCK_BYTES;
         self.both_copies(first + u64::from(segment) * self.summary_bytes(), self.summary_bytes())
     }

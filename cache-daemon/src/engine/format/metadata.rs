@@ -6,16 +6,18 @@
 use std::io;
 use std::rc::Rc;
 
-use futures_util::future::join;
+use futures_util::future::{join, join_all};
 use twox_hash::XxHash3_64;
 
 use super::hash::mix;
-use crate::device::Device;
 use crate::device::buffer::Buffer;
+use crate::device::{Device, Replica};
 use crate::units::SECTOR_BYTES;
 
 pub const SECTOR: usize = SECTOR_BYTES as usize;
 pub const CHECKSUM_BYTES: usize = 8;
+/// Fills what could not be read, in a copy of it. It is neither blank nor valid.
+pub const GARBAGE: u8 = 0xff;
 /// How often an operation on the cache device is tried.
 pub const ATTEMPTS: u32 = 3;
 
@@ -101,16 +103,33 @@ pub async fn write(
     retry(|| device.write(offset_bytes, data.clone(), 0..length_bytes)).await
 }
 
-/// Fails only if neither copy can be read.
+/// What each current member has there, or `None` where that is unreadable. Fails if all are.
+pub async fn read_each(
+    device: &dyn Device,
+    offset_bytes: u64,
+    length_bytes: u64,
+) -> io::Result<Vec<Option<Buffer>>> {
+    let members = device.replicas().into_iter().filter(|it| it.is_current);
+    let read_own = async |it: Replica| read(&*it.device, offset_bytes, length_bytes).await.ok();
+    let copies: Vec<Option<Buffer>> = join_all(members.map(read_own)).await;
+    match copies.iter().any(Option::is_some) {
+        true => Ok(copies),
+        false => Ok(vec![Some(read(device, offset_bytes, length_bytes).await?)]),
+    }
+}
+
+/// Both copies, on each member. Fails only if none can be read.
 pub async fn read_both(
     device: &dyn Device,
     offsets: [u64; 2],
     length_bytes: u64,
-) -> io::Result<[Option<Buffer>; 2]> {
-    let [first, second] = offsets.map(|offset| read(device, offset, length_bytes));
+) -> io::Result<Vec<Option<Buffer>>> {
+    let [first, second] = offsets.map(|offset| read_each(device, offset, length_bytes));
     match join(first, second).await {
         (Err(error), Err(_)) => Err(error),
-        (first, second) => Ok([first.ok(), second.ok()]),
+        (first, second) => {
+            Ok([first, second].into_iter().flat_map(|it| it.unwrap_or(vec![None])).collect())
+        }
     }
 }
 
@@ -121,6 +140,23 @@ pub async fn write_both(device: &dyn Device, offsets: [u64; 2], data: Buffer) ->
     first.and(second)
 }
 
+fn other_bytes() -> io::Error {
+    io::Error::other("it returns other bytes than written")
+}
+
+/// Where one member of a mirror has the data, those that have other bytes leave. Returns whether
+/// any has left.
+async fn fail_members_without(device: &dyn Device, offset_bytes: u64, data: &Buffer) -> bool {
+    let members: Vec<Replica> = device.replicas().into_iter().filter(|it| it.is_current).collect();
+    let has_data = async |it: &Replica| {
+        let copy = read(&*it.device, offset_bytes, data.length_bytes() as u64).await;
+        copy.ok().map(|copy| copy.bytes() == data.bytes())
+    };
+    let answers: Vec<Option<bool>> = join_all(members.iter().map(has_data)).await;
+    let wrong = members.iter().zip(&answers).filter(|it| *it.1 == Some(false));
+    answers.contains(&Some(true)) && wrong.filter(|it| (it.0.fail)(&other_bytes())).count() > 0
+}
+
 /// For repairs, where a write that went astray would leave a copy that is valid but outdated.
 pub async fn write_both_and_verify(
     device: &dyn Device,
@@ -129,13 +165,16 @@ pub async fn write_both_and_verify(
 ) -> io::Result<()> {
     let (length_bytes, data) = (data.length_bytes(), Rc::new(data));
     for offset in offsets {
-        retry(|| async {
+        let attempt = || async {
             write(device, offset, &data, length_bytes).await?;
-            let same = read(device, offset, length_bytes as u64).await?.bytes() == data.bytes();
-            same.then_some(())
-                .ok_or_else(|| io::Error::other("it returns other bytes than written"))
-        })
-        .await?;
+            let copies = read_each(device, offset, length_bytes as u64).await?;
+            let same = copies.iter().flatten().all(|copy| copy.bytes() == data.bytes());
+            same.then_some(()).ok_or_else(other_bytes)
+        };
+        match retry(attempt).await {
+            Err(_) if fail_members_without(device, offset, &data).await => attempt().await?,
+            written => written?,
+        }
     }
     Ok(())
 }

@@ -3,8 +3,10 @@
 pub mod catalog;
 pub mod commit_page;
 pub mod entry;
+pub mod extent;
 pub mod hash;
 pub mod layout;
+pub mod levelling;
 pub mod metadata;
 pub mod pool;
 pub mod record;

@@ -1,222 +1,91 @@
-//! What the workers on one cache share: its free segments, its flushes and its late writes.
+//! The free segments, which the workers on one cache share.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io;
-use std::ops::Range;
-use std::rc::Rc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::Mutex;
 
-use crate::device::buffer::Buffer;
-use crate::device::failure::unanswered;
-use crate::device::watchdog::LateChanges;
-use crate::device::{Device, Io, Zeroing};
-use crate::runtime::executor::Runtime;
-
-/// Workers do not wake each other, so one looks for the end of another's flush: after this time, or
-/// this share of what it has waited.
-const FLUSH_POLL_NS: u64 = 20_000;
-const FLUSH_POLL_SHARE: u64 = 8;
+use crate::runtime::locked;
 
 #[derive(Default)]
 struct State {
-    free: VecDeque<u32>,
+    /// The free ones that may be taken, in the order in which they will be.
+    queue: VecDeque<u32>,
+    free: BTreeSet<u32>,
     /// Of a file, the segments whose space is reserved and has never been written.
     unwritten: BTreeSet<u32>,
-    flushes_begun: u64,
-    /// One is in flight at a time.
-    flushes_ended: u64,
-    failed_flushes: u64,
-    /// Of each thread whose ring has not ended.
-    late_changes: Vec<Weak<AtomicU32>>,
-    withheld_segments: u32,
+    /// Those with a bad sector.
+    withheld: BTreeSet<u32>,
+    /// Those that a smaller cache will not have. None of them is given out.
+    leaving: BTreeSet<u32>,
 }
 
 pub struct Pool(Mutex<State>);
 
 impl Pool {
     pub fn new(segments: impl IntoIterator<Item = u32>) -> Self {
-        Self(Mutex::new(State { free: segments.into_iter().collect(), ..State::default() }))
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        let pool = Self(Mutex::default());
+        pool.give(segments);
+        pool
     }
 
     pub fn take(&self) -> Option<u32> {
-        self.state().free.pop_front()
-    }
-
-    pub fn set_unwritten(&self, segments: impl IntoIterator<Item = u32>) {
-        self.state().unwritten = segments.into_iter().collect();
-    }
-
-    /// True once at most.
-    pub fn take_unwritten(&self, segment: u32) -> bool {
-        self.state().unwritten.remove(&segment)
-    }
-
-    /// Counts a segment that is kept out of use, unless there are `most` already.
-    pub fn withhold(&self, most: u32) -> bool {
-        let mut state = self.state();
-        let has_room = state.withheld_segments < most;
-        state.withheld_segments += u32::from(has_room);
-        has_room
-    }
-
-    /// While a thread has late changes, no other writes, since it may have been given their place.
-    pub fn follow(&self, late_changes: &LateChanges) {
-        let (mut state, weak) = (self.state(), Arc::downgrade(late_changes));
-        state.late_changes.retain(|it| it.strong_count() > 0 && !it.ptr_eq(&weak));
-        state.late_changes.push(weak);
-    }
-
-    fn has_late_changes(&self) -> bool {
-        self.state().late_changes.iter().flat_map(Weak::upgrade).any(|it| it.load(SeqCst) > 0)
+        let mut state = locked(&self.0);
+        state.queue.pop_front().inspect(|segment| _ = state.free.remove(segment))
     }
 
     /// The segments' log must have given them up on stable storage.
     pub fn give(&self, segments: impl IntoIterator<Item = u32>) {
-        self.state().free.extend(segments);
-    }
-}
-
-/// The cache device as one worker sees it. All who wait share the next flush. A device reports a
-/// lost write to only one flush, whoever's write it was, so a flush counts only if none has failed
-/// since this view was made.
-pub struct SharedDevice {
-    device: Rc<dyn Device>,
-    pool: Arc<Pool>,
-    runtime: Rc<Runtime>,
-    earlier_failures: u64,
-}
-
-impl SharedDevice {
-    pub fn new(device: Rc<dyn Device>, pool: &Arc<Pool>, runtime: &Rc<Runtime>) -> Self {
-        let earlier_failures = pool.state().failed_flushes;
-        Self { device, pool: pool.clone(), runtime: runtime.clone(), earlier_failures }
+        let State { queue, free, leaving, .. } = &mut *locked(&self.0);
+        queue.extend(segments.into_iter().filter(|it| free.insert(*it) && !leaving.contains(it)));
     }
 
-    fn unless_overtaken(&self, change: impl FnOnce() -> Io<()>) -> Io<()> {
-        match self.pool.has_late_changes() {
-            true => Box::pin(std::future::ready(Err(unanswered()))),
-            false => change(),
+    pub fn is_free(&self, segment: u32) -> bool {
+        locked(&self.0).free.contains(&segment)
+    }
+
+    pub fn add_unwritten(&self, segments: impl IntoIterator<Item = u32>) {
+        locked(&self.0).unwritten.extend(segments);
+    }
+
+    /// True once at most.
+    pub fn take_unwritten(&self, segment: u32) -> bool {
+        locked(&self.0).unwritten.remove(&segment)
+    }
+
+    /// Keeps a segment out of use, unless there are `most` such already.
+    pub fn withhold(&self, segment: u32, most: u32) -> bool {
+        let withheld = &mut locked(&self.0).withheld;
+        withheld.len() < most as usize && withheld.insert(segment)
+    }
+
+    /// Gives none of these out any more, in place of any that were leaving before.
+    pub fn set_leaving(&self, segments: BTreeSet<u32>) {
+        let State { queue, free, leaving, .. } = &mut *locked(&self.0);
+        queue.extend(leaving.intersection(free));
+        queue.retain(|segment| !segments.contains(segment));
+        *leaving = segments;
+    }
+
+    pub fn is_leaving(&self, segment: u32) -> bool {
+        locked(&self.0).leaving.contains(&segment)
+    }
+
+    pub fn count_leaving(&self, counts: impl Fn(u32) -> bool) -> u32 {
+        locked(&self.0).leaving.iter().filter(|&&segment| counts(segment)).count() as u32
+    }
+
+    /// How many of the segments that are leaving a log still has.
+    pub fn count_held_leaving(&self) -> u32 {
+        let State { free, withheld, leaving, .. } = &*locked(&self.0);
+        let held = leaving.difference(free).filter(|segment| !withheld.contains(segment));
+        held.count() as u32
+    }
+
+    /// The cache has shrunk.
+    pub fn forget_leaving(&self) {
+        let State { free, unwritten, withheld, leaving, .. } = &mut *locked(&self.0);
+        for segments in [free, unwritten, withheld] {
+            segments.retain(|segment| !leaving.contains(segment));
         }
-    }
-}
-
-/// Ends a flush. One that is abandoned counts as failed.
-struct Flush {
-    pool: Arc<Pool>,
-    succeeded: bool,
-}
-
-impl Flush {
-    /// `None` unless the flush with this number comes next, and none is in flight.
-    fn begin(pool: &Arc<Pool>, number: u64) -> Option<Self> {
-        let mut state = pool.state();
-        (state.flushes_begun + 1 == number && state.flushes_ended + 1 == number).then(|| {
-            state.flushes_begun = number;
-            Self { pool: pool.clone(), succeeded: false }
-        })
-    }
-
-    fn succeed(mut self) {
-        self.succeeded = true;
-    }
-}
-
-impl Drop for Flush {
-    fn drop(&mut self) {
-        let mut state = self.pool.state();
-        state.flushes_ended += 1;
-        state.failed_flushes += u64::from(!self.succeeded);
-    }
-}
-
-impl Device for SharedDevice {
-    fn size_bytes(&self) -> u64 {
-        self.device.size_bytes()
-    }
-
-    fn sector_bytes(&self) -> u64 {
-        self.device.sector_bytes()
-    }
-
-    fn buffer(&self, length_bytes: usize) -> Buffer {
-        self.device.buffer(length_bytes)
-    }
-
-    fn read(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer> {
-        self.device.read(offset_bytes, into)
-    }
-
-    fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
-        self.unless_overtaken(|| self.device.write(offset_bytes, data, part))
-    }
-
-    fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
-        self.unless_overtaken(|| self.device.zero(bytes, how))
-    }
-
-    fn flush(&self) -> Io<()> {
-        let (device, pool, runtime) =
-            (self.device.clone(), self.pool.clone(), self.runtime.clone());
-        let earlier_failures = self.earlier_failures;
-        Box::pin(async move {
-            let (earliest_useful, began_ns) = (pool.state().flushes_begun + 1, runtime.now_ns());
-            while pool.state().flushes_ended < earliest_useful {
-                if let Some(flush) = Flush::begin(&pool, earliest_useful) {
-                    device.flush().await?;
-                    flush.succeed();
-                } else {
-                    let waited_ns = runtime.now_ns() - began_ns;
-                    runtime.sleep(FLUSH_POLL_NS.max(waited_ns / FLUSH_POLL_SHARE)).await;
-                }
-            }
-            if pool.state().failed_flushes > earlier_failures {
-                return Err(io::Error::other("another flush of it has failed"));
-            }
-            Ok(())
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::cell::RefCell;
-
-    use super::*;
-    use crate::device::simulated::{Medium, SimulatedDevice};
-    use crate::runtime::virtual_time::VirtualExecutor;
-
-    #[test]
-    fn one_workers_failed_flush_fails_those_beside_it_and_after_it() {
-        let (mut executor, pool) = (VirtualExecutor::default(), Arc::new(Pool::new([])));
-        let [slow_and_failing, quick] = [(1 << 30, 1.0), (1, 0.0)].map(|(latency_ns, chance)| {
-            let mut medium = Medium::new(Vec::new(), 512, latency_ns, 1);
-            medium.faults.flush_error_chance = chance;
-            let (medium, runtime) = (Rc::new(RefCell::new(medium)), executor.runtime());
-            let device = Rc::new(SimulatedDevice { medium, runtime: runtime.clone() });
-            SharedDevice::new(device, &pool, &runtime)
-        });
-        let results = executor.run(async move {
-            let before = quick.flush().await;
-            let (failed, beside) =
-                futures_util::future::join(slow_and_failing.flush(), quick.flush()).await;
-            [before, failed, beside, quick.flush().await].map(|result| result.is_ok())
-        });
-        assert_eq!(results, Some([true, false, false, false]));
-    }
-
-    #[test]
-    fn workers_that_wait_together_share_a_flush_that_began_after_they_came() {
-        let (mut executor, pool) = (VirtualExecutor::default(), Arc::new(Pool::new([])));
-        let medium = Rc::new(RefCell::new(Medium::new(Vec::new(), 512, 1 << 20, 1)));
-        let runtime = executor.runtime();
-        let device = Rc::new(SimulatedDevice { medium, runtime: runtime.clone() });
-        let flushes = [(); 8].map(|()| SharedDevice::new(device.clone(), &pool, &runtime).flush());
-        executor.run(futures_util::future::try_join_all(flushes)).unwrap().unwrap();
-        assert_eq!(pool.state().flushes_begun, 2);
+        leaving.clear();
     }
 }

@@ -140,7 +140,7 @@ impl Record {
         stored
     }
 
-    fn from_body(body: &[u8], cache_id: u64) -> Option<Self> {
+    pub(super) fn from_body(body: &[u8], cache_id: u64) -> Option<Self> {
         let stored = Stored::ref_from_prefix(body).ok()?.0;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace(char::is_control, "");
         let flag = |bit: u32| stored.flags.get() & bit != 0;
@@ -173,17 +173,19 @@ impl Record {
         })
     }
 
-    /// The newer copy, or `None` if both are garbage.
+    /// The newest copy, or `None` if all are garbage.
     pub async fn read(
         device: &dyn Device,
         layout: &Layout,
         record_number: u32,
     ) -> io::Result<Option<Self>> {
         let offsets = layout.record_offsets(record_number);
-        let copies = metadata::read_both(device, offsets, BLOCK_BYTES).await?.map(|copy| {
-            metadata::unseal(&copy, 0, layout.cache_id, offsets[0])
+        let decode = |copy: &Option<Buffer>| {
+            metadata::unseal(copy, 0, layout.cache_id, offsets[0])
                 .decode(|body| Self::from_body(body, layout.cache_id))
-        });
+        };
+        let copies: Vec<Found<Self>> =
+            metadata::read_both(device, offsets, BLOCK_BYTES).await?.iter().map(decode).collect();
         if copies.iter().all(Found::is_garbage) {
             return Ok(None);
         }

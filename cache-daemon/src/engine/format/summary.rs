@@ -18,7 +18,7 @@ const MAX_SEQUENCE: u64 = 1 << 44;
 
 /// Facts about a log's past. Each only grows and was true before it was written, so recovery may
 /// take the highest value from any sector, even one that the rest of the log never reached.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Marks {
     /// Segments before this one are evicted.
     pub tail_sequence: u64,

@@ -1,6 +1,7 @@
 //! A cached disk, as its exports and its owner see it.
 
 pub mod copies;
+mod hardware;
 mod invalidate;
 mod miss;
 mod read;
@@ -22,10 +23,10 @@ use self::miss::Miss;
 use self::streams::WriteStreams;
 use super::disk::Disk;
 use super::flash::Flash;
-use super::flash::setup::{FlashSetup, Remains, Stopped};
+use super::flash::setup::{FlashSetup, Stopped};
 use super::format::catalog::CatalogEntry;
 use super::health::{Fault, Health};
-use super::locks::{Hold, RangeLock, RangeLocks};
+use super::locks::{Hold, RangeLocks};
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::ranges::ByteRanges;
@@ -39,7 +40,7 @@ use crate::policy::admission::Admission;
 use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
 use crate::runtime::executor::Runtime;
-use crate::units::MIB;
+use crate::units::{MIB, MILLISECOND_NS};
 
 /// The longest read or write.
 pub const MAX_TRANSFER_BYTES: u64 = 32 * MIB;
@@ -83,6 +84,8 @@ pub struct Volume {
     drains: Rc<()>,
     /// Each write that has chosen the log holds this shared.
     logging: Rc<RangeLocks>,
+    /// A change that goes to the disk holds a clone while it rewrites the dirty blocks under it.
+    rewrites: Rc<()>,
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
     is_given_up: Cell<bool>,
@@ -111,6 +114,7 @@ impl Volume {
             classifier: RefCell::default(),
             drains: Rc::default(),
             logging: Rc::default(),
+            rewrites: Rc::default(),
             issuer: Cell::default(),
             settings: Cell::new(settings),
             invalidations: RefCell::default(),
@@ -133,39 +137,6 @@ impl Volume {
         self.flash.borrow().is_some()
     }
 
-    /// Ends once the flash has failed and holds no dirty data, or with false if it stops first.
-    pub fn until_flash_is_spent(&self) -> impl Future<Output = bool> + use<> {
-        let flash = self.flash();
-        async move {
-            match flash {
-                Some(flash) => flash.until_spent().await,
-                None => true,
-            }
-        }
-    }
-
-    /// Goes on without a flash that is spent.
-    pub async fn retire_flash(&self) -> io::Result<Option<Remains>> {
-        let Some(flash) = self.flash() else { return Ok(None) };
-        let remains = flash.retire().await?;
-        self.flash.take();
-        Ok(Some(remains))
-    }
-
-    /// Waits for the requests that hold blocks. Later ones wait while the lock lives.
-    pub async fn pause(&self) -> RangeLock {
-        self.locks.lock(0..u64::MAX, Hold::Exclusive).await
-    }
-
-    /// Starts an empty log, for a volume that has none.
-    pub fn add_flash(&self, setup: FlashSetup, _paused: RangeLock) {
-        self.health().set(Fault::CacheFailed, false);
-        self.health().set(Fault::CacheMissing, false);
-        self.flash.replace(Some(Flash::new(self.disk.clone(), setup, self.settings.get())));
-        self.stats().cache_returns.add(1);
-        self.apply(self.settings.get());
-    }
-
     /// From here on, an error may say no more than that the daemon has stopped waiting for the disk.
     pub fn note_given_up(&self) {
         self.is_given_up.set(true);
@@ -180,7 +151,7 @@ impl Volume {
     }
 
     pub fn size_bytes(&self) -> u64 {
-        self.disk.device.size_bytes()
+        self.disk.size_bytes.get()
     }
 
     pub fn sector_bytes(&self) -> u64 {
@@ -321,7 +292,13 @@ impl Volume {
         let Some(flash) = &self.flash() else { return Ok(()) };
         let _draining = self.drains.clone();
         drop(self.logging.lock(0..1, Hold::Exclusive).await);
-        flash.drain(patience_ns).await
+        flash.drain(patience_ns).await?;
+        // A block that has just been cleaned may be about to get dirty once more.
+        while Rc::strong_count(&self.rewrites) > 1 {
+            self.runtime().sleep(MILLISECOND_NS).await;
+            flash.drain(patience_ns).await?;
+        }
+        Ok(())
     }
 
     fn writes_back(&self) -> bool {

@@ -268,12 +268,14 @@ impl Volume {
         // Dirty blocks get their new contents in the log first. Log and disk then agree, whenever
         // the cleaner passes and wherever a crash falls.
         let dirty: Vec<u64> = flash.dirty_in(blocks_of(&bytes)).collect();
+        let rewrite = self.rewrites.clone();
         if let Some(merged) = data {
             self.write_to_log(flash, merged, dirty.iter().copied(), false).await?;
         }
         for &block in dirty.iter().filter(|_| data.is_none()) {
             self.log_zero_sectors(flash, block, &bytes).await?;
         }
+        drop(rewrite);
         flash
             .change_disk(bytes, change, &dirty, may_flush && self.writes_back() && flash.has_log())
             .await

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tokio::runtime::Handle;
 
 use super::network::Network;
@@ -196,6 +196,17 @@ impl Export for Peers {
                 Some(_) => {}
             }
             Ok(())
+        })
+    }
+
+    fn grow<'a>(&'a self, _: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>> {
+        Box::pin(async move {
+            let Some(listing) = self.listing(offer) else { return Ok(()) };
+            ensure!(
+                listing.id == self.peering.id(),
+                "gateways see its size only after a restart, as the state folder cannot be written"
+            );
+            self.call(async move |member| member.relist(listing).await).await
         })
     }
 

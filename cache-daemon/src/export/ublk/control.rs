@@ -44,10 +44,13 @@ const START_RECOVERY: u32 = command(true, 0x10);
 const END_RECOVERY: u32 = command(true, 0x11);
 const GET_FEATURES: u32 = command(false, 0x13);
 const DELETE_WITHOUT_WAITING: u32 = command(false, 0x14);
+const UPDATE_SIZE: u32 = command(true, 0x15);
 
 /// The device outlives the daemon, and requests that were in flight are sent again.
 const RECOVERY_WITH_REISSUE: u64 = 1 << 3 | 1 << 4;
 const IOCTL_ENCODING: u64 = 1 << 6;
+/// Since Linux 6.16.
+const CAN_UPDATE_SIZE: u64 = 1 << 10;
 const STATE_DEAD: u16 = 0;
 const STATE_LIVE: u16 = 1;
 const READ_ONLY: u32 = 1;
@@ -118,7 +121,10 @@ impl Parameters {
 }
 
 #[derive(Clone)]
-pub struct Driver(Arc<File>);
+pub struct Driver {
+    control: Arc<File>,
+    features: u64,
+}
 
 /// A device that waits for its queue to be served.
 #[derive(Clone, Copy, Debug)]
@@ -177,13 +183,14 @@ fn explain_limit(error: io::Error) -> io::Error {
 
 impl Driver {
     pub fn open() -> io::Result<Self> {
-        let driver = Self(Arc::new(OpenOptions::new().read(true).write(true).open(CONTROL_PATH)?));
+        let control = Arc::new(OpenOptions::new().read(true).write(true).open(CONTROL_PATH)?);
+        let driver = Self { control, features: 0 };
         let features: u64 = driver.call(GET_FEATURES, u32::MAX, 0, 0).unwrap_or(0);
         let needed = RECOVERY_WITH_REISSUE | IOCTL_ENCODING;
         if features & needed != needed {
             return Err(io::Error::other("its driver is older than that of Linux 6.5"));
         }
-        Ok(driver)
+        Ok(Self { features, ..driver })
     }
 
     /// The command runs on a thread of its own, which keeps `argument` if the kernel never answers.
@@ -191,7 +198,7 @@ impl Driver {
     where
         T: FromBytes + IntoBytes + Send + 'static,
     {
-        let (control, (answer, answered)) = (self.0.clone(), std::sync::mpsc::channel());
+        let (control, (answer, answered)) = (self.control.clone(), std::sync::mpsc::channel());
         let run = move || -> io::Result<T> {
             let bytes = argument.as_mut_bytes();
             let address = if bytes.is_empty() { 0 } else { bytes.as_mut_ptr() as u64 };
@@ -267,7 +274,7 @@ impl Driver {
             queue_depth: QUEUE_DEPTH,
             max_transfer_bytes: MAX_TRANSFER_BYTES,
             device_id: u32::MAX,
-            flags: RECOVERY_WITH_REISSUE | IOCTL_ENCODING,
+            flags: RECOVERY_WITH_REISSUE | IOCTL_ENCODING | self.features & CAN_UPDATE_SIZE,
             tag,
             ..Info::new_zeroed()
         };
@@ -282,6 +289,14 @@ impl Driver {
     pub fn start(&self, device: DeviceId) -> io::Result<()> {
         let opcode = if device.is_recovered { END_RECOVERY } else { START };
         self.call(opcode, device.number, std::process::id().into(), ())
+    }
+
+    /// For a device that has started. Returns false if the kernel cannot do that.
+    pub fn grow(&self, device: DeviceId, size_bytes: u64) -> io::Result<bool> {
+        if self.features & CAN_UPDATE_SIZE == 0 {
+            return Ok(false);
+        }
+        self.call(UPDATE_SIZE, device.number, size_bytes >> SECTOR_SHIFT, ()).map(|()| true)
     }
 
     /// Fails every later request, and ends the queue. `claim` keeps new users out until then.

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -125,14 +126,17 @@ impl Devices {
     }
 
     /// Takes over the device that fits, or else makes one. Others, which nobody uses, are deleted.
-    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, File)>> {
-        let mut fitting: Option<DeviceId> = None;
+    /// Returns its size too, since one that is in use fits a disk that has grown.
+    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, File, u64)>> {
+        let mut fitting: Option<Found> = None;
         for (found, survivor) in self.left_over() {
-            let name = self.name.clone();
+            let is_outgrown = found.shape.size_bytes < shape.size_bytes && claim(found.id).is_err();
+            let size_bytes = if is_outgrown { found.shape.size_bytes } else { shape.size_bytes };
+            let (name, shape) = (self.name.clone(), Shape { size_bytes, ..shape });
             if found.has_started
                 && survivor == (Survivor { name, shape, is_of_this_disk: true, is_wanted: true })
             {
-                fitting = Some(found.id);
+                fitting = Some(found);
             } else {
                 self.delete_unused(found.id, &survivor.name)?;
             }
@@ -140,10 +144,11 @@ impl Devices {
         let (Some(hooks), Some(identity)) = (&self.hooks, &self.identity) else { return Ok(None) };
         hooks.before_start();
         let device = match fitting {
-            Some(device) => self.driver.start_recovery(device).map(|()| device)?,
+            Some(Found { id, .. }) => self.driver.start_recovery(id).map(|()| id)?,
             None => self.driver.add(tag_of(&self.name, &identity.text), shape)?,
         };
-        Ok(Some((device, open_channel(device).inspect_err(|_| self.give_up(device))?)))
+        let channel = open_channel(device).inspect_err(|_| self.give_up(device))?;
+        Ok(Some((device, channel, fitting.map_or(shape, |it| it.shape).size_bytes)))
     }
 
     /// Returns once the device takes requests. Its queue must be served by then.
@@ -191,8 +196,25 @@ impl BlockDevice {
         self.runtime.off_thread(move || work(&devices)).await?
     }
 
+    /// Returns whether the device has that size, or there is none.
+    async fn grow_in_place(&self, volume: &Volume, size_bytes: u64) -> Result<bool> {
+        let shown_bytes = &volume.health().block_device_bytes;
+        let Some(device) = self.device.get().filter(|_| shown_bytes.load(Relaxed) < size_bytes)
+        else {
+            return Ok(true);
+        };
+        let grown = self.call(move |devices| Ok(devices.driver.grow(device, size_bytes)?)).await;
+        let has_grown =
+            grown.map_err(|error| anyhow!("its block device cannot grow: {error}; see dmesg"))?;
+        if has_grown {
+            shown_bytes.store(size_bytes, Relaxed);
+        }
+        Ok(has_grown)
+    }
+
     async fn serve(&self, volume: &Rc<Volume>, shape: Shape) -> Result<Option<Rc<Queue>>> {
-        let Some((device, channel)) = self.call(move |it| it.prepare(shape)).await? else {
+        let Some((device, channel, size_bytes)) = self.call(move |it| it.prepare(shape)).await?
+        else {
             return Ok(None);
         };
         let queue = Queue::serve(&self.ring, volume, channel)?;
@@ -200,6 +222,10 @@ impl BlockDevice {
         self.call(move |devices| Ok(devices.publish(device)?)).await?;
         self.device.set(Some(device));
         volume.health().set(Fault::BlockDeviceFailed, false);
+        volume.health().block_device_bytes.store(size_bytes, Relaxed);
+        if let Err(error) = self.grow_in_place(volume, shape.size_bytes).await {
+            tracing::warn!("{}: {error}", volume.name());
+        }
         let (name, how) =
             (volume.name(), if device.is_recovered { "is served again" } else { "is ready" });
         tracing::info!("{name}: {} {how}", link_path(name).display());
@@ -239,6 +265,19 @@ impl Export for BlockDevice {
                 queue.labeller.replace(self.call(move |_| hooks.labeller()).await?);
             }
             Ok(())
+        })
+    }
+
+    /// Where the kernel cannot grow it, one that nobody uses is made anew.
+    fn grow<'a>(&'a self, volume: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>> {
+        Box::pin(async move {
+            if self.grow_in_place(volume, offer.shape.size_bytes).await?
+                || self.withdraw(false).await.is_err()
+            {
+                return Ok(());
+            }
+            self.quiesce().await;
+            self.start(volume, offer).await
         })
     }
 

@@ -42,6 +42,10 @@ impl Extent {
         Self { number: device.number, disk_number, bytes: start..start + size_bytes }
     }
 
+    pub fn grow(&mut self, size_bytes: u64) {
+        self.bytes.end = self.bytes.start + size_bytes;
+    }
+
     /// The cached device's bytes that a write touches.
     pub fn touched_by(&self, write: &ForeignWrite) -> Option<Range<u64>> {
         let start = write.offset_bytes.max(self.bytes.start);

@@ -49,12 +49,7 @@ fn without_doubt_a_choice_changes_nothing() {
     interrupted.notes.last_use = noted(Generation { number: 4, id: 44 }, Standing::Current);
     for evidence in [evidence(), grown, interrupted] {
         for choice in [None, Some(DirtyChoice::Discard), Some(DirtyChoice::Keep)] {
-            let plan = AttachPlan {
-                log: LogPlan::Keep,
-                uses_choice: false,
-                must_fence: false,
-                shape: SHAPE,
-            };
+            let plan = AttachPlan { log: LogPlan::Keep, uses_choice: false, must_fence: false };
             assert_eq!(decide(&evidence, choice), Ok(plan));
         }
     }

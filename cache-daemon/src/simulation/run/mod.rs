@@ -137,9 +137,7 @@ impl Run {
     /// Whether anything has happened that may put a disk's cached data in doubt.
     fn has_reason_to_doubt(&self, drive: &Drive) -> bool {
         let history = drive.history.borrow();
-        // A filesystem that stays mounted keeps its old size, and loses nothing.
-        let grown = history.meddled.grown && drive.mounted.borrow().is_none();
-        Meddled { grown, ..history.meddled } != Meddled::default()
+        Meddled { grown: false, ..history.meddled } != Meddled::default()
             || self.earlier_holders(drive).next().is_some()
             || self.world.rig.injected_faults() > history.all_faults
     }

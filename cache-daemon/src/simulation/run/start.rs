@@ -99,8 +99,7 @@ impl Run {
         let mut is_missed = rig.has_cache.get() && world.may_change_cache() && self.meddles(0.2);
         if rig.has_cache.get()
             && !is_missed
-            && let Err(error) =
-                rig.open_cache(&self.runtime, &local, layout, &mut disks, &choices).await
+            && let Err(error) = rig.open_cache(&local, layout, &mut disks, &choices).await
         {
             self.answer_failed_start(&error)?;
             is_missed = error.is::<CacheFails>() || error.is::<Unusable>() || error.is::<Refusal>();
@@ -141,8 +140,7 @@ impl Run {
     pub(super) async fn bring_cache(&self, local: &Local<()>) {
         let (rig, mut disks) = (&self.world.rig, local.shared.disks.configured());
         let layout = self.new_layout();
-        let opened =
-            rig.open_cache(&self.runtime, local, layout, &mut disks, &Choices::new()).await;
+        let opened = rig.open_cache(local, layout, &mut disks, &Choices::new()).await;
         tracing::info!("the cache appears: {opened:?}");
         self.world.note_for_all(|it| it.cache = true);
     }

@@ -1,11 +1,13 @@
 //! Caches that each format's first version has written.
 
 use super::Host;
+use super::three_bays::{self, Daemon};
 use crate::device::Zeroing;
 use crate::device::simulated::Medium;
 use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::metadata;
 use crate::engine::settings::Mode;
+use crate::lifecycle::hardware::request::CacheRequest;
 use crate::policy::plan::Policy;
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::simulation::clients::Client;
@@ -112,12 +114,54 @@ fn a_cache_in_format_2_opens_with_its_dirty_data() {
     expect_whole(&host, 420 * KIB, 24 * KIB);
 }
 
+/// What a mirror of 8 MiB went through for its image, which holds both members, the disk, and the
+/// state folder as JSON. It ends with dirty data, and must never change.
+async fn resized_mirror_history(it: &Daemon, size_bytes: u64) {
+    it.missed_bytes(7 * MIB).await;
+    let request = CacheRequest { size_bytes: Some(size_bytes), ..CacheRequest::default() };
+    it.change(request).await.unwrap();
+    it.missed_bytes(9 * MIB).await;
+    it.hold_dirty_data().await;
+}
+
+#[test]
+fn either_member_of_a_resized_mirror_opens_with_its_dirty_data() {
+    let images: [(u64, &[u8], u64); 2] = [
+        (12 * MIB, include_bytes!("../../../fixtures/format-2-grown-mirror.img.zst"), 6264 * KIB),
+        (5 * MIB, include_bytes!("../../../fixtures/format-2-shrunk-mirror.img.zst"), 4032 * KIB),
+    ];
+    for (size_bytes, image, cached_bytes) in images {
+        for bay in [0, 1] {
+            let host = three_bays::host(1);
+            let history = async move |it: &Daemon| resized_mirror_history(it, size_bytes).await;
+            three_bays::serve(&host, &[0, 1], None, history).unwrap();
+            let media = [&host.rig.cache, &host.rig.more_caches[0], &host.rig.drives[0].medium];
+            let image = zstd::decode_all(image).unwrap();
+            let mut rest = &image[..];
+            for medium in media {
+                let stored = rest.split_off(..medium.borrow().visible.len()).unwrap();
+                medium.borrow_mut().write_around(0, stored, true);
+            }
+            host.rig.folder.contents().files = serde_json::from_slice(rest).unwrap();
+            host.rig.wanted.borrow_mut().size_bytes = Some(size_bytes);
+            let open = async move |it: &Daemon| {
+                let stats = it.disk.volume.stats();
+                assert_eq!(stats.cached_bytes.get(), cached_bytes);
+                it.client.read_all().await.unwrap();
+                it.client.drain().await.unwrap();
+                stats.cleaned_bytes.get()
+            };
+            assert_eq!(three_bays::serve(&host, &[bay], None, open), Ok(512 * KIB));
+        }
+    }
+}
+
 #[test]
 fn a_feature_that_is_not_known_is_refused_with_nothing_written() {
     let host = Host::new(MIB, MIB, 1);
     host.serve(Mode::WriteBack, async |client| client.write(0..4096, true).await.unwrap());
     let mut superblock = host.rig.cache.borrow().visible[..512].to_vec();
-    superblock[64] = 1;
+    superblock[64] = 2;
     metadata::seal(&mut superblock, 0, 0);
     host.rig.cache.borrow_mut().write_around(0, &superblock, true);
     let before = host.rig.cache.borrow().visible.clone();

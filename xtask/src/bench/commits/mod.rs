@@ -5,7 +5,7 @@ mod stall;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use support::{COMMITS_PER_DISCARD, CommitPattern, KIB, WriteCost};
-use support::{is_root, measure_commits, measure_overwrite};
+use support::{is_root, measure_commits, measure_mirrored_commits, measure_overwrite};
 
 use super::targets::Bound::{AtLeast, AtMost};
 use super::targets::Targets;
@@ -52,28 +52,29 @@ fn costs(targets: &mut Targets) {
     println!("| For each flushed write of 4 KiB | {names} | KiB to the disk |");
     println!("|---|---|---|---|---|");
     let with_discards = format!("With a discard for every {COMMITS_PER_DISCARD}");
-    for (label, pattern) in [
-        ("Scattered", CommitPattern::Scattered),
-        ("Appended", CommitPattern::Appended),
-        (&with_discards, CommitPattern::WithDiscards),
+    let (appended, mirrored) =
+        (measure_commits(CommitPattern::Appended, 1), measure_mirrored_commits());
+    for (label, cost) in [
+        ("Scattered", measure_commits(CommitPattern::Scattered, 1)),
+        ("Appended", appended),
+        (&with_discards, measure_commits(CommitPattern::WithDiscards, 1)),
+        ("Mirrored, on the first member", mirrored),
+        ("Mirrored, on the second member", WriteCost { cache: mirrored.mirror, ..mirrored }),
     ] {
-        let cost = measure_commits(pattern, 1);
         let figures = print_row(label, &cost);
         for ((name, most), figure) in COSTS.into_iter().zip(figures) {
             targets.add(&format!("{label}: {name}"), figure, 3, AtMost(most));
         }
         // With fewer, a lone client's data is not safe, or the kernel counts no flushes.
         targets.add(&format!("{label}: Any flushes"), figures[0] + figures[2], 3, AtLeast(1.0));
-        if pattern == CommitPattern::Appended {
-            let what = "Appended: KiB that reached the disk, in all";
-            targets.add(what, (cost.disks.bytes / KIB) as f64, 0, AtMost(0.0));
-        }
     }
+    let what = "Appended: KiB that reached the disk, in all";
+    targets.add(what, (appended.disks.bytes / KIB) as f64, 0, AtMost(0.0));
     print_row("Scattered, on four disks at once", &measure_commits(CommitPattern::Scattered, 4));
 }
 
 /// Returns the figures of [`COSTS`].
-fn print_row(label: &str, &WriteCost { writes, cache, disks }: &WriteCost) -> [f64; 3] {
+fn print_row(label: &str, &WriteCost { writes, cache, disks, .. }: &WriteCost) -> [f64; 3] {
     let [ssd_flushes, flash_kib, disk_flushes, disk_kib] =
         [cache.flushes, cache.bytes / KIB, disks.flushes, disks.bytes / KIB]
             .map(|total| total as f64 / writes as f64);

@@ -33,7 +33,7 @@ pub struct Arguments {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "disk,write-through,write-around,write-back,ssd"
+        default_value = "disk,write-through,write-around,write-back,mirrored,ssd"
     )]
     setups: Vec<Setup>,
     /// What joins the loop device to the NBD server, in every set-up

@@ -24,6 +24,8 @@ pub enum Setup {
     WriteThrough,
     WriteAround,
     WriteBack,
+    /// Write-back, with a second cache file on the same storage
+    Mirrored,
     /// The SSD alone, by qemu-nbd
     Ssd,
 }
@@ -80,7 +82,7 @@ struct Leftovers<'a>(&'a Storage<'a>);
 
 impl Drop for Leftovers<'_> {
     fn drop(&mut self) {
-        let cache = if self.0.arguments.new_cache_file { "cache.img" } else { "" };
+        let cache = if self.0.arguments.new_cache_file { "cache.img mirror.img" } else { "" };
         let line = format!("rm -rf disk.img run state ssd.pid ssd.sock {cache}");
         let _ = self.0.host.tool(&line).status();
     }
@@ -97,6 +99,9 @@ impl<'a> Storage<'a> {
         let has_cache = setups.iter().any(|setup| !matches!(setup, Setup::Disk | Setup::Ssd));
         if has_cache && !arguments.new_cache_file {
             fill("cache.img", arguments.flash_mib)?;
+        }
+        if setups.contains(&Setup::Mirrored) && !arguments.new_cache_file {
+            fill("mirror.img", arguments.flash_mib)?;
         }
         if setups.contains(&Setup::Ssd) {
             fill("ssd.img", disk_bytes / MIB)?;
@@ -141,10 +146,16 @@ impl<'a> Storage<'a> {
         Ok(server)
     }
 
-    fn start_daemon(&self, mode: Setup, disk: &HardDisk) -> Daemon<'_> {
+    fn start_daemon(&self, setup: Setup, disk: &HardDisk) -> Daemon<'_> {
         let Arguments { flash_mib, new_cache_file, serve, .. } = self.arguments;
-        if !new_cache_file {
-            self.host.ringcache("format --discard-dirty cache.img").succeeds();
+        let (mode, files): (String, &[&str]) = match setup {
+            Setup::Mirrored => {
+                ("write-back --cache-mirror mirror.img".into(), &["cache.img", "mirror.img"])
+            }
+            _ => (setup.to_string(), &["cache.img"]),
+        };
+        for file in files.iter().filter(|_| !new_cache_file) {
+            self.host.ringcache(&format!("format --discard-dirty {file}")).succeeds();
         }
         self.host.start(&format!(
             "--disk {EXPORT}={} --cache cache.img --cache-size {flash_mib}M --mode {mode} {}",

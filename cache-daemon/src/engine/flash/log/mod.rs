@@ -281,6 +281,20 @@ impl Log {
         }
     }
 
+    pub fn replace_spare(&mut self, old: u32, new: u32) {
+        self.spares.retain(|&number| number != old);
+        self.add_spare(new);
+    }
+
+    /// Moves on to a spare segment, so that the head can be evicted.
+    pub fn leave_head(&mut self) {
+        if let Some(number) = self.spares.pop() {
+            self.open_head(number);
+            // Eviction waits for an entry beyond its segment.
+            self.push(Entry::of_range(Kind::Drop, &(0..0)));
+        }
+    }
+
     pub fn progress(&self) -> Progress {
         let end_entry = self.open.back().map_or(0, |OpenSummary { summary, .. }| {
             self.layout.entry_position(summary.segment.sequence) + summary.entries.len() as u64
@@ -390,7 +404,9 @@ impl Log {
     fn continues_run(&self) -> bool {
         self.runs.back().is_some_and(|run| {
             run.blocks < RUN_BLOCKS
-                && run.first_slot + run.blocks as u32 == self.next_slot()
+                && self
+                    .layout
+                    .are_neighbours(run.first_slot + run.blocks as u32 - 1, self.next_slot())
                 && run.first_position + run.blocks as u64 == self.end_position
                 && Rc::strong_count(&run.buffer) == 1
         })

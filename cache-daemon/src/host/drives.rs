@@ -1,0 +1,80 @@
+//! The physical drives beneath a file or a block device.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+use super::mounts::mount_point;
+use super::sysfs::{attribute, backing_file, disk_folder, entries, file_name, sysfs_folder};
+
+/// Of devices beneath devices.
+const MAX_DEPTH: u32 = 16;
+
+fn beneath_path(path: &Path, depth: u32) -> BTreeSet<String> {
+    let Ok(node) = path.metadata() else { return BTreeSet::new() };
+    let number = if node.file_type().is_block_device() { node.rdev() } else { node.dev() };
+    match sysfs_folder(number) {
+        folder if folder.exists() => beneath_device(&folder, depth),
+        // Such as btrfs, ZFS or tmpfs, whose drives sysfs does not name by this number.
+        _ => BTreeSet::from([format!("the filesystem at {}", mount_point(path).display())]),
+    }
+}
+
+fn beneath_device(folder: &Path, depth: u32) -> BTreeSet<String> {
+    let (Ok(disk), Some(depth)) = (fs::canonicalize(disk_folder(folder)), depth.checked_sub(1))
+    else {
+        return BTreeSet::new();
+    };
+    if let Some(path) = backing_file(&disk) {
+        return beneath_path(&path, depth);
+    }
+    let lower: BTreeSet<String> =
+        entries(disk.join("slaves")).flat_map(|it| beneath_device(&it, depth)).collect();
+    // The namespaces of an NVMe drive are disks of their own.
+    let serial = attribute(&disk, "device/serial").filter(|_| file_name(&disk).starts_with("nvme"));
+    let own = serial.map_or_else(
+        || format!("the drive {}", file_name(&disk)),
+        |it| format!("the NVMe drive {it}"),
+    );
+    if lower.is_empty() { BTreeSet::from([own]) } else { lower }
+}
+
+/// Whether all that is beneath `path` is beneath `other` too.
+pub fn fails_with(path: &Path, other: &Path) -> bool {
+    let drives = beneath_path(path, MAX_DEPTH);
+    !drives.is_empty() && drives.is_subset(&beneath_path(other, MAX_DEPTH))
+}
+
+/// One that both paths rest on.
+pub fn shared_drive(one: &Path, other: &Path) -> Option<String> {
+    beneath_path(one, MAX_DEPTH).intersection(&beneath_path(other, MAX_DEPTH)).next().cloned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn partitions_volumes_and_namespaces_lead_to_their_drive() {
+        let root = tempfile::tempdir().unwrap();
+        let at = |name: &str| root.path().join(name);
+        for folder in
+            ["sda/sda1", "sdb", "dm-0/slaves", "nvme0n1/device", "nvme0n2/device", "nvme1n1/device"]
+        {
+            fs::create_dir_all(at(folder)).unwrap();
+        }
+        fs::write(at("sda/sda1/partition"), "1").unwrap();
+        std::os::unix::fs::symlink(at("sda/sda1"), at("dm-0/slaves/sda1")).unwrap();
+        for (name, serial) in [("nvme0n1", "A"), ("nvme0n2", "A"), ("nvme1n1", "B")] {
+            fs::write(at(name).join("device/serial"), serial).unwrap();
+        }
+        let drives = |name: &str| beneath_device(&at(name), MAX_DEPTH);
+        assert_eq!(drives("dm-0"), drives("sda"));
+        assert_eq!(drives("nvme0n1"), drives("nvme0n2"));
+        assert!(
+            drives("dm-0").is_disjoint(&drives("sdb"))
+                && drives("nvme0n1").is_disjoint(&drives("nvme1n1"))
+        );
+    }
+}
