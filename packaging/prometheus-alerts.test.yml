@@ -1,4 +1,4 @@
-# For `promtool test rules`. All is well for an hour, and then everything goes wrong on disk "bad".
+# For `promtool test rules`. All is well for most of an hour, and then everything goes wrong on disk "bad".
 rule_files: [prometheus-alerts.yml]
 evaluation_interval: 1m
 tests:
@@ -20,6 +20,12 @@ tests:
       - {series: 'ringcache_cleaned_bytes_total{disk="bad"}', values: 0x460}
       - {series: 'ringcache_dirty_bytes{disk="busy"}', values: 4096x460}
       - {series: 'ringcache_cleaned_bytes_total{disk="busy"}', values: 0+4096x460}
+      - {series: 'ringcache_cache_degraded', values: 0x60 1x400}
+      - {series: 'ringcache_cache_member_state{member="a",state="failed"}', values: 0x60 1x400}
+      - {series: 'ringcache_cache_member_state{member="b",state="current"}', values: 1x460}
+      - {series: 'ringcache_cache_member_state{member="c",state="resyncing"}', values: 0x58 1x402}
+      - {series: 'ringcache_cache_repaired_blocks_total{member="b"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_cache_warnings', values: 0x60 1x400}
       - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="0.25"}
         values: 0+10x60 600x400
       - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="4"}
@@ -27,7 +33,7 @@ tests:
       - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="+Inf"}
         values: 0+10x460
     promql_expr_test:
-      - {expr: ALERTS, eval_time: 1h, exp_samples: []}
+      - {expr: ALERTS, eval_time: 55m, exp_samples: []}
       - expr: count by (alertname, disk) (ALERTS{alertstate="firing"})
         eval_time: 7h
         exp_samples:
@@ -41,3 +47,7 @@ tests:
           - {labels: '{alertname="RingcacheBadSectors",disk="bad"}', value: 1}
           - {labels: '{alertname="RingcacheCacheFlaps",disk="bad"}', value: 1}
           - {labels: '{alertname="RingcacheSlowRequests",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheMemberOut"}', value: 1}
+          - {labels: '{alertname="RingcacheMemberCorrupts"}', value: 1}
+          - {labels: '{alertname="RingcacheResyncStuck"}', value: 1}
+          - {labels: '{alertname="RingcacheCacheWarning"}', value: 1}

@@ -80,3 +80,34 @@ groups:
         annotations:
           summary: The cache of disk {{ $labels.disk }} keeps failing and returning
           description: It returns empty each time. Check the SSD and its link, or raise --io-timeout.
+
+      - alert: RingcacheMemberOut
+        expr: ringcache_cache_member_state{state="failed"} == 1 and on (job, instance) ringcache_cache_degraded == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The cache on {{ $labels.instance }} goes on without {{ $labels.member }}
+          description: ringcache status says why, and how to replace it.
+
+      - alert: RingcacheMemberCorrupts
+        expr: increase(ringcache_cache_repaired_blocks_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Bad blocks of {{ $labels.member }} have been repaired from its mirror
+          description: Nothing is lost. Check the SSD's SMART data, and replace it if this goes on.
+
+      - alert: RingcacheResyncStuck
+        expr: ringcache_cache_member_state{state="resyncing"} == 1
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: The cache has been copied to {{ $labels.member }} for 6 hours
+          description: It gives way to clients. Look for a slow or failing SSD.
+
+      - alert: RingcacheCacheWarning
+        expr: ringcache_cache_warnings > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: The cache on {{ $labels.instance }} is less safe than it looks
+          description: Its members may share a drive. ringcache status says what to do.
