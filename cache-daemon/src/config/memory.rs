@@ -5,8 +5,6 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::flash::index::BYTES_PER_SLOT;
-use crate::policy::admission::Admission;
 use crate::policy::tuner::Tuner;
 use crate::units::{BLOCK_BYTES, KIB, format_size};
 
@@ -35,7 +33,7 @@ fn limit_bytes() -> Option<u64> {
 /// The index, with the histories of admission and of the tuner.
 pub fn index_bytes(flash_bytes: u64) -> u64 {
     let slots = flash_bytes / BLOCK_BYTES;
-    slots * BYTES_PER_SLOT + Admission::memory_bytes(slots) + Tuner::memory_bytes(flash_bytes)
+    slots * 19 + Tuner::memory_bytes(flash_bytes)
 }
 
 pub fn check(flash_bytes: u64, ram_tier_bytes: u64) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The RAM tier: copies of whole blocks, admitted and evicted by extent.
 
+use std::collections::hash_map::Entry;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -17,6 +18,8 @@ use crate::units::BLOCK_BYTES;
 /// Memory is taken in chunks of this many pages, as the tier fills.
 const CHUNK_PAGES: usize = 64;
 const NO_PAGE: u32 = u32::MAX;
+/// Blocks are counted by zones of this size, so that a discard passes over those that have none.
+const ZONE_BLOCKS: u64 = 1 << 15;
 /// Pages are numbered in 32 bits.
 const MAX_PAGES: u64 = 1 << 31;
 
@@ -30,6 +33,7 @@ struct Page {
 
 pub struct RamTier {
     page_of_block: FxHashMap<u64, u32>,
+    blocks_in_zone: FxHashMap<u64, u32>,
     pages: Vec<Page>,
     /// A reply may share a chunk. A change then goes to a copy.
     chunks: Vec<Rc<Buffer>>,
@@ -45,6 +49,7 @@ impl RamTier {
     pub fn new(policy: RamPolicy, capacity_bytes: u64) -> Self {
         let mut tier = Self {
             page_of_block: FxHashMap::default(),
+            blocks_in_zone: FxHashMap::default(),
             pages: Vec::new(),
             chunks: Vec::new(),
             first_free: NO_PAGE,
@@ -69,27 +74,47 @@ impl RamTier {
         self.page_of_block.len() as u64 * BLOCK_BYTES
     }
 
-    /// Shrinking gives the memory back, at the price of the extents that lay in it.
+    /// Shrinking gives the memory back.
     pub fn set_capacity(&mut self, capacity_bytes: u64) {
         self.capacity_blocks = (capacity_bytes / BLOCK_BYTES).min(MAX_PAGES);
-        let kept_pages = self.capacity_blocks as usize;
-        if self.pages.len() > kept_pages {
-            for page in kept_pages..self.pages.len() {
-                if self.page_of_block.get(&self.pages[page].block) == Some(&(page as u32)) {
-                    self.remove_block(self.pages[page].block);
-                }
-            }
-            self.pages.truncate(kept_pages);
-            self.chunks.truncate(kept_pages.div_ceil(CHUNK_PAGES));
-            self.first_free = NO_PAGE;
-            for page in 0..kept_pages as u32 {
-                if self.page_of_block.get(&self.pages[page as usize].block) != Some(&page) {
-                    self.pages[page as usize].next = std::mem::replace(&mut self.first_free, page);
-                }
-            }
-        }
         self.replacement.set_capacity(self.capacity_blocks, &mut self.victims);
         self.evict_victims();
+        if self.pages.len() as u64 > self.capacity_blocks {
+            self.compact(self.page_of_block.len().max(self.capacity_blocks as usize));
+        }
+    }
+
+    /// Moves all blocks into the first so many pages, and frees the rest.
+    fn compact(&mut self, kept_pages: usize) {
+        let next_free = |&page: &u32| Some(self.pages.get(page as usize)?.next);
+        let free = std::iter::successors(Some(self.first_free), next_free);
+        let mut free: Vec<u32> = free.filter(|&page| (page as usize) < kept_pages).collect();
+        let mut moved_to: Vec<u32> = vec![NO_PAGE; self.pages.len() - kept_pages];
+        for (old, new) in (kept_pages..).zip(&mut moved_to) {
+            let page = self.pages[old];
+            if let Some(entry) =
+                self.page_of_block.get_mut(&page.block).filter(|it| **it == old as u32)
+                && let Some(target) = free.pop()
+            {
+                (*entry, *new, self.pages[target as usize]) = (target, target, page);
+                let source = self.chunks[old / CHUNK_PAGES].block(old % CHUNK_PAGES).to_vec();
+                Sectors::ALL.copy(&source, self.data_mut(target));
+            }
+        }
+        self.pages.truncate(kept_pages);
+        let links = self.pages.iter_mut().map(|page| &mut page.next);
+        for link in links.chain(self.extents.iter_mut().map(|(_, first)| first)) {
+            let moved = (*link as usize).checked_sub(kept_pages).and_then(|nth| moved_to.get(nth));
+            *link = moved.copied().unwrap_or(*link);
+        }
+        self.first_free = NO_PAGE;
+        for page in free {
+            self.pages[page as usize].next = std::mem::replace(&mut self.first_free, page);
+        }
+        self.chunks.truncate(kept_pages.div_ceil(CHUNK_PAGES));
+        self.pages.shrink_to(2 * kept_pages);
+        self.page_of_block.shrink_to(kept_pages);
+        self.extents.shrink_to_fit();
     }
 
     pub fn contains(&self, block: u64) -> bool {
@@ -163,6 +188,7 @@ impl RamTier {
             let next = std::mem::replace(&mut self.extents[id], page);
             self.pages[page as usize] = Page { block, extent: id as u32, next };
             self.page_of_block.insert(block, page);
+            *self.blocks_in_zone.entry(block / ZONE_BLOCKS).or_default() += 1;
             Sectors::ALL.copy(data(block), self.data_mut(page));
         }
     }
@@ -175,8 +201,11 @@ impl RamTier {
     }
 
     pub fn remove(&mut self, blocks: Range<u64>) {
-        if !self.page_of_block.is_empty() {
-            blocks.for_each(|block| self.remove_block(block));
+        for zone in blocks.start / ZONE_BLOCKS..blocks.end.div_ceil(ZONE_BLOCKS) {
+            if self.blocks_in_zone.contains_key(&zone) {
+                (blocks.start.max(zone * ZONE_BLOCKS)..blocks.end.min((zone + 1) * ZONE_BLOCKS))
+                    .for_each(|block| self.remove_block(block));
+            }
         }
     }
 
@@ -205,6 +234,11 @@ impl RamTier {
         while page != NO_PAGE {
             let freed = &mut self.pages[page as usize];
             self.page_of_block.remove(&freed.block);
+            if let Entry::Occupied(mut count) = self.blocks_in_zone.entry(freed.block / ZONE_BLOCKS)
+            {
+                *count.get_mut() -= 1;
+                (*count.get() == 0).then(|| count.remove());
+            }
             let next_free = std::mem::replace(&mut self.first_free, page);
             page = std::mem::replace(&mut freed.next, next_free);
         }
@@ -228,5 +262,36 @@ impl RamTier {
     fn data_mut(&mut self, page: u32) -> &mut [u8] {
         Rc::make_mut(&mut self.chunks[page as usize / CHUNK_PAGES])
             .block_mut(page as usize % CHUNK_PAGES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::simulation::fuzzing::{blank_rig, run};
+
+    #[test]
+    fn a_tier_that_shrinks_keeps_its_newest_blocks_and_gives_back_the_rest() {
+        run(async |runtime| {
+            let device = blank_rig().cache_device(&runtime);
+            let data: Vec<[u8; BLOCK]> = (0..=255).map(|byte| [byte; BLOCK]).collect();
+            let mut tier = RamTier::new(RamPolicy::Lru, 0);
+            let (mut random, mut end) = (fastrand::Rng::with_seed(1), 0);
+            for _ in 0..200 {
+                let (capacity, held) = (random.u64(8..500), tier.used_bytes() / BLOCK_BYTES);
+                tier.set_capacity(capacity * BLOCK_BYTES);
+                assert!(tier.chunks.len() <= (capacity as usize).div_ceil(CHUNK_PAGES));
+                for block in end - held.min(capacity / 4 * 4)..end {
+                    assert_eq!(tier.peek(block), Some(&data[block as usize % 256][..]));
+                }
+                for _ in 0..random.u32(..150) {
+                    let blocks = Vec::from_iter(end..end + 4);
+                    tier.insert(&device, &blocks, |block| &data[block as usize % 256]);
+                    end += 4;
+                }
+            }
+            tier.remove(0..end);
+            assert_eq!((tier.used_bytes(), tier.blocks_in_zone.len()), (0, 0));
+        });
     }
 }

@@ -35,19 +35,19 @@ impl Admission {
         }
     }
 
-    pub fn memory_bytes(capacity_blocks: u64) -> u64 {
-        let regions = Region::ALL.map(|size| Ghost::memory_bytes(capacity_blocks / size.blocks()));
-        Ghost::memory_bytes(capacity_blocks) + regions.iter().sum::<u64>()
+    pub fn memory_bytes(&self) -> u64 {
+        self.regions.iter().chain([&self.blocks]).map(Ghost::memory_bytes).sum()
     }
 
     pub fn set_plan(&mut self, plan: Arc<Plan>) {
         self.plan = plan;
     }
 
-    pub fn set_capacity(&mut self, capacity_blocks: u64) {
-        self.blocks.set_window(capacity_blocks);
+    /// The histories keep within about `most_bytes`.
+    pub fn set_capacity(&mut self, capacity_blocks: u64, most_bytes: u64) {
+        self.blocks.set_window(capacity_blocks, most_bytes / 10 * 9);
         for (ghost, region) in self.regions.iter_mut().zip(Region::ALL) {
-            ghost.set_window(capacity_blocks / region.blocks());
+            ghost.set_window(capacity_blocks / region.blocks(), most_bytes / region.blocks());
         }
     }
 

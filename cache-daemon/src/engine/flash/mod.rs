@@ -283,13 +283,14 @@ impl Flash {
         self.find(block, false).is_some()
     }
 
-    pub fn dirty_in(&self, blocks: Range<u64>) -> impl Iterator<Item = u64> {
-        let any = self.log.borrow().index().dirty_blocks > 0;
-        blocks.take_while(move |_| any).filter(|&block| self.is_dirty(block))
+    pub fn dirty_in(&self, blocks: Range<u64>) -> Vec<u64> {
+        let log = self.log.borrow();
+        let found = log.index().find_in(if log.index().dirty_blocks > 0 { blocks } else { 0..0 });
+        found.filter(Cached::is_dirty).map(|cached| cached.block).collect()
     }
 
     pub fn has_dirty_in(&self, blocks: Range<u64>) -> bool {
-        self.dirty_in(blocks).next().is_some()
+        !self.dirty_in(blocks).is_empty()
     }
 
     /// Whether the disk's copy of the block would add to what flash has.

@@ -111,15 +111,10 @@ impl Flash {
     }
 
     async fn drop_if_cached(&self, blocks: Range<u64>) -> io::Result<()> {
-        let is_cached = |block: &u64| self.log.borrow().index().find(*block).is_some();
-        let (Some(first), Some(last)) =
-            (blocks.clone().find(is_cached), blocks.rev().find(is_cached))
-        else {
-            return Ok(());
-        };
+        let Some(blocks) = self.log.borrow().to_drop(blocks) else { return Ok(()) };
         self.wait_for_room(|| self.log.borrow().has_room(Purpose::Request)).await?;
-        tracing::trace!("{}: dropping blocks {first} to {last}", self.disk.name);
-        self.change_log(|log| log.drop_blocks(first..last + 1));
+        tracing::trace!("{}: dropping blocks {blocks:?}", self.disk.name);
+        self.change_log(|log| log.drop_blocks(blocks));
         self.appended();
         self.progressed.notify();
         Ok(())

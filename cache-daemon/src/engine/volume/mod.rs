@@ -227,7 +227,7 @@ impl Volume {
         self.stats().ram_bytes.set(ram.used_bytes());
         if let Some(flash) = &self.flash() {
             flash.apply(settings);
-            self.admission.borrow_mut().set_capacity(flash.quota_blocks());
+            self.admission.borrow_mut().set_capacity(flash.quota_blocks(), u64::MAX);
         }
     }
 

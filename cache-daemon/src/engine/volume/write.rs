@@ -71,8 +71,7 @@ impl Volume {
         let _recalled = self.recall(&bytes).await;
         let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
         let flash = self.flash();
-        let dirty: Vec<u64> =
-            flash.iter().flat_map(|flash| flash.dirty_in(blocks.clone())).collect();
+        let dirty = flash.as_ref().map(|flash| flash.dirty_in(blocks.clone())).unwrap_or_default();
         let (has_dirty, is_bulk) =
             (!dirty.is_empty(), route != Route::Log && suits_disk(&bytes, &dirty));
         let log = (flash.as_ref())
@@ -267,7 +266,7 @@ impl Volume {
         };
         // Dirty blocks get their new contents in the log first. Log and disk then agree, whenever
         // the cleaner passes and wherever a crash falls.
-        let dirty: Vec<u64> = flash.dirty_in(blocks_of(&bytes)).collect();
+        let dirty: Vec<u64> = flash.dirty_in(blocks_of(&bytes));
         let rewrite = self.rewrites.clone();
         if let Some(merged) = data {
             self.write_to_log(flash, merged, dirty.iter().copied(), false).await?;

@@ -64,10 +64,19 @@ impl Log {
         test: impl Fn(Option<Cached>) -> bool,
     ) -> Vec<Range<u64>> {
         let mut parts: Vec<Range<u64>> = Vec::new();
-        for block in blocks.filter(|&block| test(self.index.find(block))) {
-            let start = parts.pop_if(|part| part.end == block).map_or(block, |part| part.start);
-            parts.push(start..block + 1);
+        let mut offer = |part: Range<u64>, copy: Option<Cached>| {
+            if !part.is_empty() && test(copy) {
+                let joined = parts.pop_if(|last| last.end == part.start);
+                parts.push(joined.map_or(part.start, |last| last.start)..part.end);
+            }
+        };
+        let mut start = blocks.start;
+        for cached in self.index.find_in(blocks.clone()) {
+            offer(start..cached.block, None);
+            start = cached.block + 1;
+            offer(cached.block..start, Some(cached));
         }
+        offer(start..blocks.end, None);
         parts
     }
 

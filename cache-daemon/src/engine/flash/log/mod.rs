@@ -25,6 +25,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
+use smallvec::SmallVec;
 use twox_hash::XxHash3_64;
 
 use super::index::{Cached, Index, State};
@@ -341,6 +342,7 @@ impl Log {
 
     fn add_segment(&mut self, segment: Segment) {
         self.end_position = self.layout.slot_position(segment.sequence);
+        self.chain.back().into_iter().for_each(|it| self.index.seal_segment(it.number));
         self.index.add_segment(segment.number, self.end_position);
         self.chain.push_back(segment);
     }
@@ -445,6 +447,12 @@ impl Log {
         }
     }
 
+    /// The part of these blocks in which the log may have copies.
+    pub fn to_drop(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        let mut found = self.index.find_in(blocks).map(|cached| cached.block);
+        found.next().map(|first| first..found.last().unwrap_or(first) + 1)
+    }
+
     /// Forgets some blocks. Without room, which only a failed cache may lack, it does so in memory.
     pub fn drop_blocks(&mut self, blocks: Range<u64>) {
         let count = blocks.end.wrapping_sub(blocks.start);
@@ -457,10 +465,9 @@ impl Log {
     }
 
     fn remove_all(&mut self, blocks: Range<u64>) {
-        for block in if self.index.blocks > 0 { blocks } else { 0..0 } {
-            if let Some(dropped) = self.remove(block) {
-                self.note_dropped(&dropped);
-            }
+        for dropped in self.index.find_any_in(blocks).collect::<SmallVec<[Cached; 4]>>() {
+            self.remove(dropped.block);
+            self.note_dropped(&dropped);
         }
     }
 
@@ -476,7 +483,7 @@ impl Log {
 
     /// Notes a hit.
     pub fn set_state(&mut self, cached: &Cached, state: State) {
-        let is_dirty = Cached { state, ..*cached }.is_dirty();
+        let is_dirty = state.is_dirty();
         let is_allowed = (self.index.get(cached.slot))
             .is_some_and(|now| now.position == cached.position && now.is_dirty() == is_dirty);
         if self.require(is_allowed, "a block changes state only while current, and stays as dirty")
