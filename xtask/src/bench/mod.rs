@@ -13,9 +13,11 @@ mod ram;
 mod recovery;
 mod requests;
 mod rounds;
+mod scale;
 mod speed;
 mod split;
 mod targets;
+mod usage;
 
 use std::path::PathBuf;
 
@@ -61,6 +63,8 @@ pub enum Bench {
     },
     /// The RAM policies beside each other, on the same cases and on Zipf requests
     Ram { dir: PathBuf },
+    /// Memory, threads and the time to start, with terabytes of flash and dozens of disks
+    Scale(scale::Arguments),
     /// Speed and memory, beside nbdkit and qemu-nbd
     Speed(speed::Arguments),
     /// `--split auto` beside `equal`, with the same traces as simultaneous disks
@@ -80,6 +84,7 @@ impl Bench {
             Self::Programs(arguments) => programs::run(&arguments),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
             Self::Ram { dir } => ram::run(&dir),
+            Self::Scale(arguments) => scale::run(&arguments),
             Self::Speed(arguments) => speed::run(&arguments),
             Self::Split { dir } => split::run(&dir),
         }

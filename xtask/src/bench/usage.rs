@@ -20,8 +20,17 @@ pub fn cpu_seconds(process: &Process) -> Result<f64> {
 
 /// The most that it has had resident.
 pub fn peak_bytes(process: &Process) -> Result<u64> {
+    Ok(status_field(process, "VmHWM:")? * KIB)
+}
+
+/// The kernel's io_uring workers included.
+pub fn threads(process: &Process) -> Result<u64> {
+    status_field(process, "Threads:")
+}
+
+fn status_field(process: &Process, key: &str) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
-    Ok(field(&status, "VmHWM:").context("the process has ended")? * KIB)
+    field(&status, key).context("the process has ended")
 }
 
 pub fn field(text: &str, key: &str) -> Option<u64> {

@@ -8,8 +8,8 @@ use support::{GIB, Host, KIB, MIB, Process};
 
 use super::fio::{self, Target};
 use super::servers::OWN_SOCKET;
-use super::usage;
 use crate::bench::cases::number;
+use crate::bench::usage;
 
 const BLOCK_BYTES: u64 = 4 * KIB;
 const FIXED_BYTES: u64 = 64 * MIB;

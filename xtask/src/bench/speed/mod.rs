@@ -7,7 +7,6 @@ mod replay;
 mod servers;
 mod slow_disk;
 mod throughput;
-mod usage;
 
 use std::path::PathBuf;
 

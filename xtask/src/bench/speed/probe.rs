@@ -8,8 +8,8 @@ use support::{GIB, Host, LoopDevice, Process, Signal};
 
 use super::Setup;
 use super::fio::{self, Target};
-use super::usage::field;
 use crate::bench::rounds::Rounds;
+use crate::bench::usage::field;
 
 const JOB: &str = "--rw=randread --bs=4k --iodepth=64 --iodepth_batch_submit=32";
 

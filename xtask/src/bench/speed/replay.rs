@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::Setup;
-use super::usage::children_cpu_seconds;
 use crate::bench::cases::find_cases;
 use crate::bench::rounds::Rounds;
+use crate::bench::usage::children_cpu_seconds;
 
 pub fn run(setup: &Setup, dir: &Path) -> Result<()> {
     let mut cases = find_cases(dir, &setup.binary)?;

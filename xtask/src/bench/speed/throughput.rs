@@ -3,10 +3,11 @@
 use anyhow::Result;
 use support::{Daemon, Host, MIB, Process};
 
+use super::Setup;
 use super::fio::{self, Target};
 use super::servers::{DATA_MIB, OWN_SOCKET, Peer, data_file, warm};
-use super::{Setup, usage};
 use crate::bench::rounds::Rounds;
+use crate::bench::usage;
 
 const QEMU_DIRECT: &str = "qemu-nbd --cache=none --aio=io_uring";
 /// Request sizes and queue depths.
