@@ -74,6 +74,11 @@ fn describe(status: &Status) -> Result<String> {
         for problem in disk.problems.iter().chain(&disk.size_hint()) {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
         }
+        if disk.unloaded_bytes > 0 {
+            let (name, amount) = (printable(&disk.name), format_size(disk.unloaded_bytes));
+            let percent = 100 * disk.cached_bytes / (disk.cached_bytes + disk.unloaded_bytes);
+            write!(text, "\n{name}: its index is {percent}% loaded, with {amount} to go")?;
+        }
         if disk.unverified_bytes > 0 {
             let (name, amount) = (printable(&disk.name), format_size(disk.unverified_bytes));
             write!(text, "\n{name}: {amount} of cached data has yet to be compared with the disk")?;

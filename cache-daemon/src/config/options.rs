@@ -247,6 +247,7 @@ impl CacheOptions {
             ram_policy: RamPolicy::Lru,
             ram_filter: SizeFilter::OPEN,
             quota_segments: 0,
+            index_bytes: u64::MAX,
             dirty_percent: self.dirty_limit.map_or(DEFAULT_DIRTY_PERCENT, |share| share.0.0),
             drain_bytes_per_second: self.drain_rate.and_then(|rate| rate.0.limit()),
         }

@@ -47,6 +47,8 @@ pub struct Settings {
     pub ram_policy: RamPolicy,
     pub ram_filter: SizeFilter,
     pub quota_segments: u32,
+    /// For the index and admission's histories. A log that would need more stays below its quota.
+    pub index_bytes: u64,
     /// The share of the quota that may be dirty.
     pub dirty_percent: u8,
     pub drain_bytes_per_second: Option<u64>,
@@ -55,9 +57,32 @@ pub struct Settings {
 pub const DEFAULT_DIRTY_PERCENT: u8 = 50;
 
 impl Settings {
+    /// The part of `index_bytes` that admission's histories have.
+    pub fn history_bytes(&self) -> u64 {
+        self.index_bytes / 6
+    }
+
     /// With the share of the cache that the planner has assigned.
     pub fn with_share(self, assignment: &Assignment) -> Self {
         let Assignment { ram_bytes, ram_policy, ram_filter, quota_segments, .. } = *assignment;
         Self { ram_bytes, ram_policy, ram_filter, quota_segments, ..self }
     }
+}
+
+/// How much of a cache's metadata a start reads before it serves, beside what dirty data needs.
+#[derive(Clone, Copy, Debug)]
+pub struct StartLimits {
+    /// A cache with more segments is not scanned, and its logs keep trails.
+    pub scanned_segments: u32,
+    /// Of a full cache, the entries of so many of the newest slots are loaded.
+    pub loaded_slots: u64,
+    /// After each segment that is loaded later. The simulation's logs are too short to take any time.
+    pub loading_pause_ns: u64,
+}
+
+impl StartLimits {
+    pub const QUICK: Self =
+        Self { scanned_segments: 512, loaded_slots: 1 << 18, loading_pause_ns: 0 };
+    pub const NONE: Self =
+        Self { scanned_segments: u32::MAX, loaded_slots: u64::MAX, ..Self::QUICK };
 }

@@ -120,6 +120,10 @@ pub struct Stats {
     pub ram_bytes: Value,
     pub cached_bytes: Value,
     pub unverified_bytes: Value,
+    /// The flash whose index has yet to be loaded.
+    pub unloaded_bytes: Value,
+    /// The RAM that the index takes.
+    pub index_bytes: Value,
     pub held_bytes: Value,
     pub quota_bytes: Value,
     /// Lost data included.

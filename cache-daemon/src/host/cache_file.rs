@@ -25,6 +25,7 @@ use crate::device::watchdog::{DEFAULT_IO_TIMEOUT_NS, LateChanges};
 use crate::engine::format::layout::Layout;
 use crate::engine::members::reach::{Opener, Reach};
 use crate::engine::members::roster::{Member, MemberFile};
+use crate::engine::settings::StartLimits;
 use crate::lifecycle::cache::{NotMounted, Unusable};
 use crate::lifecycle::files::{CacheAccess, CacheFiles};
 use crate::lifecycle::format::DataHints;
@@ -181,7 +182,12 @@ pub fn with_access<T: Send + 'static>(
 ) -> Result<T> {
     run_aside(async move |ring, runtime| {
         let reach = Reach::new(&runtime, DEFAULT_IO_TIMEOUT_NS, RingOpener(ring));
-        work(CacheAccess { reach, files: Arc::new(HostFiles(None)) }).await
+        work(CacheAccess {
+            reach,
+            files: Arc::new(HostFiles(None)),
+            scanned_segments: StartLimits::NONE.scanned_segments,
+        })
+        .await
     })?
 }
 

@@ -13,6 +13,7 @@ use crate::engine::format::catalog::{Catalog, CatalogEntry};
 use crate::engine::format::layout::Layout;
 use crate::engine::members::roster::Roster;
 use crate::engine::ranges::{ByteRanges, MAX_LISTED_RANGES};
+use crate::engine::settings::StartLimits;
 use crate::lifecycle::files::{CacheAccess, Surveyed};
 use crate::lifecycle::finding::FoundCache;
 use crate::lifecycle::markers::Note;
@@ -81,7 +82,7 @@ async fn check_log(
     entry: CatalogEntry,
     progress: impl Fn(u64, u64),
 ) -> std::io::Result<LogReport> {
-    let recovered = Recovered::read(device, layout, &entry).await?;
+    let recovered = Recovered::read(device, layout, &entry, StartLimits::NONE.loaded_slots).await?;
     let (cached_bytes, mut done_bytes) = (recovered.cached_bytes(), 0);
     let advance = |bytes: u64| {
         done_bytes += bytes;

@@ -224,7 +224,13 @@ impl<S: Clone + 'static> Attach<S> {
             let entry = self.entry.insert(entry);
             record = own_record;
             if !entry.record.is_free() {
-                let found = Recovered::read(&*cache_device, cache.layout, entry).await;
+                let found = Recovered::read(
+                    &*cache_device,
+                    cache.layout,
+                    entry,
+                    self.local.shared.rules.start_limits.loaded_slots,
+                )
+                .await;
                 let (found, old) = (self.log.insert(found.map_err(cache_fails)?), &entry.record);
                 let standing = match self.markers.log_standing(old.log_id).await {
                     Standing::Current if old.outdated => Standing::Outdated,
@@ -268,8 +274,11 @@ impl<S: Clone + 'static> Attach<S> {
             _ if last_use.standing == Standing::Changed => Change::Found(Sign::Noted),
             Some(record) => {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
-                let (runtime, time_ns) =
-                    (&self.local.runtime, self.local.shared.rules.comparison_ns);
+                // Only dirty data and survivors need a verdict before the disk is served.
+                let can_wait = survivors.is_empty()
+                    && log.as_ref().is_some_and(|it| it.has_backlog() && it.dirty_bytes() == 0);
+                let time_ns = if can_wait { 0 } else { self.local.shared.rules.comparison_ns };
+                let runtime = &self.local.runtime;
                 let may_follow_power_cut = survivors.is_empty()
                     && last_use.open_in_boot != Some(self.local.shared.folder.boot());
                 let examined =
@@ -520,8 +529,15 @@ impl<S: Clone + 'static> Attach<S> {
             wanted_mode = mode;
         }
         let settings = Settings { mode, ..settings };
-        let flash = (self.local.view().zip(self.entry.take()))
-            .map(|(view, entry)| flash_setup(view, entry, self.log.take(), &markers));
+        let flash = (self.local.view().zip(self.entry.take())).map(|(view, entry)| {
+            flash_setup(
+                view,
+                entry,
+                self.log.take(),
+                &markers,
+                self.local.shared.rules.start_limits,
+            )
+        });
         let (runtime, disk) = (self.local.runtime.clone(), device.clone());
         let setup = VolumeSetup {
             name: name.clone(),

@@ -20,6 +20,7 @@ use crate::engine::format::pool::Pool;
 use crate::engine::format::record::Record;
 use crate::engine::members::mirror::Mirror;
 use crate::engine::members::roster::{Member, Roster};
+use crate::engine::settings::StartLimits;
 use crate::runtime::locked;
 
 /// What the configuration and later commands ask for.
@@ -140,7 +141,7 @@ pub(super) async fn dirty_bytes(
     if entry.record.is_free() || !entry.record.may_be_dirty {
         return Ok(None);
     }
-    let log = Recovered::read(device, layout, entry).await?;
+    let log = Recovered::read(device, layout, entry, StartLimits::QUICK.loaded_slots).await?;
     Ok((log.dirty_bytes() > 0 || log.damaged).then(|| (log.dirty_bytes(), log.damaged)))
 }
 
@@ -164,7 +165,12 @@ impl SharedCache {
             idle: Mutex::new(catalog.entries),
             is_leaving: AtomicBool::new(false),
         };
-        this.pool.add_unwritten(catalog.blank_segments.into_iter().filter(|_| this.has_file()));
+        if this.has_file() {
+            this.pool.add_unwritten(
+                catalog.blank_segments.iter().chain(&catalog.unchecked_segments).copied(),
+            );
+        }
+        this.pool.add_unchecked(catalog.unchecked_segments);
         this
     }
 

@@ -22,7 +22,7 @@ use crate::engine::flash::setup::{FlashSetup, Remains};
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::record::Record;
 use crate::engine::health::Fault;
-use crate::engine::settings::Mode;
+use crate::engine::settings::{Mode, StartLimits};
 use crate::runtime::back_off::BackOff;
 use crate::units::SECOND_NS;
 
@@ -38,6 +38,7 @@ pub(super) fn flash_setup(
     entry: CatalogEntry,
     log: Option<Recovered>,
     markers: &Rc<Markers>,
+    limits: StartLimits,
 ) -> FlashSetup {
     let markers = markers.clone();
     let note_staleness = Box::new(move |it| Box::pin(note_staleness(markers.clone(), it)) as _);
@@ -48,6 +49,8 @@ pub(super) fn flash_setup(
         entry,
         log,
         note_staleness,
+        keeps_trail: cache.roster.extent().segments() > limits.scanned_segments,
+        loading_pause_ns: limits.loading_pause_ns,
     }
 }
 
@@ -188,8 +191,16 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         match prepared.await {
             Ok(paused) => {
                 self.on_cache_return.get().into_iter().for_each(|note| note());
-                self.volume
-                    .add_flash(flash_setup(view, remains.entry, None, &self.markers), paused);
+                self.volume.add_flash(
+                    flash_setup(
+                        view,
+                        remains.entry,
+                        None,
+                        &self.markers,
+                        self.local.shared.rules.start_limits,
+                    ),
+                    paused,
+                );
                 Ok(())
             }
             Err(error) => {

@@ -290,7 +290,13 @@ impl<S: Clone> Local<S> {
         let mut ranges = ByteRanges::default();
         if let (Some((cache, device)), Some(entry), Some(1..)) =
             (&view, &entry, absence.dirty_bytes)
-            && let Ok(log) = Recovered::read(&**device, cache.layout, entry).await
+            && let Ok(log) = Recovered::read(
+                &**device,
+                cache.layout,
+                entry,
+                self.shared.rules.start_limits.loaded_slots,
+            )
+            .await
         {
             ranges = log.dirty_ranges(MAX_DISCARDED_RANGES);
         }

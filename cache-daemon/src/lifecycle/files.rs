@@ -62,6 +62,8 @@ impl Surveyed {
 pub struct CacheAccess {
     pub reach: Rc<Reach>,
     pub files: Arc<dyn CacheFiles>,
+    /// See `StartLimits`.
+    pub scanned_segments: u32,
 }
 
 impl CacheAccess {

@@ -116,7 +116,13 @@ impl CacheAccess {
         members.sort_by_key(|it| devices.iter().position(|found| found.member.path == it.path));
         let (newest, survey) = (superblocks[current[0]], &devices[current[0]].survey);
         let roster = Roster::new(&newest, members);
-        let catalog = Catalog::read(&self.retrying(&roster), newest.layout, newest.extent).await;
+        let catalog = Catalog::read(
+            &self.retrying(&roster),
+            newest.layout,
+            newest.extent,
+            self.scanned_segments,
+        )
+        .await;
         let catalog = catalog.map_err(|error| survey.failure(error))?;
         let superblocks = current.iter().map(|&index| superblocks[index]).collect();
         Ok(FoundCache { roster, catalog, distrust, superblocks, note })

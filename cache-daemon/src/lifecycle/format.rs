@@ -11,6 +11,7 @@ use crate::engine::format::extent::Mapped;
 use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::record::Record;
 use crate::engine::format::superblock::{self, Contents, Superblock};
+use crate::engine::settings::StartLimits;
 use crate::units::format_size;
 
 /// What the operator allows to be destroyed.
@@ -119,7 +120,9 @@ impl Survey {
     async fn check_cache(&self, device: &dyn Device, consent: Consent) -> Result<Vec<Record>> {
         let Superblock { layout, extent, membership, .. } = self.superblock(device.size_bytes())?;
         let device = &Mapped { device, map: extent.map(&layout) };
-        let catalog = Catalog::read(device, layout, extent).await.map_err(|it| self.failure(it))?;
+        let catalog = Catalog::read(device, layout, extent, StartLimits::QUICK.scanned_segments)
+            .await
+            .map_err(|it| self.failure(it))?;
         let records = check_dirty_data(device, &catalog, &self.path, consent).await?;
         // One member of a mirror may have missed writes, and cannot speak for the other.
         Ok(if membership.members().count() > 1 { Vec::new() } else { records })

@@ -17,6 +17,7 @@ use crate::engine::format::record::Generation;
 use crate::engine::members::mirror::Mirror;
 use crate::engine::members::reach::{Opener, Reach};
 use crate::engine::settings::Mode;
+use crate::engine::settings::StartLimits;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::units::SECOND_NS;
@@ -27,6 +28,7 @@ pub const COMPARISON_NS: u64 = 2 * SECOND_NS;
 pub struct Rules {
     /// How long an attach compares clean blocks with the disk. The rest follows while it serves.
     pub comparison_ns: u64,
+    pub start_limits: StartLimits,
     pub io_timeout_ns: u64,
     pub allows_write_back_without_flush: bool,
     pub allows_write_back_without_mirror: bool,
@@ -152,7 +154,11 @@ impl<S> Lifecycle<S> {
         opener: impl Opener + 'static,
     ) -> Rc<Local<S>> {
         let reach = Reach::new(&runtime, self.rules.io_timeout_ns, opener);
-        let access = CacheAccess { reach, files: self.files.clone() };
+        let access = CacheAccess {
+            reach,
+            files: self.files.clone(),
+            scanned_segments: self.rules.start_limits.scanned_segments,
+        };
         Rc::new(Local { shared: self.clone(), runtime, access, view: RefCell::default() })
     }
 }

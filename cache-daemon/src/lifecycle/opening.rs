@@ -145,9 +145,13 @@ impl<S: Clone> Local<S> {
             has_changed |= mirror.level(item, &live).await?.has_changed;
         }
         if has_changed {
-            *catalog =
-                Catalog::read(&self.access.retrying(&found.roster), catalog.layout, catalog.extent)
-                    .await?;
+            *catalog = Catalog::read(
+                &self.access.retrying(&found.roster),
+                catalog.layout,
+                catalog.extent,
+                self.access.scanned_segments,
+            )
+            .await?;
         }
         Ok(())
     }

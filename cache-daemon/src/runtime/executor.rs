@@ -40,11 +40,18 @@ impl Runtime {
 
     pub fn sleep_until(&self, deadline_ns: u64) -> Sleep<'_> {
         let number = self.timers_made.replace(self.timers_made.get() + 1);
-        Sleep { runtime: self, key: (deadline_ns, number) }
+        Sleep { runtime: self, key: (deadline_ns, number), must_wait: false }
     }
 
     pub fn sleep(&self, duration_ns: u64) -> Sleep<'_> {
         self.sleep_until(self.now_ns().saturating_add(duration_ns))
+    }
+
+    /// Lets other tasks run, and the devices' answers in.
+    pub async fn give_way(&self) {
+        let mut sleep = self.sleep(1);
+        sleep.must_wait = true;
+        sleep.await
     }
 
     /// Runs a call that may block on a thread of its own. It is too rare to deserve a way to wake
@@ -79,13 +86,15 @@ impl Runtime {
 pub struct Sleep<'a> {
     runtime: &'a Runtime,
     key: (u64, u64),
+    /// Even if its time has come.
+    must_wait: bool,
 }
 
 impl Future for Sleep<'_> {
     type Output = ();
 
-    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
-        if self.runtime.now_ns() >= self.key.0 {
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
+        if !std::mem::take(&mut self.must_wait) && self.runtime.now_ns() >= self.key.0 {
             return Poll::Ready(());
         }
         // An operation that is given up moves to another task.

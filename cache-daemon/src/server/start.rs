@@ -25,6 +25,7 @@ use crate::cluster::member::Member;
 use crate::config::cluster::Role;
 use crate::config::serve::Config;
 use crate::engine::format::layout::Format;
+use crate::engine::settings::StartLimits;
 use crate::export::peers::disk::Cluster;
 use crate::export::peers::network::Network;
 use crate::export::ublk::device::unserved_names;
@@ -74,6 +75,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     let folder = StateDir::or_default(config.state_dir.clone());
     let rules = Rules {
         comparison_ns: COMPARISON_NS,
+        start_limits: StartLimits::QUICK,
         io_timeout_ns: config.io_timeout_ns(),
         allows_write_back_without_flush: config.allow_write_back_without_flush,
         allows_write_back_without_mirror: config.allow_write_back_without_mirror,

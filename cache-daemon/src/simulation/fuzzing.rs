@@ -39,6 +39,7 @@ pub(crate) const SETTINGS: Settings = Settings {
     ram_filter: SizeFilter::OPEN,
     ram_bytes: 16 * KIB,
     quota_segments: 8,
+    index_bytes: u64::MAX,
     dirty_percent: 50,
     drain_bytes_per_second: None,
 };

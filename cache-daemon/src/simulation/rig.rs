@@ -12,7 +12,7 @@ use super::state_folder::SimulatedFolder;
 use crate::device::simulated::{Injected, Medium, SimulatedDevice};
 use crate::device::watchdog::{OnTimeout, Watchdog};
 use crate::engine::format::layout::Layout;
-use crate::engine::settings::Settings;
+use crate::engine::settings::{Settings, StartLimits};
 use crate::lifecycle::attached::AttachedDisk;
 use crate::lifecycle::cache::WantedCache;
 use crate::lifecycle::finding::{Needs, PlannedCache};
@@ -68,6 +68,7 @@ impl Rig {
             boot: Cell::new(0),
             rules: Rules {
                 comparison_ns: COMPARISON_NS,
+                start_limits: StartLimits::QUICK,
                 io_timeout_ns: 100_000 * SECOND_NS,
                 allows_write_back_without_flush: false,
                 allows_write_back_without_mirror: false,

@@ -54,6 +54,7 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
         it.resumed_mounts,
         it.fenced_mounts,
         it.unverified_starts,
+        it.loading_starts,
     ];
     assert!(engine.iter().chain(&devices).chain(&trust).all(|&count| count > 30), "{tally:?}");
     assert!(it.reinserted_bytes.min(it.cleaned_bytes).min(it.bypassed_bytes) > MIB, "{tally:?}");
@@ -112,6 +113,7 @@ impl Host {
             ram_filter: SizeFilter::OPEN,
             ram_bytes: 0,
             quota_segments: self.layout.segments,
+            index_bytes: u64::MAX,
             dirty_percent: 50,
             drain_bytes_per_second: None,
         }

@@ -10,7 +10,7 @@ use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::state_folder::Files;
 use crate::device::simulated::{BadSectors, Faults, Medium, Spell, Traces};
 use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
-use crate::engine::settings::{Mode, Settings};
+use crate::engine::settings::{Mode, Settings, StartLimits};
 use crate::lifecycle::start::Choices;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{BLOCK_BYTES, MIB, MILLISECOND_NS, SECOND_NS};
@@ -24,6 +24,7 @@ pub struct Tally {
     pub warm_starts: u64,
     pub dirty_starts: u64,
     pub unverified_starts: u64,
+    pub loading_starts: u64,
     pub meddlings: u64,
     pub migrations: u64,
     pub refusals: u64,
@@ -84,6 +85,15 @@ pub struct World {
 
 pub fn pick<T: Copy>(random: &mut Rng, options: &[T]) -> T {
     options[random.usize(..options.len())]
+}
+
+/// Most of the simulated caches are started as only large ones are.
+pub fn start_limits(random: &mut Rng) -> StartLimits {
+    StartLimits {
+        scanned_segments: pick(random, &[0, 0, 2, u32::MAX]),
+        loaded_slots: pick(random, &[0, 0, 8, u64::MAX]),
+        loading_pause_ns: pick(random, &[0, 10, 100, 5000]) * MILLISECOND_NS,
+    }
 }
 
 pub fn errors(random: &mut Rng) -> Faults {
@@ -192,6 +202,7 @@ impl World {
         rig.bays.contents().are_files = random.bool();
         // A real cache is too large to be compared before it is served.
         rig.rules.comparison_ns *= random.u64(..2);
+        rig.rules.start_limits = start_limits(random);
         let is_slow = rig.drives.iter().any(|it| it.medium.borrow().latency_ns > SECOND_NS);
         rig.rules.io_timeout_ns = SECOND_NS * if is_slow { 200 } else { pick(random, &[2, 30]) };
         Self {
@@ -236,6 +247,7 @@ impl World {
             } else {
                 random.u32(MIN_LOG_SEGMENTS..=share)
             },
+            index_bytes: pick(random, &[u64::MAX, u64::MAX, u64::MAX, 4000]),
             dirty_percent: pick(random, &[5, 50, 90]),
             drain_bytes_per_second: pick(random, &[None, None, None, Some(1 << 20)]),
         }

@@ -181,6 +181,8 @@ impl Page {
                 "Clean data that is served only once it is verified.",
                 &stats.unverified_bytes,
             ),
+            ("unloaded_bytes", "Flash whose index has yet to be loaded.", &stats.unloaded_bytes),
+            ("index_bytes", "The RAM that the disk's index takes.", &stats.index_bytes),
             ("quota_bytes", "The disk's share of the flash.", &stats.quota_bytes),
             ("lost_bytes", "Dirty data that has failed its checksum.", &stats.lost_bytes),
             (

@@ -152,6 +152,10 @@ pub struct DiskStatus {
     pub cached_bytes: u64,
     /// The part of that which is served only once it has been compared with the disk.
     pub unverified_bytes: u64,
+    /// The flash whose index has yet to be loaded.
+    pub unloaded_bytes: u64,
+    /// The RAM that its index takes.
+    pub index_bytes: u64,
     pub quota_bytes: u64,
     pub dirty_bytes: u64,
     pub lost_bytes: u64,
@@ -353,6 +357,8 @@ impl DiskStatus {
             ram_bytes: stats.ram_bytes.get(),
             cached_bytes: stats.cached_bytes.get(),
             unverified_bytes: stats.unverified_bytes.get(),
+            unloaded_bytes: stats.unloaded_bytes.get(),
+            index_bytes: stats.index_bytes.get(),
             quota_bytes: stats.quota_bytes.get(),
             dirty_bytes: stats.dirty_bytes.get(),
             lost_bytes: stats.lost_bytes.get(),

@@ -17,7 +17,7 @@ use crate::engine::flash::setup::FlashSetup;
 use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::{Layout, MAX_DISK_BYTES};
 use crate::engine::format::record::Record;
-use crate::engine::settings::Mode;
+use crate::engine::settings::{Mode, StartLimits};
 use crate::engine::volume::request::Request;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume, VolumeSetup};
 use crate::model::access::{Access, Op};
@@ -43,6 +43,8 @@ fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
         pool: shared.pool.clone(),
         entry: CatalogEntry { number: id as u32, record, ..CatalogEntry::default() },
         log: None,
+        loading_pause_ns: 0,
+        keeps_trail: layout.segments > StartLimits::QUICK.scanned_segments,
         // Counting devices do not fail.
         note_staleness: Box::new(|_| Box::pin(ready(Err(io::ErrorKind::Unsupported.into())))),
     }

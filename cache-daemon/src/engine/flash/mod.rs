@@ -1,11 +1,13 @@
 //! The flash tier of one disk: a log of segments, and the tasks that keep it.
 
+mod anchor;
 mod append;
 mod checkpoint;
 mod cleaner;
 mod durability;
 mod fetch;
 pub mod index;
+mod loader;
 mod log;
 mod mover;
 mod narrowing;
@@ -107,6 +109,7 @@ pub struct Flash {
     staleness: Cell<Option<Staleness>>,
     log: RefCell<Log>,
     settings: Cell<Settings>,
+    indexable_segments: Cell<u32>,
     writer: Writer,
     owed_marks: OwedMarks,
     cleaner: Cleaner,
@@ -136,7 +139,21 @@ impl Flash {
     }
 
     fn quota_segments(&self) -> u32 {
-        self.settings.get().quota_segments.max(MIN_LOG_SEGMENTS)
+        self.settings.get().quota_segments.min(self.indexable_segments.get()).max(MIN_LOG_SEGMENTS)
+    }
+
+    fn most_index_bytes(&self) -> u64 {
+        self.settings.get().index_bytes - self.settings.get().history_bytes()
+    }
+
+    /// Finds how long a log of segments like the present ones can be, with the memory that it has.
+    fn limit_by_memory(&self, log: &Log) {
+        let (index_bytes, loaded) =
+            (log.index().memory_bytes(), log.chain().len() as u64 - log.unloaded_segments());
+        let segments = self.most_index_bytes() as f64 * loaded as f64 / index_bytes as f64;
+        let is_known = loaded > 0 && index_bytes > 0;
+        self.indexable_segments.set(if is_known { segments as u32 } else { u32::MAX });
+        self.disk.stats.index_bytes.set(index_bytes);
     }
 
     /// The quota, or more while a log that is over it still has too much dirty data to shrink.
@@ -221,6 +238,8 @@ impl Flash {
         }
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
         self.disk.health.set_dirty_data(log.dirty_slots() > 0);
+        self.limit_by_memory(&log);
+        stats.unloaded_bytes.set(log.unloaded_segments() * self.layout.segment_bytes());
         if log.troubles_version() != self.listed_version.get() {
             self.publish_troubles(log.troubles().total() <= PROMPTLY_LISTED_BLOCKS);
         }

@@ -198,7 +198,7 @@ async fn move_zeroes(flash: &Flash) -> bool {
             return false;
         }
         // A range takes up to a millisecond, which requests must not wait for many times over.
-        flash.disk.runtime.sleep(1).await;
+        flash.disk.runtime.give_way().await;
     }
     if !ranges.is_empty() {
         if flash.writer.sync(flash).await.is_err() {

@@ -104,7 +104,7 @@ impl Flash {
     /// The clean blocks of the log's next stretch, until `position` has reached its end.
     pub fn next_clean_blocks(&self, position: &mut u64) -> Option<Vec<u64>> {
         let log = self.log.borrow();
-        let start = log.tail_position().max(*position);
+        let start = log.tail_position().max(log.index().visible_position).max(*position);
         *position = start + STRETCH_POSITIONS;
         let clean = log.blocks_at(start..*position).filter(|cached| !cached.is_dirty());
         (start < log.end_position()).then(|| clean.map(|cached| cached.block).collect())

@@ -106,7 +106,8 @@ impl Reclaimer {
     }
 
     fn is_over_quota(&self, flash: &Flash) -> bool {
-        flash.log.borrow().held_segments() > flash.log_segments()
+        let log = flash.log.borrow();
+        log.held_segments() > flash.log_segments() || log.has_hidden_blocks() && !log.is_loading()
     }
 
     /// A new log needs one more, for its first head.

@@ -89,12 +89,33 @@ async fn load_newest(
     Ok((newest, marks))
 }
 
+/// How many of the log's oldest segments can be loaded while the disk is served.
+fn backlog_length(layout: &Layout, entry: &CatalogEntry, loaded_slots: u64) -> usize {
+    let CatalogEntry { record, segments, marks, .. } = entry;
+    let is_all_clean = record.closed.is_some() && !record.may_be_dirty;
+    let cleaned_position = if is_all_clean { u64::MAX } else { marks.cleaned_position };
+    let share = loaded_slots as f64 / layout.slot_position(layout.segments.into()) as f64;
+    let is_old = |segment: &&Segment| {
+        layout.slot_position(segment.sequence + 1) <= cleaned_position.min(marks.trusted_position)
+            && layout.entry_position(segment.sequence + 1) < marks.durable_entry
+    };
+    let most = (segments.len() as f64 * (1.0 - share)) as usize;
+    let length =
+        segments.iter().take(most.min(segments.len().saturating_sub(1))).take_while(is_old).count();
+    // Only their entries can tell which of two segments of one sequence counts.
+    let follow =
+        (marks.tail_sequence..).zip(segments).take(length + 1).all(|it| it.0 == it.1.sequence);
+    if follow && entry.segment_numbers().len() == segments.len() { length } else { 0 }
+}
+
 impl Recovered {
-    /// Writes nothing. Reads data only past the durable mark.
+    /// Writes nothing. Reads data only past the durable mark. Of old segments with nothing dirty, it
+    /// loads only this log's share of `loaded_slots`.
     pub async fn read(
         device: &dyn Device,
         layout: Layout,
         catalog_entry: &CatalogEntry,
+        loaded_slots: u64,
     ) -> io::Result<Self> {
         let (newest, marks) = load_newest(device, &layout, catalog_entry).await?;
         let (log, newest) =
@@ -108,12 +129,15 @@ impl Recovered {
                 None => summary::load(device, &layout, *segment).await,
             }
         };
-        let mut summaries =
-            stream::iter(&catalog_entry.segments).map(load).buffered(READS_IN_FLIGHT);
-        // The sequence and, but for the tail, the session that the next segment must have.
-        let mut next: Option<(u64, Option<u32>)> = Some((marks.tail_sequence, None));
+        let (backlog, segments) =
+            catalog_entry.segments.split_at(backlog_length(&layout, catalog_entry, loaded_slots));
+        this.log.restore_backlog(backlog, catalog_entry.record.disk_bytes);
+        let mut summaries = stream::iter(segments).map(load).buffered(READS_IN_FLIGHT);
+        let first_sequence = marks.tail_sequence + backlog.len() as u64;
+        // The sequence and, but for the first, the session that the next segment must have.
+        let mut next: Option<(u64, Option<u32>)> = Some((first_sequence, None));
         let mut head: Option<Summary> = None;
-        let mut end_entry = layout.entry_position(marks.tail_sequence);
+        let mut end_entry = layout.entry_position(first_sequence);
         while let Some(loaded) = summaries.next().await {
             let Loaded { mut summary, damaged, whole, .. } = loaded?;
             let Segment { sequence, session, number, .. } = summary.segment;
@@ -159,7 +183,7 @@ impl Recovered {
             || end_entry < marks.durable_entry
             || this.log.end_position()
                 < marks.durable_position.max(marks.trusted_position).max(marks.cleaned_position)
-            || head.is_none() && marks.tail_sequence > 0
+            || head.is_none() && first_sequence > 0
             || catalog_entry.record.closed.is_some_and(|closed| closed.end_entry != end_entry);
         if let Some(mut summary) = head {
             summary.next_session = None;
@@ -209,8 +233,10 @@ impl Recovered {
         has_rejects
     }
 
+    /// What is not loaded counts as full.
     pub fn cached_bytes(&self) -> u64 {
         self.log.index().blocks * BLOCK_BYTES
+            + self.log.unloaded_segments() * self.log.layout().segment_bytes()
     }
 
     /// A range of zeroes counts as one block.
@@ -222,6 +248,10 @@ impl Recovered {
         let dirty = self.blocks().filter(Cached::is_dirty).map(|it| (it.block, it.sectors));
         ByteRanges::of_unsorted(dirty, most)
             .with(self.log.zeroes().all().map(|it| &it.blocks), most)
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.log.has_hidden_blocks()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -313,8 +343,12 @@ impl Recovered {
 
     /// Every block, in the log's order.
     fn blocks(&self) -> impl Iterator<Item = Cached> {
-        let slots =
-            self.log.chain().iter().flat_map(|segment| self.log.index().slots_of(segment.number));
+        let slots = self
+            .log
+            .chain()
+            .iter()
+            .skip(self.log.unloaded_segments() as usize)
+            .flat_map(|segment| self.log.index().slots_of(segment.number));
         slots.filter_map(|slot| self.log.index().get(slot))
     }
 

@@ -65,6 +65,9 @@ async fn check_batch(
 /// Ends early once nobody `waits` for it.
 async fn scrub(flash: &Flash, scope: Scope, waits: impl Fn() -> bool) -> io::Result<()> {
     let is_running = || !flash.has_failed() && !flash.stopping.get() && waits();
+    if scope == Scope::All {
+        flash.until_nothing_is_hidden().await;
+    }
     // Recovery takes a block for dirty until a cleaned mark that is durable has passed it.
     let (mut position, end_position) = match (scope, flash.log.borrow()) {
         (Scope::Dirty, log) => (log.marks().cleaned_position, log.dirty_end_position()),

@@ -12,12 +12,12 @@ use super::recovery::Recovered;
 use super::suspects::Suspects;
 use super::verifier::Verifier;
 use super::writer::Writer;
-use super::{Flash, NoteStaleness, scrubber};
+use super::{Flash, NoteStaleness, anchor, loader, scrubber};
 use crate::device::Device;
 use crate::device::retry::Retrying;
 use crate::engine::disk::Disk;
 use crate::engine::format::catalog::CatalogEntry;
-use crate::engine::format::layout::Layout;
+use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::pool::Pool;
 use crate::engine::settings::Settings;
 
@@ -30,6 +30,9 @@ pub struct FlashSetup {
     /// The record's log, once it is repaired. `None` starts an empty one.
     pub log: Option<Recovered>,
     pub note_staleness: NoteStaleness,
+    /// The cache is too large for a start to scan.
+    pub keeps_trail: bool,
+    pub loading_pause_ns: u64,
 }
 
 /// What is left of a volume that has stopped.
@@ -54,7 +57,17 @@ pub struct Remains {
 
 impl Flash {
     pub fn new(disk: Rc<Disk>, setup: FlashSetup, settings: Settings) -> Rc<Self> {
-        let FlashSetup { device, layout, pool, entry, log, note_staleness } = setup;
+        let FlashSetup {
+            device,
+            layout,
+            pool,
+            entry,
+            log,
+            note_staleness,
+            keeps_trail,
+            loading_pause_ns,
+        } = setup;
+        let keeps_trail = keeps_trail && layout.format >= Format::Two;
         let CatalogEntry { number, record, marks, .. } = entry;
         let fresh = || (Log::new(layout, record.log_id), Default::default());
         let (log, unverified) = log.map_or_else(fresh, |it| (it.log, it.unverified));
@@ -82,6 +95,7 @@ impl Flash {
             staleness: Cell::new(None),
             log: RefCell::new(log),
             settings: Cell::new(settings),
+            indexable_segments: Cell::new(u32::MAX),
             writer: Writer::new(on_device),
             owed_marks: Default::default(),
             cleaner: Default::default(),
@@ -97,8 +111,12 @@ impl Flash {
             changed: Default::default(),
         });
         flash.activity.stamped.set(is_stamped);
-        flash.change_log(|log| log.start_session(session));
+        flash.change_log(|log| log.start_session(session, keeps_trail));
         flash.start();
+        flash.spawn_background(async move |flash| loader::run(flash, loading_pause_ns).await);
+        if keeps_trail {
+            flash.spawn_background(anchor::run);
+        }
         flash
     }
 
@@ -182,7 +200,13 @@ impl Flash {
         self.is_retired.set(true);
         let mut entry = self.end().await;
         let stats = &self.disk.stats;
-        for gauge in [&stats.cached_bytes, &stats.unverified_bytes, &stats.held_bytes] {
+        for gauge in [
+            &stats.cached_bytes,
+            &stats.unverified_bytes,
+            &stats.unloaded_bytes,
+            &stats.index_bytes,
+            &stats.held_bytes,
+        ] {
             gauge.set(0);
         }
         let mut segments = entry.segment_numbers();

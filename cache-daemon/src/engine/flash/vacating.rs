@@ -50,6 +50,7 @@ impl Flash {
             // Until then the log sheds what it has no room for, and only verified blocks can move.
             let is_settled = !self.reclaimer.needs_segment(self)
                 && self.log.borrow().held_segments() <= self.quota_segments()
+                && !self.log.borrow().has_hidden_blocks()
                 && !self.verifier.is_running();
             if is_supplied || !is_settled {
                 supplied_ns = self.now_ns();

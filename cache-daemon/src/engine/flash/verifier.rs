@@ -44,6 +44,12 @@ impl Unverified {
         let positions = log.tail_position()..log.end_position();
         let bits = vec![0; positions.end.saturating_sub(positions.start).div_ceil(64) as usize];
         let mut this = Self { positions: positions.clone(), bits, ..Self::default() };
+        let hidden = log.index().visible_position.saturating_sub(positions.start);
+        this.bits[..(hidden / 64) as usize].fill(u64::MAX);
+        if let Some(word) = this.bits.get_mut((hidden / 64) as usize) {
+            *word = (1 << (hidden % 64)) - 1;
+        }
+        this.count = hidden;
         for cached in log.blocks_at(positions).filter(|cached| !cached.is_dirty()) {
             if let Some((word, bit)) = this.bit(cached.position) {
                 (this.bits[word], this.count) = (this.bits[word] | bit, this.count + 1);
@@ -193,7 +199,7 @@ impl Verifier {
     }
 
     pub async fn run(&self, flash: &Flash) {
-        if !self.is_running.get() {
+        if !self.is_running.get() || !flash.until_nothing_is_hidden().await {
             return;
         }
         let mut differing_blocks: u64 = 0;
@@ -215,6 +221,7 @@ impl Verifier {
                         return;
                     }
                 }
+                flash.disk.runtime.give_way().await;
                 let (log, mut unverified) = (flash.log.borrow(), self.unverified.borrow_mut());
                 let has_left = |&it: &u64| log.blocks_at(it..it + 1).next().is_none();
                 batch.filter(has_left).for_each(|position| unverified.clear(position));

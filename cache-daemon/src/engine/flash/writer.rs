@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::Flash;
+use super::anchor::Opener;
 use super::index::Cached;
 use super::log::Progress;
 use super::primer::Primer;
@@ -43,6 +44,7 @@ pub struct Writer {
     written: Cell<Reached>,
     flushed: Cell<Reached>,
     flushing: Mutex<()>,
+    opener: Opener,
     primer: Primer,
     /// Blocks that are bad on one member. Only here can their writes not meet a reuse of their slots.
     rewrites: RefCell<Vec<(Cached, Rc<Buffer>)>>,
@@ -104,7 +106,7 @@ impl Writer {
             self.wanted_versions.get()[copies as usize]
                 > self.written.get()[copies as usize].version
         };
-        match is_due(Copies::Two) || flash.log.borrow().open_summaries() > MAX_OPEN_SUMMARIES {
+        match is_due(Copies::Two) || flash.log.borrow().open_segments().len() > MAX_OPEN_SUMMARIES {
             true => Some(Copies::Two),
             false => is_due(Copies::One).then_some(Copies::One),
         }
@@ -147,6 +149,10 @@ impl Writer {
 
     /// Data and entries go out together. An entry whose data a crash lost fails its checksum.
     async fn write_batch(&self, flash: &Flash, commit: Option<Copies>) -> io::Result<()> {
+        while let Some(segment) = commit.and_then(|_| self.opener.next_segment(flash)) {
+            Box::pin(self.opener.prepare(flash, segment)).await?;
+        }
+        flash.disk.check_running()?;
         let summaries = commit.map(|it| self.prepare_commit(flash, it)).unwrap_or_default();
         let runs: Vec<(u64, Rc<Buffer>, usize)> = (flash.log.borrow().runs().iter())
             .map(|run| {
@@ -227,8 +233,15 @@ impl Writer {
         if flash.has_failed() {
             return Err(cache_failed());
         }
-        self.flushed.set(written);
+        let before = self.flushed.replace(written);
         flash.change_log(|log| log.mark_durable(self.flushed()));
+        // The anchor may be due.
+        let segment_of = |it: Reached| {
+            it[Copies::Two as usize].end_entry / u64::from(flash.layout.segment_entries)
+        };
+        if segment_of(written) != segment_of(before) {
+            flash.changed.notify();
+        }
         Ok(())
     }
 

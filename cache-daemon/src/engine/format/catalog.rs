@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::extent::Extent;
 use super::layout::Layout;
@@ -13,11 +13,13 @@ use super::metadata::Found;
 use super::record::Record;
 use super::summary;
 use super::summary::{Marks, Segment, Summary};
+use super::trail;
 use crate::device::Device;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::units::BLOCK_BYTES;
 
 const READS_IN_FLIGHT: usize = 32;
+const TRAILS_IN_FLIGHT: usize = 8;
 
 /// One of the cache's records, with the log that it names.
 #[derive(Clone, Debug, Default)]
@@ -48,52 +50,115 @@ pub struct Catalog {
     pub unreadable_segments: Vec<u32>,
     /// Those that no log has used since the format.
     pub blank_segments: Vec<u32>,
+    /// Free ones that have not been read. They may still claim to be a log's, after a crash.
+    pub unchecked_segments: Vec<u32>,
     /// Those whose first sector is not the same in all copies.
     uneven_segments: Vec<u32>,
 }
 
-impl Catalog {
-    /// Writes nothing.
-    pub async fn read(device: &dyn Device, layout: Layout, extent: Extent) -> io::Result<Self> {
-        // A killed daemon leaves writes in the device's cache. Nothing may rest on them until then.
-        device.flush().await?;
-        let mut claims: Vec<Segment> = Vec::new();
-        let [mut unreadable_segments, mut blank_segments, mut uneven_segments]: [Vec<u32>; 3] =
-            Default::default();
-        let read_start = |number: u32| async move {
-            (number, metadata::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await)
-        };
-        let mut starts =
-            stream::iter(extent.numbers(&layout)).map(read_start).buffered(READS_IN_FLIGHT);
-        while let Some((number, copies)) = starts.next().await {
-            let decode = |copy: &Option<Buffer>| summary::decode_sector(copy, &layout, number, 0);
-            let found: Vec<Found<(Summary, Marks)>> = copies?.iter().map(decode).collect();
+/// What the first sectors of some summaries say.
+#[derive(Default)]
+struct Scan {
+    claims: Vec<Segment>,
+    unreadable: Vec<u32>,
+    blank: Vec<u32>,
+    uneven: Vec<u32>,
+    unchecked: Vec<u32>,
+}
+
+/// What each copy of a summary's first sector holds.
+pub async fn read_start(
+    device: &dyn Device,
+    layout: &Layout,
+    number: u32,
+) -> io::Result<Vec<Found<(Summary, Marks)>>> {
+    let copies = metadata::read_both(device, layout.summary_offsets(number), BLOCK_BYTES).await?;
+    Ok(copies.iter().map(|copy| summary::decode_sector(copy, layout, number, 0)).collect())
+}
+
+impl Scan {
+    async fn of(
+        device: &dyn Device,
+        layout: &Layout,
+        numbers: impl Iterator<Item = u32>,
+    ) -> io::Result<Self> {
+        let mut scan = Self::default();
+        let read = |number: u32| async move { (number, read_start(device, layout, number).await) };
+        let mut starts = stream::iter(numbers).map(read).buffered(READS_IN_FLIGHT);
+        while let Some((number, found)) = starts.next().await {
+            let found = found?;
             if found.iter().any(|it| *it != found[0]) {
-                uneven_segments.push(number);
+                scan.uneven.push(number);
             }
             if found.iter().all(Found::is_garbage) {
-                unreadable_segments.push(number);
+                scan.unreadable.push(number);
             } else if found.iter().all(|it| matches!(it, Found::Blank)) {
-                blank_segments.push(number);
+                scan.blank.push(number);
             }
-            claims.extend(found.into_iter().filter_map(Found::valid).map(|it| it.0.segment));
+            scan.claims.extend(found.into_iter().filter_map(Found::valid).map(|it| it.0.segment));
         }
+        Ok(scan)
+    }
+
+    /// Takes the logs' segments from their trails, and reads only their newest and `most` free ones.
+    async fn by_trails(
+        device: &dyn Device,
+        (layout, extent): (&Layout, &Extent),
+        records: &[Option<Record>],
+        most: u32,
+    ) -> Option<Self> {
+        let used = records.iter().flatten().filter(|record| !record.is_free());
+        let follow = |record| trail::follow(device, layout, extent, record);
+        let trails: Vec<Option<Vec<Segment>>> =
+            stream::iter(used).map(follow).buffered(TRAILS_IN_FLIGHT).collect().await;
+        let trails: Vec<Vec<Segment>> = trails.into_iter().collect::<Option<_>>()?;
+        let mut listed: Vec<u32> = trails.iter().flatten().map(|it| it.number).collect();
+        listed.sort_unstable();
+        listed.is_sorted_by(|one, next| one < next).then_some(())?;
+        let mut free = extent.numbers(layout).filter(|it| listed.binary_search(it).is_err());
+        let newest = trails.iter().flat_map(|trail| trail.iter().take(3)).map(|it| it.number);
+        let numbers = newest.chain(free.by_ref().take(most as usize));
+        let mut scan =
+            Self::of(device, layout, numbers).await.ok().filter(|it| it.unreadable.is_empty())?;
+        scan.claims.extend(trails.iter().flatten());
+        Some(Self { unchecked: free.collect(), ..scan })
+    }
+}
+
+impl Catalog {
+    /// Writes nothing. With more than `scanned_segments`, it follows the logs' trails if it can.
+    pub async fn read(
+        device: &dyn Device,
+        layout: Layout,
+        extent: Extent,
+        scanned_segments: u32,
+    ) -> io::Result<Self> {
+        // A killed daemon leaves writes in the device's cache. Nothing may rest on them until then.
+        device.flush().await?;
+        let read_record = |number: u32| Record::read(device, &layout, number);
+        let records = stream::iter(0..layout.records).map(read_record).buffered(READS_IN_FLIGHT);
+        let records: Vec<Option<Record>> = records.try_collect().await?;
+        let by_trails = match extent.segments() > scanned_segments {
+            true => Scan::by_trails(device, (&layout, &extent), &records, scanned_segments).await,
+            false => None,
+        };
+        let Scan { mut claims, unreadable, blank, uneven, unchecked } = match by_trails {
+            Some(scan) => scan,
+            None => Scan::of(device, &layout, extent.numbers(&layout)).await?,
+        };
         claims.sort_unstable();
         claims.dedup();
 
+        let unreadable_records = records.iter().filter(|it| it.is_none()).count() as u32;
         let mut entries: Vec<CatalogEntry> = Vec::new();
-        let mut unreadable_records: u32 = 0;
-        for number in 0..layout.records {
-            let record = Record::read(device, &layout, number).await?;
-            unreadable_records += u32::from(record.is_none());
+        for (number, record) in (0..).zip(records) {
             let mut entry = CatalogEntry {
                 number,
                 record: record.unwrap_or_default(),
                 ..CatalogEntry::default()
             };
             if !entry.record.is_free() {
-                entry.record.damaged |=
-                    !unreadable_segments.is_empty() && entry.record.closed.is_none();
+                entry.record.damaged |= !unreadable.is_empty() && entry.record.closed.is_none();
                 find_segments(device, &layout, &mut entry, &claims).await?;
             }
             entries.push(entry);
@@ -103,9 +168,10 @@ impl Catalog {
             extent,
             entries,
             unreadable_records,
-            unreadable_segments,
-            blank_segments,
-            uneven_segments,
+            unreadable_segments: unreadable,
+            blank_segments: blank,
+            unchecked_segments: unchecked,
+            uneven_segments: uneven,
         };
         catalog.resolve_double_claims();
         Ok(catalog)

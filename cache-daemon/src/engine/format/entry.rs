@@ -32,19 +32,22 @@ pub enum Kind {
     Zeroed = 8,
     /// The disk has flushed the dirty data that these blocks had.
     Cleaned = 9,
+    /// Names an earlier segment of the log by its number and its session. A summary may begin with
+    /// these, for the segment before it, the one before that, and so on.
+    Link = 10,
 }
 
 impl Kind {
-    const ALL: [Self; 9] = {
+    const ALL: [Self; 10] = {
         use Kind::*;
-        [Clean, Dirty, Lost, Void, Drop, Filler, Zeroes, Zeroed, Cleaned]
+        [Clean, Dirty, Lost, Void, Drop, Filler, Zeroes, Zeroed, Cleaned, Link]
     };
 
     pub fn takes_slot(self) -> bool {
-        !matches!(self, Self::Drop | Self::Zeroed | Self::Cleaned)
+        !matches!(self, Self::Drop | Self::Zeroed | Self::Cleaned | Self::Link)
     }
 
-    /// Other kinds name a range of blocks.
+    /// Other kinds name a range of blocks, or a segment.
     pub fn names_one_block(self) -> bool {
         matches!(self, Self::Clean | Self::Dirty | Self::Lost | Self::Void)
     }
@@ -100,7 +103,7 @@ impl Entry {
         let (block, sectors) = (key & ((1 << 48) - 1), Sectors((key >> 48) as u8));
         let sound = match kind.names_one_block() {
             true => sectors != Sectors::NONE,
-            false => u64::from(value) <= MAX_RANGE_BLOCKS,
+            false => kind == Kind::Link || u64::from(value) <= MAX_RANGE_BLOCKS,
         };
         (sound && block >> BLOCK_BITS == 0).then_some(Self { kind, block, sectors, value })
     }

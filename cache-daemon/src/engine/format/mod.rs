@@ -12,3 +12,4 @@ pub mod pool;
 pub mod record;
 pub mod summary;
 pub mod superblock;
+pub mod trail;

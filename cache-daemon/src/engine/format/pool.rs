@@ -12,6 +12,8 @@ struct State {
     free: BTreeSet<u32>,
     /// Of a file, the segments whose space is reserved and has never been written.
     unwritten: BTreeSet<u32>,
+    /// Those whose summaries a start has not read.
+    unchecked: BTreeSet<u32>,
     /// Those with a bad sector.
     withheld: BTreeSet<u32>,
     /// Those that a smaller cache will not have. None of them is given out.
@@ -51,6 +53,18 @@ impl Pool {
         locked(&self.0).unwritten.remove(&segment)
     }
 
+    pub fn add_unchecked(&self, segments: impl IntoIterator<Item = u32>) {
+        locked(&self.0).unchecked.extend(segments);
+    }
+
+    pub fn is_unchecked(&self, segment: u32) -> bool {
+        locked(&self.0).unchecked.contains(&segment)
+    }
+
+    pub fn mark_checked(&self, segment: u32) {
+        locked(&self.0).unchecked.remove(&segment);
+    }
+
     /// Keeps a segment out of use, unless there are `most` such already.
     pub fn withhold(&self, segment: u32, most: u32) -> bool {
         let withheld = &mut locked(&self.0).withheld;
@@ -82,8 +96,8 @@ impl Pool {
 
     /// The cache has shrunk.
     pub fn forget_leaving(&self) {
-        let State { free, unwritten, withheld, leaving, .. } = &mut *locked(&self.0);
-        for segments in [free, unwritten, withheld] {
+        let State { free, unwritten, unchecked, withheld, leaving, .. } = &mut *locked(&self.0);
+        for segments in [free, unwritten, unchecked, withheld] {
             segments.retain(|segment| !leaving.contains(segment));
         }
         leaving.clear();

@@ -46,6 +46,19 @@ pub struct Record {
     pub generation: Generation,
     /// The id of the latest generation that the state folder is known to have had, or 0.
     pub noted_id: u64,
+    pub anchor: Option<Anchor>,
+}
+
+/// Where the search for the log's head may begin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Anchor {
+    /// It is replaced before the log's first summary is written.
+    NoSegment,
+    At {
+        sequence: u64,
+        session: u32,
+        number: u32,
+    },
 }
 
 /// Changes at each attach and each stop of a disk, in the cache and in the state folder.
@@ -80,6 +93,10 @@ struct Stored {
     noted_id: U64,
     stamp_digest: U64,
     stale_position: U64,
+    anchor_sequence: U64,
+    /// Zero for `Anchor::NoSegment`.
+    anchor_session: U32,
+    anchor_number: U32,
 }
 
 const MAY_BE_DIRTY: u32 = 1;
@@ -88,6 +105,7 @@ const DAMAGED: u32 = 4;
 const STAMPED: u32 = 8;
 const CLOSED: u32 = 16;
 const MAY_HAVE_PAGES: u32 = 32;
+const ANCHORED: u32 = 64;
 
 impl Record {
     pub fn is_free(&self) -> bool {
@@ -103,6 +121,7 @@ impl Record {
             outdated: self.outdated && self.is_free(),
             damaged: false,
             stale_position: 0,
+            anchor: None,
             closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
             ..self.clone()
         }
@@ -116,6 +135,7 @@ impl Record {
             (self.stamp.is_some(), STAMPED),
             (self.closed.is_some(), CLOSED),
             (self.may_have_pages, MAY_HAVE_PAGES),
+            (self.anchor.is_some(), ANCHORED),
         ];
         let Stamp { boot, modified_ns, inode_changed_ns, counter_life, written_sectors, digest } =
             self.stamp.unwrap_or_default();
@@ -135,6 +155,10 @@ impl Record {
             stale_position: self.stale_position.into(),
             ..Stored::new_zeroed()
         };
+        if let Some(Anchor::At { sequence, session, number }) = self.anchor {
+            stored.anchor_sequence = sequence.into();
+            (stored.anchor_session, stored.anchor_number) = (session.into(), number.into());
+        }
         stored.name.iter_mut().zip(self.name.bytes()).for_each(|(to, from)| *to = from);
         stored.identity.iter_mut().zip(self.identity.bytes()).for_each(|(to, from)| *to = from);
         stored
@@ -170,10 +194,18 @@ impl Record {
             // Version 0.1.0 noted the cache's id in place of a generation.
             generation: Generation { number, id: if id == 0 { cache_id } else { id } },
             noted_id: stored.noted_id.get(),
+            anchor: flag(ANCHORED).then(|| match stored.anchor_session.get() {
+                0 => Anchor::NoSegment,
+                session => Anchor::At {
+                    sequence: stored.anchor_sequence.get(),
+                    session,
+                    number: stored.anchor_number.get(),
+                },
+            }),
         })
     }
 
-    /// The newest copy, or `None` if all are garbage.
+    /// The newest copy, or `None` if all are garbage. It has an anchor only if all copies agree.
     pub async fn read(
         device: &dyn Device,
         layout: &Layout,
@@ -189,8 +221,10 @@ impl Record {
         if copies.iter().all(Found::is_garbage) {
             return Ok(None);
         }
+        let is_unanimous = copies.iter().all(|copy| *copy == copies[0]);
         let newest = copies.into_iter().filter_map(Found::valid).max_by_key(|it| it.revision);
-        Ok(Some(newest.unwrap_or_default()))
+        let newest = newest.unwrap_or_default();
+        Ok(Some(Self { anchor: newest.anchor.filter(|_| is_unanimous), ..newest }))
     }
 
     /// Writes the next revision to stable storage.

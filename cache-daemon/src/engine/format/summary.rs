@@ -12,6 +12,7 @@ use super::metadata;
 use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::Device;
 use crate::device::buffer::Buffer;
+use crate::units::BLOCK_BYTES;
 
 /// Far beyond any real log, and low enough that positions cannot overflow.
 const MAX_SEQUENCE: u64 = 1 << 44;
@@ -77,8 +78,10 @@ struct StoredSector {
     next_session: U32,
     marks: [U64; 5],
     count: U16,
-    /// In a commit page, the session that wrote it and the sector's index in the summary. Else zero.
-    writer_session: U32,
+    /// In a commit page, the session that wrote it. Beside a `next_session`, one more than the next
+    /// segment's number, or zero if that is not told.
+    writer_session_or_next_number: U32,
+    /// In a commit page, the sector's index in the summary. Else zero.
     index: U16,
     entries: [StoredEntry; ENTRIES_PER_SECTOR],
 }
@@ -91,11 +94,13 @@ pub struct Summary {
     pub entries: Vec<Entry>,
     /// Set once the log has moved on.
     pub next_session: Option<u32>,
+    /// Likewise, in a log that keeps a trail.
+    pub next_number: Option<u32>,
 }
 
 impl Summary {
     pub fn new(segment: Segment) -> Self {
-        Self { segment, entries: Vec::new(), next_session: None }
+        Self { segment, entries: Vec::new(), next_session: None, next_number: None }
     }
 
     /// The slots that its entries have taken.
@@ -118,6 +123,7 @@ impl Summary {
     ) {
         let entries = self.entries.chunks(ENTRIES_PER_SECTOR).nth(index).unwrap_or(&[]);
         let next_session = self.next_session.filter(|_| index == self.last_sector());
+        let next_number = next_session.and(self.next_number).map(|number| number + 1);
         let stored = StoredSector {
             log_id: self.segment.log_id.into(),
             sequence: self.segment.sequence.into(),
@@ -125,7 +131,7 @@ impl Summary {
             next_session: next_session.unwrap_or(0).into(),
             marks: marks.to_array().map(U64::new),
             count: (entries.len() as u16).into(),
-            writer_session: writer_session.unwrap_or(0).into(),
+            writer_session_or_next_number: writer_session.or(next_number).unwrap_or(0).into(),
             index: writer_session.map_or(0, |_| index as u16).into(),
             entries: std::array::from_fn(|nth| {
                 entries.get(nth).map(|entry| entry.to_stored()).unwrap_or_default()
@@ -171,9 +177,13 @@ impl Sector {
             segment: Segment { log_id, sequence, session: stored.session.get(), number },
             entries: entries.iter().map(Entry::from_stored).collect::<Option<Vec<Entry>>>()?,
             next_session: Some(stored.next_session.get()).filter(|&session| session != 0),
+            next_number: None,
         };
         let marks = Marks::from_array(stored.marks.map(U64::get));
-        let (writer_session, index) = (stored.writer_session.get(), stored.index.get().into());
+        let (writer_session, index) =
+            (stored.writer_session_or_next_number.get(), stored.index.get().into());
+        let next_number = summary.next_session.and(writer_session.checked_sub(1));
+        let summary = Summary { next_number, ..summary };
         (sequence < MAX_SEQUENCE).then_some(Self { summary, marks, writer_session, index })
     }
 }
@@ -196,6 +206,8 @@ pub struct Loaded {
     pub marks: Marks,
     /// Both copies are garbage where the entries end, so there may have been more.
     pub damaged: bool,
+    /// Some copy is garbage there or before.
+    pub has_garbage: bool,
     /// The first copy alone was complete.
     pub whole: bool,
 }
@@ -203,10 +215,13 @@ pub struct Loaded {
 fn merge(copies: &[Option<Buffer>], layout: &Layout, segment: Segment) -> Loaded {
     let mut summary = Summary::new(segment);
     let (mut marks, mut damaged, mut ended) = (Marks::default(), false, false);
-    for index in 0..layout.segment_entries as usize / ENTRIES_PER_SECTOR {
+    let mut has_garbage = false;
+    let sectors = copies.iter().flatten().map(|copy| copy.length_bytes() / SECTOR);
+    for index in 0..sectors.fold(layout.segment_entries as usize / ENTRIES_PER_SECTOR, usize::min) {
         let found: Vec<Found<(Summary, Marks)>> =
             copies.iter().map(|copy| decode_sector(copy, layout, segment.number, index)).collect();
         damaged |= !ended && found.iter().all(Found::is_garbage);
+        has_garbage |= !ended && found.iter().any(Found::is_garbage);
         let ours = found.into_iter().filter_map(Found::valid).filter(|it| it.0.segment == segment);
         // Entries are only ever added, so the copy with more of them is the newer.
         let newest = ours
@@ -216,7 +231,7 @@ fn merge(copies: &[Option<Buffer>], layout: &Layout, segment: Segment) -> Loaded
             let sector = newest.map_or(Summary::new(segment), |sector| sector.0);
             ended = sector.entries.len() < ENTRIES_PER_SECTOR || sector.next_session.is_some();
             summary.entries.extend(sector.entries);
-            summary.next_session = sector.next_session;
+            (summary.next_session, summary.next_number) = (sector.next_session, sector.next_number);
         }
     }
     let slots = summary.slots();
@@ -224,7 +239,7 @@ fn merge(copies: &[Option<Buffer>], layout: &Layout, segment: Segment) -> Loaded
         (summary, damaged) = (Summary::new(segment), true);
     }
     let whole = copies.len() == 1 && summary.next_session.is_some();
-    Loaded { summary, marks, damaged, whole }
+    Loaded { summary, marks, damaged, has_garbage, whole }
 }
 
 pub async fn load_both(
@@ -234,6 +249,16 @@ pub async fn load_both(
 ) -> io::Result<Loaded> {
     let offsets = layout.summary_offsets(segment.number);
     Ok(merge(&metadata::read_both(device, offsets, layout.summary_bytes()).await?, layout, segment))
+}
+
+/// The entries in the first page.
+pub async fn load_start(
+    device: &dyn Device,
+    layout: &Layout,
+    segment: Segment,
+) -> io::Result<Summary> {
+    let offsets = layout.summary_offsets(segment.number);
+    Ok(merge(&metadata::read_both(device, offsets, BLOCK_BYTES).await?, layout, segment).summary)
 }
 
 /// Reads the second copy only if the first is not complete.

@@ -88,14 +88,18 @@ impl Volume {
     /// Drops every clean copy, for when it is not known what was changed.
     pub async fn invalidate_all(&self) -> io::Result<()> {
         let mut position: u64 = 0;
+        self.flash().iter().for_each(|flash| flash.stop_loading());
         while let Some(blocks) = self.flash().and_then(|it| it.next_clean_blocks(&mut position)) {
             let ranges: Vec<Range<u64>> =
                 blocks.iter().map(|&it| self.disk.bytes_of(&(it..it + 1))).collect();
             self.invalidate(&ranges).await?;
-            self.runtime().sleep(1).await;
+            self.runtime().give_way().await;
         }
         self.ram.borrow_mut().clear();
-        Ok(())
+        match self.flash() {
+            Some(flash) => flash.drop_hidden_blocks().await,
+            None => Ok(()),
+        }
     }
 
     async fn make_drops_durable(&self) -> io::Result<()> {

@@ -227,7 +227,9 @@ impl Volume {
         self.stats().ram_bytes.set(ram.used_bytes());
         if let Some(flash) = &self.flash() {
             flash.apply(settings);
-            self.admission.borrow_mut().set_capacity(flash.quota_blocks(), u64::MAX);
+            self.admission
+                .borrow_mut()
+                .set_capacity(flash.quota_blocks(), settings.history_bytes());
         }
     }
 

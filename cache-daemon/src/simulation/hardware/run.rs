@@ -142,6 +142,7 @@ impl Run {
             ram_policy: RamPolicy::Lru,
             ram_filter: SizeFilter::OPEN,
             quota_segments: 0,
+            index_bytes: u64::MAX,
             dirty_percent: pick(&mut random, &[50, 50, 90]),
             drain_bytes_per_second: None,
         };

@@ -11,7 +11,7 @@ use crate::lifecycle::markers::MembersNote;
 use crate::simulation::bays::index_of;
 use crate::simulation::drive::{Drive, new_disk};
 use crate::simulation::rig::{CACHE_LATENCY_NS, Rig};
-use crate::simulation::world::{Tally, bad_sectors, cast_spell, errors, pick};
+use crate::simulation::world::{Tally, bad_sectors, cast_spell, errors, pick, start_limits};
 use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 pub const BAYS: usize = 3;
@@ -62,6 +62,7 @@ impl Site {
         rig.more_caches = [second, third].map(|it| Rc::new(RefCell::new(it))).into();
         rig.bays.contents().are_files = random.bool();
         rig.rules.comparison_ns *= random.u64(..2);
+        rig.rules.start_limits = start_limits(random);
         rig.rules.io_timeout_ns = SECOND_NS * pick(random, &[2, 30]);
         rig.rules.allows_write_back_without_mirror = random.bool();
         Self {

@@ -293,6 +293,7 @@ impl Run {
             tally.warm_starts += u64::from(stats.cached_bytes.is_set());
             tally.dirty_starts += u64::from(has_dirty_data);
             tally.unverified_starts += u64::from(stats.unverified_bytes.is_set());
+            tally.loading_starts += u64::from(stats.unloaded_bytes.is_set());
             tally.resumed_mounts += u64::from(is_resumed);
         });
         if rig.has_cache.get() && !volume.has_flash() {

@@ -138,7 +138,7 @@ impl Index {
     }
 
     /// Like `find`, for blocks that are not visible too.
-    pub fn find_any(&self, block: u64) -> Option<Cached> {
+    fn find_any(&self, block: u64) -> Option<Cached> {
         let zone = self.zones.get(&zone_of(block))?;
         [true, false].into_iter().find_map(|is_long| {
             let mut runs = zone[usize::from(is_long)].find(&self.segments, key_of(block, is_long));
@@ -199,7 +199,20 @@ impl Index {
     /// The slot must lie behind all that its segment has used. Returns the block's earlier copy.
     pub fn insert(&mut self, cached: &Cached) -> Option<Cached> {
         let replaced = self.remove(cached.block);
-        let Some((key, within)) = self.split(cached.slot) else { return replaced };
+        self.add(cached);
+        replaced
+    }
+
+    pub fn insert_unless_newer(&mut self, cached: &Cached) {
+        match self.find_any(cached.block) {
+            None => self.add(cached),
+            Some(other) if other.position < cached.position => _ = self.insert(cached),
+            Some(_) => {}
+        }
+    }
+
+    fn add(&mut self, cached: &Cached) {
+        let Some((key, within)) = self.split(cached.slot) else { return };
         let slot_count: u32 = 1 << self.segments.slot_bits;
         let continued = self.segments.all[key].continued_run(within, cached.block);
         self.change_slots(key, |slots| {
@@ -219,7 +232,6 @@ impl Index {
                 long.add(segments, link);
             });
         }
-        replaced
     }
 
     pub fn remove(&mut self, block: u64) -> Option<Cached> {

@@ -16,6 +16,7 @@
 //! A breach does not panic. The log remembers it, and `Flash::change_log` halts the disk. While
 //! recovery restores a log from metadata, which may hold anything, nothing is checked.
 
+mod backlog;
 mod cleaning;
 mod commit;
 mod restore;
@@ -28,6 +29,7 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 use twox_hash::XxHash3_64;
 
+use self::backlog::Backlog;
 use super::index::{Cached, Index, State};
 use super::troubles::{Trouble, Troubles};
 use super::zero_ranges::ZeroRanges;
@@ -37,6 +39,7 @@ use crate::engine::format::entry::{Entry, Kind, MAX_RANGE_BLOCKS};
 use crate::engine::format::hash::mix;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::summary::{Marks, Segment, Summary};
+use crate::engine::format::trail;
 use crate::engine::sectors::Sectors;
 
 /// The longest write to the cache device.
@@ -83,7 +86,9 @@ pub struct Log {
     layout: Layout,
     id: u64,
     session: u32,
+    keeps_trail: bool,
     index: Index,
+    backlog: Option<Backlog>,
     /// Only dirty blocks of the index are in it, and all that are lost.
     troubles: Troubles,
     zeroes: ZeroRanges,
@@ -114,7 +119,9 @@ impl Log {
             layout,
             id,
             session: 0,
+            keeps_trail: false,
             index: Index::new(&layout),
+            backlog: None,
             troubles: Troubles::default(),
             zeroes: ZeroRanges::default(),
             chain: VecDeque::new(),
@@ -228,8 +235,9 @@ impl Log {
         self.broken
     }
 
-    pub fn open_summaries(&self) -> usize {
-        self.open.len()
+    /// The segments whose summaries the device does not have whole, oldest first.
+    pub fn open_segments(&self) -> impl ExactSizeIterator<Item = Segment> {
+        self.open.iter().map(|open| open.summary.segment)
     }
 
     pub fn tail_position(&self) -> u64 {
@@ -270,8 +278,8 @@ impl Log {
         self.check();
     }
 
-    pub fn start_session(&mut self, session: u32) {
-        self.session = session;
+    pub fn start_session(&mut self, session: u32, keeps_trail: bool) {
+        (self.session, self.keeps_trail) = (session, keeps_trail);
         self.check();
     }
 
@@ -334,10 +342,14 @@ impl Log {
         let sequence = self.chain.back().map_or(0, |head| head.sequence + 1);
         if let Some(sealed) = self.open.back_mut() {
             sealed.summary.next_session = Some(self.session);
+            sealed.summary.next_number = Some(number).filter(|_| self.keeps_trail);
         }
         let segment = Segment { log_id: self.id, sequence, session: self.session, number };
+        let entries =
+            trail::links(&self.layout, self.chain.iter().rev().take_while(|_| self.keeps_trail));
         self.add_segment(segment);
-        self.open.push_back(OpenSummary { summary: Summary::new(segment), written_entries: 0 });
+        let summary = Summary { entries, ..Summary::new(segment) };
+        self.open.push_back(OpenSummary { summary, written_entries: 0 });
     }
 
     fn add_segment(&mut self, segment: Segment) {
@@ -442,6 +454,10 @@ impl Log {
 
     fn push(&mut self, entry: Entry) {
         self.version += 1;
+        // Any entry may end a copy that is not loaded yet.
+        if self.has_hidden_blocks() {
+            self.drops_version = self.version;
+        }
         if let Some(head) = self.head() {
             head.entries.push(entry);
         }
@@ -449,6 +465,9 @@ impl Log {
 
     /// The part of these blocks in which the log may have copies.
     pub fn to_drop(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        if self.has_hidden_blocks() {
+            return Some(blocks).filter(|blocks| !blocks.is_empty());
+        }
         let mut found = self.index.find_in(blocks).map(|cached| cached.block);
         found.next().map(|first| first..found.last().unwrap_or(first) + 1)
     }
@@ -465,6 +484,7 @@ impl Log {
     }
 
     fn remove_all(&mut self, blocks: Range<u64>) {
+        self.drop_from_backlog(&blocks);
         for dropped in self.index.find_any_in(blocks).collect::<SmallVec<[Cached; 4]>>() {
             self.remove(dropped.block);
             self.note_dropped(&dropped);
@@ -501,6 +521,11 @@ impl Log {
     pub fn mark_durable(&mut self, then: Progress) {
         let (durable_position, durable_entry) = (then.end_position, then.end_entry);
         self.raise_marks(Marks { durable_position, durable_entry, ..self.marks });
+        // A start loads all that lies past the trusted mark, so that passes dirty data too.
+        if self.untrusted_blocks == 0 && self.trusting_position == self.marks.trusted_position {
+            self.trusting_position = durable_position;
+            self.mark_trusted(durable_position);
+        }
     }
 
     /// Returns where the trusted mark is to go. Drops before there must be durable from now on.
@@ -515,7 +540,10 @@ impl Log {
             trusted_position <= self.trusting_position,
             "the trusted mark is announced first",
         );
-        self.raise_marks(Marks { trusted_position, ..self.marks });
+        // Likewise the cleaned mark passes clean data.
+        let cleaned_position = if self.needs_cleaning() { 0 } else { trusted_position };
+        self.marks.raise_to(Marks { trusted_position, cleaned_position, ..Marks::default() });
+        self.check();
     }
 
     /// Just past the oldest segment.
@@ -546,12 +574,12 @@ impl Log {
     pub fn blocks_at(&self, positions: Range<u64>) -> impl Iterator<Item = Cached> {
         let first = self.tail_position();
         let slots = u64::from(self.layout.segment_slots);
-        (positions.start.max(first)..positions.end.min(self.end_position)).filter_map(
-            move |position| {
+        (positions.start.max(first).max(self.index.visible_position)
+            ..positions.end.min(self.end_position))
+            .filter_map(move |position| {
                 let segment = self.chain.get(((position - first) / slots) as usize)?;
                 self.index
                     .get(self.index.slots_of(segment.number).start + (position % slots) as u32)
-            },
-        )
+            })
     }
 }

@@ -32,7 +32,7 @@ impl Log {
         let (block, cached) = (entry.block, self.block_of(entry));
         self.end_position += u64::from(entry.kind.takes_slot());
         match entry.kind {
-            Kind::Filler => {}
+            Kind::Filler | Kind::Link => {}
             Kind::Drop => self.remove_all(entry.range()),
             Kind::Zeroes => {
                 self.remove_all(entry.range());
@@ -55,7 +55,7 @@ impl Log {
                 }
             }
             Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
-            Kind::Void | Kind::Lost if !cached.is_dirty() => _ = self.remove(block),
+            Kind::Void | Kind::Lost if !cached.is_dirty() => self.remove_all(block..block + 1),
             _ => {
                 self.insert(&cached);
                 if cached.is_dirty() {
