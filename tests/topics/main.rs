@@ -33,6 +33,7 @@ mod refusals;
 mod replay;
 mod resizing;
 mod restart;
+mod scale;
 mod service;
 mod split;
 mod tls;

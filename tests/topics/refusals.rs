@@ -91,9 +91,10 @@ fn a_cache_path_that_holds_unknown_data_is_refused() {
 }
 
 #[test]
-fn an_index_that_would_not_fit_in_ram_is_refused_with_the_amount() {
-    let flags = "--disk a=a.img --cache cache.img --cache-size 16T --ram 1P";
-    host_with_disk().refuses(flags, 1, &["needs 1 PiB of RAM", "GiB for the index"]);
+fn what_would_not_fit_in_ram_is_refused_with_the_amount() {
+    let (host, flags) = (host_with_disk(), "--disk a=a.img --cache cache.img --cache-size 16T");
+    host.refuses(&format!("{flags} --ram 1P"), 1, &["PiB of RAM", "1 PiB for the RAM tier"]);
+    host.refuses(&format!("{flags} --memory-limit 1G"), 1, &["--memory-limit allows 1 GiB"]);
 }
 
 #[test]

@@ -79,6 +79,13 @@ fn describe(status: &Status) -> Result<String> {
             let percent = 100 * disk.cached_bytes / (disk.cached_bytes + disk.unloaded_bytes);
             write!(text, "\n{name}: its index is {percent}% loaded, with {amount} to go")?;
         }
+        if disk.short_of_memory {
+            let (name, amount) = (printable(&disk.name), format_size(disk.quota_bytes));
+            write!(
+                text,
+                "\n{name}: its index has RAM for {amount} of flash; raise --memory-limit to use more"
+            )?;
+        }
         if disk.unverified_bytes > 0 {
             let (name, amount) = (printable(&disk.name), format_size(disk.unverified_bytes));
             write!(text, "\n{name}: {amount} of cached data has yet to be compared with the disk")?;

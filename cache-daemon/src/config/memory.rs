@@ -1,15 +1,31 @@
-//! Refuses a cache whose index would not fit in RAM, before anything is written.
+//! What the daemon takes in RAM, and how much of its limit is left for the index.
 
 use std::fs::read_to_string;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use nix::sys::resource::{Resource, getrlimit};
 
-use crate::policy::tuner::Tuner;
-use crate::units::{BLOCK_BYTES, KIB, format_size};
+use crate::device::buffer::POOLED_BYTES;
+use crate::engine::flash::list_bytes;
+use crate::engine::working::{OWN_BYTES, WorkingMemory};
+use crate::policy::planner::model_bytes;
+use crate::units::{BLOCK_BYTES, GIB, KIB, MIB, format_size};
 
-/// The host's RAM, or the lowest limit of this process's cgroups.
-fn limit_bytes() -> Option<u64> {
+/// The code, the threads' stacks and the control plane.
+const PROGRAM_BYTES: u64 = 12 * MIB;
+/// A disk's own part of each kind of working memory, its tasks and a connection.
+const DISK_BYTES: u64 = 6 * OWN_BYTES;
+/// The RAM tier's tables take one byte for this many that it holds.
+const TIER_BYTES_PER_TABLE_BYTE: u64 = 40;
+/// For each block, with the histories of admission and of the tuner.
+const INDEX_BYTES_IN_RUNS: u64 = 8;
+const INDEX_BYTES_SCATTERED: u64 = 20;
+/// A limit must leave the index this much, unless it needs less.
+const LEAST_INDEX_BYTES: u64 = 4 * MIB;
+
+/// The host's RAM, or the lowest limit of this process and of its cgroups.
+fn host_bytes() -> Option<u64> {
     let meminfo = read_to_string("/proc/meminfo").ok()?;
     let total = meminfo.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
     let total_bytes = total.trim().trim_end_matches(" kB").parse::<u64>().ok()? * KIB;
@@ -27,27 +43,98 @@ fn limit_bytes() -> Option<u64> {
                 .ok()
         })
     });
-    limits.chain([total_bytes]).min()
+    limits.chain([total_bytes]).chain(getrlimit(Resource::RLIMIT_AS).map(|it| it.0)).min()
 }
 
-/// The index, with the histories of admission and of the tuner.
-pub fn index_bytes(flash_bytes: u64) -> u64 {
-    let slots = flash_bytes / BLOCK_BYTES;
-    slots * 19 + Tuner::memory_bytes(flash_bytes)
+/// What a daemon is set up with.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Footprint {
+    pub flash_bytes: u64,
+    pub ram_tier_bytes: u64,
+    pub disks: u64,
+    /// What each disk's block device takes, if it has one.
+    pub queue_bytes: u64,
+    /// The value of `--memory-limit`.
+    pub given_limit_bytes: Option<u64>,
 }
 
-pub fn check(flash_bytes: u64, ram_tier_bytes: u64) -> Result<()> {
-    let index_bytes = index_bytes(flash_bytes);
-    let limit_bytes = limit_bytes().unwrap_or(u64::MAX);
-    let needed_bytes = index_bytes.saturating_add(ram_tier_bytes);
-    ensure!(
-        needed_bytes <= limit_bytes / 10 * 9,
-        "this needs {} of RAM ({} for the index and {} for the RAM tier), and there is {} in all; \
-         lower --cache-size or --ram",
-        format_size(needed_bytes),
-        format_size(index_bytes),
-        format_size(ram_tier_bytes),
-        format_size(limit_bytes)
-    );
-    Ok(())
+impl Footprint {
+    /// What comes and goes with the load, at most.
+    pub fn working_bytes(&self) -> u64 {
+        let disks = self.disks.max(1);
+        WorkingMemory::BYTES
+            + POOLED_BYTES
+            + model_bytes(disks)
+            + disks * (DISK_BYTES + list_bytes(self.flash_bytes / disks))
+    }
+
+    /// All but the index.
+    fn fixed_bytes(&self) -> u64 {
+        let tier_bytes =
+            self.ram_tier_bytes.saturating_add(self.ram_tier_bytes / TIER_BYTES_PER_TABLE_BYTE);
+        // The lists of the segments.
+        let segment_bytes = (self.flash_bytes / (64 * GIB) * MIB).min(32 * MIB);
+        tier_bytes.saturating_add(
+            PROGRAM_BYTES + self.working_bytes() + self.disks * self.queue_bytes + segment_bytes,
+        )
+    }
+
+    fn bytes_with(&self, bytes_per_block: u64) -> u64 {
+        self.fixed_bytes().saturating_add(self.flash_bytes / BLOCK_BYTES * bytes_per_block)
+    }
+
+    /// The most that it takes with a full cache of runs of 64 KiB and more, and with no limit.
+    pub fn bytes_with_runs(&self) -> u64 {
+        self.bytes_with(INDEX_BYTES_IN_RUNS)
+    }
+
+    pub fn bytes_with_scattered_blocks(&self) -> u64 {
+        self.bytes_with(INDEX_BYTES_SCATTERED)
+    }
+
+    /// By default the index may take half of the host's RAM, and the daemon nine tenths.
+    pub fn limit_bytes(&self) -> u64 {
+        self.given_limit_bytes.unwrap_or_else(|| {
+            let host_bytes = host_bytes().unwrap_or(u64::MAX);
+            self.fixed_bytes().saturating_add(host_bytes / 2).min(host_bytes / 10 * 9)
+        })
+    }
+
+    /// For all disks' indexes and histories. The allocator wastes a little of it.
+    pub fn index_bytes(&self) -> u64 {
+        self.limit_bytes().saturating_sub(self.fixed_bytes()).max(LEAST_INDEX_BYTES) / 16 * 15
+    }
+
+    /// The size of the flash is never the reason for a refusal: less of it is used.
+    pub fn check(&self) -> Result<()> {
+        // Without a limit to keep, it is enough that the daemon can run.
+        let (least_bytes, source, next) = match self.given_limit_bytes {
+            Some(_) => (self.fixed_bytes(), "--memory-limit allows", "raise that, or lower --ram"),
+            None => (self.ram_tier_bytes, "this host or its limits leave", "lower --ram"),
+        };
+        let (needed_bytes, limit_bytes) =
+            (least_bytes.saturating_add(LEAST_INDEX_BYTES), self.limit_bytes());
+        ensure!(
+            needed_bytes <= limit_bytes,
+            "this needs {} of RAM ({} for the RAM tier), and {source} {}; {next}",
+            format_size(needed_bytes),
+            format_size(self.ram_tier_bytes),
+            format_size(limit_bytes)
+        );
+        Ok(())
+    }
+
+    pub fn describe(&self) -> String {
+        let limit_bytes = self.limit_bytes();
+        let [runs, scattered] = [self.bytes_with_runs(), self.bytes_with_scattered_blocks()];
+        let [in_runs, at_most] = [runs, scattered].map(|bytes| format_size(bytes.min(limit_bytes)));
+        let consequence = match (runs > limit_bytes, scattered > limit_bytes) {
+            (true, _) => "; it cannot index all of the flash, so raise --memory-limit if you can",
+            (_, true) => ", which then fill only part of the flash",
+            _ => "",
+        };
+        format!(
+            "RAM: at most {in_runs} with a full cache, or {at_most} with scattered blocks{consequence}"
+        )
+    }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::memory::Footprint;
 use crate::engine::format::layout::Layout;
 use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
 use crate::model::cost::CostModel;
@@ -146,6 +147,9 @@ pub struct CacheOptions {
     /// Size of the RAM tier; 0 turns it off [default: 1/16 of the flash, at most 1G; 256M without]
     #[arg(long, value_name = "SIZE")]
     pub ram: Option<Spelt<Bytes>>,
+    /// The most RAM in all; beyond it, clean data is evicted [default: half of the host's for the index]
+    #[arg(long, value_name = "SIZE")]
+    pub memory_limit: Option<Spelt<Bytes>>,
     /// Where writes go [default: write-through]
     #[arg(long)]
     pub mode: Option<Mode>,
@@ -156,7 +160,7 @@ pub struct CacheOptions {
     /// What stays in RAM [default: lru with flash, else tinylfu-av]
     #[arg(long, value_name = "POLICY")]
     pub ram_policy: Option<RamPolicy>,
-    /// How the flash is divided among the disks [default: auto]
+    /// How the flash and the RAM tier are divided among the disks [default: auto]
     #[arg(long)]
     pub split: Option<Split>,
     /// The share of a disk's flash that may be dirty [default: 50%]
@@ -185,6 +189,7 @@ impl CacheOptions {
         Self {
             cache_size: self.cache_size.or(file.cache_size),
             ram: self.ram.or(file.ram),
+            memory_limit: self.memory_limit.or(file.memory_limit),
             mode: self.mode.or(file.mode),
             admission: self.admission.or(file.admission),
             ram_policy: self.ram_policy.or(file.ram_policy),
@@ -226,11 +231,23 @@ impl CacheOptions {
         self.ram.map_or(default_bytes, |size| size.0.0)
     }
 
+    /// With one disk, which has no block device.
+    pub fn footprint(&self, layout: Option<&Layout>) -> Footprint {
+        Footprint {
+            flash_bytes: layout.map_or(0, Layout::data_bytes),
+            ram_tier_bytes: self.ram_bytes(layout.map(|layout| layout.size_bytes)),
+            disks: 1,
+            queue_bytes: 0,
+            given_limit_bytes: self.memory_limit.map(|size| size.0.0),
+        }
+    }
+
     pub fn planner_config(&self, layout: Option<&Layout>, reports_curves: bool) -> PlannerConfig {
         PlannerConfig {
             segments: layout.map_or(0, |layout| layout.segments),
             segment_bytes: layout.map_or(0, Layout::segment_bytes),
             ram_bytes: self.ram_bytes(layout.map(|layout| layout.size_bytes)),
+            index_bytes: self.footprint(layout).index_bytes(),
             cost: self.cost(),
             drive_writes_per_day: self.drive_writes_per_day.map(|amount| amount.0.0),
             ram_policy: self.ram_policy.unwrap_or(RamPolicy::best(layout.is_some())),

@@ -13,6 +13,7 @@ use super::cluster::{ClusterOptions, Duty};
 use super::options::{Bytes, CacheOptions, Spelt, Timeout};
 use crate::device::nbd::uri::NbdUri;
 use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
+use crate::engine::format::layout::MAX_DISKS;
 use crate::engine::format::record::MAX_NAME_BYTES;
 use crate::engine::settings::Mode;
 use crate::host::guard::ProbeUse;
@@ -233,6 +234,9 @@ impl Config {
                  [[disk]] in the file of --config"
                     .to_owned(),
             );
+        }
+        if self.disk.len() > MAX_DISKS as usize {
+            return Err(format!("one daemon serves at most {MAX_DISKS} disks; start another"));
         }
         for (index, disk) in self.disk.iter().enumerate() {
             check_name(&disk.name)?;

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -10,7 +11,14 @@ use crate::units::{BLOCK_BYTES, MIB};
 pub const BLOCK: usize = BLOCK_BYTES as usize;
 /// Buffers of up to 2 MiB are kept for reuse, by powers of two.
 const POOLED_CLASSES: usize = 10;
-pub const POOLED_BYTES_PER_THREAD: usize = 16 * MIB as usize;
+/// Of all workers together.
+pub const POOLED_BYTES: u64 = 16 * MIB;
+
+static POOLED_BYTES_PER_THREAD: AtomicUsize = AtomicUsize::new(POOLED_BYTES as usize);
+
+pub fn share_pool_among(threads: usize) {
+    POOLED_BYTES_PER_THREAD.store(POOLED_BYTES as usize / threads.max(1), Relaxed);
+}
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C, align(4096))]
@@ -122,7 +130,7 @@ impl Drop for Buffer {
         // Fails only while the thread ends, and then the memory is simply freed.
         let _ = POOL.try_with(|pool| {
             let mut pool = pool.borrow_mut();
-            if pool.held_bytes + count * BLOCK <= POOLED_BYTES_PER_THREAD {
+            if pool.held_bytes + count * BLOCK <= POOLED_BYTES_PER_THREAD.load(Relaxed) {
                 pool.held_bytes += count * BLOCK;
                 pool.classes[count.ilog2() as usize].push(std::mem::take(&mut self.pages));
             }

@@ -128,8 +128,8 @@ pub trait Device {
     /// `note` runs before any later operation ends. Until it is set, the next flush fails instead.
     fn on_lapse(&self, _note: Box<dyn Fn(Lapse)>) {}
 
-    fn stamp(&self) -> Stamp {
-        Stamp::default()
+    fn stamp(&self) -> Io<Stamp> {
+        Box::pin(std::future::ready(Ok(Stamp::default())))
     }
 }
 

@@ -12,13 +12,18 @@ use std::sync::Arc;
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
+use tokio::sync::Semaphore;
 
 use super::buffer::Buffer;
+use super::handoff::from_elsewhere;
 use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
 use crate::runtime::ring::Ring;
 
+/// Each that is under way takes one of the kernel's threads.
+const MAX_ZEROINGS: usize = 4;
+
 /// An open block device or file, and what the host knows about it.
-pub trait OpenFile {
+pub trait OpenFile: Send + Sync {
     fn file(&self) -> &File;
 
     fn shape(&self) -> Shape;
@@ -36,6 +41,7 @@ struct Shared {
     ring: Rc<Ring>,
     file: Arc<dyn OpenFile>,
     can_discard: Cell<bool>,
+    zeroings: Semaphore,
 }
 
 impl RingDevice {
@@ -44,11 +50,24 @@ impl RingDevice {
             ring: ring.clone(),
             file: file.clone(),
             can_discard: Cell::new(true),
+            zeroings: Semaphore::new(MAX_ZEROINGS),
         })))
     }
 
     fn fd(&self) -> Fd {
         Fd(self.0.file.file().as_raw_fd())
+    }
+
+    /// Asks on another thread, since a filesystem that hangs must not hold up this one's other devices.
+    fn ask<T: Send + 'static>(&self, call: fn(&dyn OpenFile) -> io::Result<T>) -> Io<T> {
+        let file = self.0.file.clone();
+        Box::pin(from_elsewhere(self.0.ring.clone(), move |giver| {
+            let _ = std::thread::Builder::new().spawn(move || {
+                let result = call(&*file);
+                drop(file);
+                giver.give(result)
+            });
+        }))
     }
 
     /// For operations that name this file and no memory.
@@ -58,6 +77,7 @@ impl RingDevice {
     }
 
     async fn fallocate(&self, bytes: &Range<u64>, mode: i32) -> io::Result<()> {
+        let _turn = self.0.zeroings.acquire().await;
         let entry = opcode::Fallocate::new(self.fd(), bytes.end - bytes.start).offset(bytes.start);
         self.control(entry.mode(mode | libc::FALLOC_FL_KEEP_SIZE).build()).await
     }
@@ -163,11 +183,11 @@ impl Device for RingDevice {
     }
 
     fn measure(&self) -> Io<u64> {
-        Box::pin(std::future::ready(self.0.file.measure()))
+        self.ask(|file| file.measure())
     }
 
-    fn stamp(&self) -> Stamp {
-        self.0.file.stamp()
+    fn stamp(&self) -> Io<Stamp> {
+        self.ask(|file| Ok(file.stamp()))
     }
 }
 

@@ -444,7 +444,12 @@ impl Device for SimulatedDevice {
         })
     }
 
-    fn stamp(&self) -> Stamp {
-        self.medium.borrow().stamp()
+    fn stamp(&self) -> Io<Stamp> {
+        let (medium, runtime) = (self.medium.clone(), self.runtime.clone());
+        Box::pin(async move {
+            let (stamp, latency_ns) = (medium.borrow().stamp(), medium.borrow().latency_ns);
+            runtime.sleep(latency_ns / 16).await;
+            Ok(stamp)
+        })
     }
 }

@@ -275,7 +275,7 @@ impl Device for Watched {
         self.device.on_lapse(note);
     }
 
-    fn stamp(&self) -> Stamp {
-        self.device.stamp()
+    fn stamp(&self) -> Io<Stamp> {
+        self.watch(false, self.device.stamp())
     }
 }

@@ -16,3 +16,4 @@ pub mod settings;
 pub mod stale;
 pub mod stats;
 pub mod volume;
+pub mod working;

@@ -64,8 +64,9 @@ impl Settings {
 
     /// With the share of the cache that the planner has assigned.
     pub fn with_share(self, assignment: &Assignment) -> Self {
-        let Assignment { ram_bytes, ram_policy, ram_filter, quota_segments, .. } = *assignment;
-        Self { ram_bytes, ram_policy, ram_filter, quota_segments, ..self }
+        let Assignment { ram_bytes, ram_policy, ram_filter, quota_segments, index_bytes, .. } =
+            *assignment;
+        Self { ram_bytes, ram_policy, ram_filter, quota_segments, index_bytes, ..self }
     }
 }
 

@@ -118,12 +118,15 @@ pub struct Stats {
     pub bypassed_bytes: Value,
 
     pub ram_bytes: Value,
+    pub ram_quota_bytes: Value,
     pub cached_bytes: Value,
     pub unverified_bytes: Value,
     /// The flash whose index has yet to be loaded.
     pub unloaded_bytes: Value,
     /// The RAM that the index takes.
     pub index_bytes: Value,
+    /// The flash that it has RAM for, if that is less than the quota. Else zero.
+    pub indexable_bytes: Value,
     pub held_bytes: Value,
     pub quota_bytes: Value,
     /// Lost data included.
@@ -148,6 +151,10 @@ pub struct Stats {
 }
 
 impl Stats {
+    pub fn indexable_bytes(&self) -> Option<u64> {
+        Some(self.indexable_bytes.get()).filter(|&bytes| bytes > 0)
+    }
+
     /// The probe's times are free of the daemon's own delays.
     pub fn disk_speed(&self) -> DiskSpeed {
         self.probed_speed.get().or(self.timed_speed.get())

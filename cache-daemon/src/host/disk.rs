@@ -37,6 +37,8 @@ pub struct OpenDisk {
     pub path: PathBuf,
     pub identity: Identity,
     pub opened: Instant,
+    /// Of its file or device.
+    pub metadata: Option<Box<Metadata>>,
     /// Its path, if it begins with the superblock of a cache.
     pub cache_at: Option<String>,
     was_asked_read_only: bool,
@@ -55,11 +57,13 @@ fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
 }
 
 /// A thread that hangs in a plain read would keep the whole process from ending.
-fn begins_with_cache(file: &Arc<DeviceFile>) -> bool {
+fn begins_with_cache(file: &Arc<DeviceFile>) -> Result<bool> {
     let length_bytes = file.size_bytes().min(BLOCK as u64) as usize;
-    let start =
-        run_on_ring(|ring, _| RingDevice::open(&ring, file).read(0, Buffer::zeroed(length_bytes)));
-    start.flatten().is_ok_and(|start| has_magic(start.block(0)))
+    let file = file.clone();
+    let start = run_on_ring(move |ring, _| {
+        RingDevice::open(&ring, &file).read(0, Buffer::zeroed(length_bytes))
+    });
+    Ok(start?.is_ok_and(|start| has_magic(start.block(0))))
 }
 
 impl OpenDisk {
@@ -83,7 +87,7 @@ impl OpenDisk {
                     let file = Arc::new(open_file(path, read_only)?);
                     let (shape, identity) = (file.shape(), identity(path));
                     identified(&identity);
-                    is_cache = begins_with_cache(&file);
+                    is_cache = begins_with_cache(&file)?;
                     (Source::File(file), shape, path.to_owned(), identity)
                 }
             };
@@ -101,7 +105,20 @@ impl OpenDisk {
             );
         }
         let (opened, cache_at) = (Instant::now(), is_cache.then_some(shown));
-        Ok(Self { source, path, identity, opened, cache_at, was_asked_read_only: read_only })
+        let metadata = if let Source::File(it) = &source {
+            it.file.metadata().ok().map(Box::new)
+        } else {
+            None
+        };
+        Ok(Self {
+            source,
+            path,
+            identity,
+            opened,
+            metadata,
+            cache_at,
+            was_asked_read_only: read_only,
+        })
     }
 
     /// For a disk that turned out to belong to another name than its path.
@@ -114,18 +131,8 @@ impl OpenDisk {
         Self::open(&path, read_only, |_| {})
     }
 
-    pub fn metadata(&self) -> Option<Metadata> {
-        match &self.source {
-            Source::File(file) => file.file.metadata().ok(),
-            Source::Nbd(_) => None,
-        }
-    }
-
-    pub fn block_device(&self) -> Option<&Arc<DeviceFile>> {
-        match &self.source {
-            Source::File(file) if file.is_block_device => Some(file),
-            _ => None,
-        }
+    pub fn file(&self) -> Option<&Arc<DeviceFile>> {
+        if let Source::File(file) = &self.source { Some(file) } else { None }
     }
 
     pub fn into_device(self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> (Rc<dyn Device>, DiskKind) {

@@ -4,9 +4,12 @@
 #![allow(unsafe_code, reason = "this is a boundary with the kernel")]
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
+
+use crate::runtime::locked;
 
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
 
@@ -51,6 +54,9 @@ fn keep_freed_memory() {
 pub fn reserve_heap(bytes: u64) {
     // In pieces, so that the free gaps in the heap count too.
     const PIECE_BYTES: u64 = 1 << 20;
+    // Two at once would take twice as much.
+    static RESERVING: Mutex<()> = Mutex::new(());
+    let _turn = locked(&RESERVING);
     let piece = |_| {
         let mut piece: Vec<u8> = Vec::new();
         piece.try_reserve_exact(PIECE_BYTES as usize).ok().map(|()| piece)

@@ -256,13 +256,14 @@ impl<S: Clone + 'static> Attach<S> {
         });
         let has_grown = has_outgrown(&survivors, name, self.shape())
             || last_use.size_bytes.is_some_and(|it| it < device.size_bytes());
-        let since = |stamp: Option<Stamp>| match change::compare(stamp, device.stamp()) {
+        let now = device.stamp().await.map_err(disk_fails)?;
+        let since = |stamp: Option<Stamp>| match change::compare(stamp, now) {
             Change::Found(Sign::FileTime) if has_grown => Change::Unknown,
             change => change,
         };
         let by_note = since(last_use.stamp);
         // A note that was put back can pass for the newer one, so it must speak for a survivor itself.
-        let has_noted_stop = last_use.stamp.is_some_and(|it| it.boot == device.stamp().boot);
+        let has_noted_stop = last_use.stamp.is_some_and(|it| it.boot == now.boot);
         let superseded =
             record.as_ref().filter(|it| Lineage::of(it, &notes) == Lineage::Superseded);
         let by_older_record = superseded
@@ -406,6 +407,7 @@ impl<S: Clone + 'static> Attach<S> {
             (self.local.view(), self.local.cache(), &mut self.entry)
         {
             cache.secure_first_use(&view.mirror).await.map_err(cache_fails)?;
+            let stamp = device.stamp().await.map_err(disk_fails)?;
             let (old, log) = (&entry.record, self.log.as_ref());
             let record = Record {
                 revision: old.revision,
@@ -416,7 +418,7 @@ impl<S: Clone + 'static> Attach<S> {
                 disk_bytes: device.size_bytes(),
                 may_be_dirty: log.is_some() && old.may_be_dirty,
                 stale_position: log.map_or(0, Recovered::stale_position),
-                stamp: Some(log.map_or(device.stamp(), |log| log.stamp_of(&**device))),
+                stamp: Some(log.map_or(stamp, |log| log.limit_stamp(stamp))),
                 generation,
                 noted_id: noted.map_or(0, |noted| noted.id),
                 ..Record::default()
@@ -550,6 +552,7 @@ impl<S: Clone + 'static> Attach<S> {
             stats,
             health,
             sink,
+            memory: self.local.shared.memory.clone(),
         };
         let volume = Volume::new(setup);
         volume.on_lost_writes(Box::new(move || markers.note_lost_writes()));

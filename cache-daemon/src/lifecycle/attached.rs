@@ -345,7 +345,8 @@ impl<S: Clone + 'static> AttachedDisk<S> {
         self.quiesce_exports().await;
         let closed = self.volume.close().await;
         let (mut entry, is_flushed) = (closed.entry, closed.flushed.is_ok());
-        let (size_bytes, stamp) = (self.volume.size_bytes(), self.volume.stamp());
+        let size_bytes = self.volume.size_bytes();
+        let stamp = if closed.is_at_rest { self.volume.stamp().await.ok() } else { None };
         let is_stale = was_written_around();
         let noted = self.markers.last_use().await.map(|last| last.generation);
         let mut generation = None;
@@ -354,7 +355,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             && ![Fault::CacheFailed, Fault::Halted].iter().any(|&it| self.volume.health().has(it))
         {
             let record = &mut entry.record;
-            if let Some(end_entry) = closed.end_entry
+            if let Some((end_entry, stamp)) = closed.end_entry.zip(stamp)
                 && let Ok(fingerprint) = fingerprint(&*self.device, size_bytes).await
             {
                 (record.closed, record.stamp) =
@@ -376,7 +377,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             let _ = (self.markers.update_last_use(|last| {
                 last.generation = generation.unwrap_or(last.generation);
                 last.open_in_boot = last.open_in_boot.filter(|_| !is_flushed);
-                last.stamp = (is_flushed && closed.is_at_rest).then_some(stamp);
+                last.stamp = stamp.filter(|_| is_flushed);
                 last.size_bytes = last.stamp.map(|_| size_bytes);
                 if is_stale && last.standing == Standing::Current {
                     last.standing = Standing::Outdated;

@@ -88,7 +88,7 @@ pub(super) async fn examine(
     comparison_ns: u64,
 ) -> io::Result<Change> {
     let has_grown = disk.size_bytes() > record.disk_bytes;
-    let by_stamps = match compare(record.stamp, disk.stamp()) {
+    let by_stamps = match compare(record.stamp, disk.stamp().await?) {
         _ if !has_grown && disk.size_bytes() != record.disk_bytes => Change::Found(Sign::Size),
         Change::Found(Sign::FileTime) if has_grown => Change::Unknown,
         change => change,

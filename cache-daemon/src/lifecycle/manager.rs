@@ -18,6 +18,7 @@ use crate::engine::members::mirror::Mirror;
 use crate::engine::members::reach::{Opener, Reach};
 use crate::engine::settings::Mode;
 use crate::engine::settings::StartLimits;
+use crate::engine::working::WorkingMemory;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::units::SECOND_NS;
@@ -58,6 +59,7 @@ pub struct Lifecycle<S> {
     pub folder: StateFolder,
     files: Arc<dyn CacheFiles>,
     pub rules: Rules,
+    pub(super) memory: Arc<WorkingMemory>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -69,9 +71,9 @@ impl<S> Lifecycle<S> {
         rules: Rules,
         seed: u64,
     ) -> Arc<Self> {
-        let (disks, cache, cache_changes) = Default::default();
+        let (disks, cache, cache_changes, memory) = Default::default();
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
-        Arc::new(Self { disks, cache, cache_changes, folder, files, rules, random })
+        Arc::new(Self { disks, cache, cache_changes, folder, files, rules, memory, random })
     }
 
     pub fn cache(&self) -> Option<Arc<SharedCache>> {

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use super::explanation::Explanation;
 use super::plan::{Plan, Policy};
 use super::ram::{RamPolicy, Shadow, SizeFilter};
+use super::split::ram::{self, RamShare};
 use super::split::{self, Demand, Share, Split};
 use super::tuner::{Tuner, TunerConfig};
-use crate::model::access::Access;
+use crate::model::access::{Access, Op};
 use crate::model::cost::CostModel;
 use crate::model::curve::{Curve, CurveConfig};
 use crate::model::retention::Writes;
 use crate::model::service::DiskSpeed;
 use crate::model::workload::Workload;
-use crate::units::SECOND_NS;
+use crate::units::{BLOCK_BYTES, MIB, SECOND_NS};
 
 pub type DiskId = u64;
 
@@ -22,6 +23,22 @@ pub type DiskId = u64;
 const STEP_NS: u64 = 30 * SECOND_NS;
 const STEP_TRAFFIC_DIVISOR: u64 = 8;
 const STEP_REQUESTS: u64 = 512;
+
+/// The shares of RAM take one after this time and so many reads.
+const RAM_STEP_NS: u64 = SECOND_NS;
+const RAM_STEP_READS: u64 = 64;
+/// A change of less than this part of a share is not worth the tier's work.
+const RAM_SLACK_DIVISOR: u64 = 64;
+/// What one disk's models take, with few disks and with many.
+const DISK_MODEL_BYTES: std::ops::Range<u64> = MIB..12 * MIB;
+/// Beyond that, the tuners get a byte for so many blocks of flash, and at most this part of the index's RAM.
+const BLOCKS_PER_HISTORY_BYTE: u64 = 4;
+const HISTORY_DIVISOR: u64 = 32;
+
+/// What the models of so many disks take, beside what grows with the flash.
+pub fn model_bytes(disks: u64) -> u64 {
+    disks * (2 * DISK_MODEL_BYTES.end / disks.max(2)).max(DISK_MODEL_BYTES.start)
+}
 
 /// The value of `--admission`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,6 +80,8 @@ pub struct PlannerConfig {
     pub segments: u32,
     pub segment_bytes: u64,
     pub ram_bytes: u64,
+    /// For all indexes, and the histories that grow with the flash.
+    pub index_bytes: u64,
     pub cost: CostModel,
     pub drive_writes_per_day: Option<f64>,
     pub ram_policy: RamPolicy,
@@ -82,6 +101,7 @@ impl PlannerConfig {
 pub struct Assignment {
     pub plan: Arc<Plan>,
     pub quota_segments: u32,
+    pub index_bytes: u64,
     pub ram_bytes: u64,
     pub ram_policy: RamPolicy,
     pub ram_filter: SizeFilter,
@@ -99,6 +119,9 @@ struct DiskModel {
     share: Share,
     /// Only while there is something to divide.
     demand: Option<Demand>,
+    ram_share: Option<RamShare>,
+    /// The flash that its index has RAM for.
+    indexable_bytes: u64,
 }
 
 /// The traffic since the quotas' last step.
@@ -113,12 +136,19 @@ pub struct Planner {
     config: PlannerConfig,
     disks: BTreeMap<DiskId, DiskModel>,
     since_step: SinceStep,
+    since_ram_step: SinceStep,
     has_news: bool,
 }
 
 impl Planner {
     pub fn new(config: PlannerConfig) -> Self {
-        Self { config, disks: BTreeMap::new(), since_step: SinceStep::default(), has_news: false }
+        Self {
+            config,
+            disks: BTreeMap::new(),
+            since_step: SinceStep::default(),
+            since_ram_step: SinceStep::default(),
+            has_news: false,
+        }
     }
 
     pub fn config(&self) -> PlannerConfig {
@@ -140,6 +170,7 @@ impl Planner {
             assignment: Assignment {
                 plan,
                 quota_segments: 0,
+                index_bytes: 0,
                 ram_bytes: 0,
                 ram_policy: self.config.ram_policy,
                 ram_filter: SizeFilter::OPEN,
@@ -152,6 +183,8 @@ impl Planner {
             shadow: (self.config.ram_policy == RamPolicy::Sacache).then(Shadow::default),
             share: Share::default(),
             demand: None,
+            ram_share: None,
+            indexable_bytes: u64::MAX,
         };
         self.disks.insert(id, disk);
         self.split();
@@ -187,7 +220,7 @@ impl Planner {
                 Arc::new(Plan::fixed(policy))
             }
         };
-        (disk.is_new, self.has_news) = (true, true);
+        self.assign_shares();
     }
 
     /// Call when a disk is added, and when its mode changes.
@@ -213,7 +246,12 @@ impl Planner {
     fn split(&mut self) {
         let config = self.config;
         let divides = config.split == Split::Auto && config.segments > 0 && self.disks.len() > 1;
+        let divides_ram =
+            config.split == Split::Auto && config.ram_bytes > 0 && self.disks.len() > 1;
         for disk in self.disks.values_mut() {
+            let kept = disk.ram_share.take();
+            disk.ram_share =
+                divides_ram.then(|| kept.unwrap_or_else(|| RamShare::new(config.ram_bytes)));
             let kept = disk.demand.take();
             disk.demand =
                 divides.then(|| kept.unwrap_or_else(|| Demand::new(config.flash_bytes())));
@@ -221,6 +259,7 @@ impl Planner {
         let mut shares: Vec<&mut Share> =
             self.disks.values_mut().map(|disk| &mut disk.share).collect();
         split::refit(&mut shares, config.segments, config.split);
+        ram::refit(&mut self.ram_shares(), config.ram_bytes);
         self.assign_shares();
     }
 
@@ -252,20 +291,69 @@ impl Planner {
         self.assign_shares();
     }
 
-    /// RAM is divided equally.
+    fn ram_shares(&mut self) -> Vec<&mut RamShare> {
+        self.disks.values_mut().filter_map(|disk| disk.ram_share.as_mut()).collect()
+    }
+
+    fn step_ram_if_due(&mut self, now_ns: u64) {
+        let (tier_bytes, since) = (self.config.ram_bytes, &mut self.since_ram_step);
+        since.requests += 1;
+        let elapsed_ns = now_ns.saturating_sub(*since.start_ns.get_or_insert(now_ns));
+        if elapsed_ns < RAM_STEP_NS || since.requests < RAM_STEP_READS {
+            return;
+        }
+        *since = SinceStep::default();
+        ram::step(&mut self.ram_shares(), tier_bytes, elapsed_ns as f64 / SECOND_NS as f64);
+        let has_moved = |disk: &DiskModel| {
+            let assigned = disk.assignment.ram_bytes;
+            disk.ram_share
+                .iter()
+                .any(|it| it.bytes.abs_diff(assigned) > assigned / RAM_SLACK_DIVISOR)
+        };
+        if self.disks.values().any(has_moved) {
+            self.assign_shares();
+        }
+    }
+
     fn assign_shares(&mut self) {
-        let (config, count) = (self.config, self.disks.len() as u64);
+        let (config, count) = (self.config, self.disks.len().max(1) as u64);
+        let history_bytes = (config.flash_bytes() / BLOCK_BYTES / BLOCKS_PER_HISTORY_BYTE)
+            .min(config.index_bytes / HISTORY_DIVISOR);
+        // The curves cannot widen their samples again, so their memory does not follow the quotas.
+        let own_bytes = (model_bytes(count) + history_bytes / 4) / count;
+        let [workload_bytes, demand_bytes] = [own_bytes * 3 / 10, own_bytes / 6];
         for disk in self.disks.values_mut() {
-            let (quota_segments, ram_bytes) = (disk.share.quota, config.ram_bytes / count);
-            (disk.assignment.quota_segments, disk.assignment.ram_bytes) =
-                (quota_segments, ram_bytes);
+            let quota_segments = disk.share.quota;
+            let share_of =
+                |bytes: u64| bytes / u64::from(config.segments.max(1)) * u64::from(quota_segments);
+            let ram_bytes = disk.ram_share.as_ref().map_or(config.ram_bytes / count, |it| it.bytes);
+            let index_bytes = share_of(config.index_bytes - history_bytes);
+            disk.assignment =
+                Assignment { quota_segments, index_bytes, ram_bytes, ..disk.assignment.clone() };
+            disk.workload.iter_mut().for_each(|it| it.limit_memory(workload_bytes));
+            disk.demand.iter_mut().for_each(|it| it.limit_memory(demand_bytes));
             if let Some(tuner) = &mut disk.tuner {
-                tuner.set_flash_bytes(u64::from(quota_segments) * config.segment_bytes);
+                tuner.set_history_bytes(
+                    model_bytes(count) / count / 2 + share_of(history_bytes / 4 * 3),
+                );
+                tuner.set_flash_bytes(
+                    disk.indexable_bytes.min(u64::from(quota_segments) * config.segment_bytes),
+                );
                 tuner.set_ram_bytes(ram_bytes);
                 tuner.set_cost(disk.speed.apply_to(config.cost));
             }
             (disk.is_new, self.has_news) = (true, true);
         }
+    }
+
+    /// A disk whose index lacks the RAM for its quota is planned for the flash that it can use.
+    pub fn set_indexable_bytes(&mut self, id: DiskId, indexable_bytes: Option<u64>) {
+        let Some(disk) = self.disks.get_mut(&id) else { return };
+        disk.indexable_bytes = indexable_bytes.unwrap_or(u64::MAX);
+        let quota_bytes = u64::from(disk.share.quota) * self.config.segment_bytes;
+        disk.tuner
+            .iter_mut()
+            .for_each(|it| it.set_flash_bytes(quota_bytes.min(disk.indexable_bytes)));
     }
 
     /// What has been measured of a disk takes the place of the configured prices.
@@ -301,8 +389,12 @@ impl Planner {
             }
         }
         let writes_count = disk.writes == Writes::Cached;
+        let divides_ram = disk.ram_share.as_mut().map(|it| it.observe(access, cost)).is_some();
         if disk.demand.as_mut().is_some_and(|demand| demand.observe(access, writes_count, cost)) {
             self.step_if_due(access);
+        }
+        if divides_ram && access.op == Op::Read {
+            self.step_ram_if_due(access.time_ns);
         }
     }
 

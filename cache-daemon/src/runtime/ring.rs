@@ -3,27 +3,37 @@
 #![allow(unsafe_code)]
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
+use std::sync::mpsc::{Sender, channel};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use io_uring::types::{CancelBuilder, SubmitArgs, Timespec};
+use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode, squeue};
 use slab::Slab;
 
 use super::Clock;
+use super::back_off::BackOff;
 use super::executor::{Executor, Runtime};
+use crate::units::MILLISECOND_NS;
 
-const SUBMISSION_ENTRIES: u32 = 256;
-const COMPLETION_ENTRIES: u32 = 2048;
+pub const WORKER_ENTRIES: u32 = 256;
+/// Rings count as locked memory, and a start has one of these for each disk.
+const BRIEF_ENTRIES: u32 = 8;
+const COMPLETIONS_PER_ENTRY: u32 = 8;
 /// The device starts on these while the worker goes on. With whole batches, the two take turns.
 const EARLY_SUBMISSION_ENTRIES: usize = 8;
-/// A ring whose operations outlast its tasks by this much has a device that hangs.
-const LINGERING: Duration = Duration::from_millis(500);
+/// A scope whose operations outlast its tasks by this much has a device that hangs.
+const LINGERING_NS: u64 = 500 * MILLISECOND_NS;
+const FINISH_POLL_NS: Range<u64> = MILLISECOND_NS / 10..100 * MILLISECOND_NS;
+/// The kernel's threads for operations that block, such as flushes. It starts them as they are needed.
+/// With its default of four for each core, a few slow disks would hold up the others.
+const MAX_KERNEL_WORKERS: u32 = 4096;
 /// The tag of operations whose result nobody wants.
 const UNTRACKED: u64 = u64::MAX;
 
@@ -37,33 +47,57 @@ enum State {
     },
 }
 
-pub struct Ring {
+struct Operation {
+    state: State,
+    scope: u64,
+}
+
+struct Shared {
     uring: RefCell<IoUring>,
-    operations: RefCell<Slab<State>>,
+    operations: RefCell<Slab<Operation>>,
+    scopes_made: Cell<u64>,
+}
+
+/// A handle on the thread's ring. The operations that go through it are of its scope.
+pub struct Ring {
+    shared: Rc<Shared>,
+    scope: u64,
     kept: RefCell<Vec<Box<dyn Any>>>,
 }
 
 impl Ring {
-    fn new() -> io::Result<Self> {
+    fn new(entries: u32) -> io::Result<Self> {
         let mut plain = IoUring::builder();
-        plain.setup_cqsize(COMPLETION_ENTRIES);
+        plain.setup_cqsize(entries * COMPLETIONS_PER_ENTRY);
         let mut deferred = plain.clone();
         deferred.setup_single_issuer().setup_defer_taskrun();
-        let uring = deferred.build(SUBMISSION_ENTRIES).or_else(|_| plain.build(SUBMISSION_ENTRIES));
+        let uring = deferred.build(entries).or_else(|_| plain.build(entries));
         let uring = uring.map_err(|error| {
-            let next = "check the sysctl kernel.io_uring_disabled and any seccomp profile";
+            let next = match error.raw_os_error() {
+                Some(libc::ENOMEM) => "raise the limit on locked memory (ulimit -l)",
+                Some(libc::EMFILE) => "raise the limit on open files (ulimit -n)",
+                _ => "check the sysctl kernel.io_uring_disabled and any seccomp profile",
+            };
             io::Error::new(error.kind(), format!("cannot use io_uring: {error}; {next}"))
         })?;
-        Ok(Self {
-            uring: RefCell::new(uring),
-            operations: RefCell::default(),
-            kept: RefCell::default(),
-        })
+        // Where the kernel refuses this, a hung device can take all the threads that it allows.
+        let _ = uring.submitter().register_iowq_max_workers(&mut [MAX_KERNEL_WORKERS, 0]);
+        let (uring, operations, scopes_made) =
+            (RefCell::new(uring), RefCell::default(), Cell::new(0));
+        let shared = Rc::new(Shared { uring, operations, scopes_made });
+        Ok(Self { shared, scope: 0, kept: RefCell::default() })
+    }
+
+    /// A handle whose operations can be ended apart from all others.
+    fn new_scope(&self) -> Rc<Self> {
+        self.shared.scopes_made.update(|count| count + 1);
+        let (shared, scope) = (self.shared.clone(), self.shared.scopes_made.get());
+        Rc::new(Self { shared, scope, kept: RefCell::default() })
     }
 
     /// The kernel ends the ring, and its parked operations, only once this is dropped too.
     pub fn hold_open(&self) -> io::Result<OwnedFd> {
-        let uring = self.uring.borrow();
+        let uring = self.shared.uring.borrow();
         // SAFETY: `uring` keeps the descriptor open for this call.
         unsafe { BorrowedFd::borrow_raw(uring.as_raw_fd()) }.try_clone_to_owned()
     }
@@ -107,23 +141,27 @@ impl Ring {
         resources: T,
         is_parked: bool,
     ) -> (io::Result<u32>, T) {
-        let key = self.operations.borrow_mut().insert(State::Waiting(None));
+        let key = self
+            .shared
+            .operations
+            .borrow_mut()
+            .insert(Operation { state: State::Waiting(None), scope: self.scope });
         // SAFETY: `InFlight` keeps the caller's resources until the completion arrives.
         if let Err(error) = unsafe { self.push(&entry.user_data(key as u64)) } {
-            self.operations.borrow_mut().remove(key);
+            self.shared.operations.borrow_mut().remove(key);
             return (Err(error), resources);
         }
         let mut in_flight = InFlight { ring: self, key, is_parked, resources: Some(resources) };
         poll_fn(|context| {
-            let mut operations = self.operations.borrow_mut();
-            if let State::Done(code) = operations[key]
+            let mut operations = self.shared.operations.borrow_mut();
+            if let State::Done(code) = operations[key].state
                 && let Some(resources) = in_flight.resources.take()
             {
                 operations.remove(key);
                 let result = u32::try_from(code).map_err(|_| io::Error::from_raw_os_error(-code));
                 return Poll::Ready((result, resources));
             }
-            operations[key] = State::Waiting(Some(context.waker().clone()));
+            operations[key].state = State::Waiting(Some(context.waker().clone()));
             Poll::Pending
         })
         .await
@@ -133,10 +171,10 @@ impl Ring {
     /// What `entry` names must stay valid until its completion.
     unsafe fn push(&self, entry: &squeue::Entry) -> io::Result<()> {
         // SAFETY: the caller's promise.
-        while unsafe { self.uring.borrow_mut().submission().push(entry) }.is_err() {
+        while unsafe { self.shared.uring.borrow_mut().submission().push(entry) }.is_err() {
             self.turn(Some(Duration::ZERO))?;
         }
-        let mut uring = self.uring.borrow_mut();
+        let mut uring = self.shared.uring.borrow_mut();
         if uring.submission().len() >= EARLY_SUBMISSION_ENTRIES {
             // What the kernel does not take now goes with the next turn.
             let _ = uring.submit();
@@ -146,16 +184,16 @@ impl Ring {
 
     /// Submits, waits for a completion or the timeout, and wakes the tasks that can go on.
     fn turn(&self, timeout: Option<Duration>) -> io::Result<()> {
-        let mut uring = self.uring.borrow_mut();
+        let mut uring = self.shared.uring.borrow_mut();
         let entered = match timeout.map(Timespec::from) {
             Some(time) => uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&time)),
             None => uring.submit_and_wait(1),
         };
         let mut abandoned: Vec<State> = Vec::new();
-        let mut operations = self.operations.borrow_mut();
+        let mut operations = self.shared.operations.borrow_mut();
         for completion in uring.completion() {
             let key = completion.user_data() as usize;
-            let Some(state) = operations.get_mut(key) else { continue };
+            let Some(Operation { state, .. }) = operations.get_mut(key) else { continue };
             match std::mem::replace(state, State::Done(completion.result())) {
                 State::Waiting(waker) => waker.into_iter().for_each(Waker::wake),
                 other => {
@@ -174,26 +212,49 @@ impl Ring {
         }
     }
 
-    /// Closing a ring does not stop I/O that has started, so this waits for all of it. Returns false
-    /// if that takes longer than `patience`.
-    fn finish(&self, patience: Duration) -> io::Result<bool> {
-        let began = Instant::now();
-        let is_awaited = |state: &State| !matches!(state, State::Abandoned { is_parked: true, .. });
-        let is_busy = || self.operations.borrow().iter().any(|(_, state)| is_awaited(state));
-        while is_busy() {
-            if began.elapsed() > patience {
-                return Ok(false);
-            }
-            let cancel = opcode::AsyncCancel2::new(CancelBuilder::any()).build();
+    /// Asks the kernel to end this scope's operations, and returns whether there are any.
+    fn cancel_all(&self) -> io::Result<bool> {
+        let is_awaited = |it: &Operation| {
+            it.scope == self.scope && !matches!(it.state, State::Abandoned { is_parked: true, .. })
+        };
+        let operations = self.shared.operations.borrow();
+        let keys: Vec<usize> =
+            operations.iter().filter(|it| is_awaited(it.1)).map(|it| it.0).collect();
+        drop(operations);
+        for &key in &keys {
             // SAFETY: the entry names no memory.
-            unsafe { self.push(&cancel.user_data(UNTRACKED)) }?;
-            self.turn(Some(Duration::ZERO))?;
-            if is_busy() {
-                self.turn(Some(Duration::from_millis(100)))?;
-            }
+            unsafe {
+                self.push(&opcode::AsyncCancel::new(key as u64).build().user_data(UNTRACKED))
+            }?;
+        }
+        Ok(!keys.is_empty())
+    }
+
+    /// For a scope whose tasks have ended. Closing a ring would not stop I/O that has started, so this
+    /// waits for all of it.
+    async fn finish(&self, runtime: &Runtime) -> io::Result<()> {
+        let mut pauses = BackOff::new(FINISH_POLL_NS);
+        while self.cancel_all()? {
+            runtime.sleep(pauses.next_ns()).await;
         }
         self.kept.take();
-        Ok(true)
+        Ok(())
+    }
+
+    /// Runs `main` in a scope of its own. `report` gets the result without waiting for a device that
+    /// hangs, and whether the scope has to stay for one.
+    pub async fn scoped<T: 'static, F: Future<Output = T> + 'static>(
+        &self,
+        runtime: &Runtime,
+        main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F,
+        report: impl AsyncFnOnce(io::Result<T>, bool),
+    ) {
+        let ring = self.new_scope();
+        let result = runtime.scoped(|runtime| main(ring.clone(), runtime)).await;
+        let finished = runtime.until(runtime.now_ns() + LINGERING_NS, ring.finish(runtime)).await;
+        let lingers = finished.is_none();
+        report(finished.unwrap_or(Ok(())).and(result.ok_or_else(stopped_early)), lingers).await;
+        let _ = ring.finish(runtime).await;
     }
 }
 
@@ -207,11 +268,11 @@ struct InFlight<'a, T: 'static> {
 impl<T> Drop for InFlight<'_, T> {
     fn drop(&mut self) {
         let Some(resources) = self.resources.take() else { return };
-        let mut operations = self.ring.operations.borrow_mut();
-        if matches!(operations[self.key], State::Done(_)) {
+        let mut operations = self.ring.shared.operations.borrow_mut();
+        if matches!(operations[self.key].state, State::Done(_)) {
             operations.remove(self.key);
         } else {
-            operations[self.key] =
+            operations[self.key].state =
                 State::Abandoned { _resources: Box::new(resources), is_parked: self.is_parked };
         }
     }
@@ -227,29 +288,12 @@ impl Clock for MonotonicClock {
     }
 }
 
-/// Runs `main` and the tasks that it spawns on a new ring, on this thread.
-pub fn run_on_ring<T: 'static, F: Future<Output = T> + 'static>(
+/// Runs `main` on a new ring, on this thread. Its tasks must be in scopes that have ended by then.
+pub fn run_outermost<T: 'static, F: Future<Output = T> + 'static>(
+    entries: u32,
     main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F,
 ) -> io::Result<T> {
-    let mut result: io::Result<T> = Err(stopped_early());
-    run_and_report(main, |ended, _| result = ended);
-    result
-}
-
-fn stopped_early() -> io::Error {
-    io::Error::other("the ring stopped early")
-}
-
-/// Like `run_on_ring`. `report` gets the result without waiting for a device that hangs, and
-/// whether the thread has to stay for one.
-pub fn run_and_report<T: 'static, F: Future<Output = T> + 'static>(
-    main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F,
-    report: impl FnOnce(io::Result<T>, bool),
-) {
-    let ring = match Ring::new() {
-        Ok(ring) => Rc::new(ring),
-        Err(error) => return report(Err(error), false),
-    };
+    let ring = Rc::new(Ring::new(entries)?);
     let mut executor = Executor::new(Rc::new(MonotonicClock));
     let mut turned: io::Result<()> = Ok(());
     let result = executor.run(main(ring.clone(), executor.runtime.clone()), |deadline_ns| {
@@ -257,26 +301,47 @@ pub fn run_and_report<T: 'static, F: Future<Output = T> + 'static>(
         turned = ring.turn(wait_ns.map(Duration::from_nanos));
         turned.is_ok()
     });
-    drop(executor);
-    let finished = ring.finish(LINGERING);
-    let lingers = matches!(finished, Ok(false));
-    report(finished.and(turned).and_then(|()| result.ok_or_else(stopped_early)), lingers);
-    if lingers {
-        let _ = ring.finish(Duration::MAX);
+    turned.and(result.ok_or_else(stopped_early))
+}
+
+fn stopped_early() -> io::Error {
+    io::Error::other("the ring stopped early")
+}
+
+/// Sends `main`'s result as soon as there is one, and stays for a device that hangs.
+fn run_and_send<T: 'static, F: Future<Output = T> + 'static>(
+    entries: u32,
+    main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F + 'static,
+    answer: Sender<io::Result<T>>,
+) {
+    let own = answer.clone();
+    let report = async move |result: io::Result<T>, _| drop(own.send(result));
+    if let Err(error) =
+        run_outermost(entries, async |ring, runtime| ring.scoped(&runtime, main, report).await)
+    {
+        let _ = answer.send(Err(error));
     }
+}
+
+/// Runs `main` and the tasks that it spawns on a new ring, on this thread.
+pub fn run_on_ring<T: 'static, F: Future<Output = T> + 'static>(
+    main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F + 'static,
+) -> io::Result<T> {
+    let (answer, answered) = channel();
+    run_and_send(BRIEF_ENTRIES, main, answer);
+    answered.recv().unwrap_or_else(|_| Err(stopped_early()))
 }
 
 /// Like `run_on_ring`, on a thread of its own, which stays behind for a device that hangs.
 pub fn run_aside<T: Send + 'static, F: Future<Output = T> + 'static>(
     main: impl FnOnce(Rc<Ring>, Rc<Runtime>) -> F + Send + 'static,
 ) -> io::Result<T> {
-    let (answer, answered) = std::sync::mpsc::channel();
-    std::thread::Builder::new()
-        .spawn(move || run_and_report(main, |result, _| drop(answer.send(result))))?;
+    let (answer, answered) = channel();
+    std::thread::Builder::new().spawn(move || run_and_send(WORKER_ENTRIES, main, answer))?;
     answered.recv().unwrap_or_else(|_| Err(stopped_early()))
 }
 
-impl Drop for Ring {
+impl Drop for Shared {
     fn drop(&mut self) {
         // A leak is safer than memory that the kernel still writes.
         let operations = std::mem::take(self.operations.get_mut());

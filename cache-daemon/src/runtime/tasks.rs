@@ -4,6 +4,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Wake, Waker};
@@ -11,6 +12,11 @@ use std::task::{Context, Wake, Waker};
 use futures_util::future::LocalBoxFuture;
 
 type Task = LocalBoxFuture<'static, ()>;
+
+/// Names tasks that end together.
+pub type Scope = u64;
+/// A panic here ends the thread, and in any other scope only that.
+pub const OUTERMOST: Scope = 0;
 
 /// The numbers of the tasks that have been woken. Only their own thread ever takes this lock.
 #[derive(Default)]
@@ -47,6 +53,7 @@ struct Entry {
     /// Taken out while the task is polled.
     waker: Option<Waker>,
     task: Option<Task>,
+    scope: Scope,
 }
 
 #[derive(Default)]
@@ -60,26 +67,31 @@ pub struct Tasks {
 }
 
 impl Tasks {
-    fn add(&self, task: Task) -> usize {
+    fn add(&self, scope: Scope, task: Task) -> usize {
         let mut entries = self.entries.borrow_mut();
         let number = self.free.borrow_mut().pop().unwrap_or_else(|| {
             let (number, woken) = (entries.len(), self.woken.clone());
             let task_waker =
                 Arc::new(TaskWaker { number, is_queued: AtomicBool::new(false), woken });
-            entries.push(Entry { waker: Some(task_waker.clone().into()), task_waker, task: None });
+            entries.push(Entry {
+                waker: Some(task_waker.clone().into()),
+                task_waker,
+                task: None,
+                scope,
+            });
             number
         });
-        entries[number].task = Some(task);
+        (entries[number].task, entries[number].scope) = (Some(task), scope);
         number
     }
 
-    pub fn spawn(&self, task: Task) {
-        let number = self.add(task);
+    pub fn spawn(&self, scope: Scope, task: Task) {
+        let number = self.add(scope, task);
         self.entries.borrow()[number].task_waker.wake_by_ref();
     }
 
-    pub fn spawn_last(&self, task: Task) {
-        let number = self.add(task);
+    pub fn spawn_last(&self, scope: Scope, task: Task) {
+        let number = self.add(scope, task);
         self.deferred.borrow_mut().push_back(number);
     }
 
@@ -98,31 +110,42 @@ impl Tasks {
     }
 
     fn poll(&self, number: usize) {
-        let (mut task, waker) = {
+        let (mut task, waker, scope) = {
             let entry = &mut self.entries.borrow_mut()[number];
             entry.task_waker.is_queued.store(false, Relaxed);
-            (entry.task.take(), entry.waker.take())
+            (entry.task.take(), entry.waker.take(), entry.scope)
         };
-        if let (Some(future), Some(waker)) = (&mut task, &waker)
-            && future.as_mut().poll(&mut Context::from_waker(waker)).is_ready()
-        {
-            task = None;
-            self.free.borrow_mut().push(number);
+        if let (Some(future), Some(waker)) = (&mut task, &waker) {
+            let poll = || future.as_mut().poll(&mut Context::from_waker(waker)).is_ready();
+            let polled = catch_unwind(AssertUnwindSafe(poll));
+            if !matches!(polled, Ok(false)) {
+                task = None;
+                self.free.borrow_mut().push(number);
+            }
+            match polled {
+                Err(panic) if scope == OUTERMOST => resume_unwind(panic),
+                Err(_) => self.clear(|it| it == scope),
+                Ok(_) => {}
+            }
         }
         let entry = &mut self.entries.borrow_mut()[number];
-        (entry.task, entry.waker) = (task, waker);
+        entry.waker = waker;
+        // Dropping a task that has ended may have started another in its entry.
+        entry.task = task.or(entry.task.take());
     }
 
-    /// Ends every task where it stands.
-    pub fn clear(&self) {
-        let mut number: usize = 0;
+    /// Ends the tasks of these scopes where they stand.
+    pub fn clear(&self, is_meant: impl Fn(Scope) -> bool) {
+        let take = |number: usize| {
+            let entry = &mut self.entries.borrow_mut()[number];
+            entry
+                .task
+                .take_if(|_| is_meant(entry.scope))
+                .inspect(|_| self.free.borrow_mut().push(number))
+        };
         // A task may spawn another as it is dropped, so nothing is borrowed then.
-        let take = |number: usize| Some(self.entries.borrow_mut().get_mut(number)?.task.take());
-        self.free.take();
-        while let Some(task) = take(number) {
-            drop(task);
-            number += 1;
-        }
+        let count = || self.entries.borrow().len();
+        while (0..count()).filter_map(take).count() > 0 {}
     }
 }
 
@@ -138,17 +161,23 @@ mod tests {
         let (tasks, order) = (Tasks::default(), Rc::new(RefCell::new(String::new())));
         let event = Rc::new(Event::default());
         let (log, woken) = (order.clone(), event.clone());
-        tasks.spawn(Box::pin(async move {
-            woken.wait_until(|| !log.borrow().is_empty()).await;
-            log.borrow_mut().push('b');
-        }));
+        tasks.spawn(
+            OUTERMOST,
+            Box::pin(async move {
+                woken.wait_until(|| !log.borrow().is_empty()).await;
+                log.borrow_mut().push('b');
+            }),
+        );
         let log = order.clone();
-        tasks.spawn_last(Box::pin(async move { log.borrow_mut().push('c') }));
+        tasks.spawn_last(OUTERMOST, Box::pin(async move { log.borrow_mut().push('c') }));
         let log = order.clone();
-        tasks.spawn(Box::pin(async move {
-            log.borrow_mut().push('a');
-            event.notify();
-        }));
+        tasks.spawn(
+            OUTERMOST,
+            Box::pin(async move {
+                log.borrow_mut().push('a');
+                event.notify();
+            }),
+        );
         tasks.run_until_stalled();
         assert_eq!(*order.borrow(), "abc");
         assert_eq!(Rc::strong_count(&order), 1);

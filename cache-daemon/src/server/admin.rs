@@ -16,7 +16,7 @@ use super::daemon::{Daemon, Served, run_step};
 use super::mailbox::Command;
 use super::opening::Opening;
 use super::worker::{self, Arrival, Source};
-use crate::config::memory;
+use crate::config::memory::Footprint;
 use crate::config::options::{Bytes, Rate, Spelt};
 use crate::config::serve::{DiskSpec, check_name};
 use crate::engine::settings::Mode;
@@ -97,6 +97,8 @@ impl Daemon {
         };
         let disk =
             caller.waits_for(Opening::begin(spec.path.clone(), read_only, check)?.opened()).await?;
+        let footprint = self.tuning.with(|models| self.footprint(models));
+        Footprint { disks: footprint.disks + 1, ..footprint }.check()?;
         worker::spawn(
             self.clone(),
             Arrival { choice, caller, ..Arrival::new(spec, Source::Open(disk)) },
@@ -171,14 +173,13 @@ impl Daemon {
         };
         changes.mode.map_or(Ok(()), |mode| self.lifecycle.check_mode(mode))?;
         if let Some(ram_bytes) = changes.ram.map(|size| size.0.0) {
-            memory::check(
-                self.lifecycle.cache().map_or(0, |it| it.roster.extent().data_bytes(&it.layout)),
-                ram_bytes,
-            )?;
+            Footprint { ram_tier_bytes: ram_bytes, ..self.tuning.with(|it| self.footprint(it)) }
+                .check()?;
             self.tuning.with(|it| {
                 it.planner.reconfigure(PlannerConfig { ram_bytes, ..it.planner.config() })
             });
-            block_in_place(|| self.reserve_memory(0));
+            self.share_out();
+            block_in_place(|| self.reserve_memory());
         }
         if name.is_none() {
             let mut defaults = locked(&self.defaults);

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use super::caller::Caller;
 use super::daemon::{Daemon, Served, run_step};
 use super::mailbox::Command;
-use crate::config::memory;
+use crate::config::memory::Footprint;
 use crate::engine::format::extent::Extent;
 use crate::engine::format::layout::Layout;
 use crate::host::cache_file::place_of;
@@ -80,10 +80,8 @@ impl Owner for Disks<'_> {
     }
 
     fn check_memory(&self, layout: &Layout, extent: &Extent) -> Result<()> {
-        memory::check(
-            extent.data_bytes(layout),
-            self.0.tuning.with(|it| it.planner.config().ram_bytes),
-        )
+        let footprint = self.0.tuning.with(|models| self.0.footprint(models));
+        Footprint { flash_bytes: extent.data_bytes(layout), ..footprint }.check()
     }
 }
 
@@ -95,7 +93,7 @@ impl Daemon {
             self.tuning.with(|models| models.planner.set_rule(disk.id, *locked(&disk.admission)));
         }
         if !self.all_served().is_empty() {
-            self.reserve_memory(0);
+            self.reserve_memory();
         }
     }
 

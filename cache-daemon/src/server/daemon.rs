@@ -8,12 +8,12 @@ use std::sync::{Arc, Mutex};
 use anyhow::Result;
 
 use super::mailbox::Mailbox;
-use super::tuning::Tuning;
+use super::pool::WorkerPool;
+use super::tuning::{Models, Tuning};
 use super::turns::Turns;
 use super::watch::Watch;
+use crate::config::memory::Footprint;
 use crate::config::options::CacheOptions;
-use crate::device::buffer::POOLED_BYTES_PER_THREAD;
-use crate::engine::flash;
 use crate::engine::health::Health;
 use crate::engine::settings::Mode;
 use crate::engine::stats::Stats;
@@ -27,7 +27,6 @@ use crate::host::process::reserve_heap;
 use crate::lifecycle::{Lifecycle, Local};
 use crate::policy::pins::{Pin, Pins};
 use crate::policy::planner::{AdmissionRule, DiskId, PlannerConfig};
-use crate::policy::tuner::Tuner;
 use crate::runtime::executor::Runtime;
 use crate::runtime::ring::{Ring, run_aside};
 
@@ -73,9 +72,11 @@ pub async fn run_step<T: Send + 'static>(
 pub struct Daemon {
     pub lifecycle: Arc<Lifecycle<Arc<Served>>>,
     pub turns: Turns,
+    pub workers: WorkerPool,
     /// For disks that do not bring their own.
     pub defaults: Mutex<CacheOptions>,
     pub read_only: bool,
+    pub memory_limit_bytes: Option<u64>,
     pub next_disk_id: AtomicU64,
     pub tuning: Tuning,
     pub guard: Guard,
@@ -92,32 +93,44 @@ impl Daemon {
         self.lifecycle.disks.handles()
     }
 
-    /// Tells the planner how many segments the absent disks leave.
+    pub fn footprint(&self, models: &Models) -> Footprint {
+        let flash_bytes =
+            self.lifecycle.cache().map(|it| it.roster.extent().data_bytes(&it.layout));
+        Footprint {
+            flash_bytes: flash_bytes.unwrap_or(0),
+            ram_tier_bytes: models.planner.config().ram_bytes,
+            disks: models.subscribers.len() as u64,
+            queue_bytes: if self.makes_block_devices { QUEUE_BYTES } else { 0 },
+            given_limit_bytes: self.memory_limit_bytes,
+        }
+    }
+
+    /// Tells the planner how many segments the absent disks leave, and how much RAM for the index.
     pub fn share_out(&self) {
         self.tuning.with(|models| {
             let (config, cache) = (models.planner.config(), self.lifecycle.cache());
             let segments = cache.as_ref().map_or(0, |it| it.available_segments());
             let segment_bytes = cache.map_or(config.segment_bytes, |it| it.layout.segment_bytes());
-            models.planner.reconfigure(PlannerConfig { segments, segment_bytes, ..config })
+            let index_bytes = self.footprint(models).index_bytes();
+            models.planner.reconfigure(PlannerConfig {
+                segments,
+                segment_bytes,
+                index_bytes,
+                ..config
+            })
         });
     }
 
     /// When dirty pages fill the memory, the kernel has none to give until the daemon has written
     /// them. So the daemon takes now what its requests, RAM tier and models will need.
-    pub fn reserve_memory(&self, new_queues: u64) {
-        if !self.makes_block_devices {
-            return;
+    pub fn reserve_memory(&self) {
+        if self.makes_block_devices {
+            let footprint = self.tuning.with(|models| self.footprint(models));
+            let filled_bytes: u64 =
+                self.all_served().iter().map(|disk| disk.stats.ram_bytes.get()).sum();
+            reserve_heap(
+                footprint.ram_tier_bytes.saturating_sub(filled_bytes) + footprint.working_bytes(),
+            );
         }
-        let (config, disks) = (self.tuning.with(|it| it.planner.config()), self.all_served());
-        let filled_bytes: u64 = disks.iter().map(|disk| disk.stats.ram_bytes.get()).sum();
-        let cache = self.lifecycle.cache();
-        let flash_working_bytes = cache.as_ref().map_or(0, |_| flash::WORKING_BYTES);
-        let working_bytes = QUEUE_BYTES + POOLED_BYTES_PER_THREAD as u64 + flash_working_bytes;
-        reserve_heap(
-            config.ram_bytes.saturating_sub(filled_bytes)
-                + Tuner::memory_bytes(cache.map_or(0, |cache| cache.roster.extent().size_bytes))
-                + working_bytes * (disks.len() as u64 + new_queues)
-                + QUEUE_BYTES * new_queues,
-        );
     }
 }

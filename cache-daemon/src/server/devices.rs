@@ -12,11 +12,12 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::cache::is_excusable;
 use super::daemon::{Served, run_step};
 use super::opening::{Missing, Opening};
-use crate::config::memory;
+use crate::config::memory::Footprint;
 use crate::config::serve::{Config, DiskSpec, NbdAddress};
 use crate::engine::format::extent::Extent;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::record::Record;
+use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::Driver;
 use crate::host::disk::OpenDisk;
 use crate::host::folders::RunDir;
@@ -148,6 +149,12 @@ pub fn excuse<T>(result: Result<T>, config: &Config, folder: &StateFolder) -> Re
     }
 }
 
+/// Without flash.
+fn footprint(config: &Config) -> Footprint {
+    let queue_bytes = if config.ublk { QUEUE_BYTES } else { 0 };
+    Footprint { disks: config.disk.len() as u64, queue_bytes, ..config.options.footprint(None) }
+}
+
 async fn find_cache(
     config: &Arc<Config>,
     lifecycle: &Arc<Lifecycle<Arc<Served>>>,
@@ -157,10 +164,9 @@ async fn find_cache(
         (config.clone(), choices.values().any(|&it| it == DirtyChoice::Keep));
     let find = run_step(lifecycle, async move |local, _, _| {
         let check_memory = |layout: &Layout, extent: &Extent| {
-            memory::check(
-                extent.data_bytes(layout),
-                config.options.ram_bytes(Some(extent.size_bytes)),
-            )
+            let (flash_bytes, ram_tier_bytes) =
+                (extent.data_bytes(layout), config.options.ram_bytes(Some(extent.size_bytes)));
+            Footprint { flash_bytes, ram_tier_bytes, ..footprint(&config) }.check()
         };
         let needs =
             Needs { disks: config.disk.len(), keeps_doubtful_data, check_memory: &check_memory };
@@ -183,7 +189,8 @@ impl Devices {
             Some(_) => Some(excuse(find_cache(config, lifecycle, choices).await, config, folder)?),
             None => None,
         };
-        memory::check(0, config.options.ram_bytes(None))
+        footprint(config)
+            .check()
             .or_else(|error| if matches!(cache, Some(Ok(_))) { Ok(()) } else { Err(error) })?;
         let records = match &cache {
             Some(cache) => cache.as_ref().ok().map(PlannedCache::records),

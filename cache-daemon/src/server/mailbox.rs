@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -13,6 +13,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
+use super::pool::WorkerThread;
 use crate::cluster::wire::Hello;
 use crate::device::ring_socket::wait_for_bell;
 use crate::engine::settings::{Mode, Settings};
@@ -56,17 +57,13 @@ pub enum Command {
     Stop(u64, Answer),
 }
 
-/// The thread's result holds its ring open, so that the ring ends after the thread. As a ring ends,
-/// ublk takes back its requests once. Linux 6.12 can then still hand one to a living thread, and
-/// waits for it forever: the device can be neither recovered nor deleted.
-pub type WorkerThread = std::thread::JoinHandle<Option<OwnedFd>>;
-
 pub struct Mailbox {
     /// `None` once the worker has ended, so that senders see their answers dropped.
     queue: Mutex<Option<VecDeque<Command>>>,
     bell: Arc<EventFd>,
-    pub thread: Mutex<Option<WorkerThread>>,
-    /// The worker is done, and its thread stays for a device that hangs.
+    /// Set once the disk is closed.
+    pub left_thread: OnceLock<Arc<WorkerThread>>,
+    /// The worker is done, and its scope stays for a device that hangs.
     pub lingers: AtomicBool,
 }
 
@@ -76,7 +73,7 @@ impl Mailbox {
         Ok(Arc::new(Self {
             queue: Mutex::new(Some(VecDeque::new())),
             bell,
-            thread: Mutex::default(),
+            left_thread: OnceLock::new(),
             lingers: AtomicBool::new(false),
         }))
     }
@@ -125,13 +122,10 @@ impl Mailbox {
 
     /// A disk is free for others only once its worker has closed it.
     pub async fn join(&self) {
-        let is_running = || locked(&self.thread).as_ref().is_some_and(|it| !it.is_finished());
-        while is_running() {
-            if self.lingers.load(SeqCst) {
-                return;
-            }
+        while !self.lingers.load(SeqCst)
+            && !self.left_thread.get().is_some_and(|it| it.join_if_idle())
+        {
             tokio::time::sleep(JOIN_POLL).await;
         }
-        locked(&self.thread).take().map(WorkerThread::join);
     }
 }

@@ -13,6 +13,7 @@ mod devices;
 mod directory;
 mod mailbox;
 mod opening;
+mod pool;
 mod snapshot;
 mod sockets;
 pub mod start;

@@ -107,8 +107,10 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     let daemon = Arc::new(Daemon {
         lifecycle,
         turns: Turns::of(&config),
+        workers: Default::default(),
         defaults: Mutex::new(config.options.clone()),
         read_only: config.read_only,
+        memory_limit_bytes: config.options.memory_limit.map(|size| size.0.0),
         next_disk_id: Default::default(),
         tuning: Tuning::start(planner)?,
         guard: Guard::new(config.probe.unwrap_or_default()),
@@ -138,6 +140,9 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
         report.await?;
         daemon.keep_cache().await;
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
+        if daemon.lifecycle.cache().is_some() {
+            tracing::info!("{}", daemon.tuning.with(|models| daemon.footprint(models)).describe());
+        }
         tracing::info!("ready");
         notify(NotifyState::Ready);
         if let Some(patience) = sd_notify::watchdog_enabled() {

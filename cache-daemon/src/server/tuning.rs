@@ -76,6 +76,7 @@ impl Tuning {
                 change(&shared, |it| {
                     if let Some(Subscriber { stats, given_speed, .. }) = it.subscribers.get(&id) {
                         it.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
+                        it.planner.set_indexable_bytes(id, stats.indexable_bytes());
                     }
                     batch.iter().for_each(|access| it.planner.observe(id, access))
                 });

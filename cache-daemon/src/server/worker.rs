@@ -1,7 +1,6 @@
-//! One disk's thread: its ring, its engine and its exports, from its attach to its end.
+//! One disk on its thread: its engine and its exports, from its attach to its end.
 
 use std::cell::Cell;
-use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -9,12 +8,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use futures_util::future::{Either, select};
+use futures_util::FutureExt;
+use futures_util::future::{Either, ready, select};
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::{Answer, Command, Mailbox};
+use super::pool::Seat;
 use super::tuning::Subscriber;
 use crate::cluster::membership::Listing;
 use crate::config::serve::DiskSpec;
@@ -29,6 +30,7 @@ use crate::export::ublk::device::{BlockDevice, Devices, Hooks};
 use crate::export::ublk::queue::Labeller;
 use crate::host::cache_file::RingOpener;
 use crate::host::disk::OpenDisk;
+use crate::host::file::DeviceFile;
 use crate::host::guard::GuardTarget;
 use crate::host::probe::{self, Labels};
 use crate::host::udev::link_path;
@@ -43,7 +45,7 @@ use crate::policy::planner::{AdmissionRule, DiskId};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
-use crate::runtime::ring::{Ring, run_and_report};
+use crate::runtime::ring::Ring;
 use crate::units::{MILLISECOND_NS, SECOND_NS, format_size};
 
 /// What nobody wants any more is called off once its disk has been silent for this long.
@@ -91,7 +93,7 @@ struct Share {
     mailbox: Arc<Mailbox>,
 }
 
-/// Starts the thread, and returns once the disk is served.
+/// Gives the disk to a thread, and returns once the disk is served.
 pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let (mailbox, name) = (Mailbox::new()?, arrival.spec.name.clone());
     let share = Arc::new(Share {
@@ -104,9 +106,20 @@ pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
         mailbox: mailbox.clone(),
     });
     let (report, started) = oneshot::channel::<Result<()>>();
-    let thread = std::thread::Builder::new().name(format!("disk {name}"));
-    // Whoever finds the disk in the table must find its thread too.
-    locked(&mailbox.thread).replace(thread.spawn(move || run(&share, arrival, report))?);
+    daemon.workers.run(Box::new(move |seat, thread| {
+        let leaves = Leaves(share.mailbox.clone(), Some(seat));
+        match thread {
+            Ok((ring, runtime)) => async move {
+                run(&share, arrival, report, &ring, &runtime).await;
+                drop(leaves)
+            }
+            .boxed_local(),
+            Err(error) => {
+                share.end(Some(report), Err(error.into()), false);
+                ready(()).boxed_local()
+            }
+        }
+    }))?;
     let started = started.await.unwrap_or_else(|error| Err(error.into()));
     if started.is_err() {
         mailbox.join().await;
@@ -114,22 +127,22 @@ pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     started
 }
 
-/// However the thread ends, nobody goes on waiting for its answers.
-struct ClosesMailbox<'a>(&'a Mailbox);
+/// However the disk ends, nobody goes on waiting for its answers.
+struct Leaves(Arc<Mailbox>, Option<Seat>);
 
-impl Drop for ClosesMailbox<'_> {
+impl Drop for Leaves {
     fn drop(&mut self) {
         self.0.close();
+        let thread = self.1.take().map(|seat| seat.thread());
+        thread.map(|thread| self.0.left_thread.set(thread));
     }
 }
 
-fn run(share: &Arc<Share>, arrival: Arrival, report: Answer) -> Option<OwnedFd> {
-    let (report, held_ring) =
-        (Rc::new(Cell::new(Some(report))), Rc::<Cell<Option<OwnedFd>>>::default());
-    let _closes = ClosesMailbox(&share.mailbox);
-    let (own_share, own_report, holder) = (share.clone(), report.clone(), held_ring.clone());
+async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, runtime: &Runtime) {
+    let report = Rc::new(Cell::new(Some(report)));
+    let file = if let Source::Open(disk) = &arrival.source { disk.file().cloned() } else { None };
+    let (own_share, own_report) = (share.clone(), report.clone());
     let main = |ring: Rc<Ring>, runtime: Rc<Runtime>| async move {
-        holder.set(Some(ring.hold_open()?));
         let timeout_ns = own_share.daemon.lifecycle.rules.io_timeout_ns;
         let watchdog = Watchdog::new(&runtime, timeout_ns, OnTimeout::Wait);
         let served =
@@ -146,10 +159,12 @@ fn run(share: &Arc<Share>, arrival: Arrival, report: Answer) -> Option<OwnedFd> 
         }
         served.map(drop)
     };
-    run_and_report(main, |ended, lingers| {
+    let end = async |ended: std::io::Result<Result<()>>, lingers: bool| {
         share.end(report.take(), ended.map_err(anyhow::Error::from).flatten(), lingers)
-    });
-    held_ring.take()
+    };
+    ring.scoped(runtime, main, end).await;
+    // Closing a file waits for its device, which the thread's other disks must not.
+    let _ = runtime.off_thread(|| drop(file)).await;
 }
 
 impl Share {
@@ -169,8 +184,7 @@ impl Share {
         }
     }
 
-    fn guard(&self, disk: &OpenDisk) -> Result<()> {
-        let Some(file) = disk.block_device() else { return Ok(()) };
+    fn guard(&self, file: &Arc<DeviceFile>) -> Result<()> {
         let (name, stats, health) = (self.name.clone(), self.stats.clone(), self.health.clone());
         let mailbox = self.mailbox.clone();
         let invalidate =
@@ -204,6 +218,7 @@ impl Share {
             models.subscribers.insert(*id, subscriber);
             assignment
         });
+        daemon.share_out();
         Equipment {
             settings: settings.with_share(&assignment),
             plan: assignment.plan,
@@ -226,7 +241,7 @@ impl Share {
 
 impl Hooks for Share {
     fn before_start(&self) {
-        self.daemon.reserve_memory(1);
+        self.daemon.reserve_memory();
     }
 
     /// Has the probe name the issuer of each request to the disk's block device.
@@ -265,10 +280,14 @@ impl Worker {
         runtime: Rc<Runtime>,
     ) -> Result<Rc<Self>> {
         let (daemon, name) = (&share.daemon, share.name.clone());
-        let metadata = if let Source::Open(disk) = &source { disk.metadata() } else { None };
+        let metadata =
+            if let Source::Open(disk) = &source { disk.metadata.as_deref().cloned() } else { None };
         let (path, identity, cache_at, peers, (device, kind)) = match source {
             Source::Open(disk) => {
-                share.guard(&disk)?;
+                if let Some(file) = disk.file().filter(|file| file.is_block_device).cloned() {
+                    let share = share.clone();
+                    runtime.off_thread(move || share.guard(&file)).await??;
+                }
                 let at_home = |it| Peers::at_home(it, &runtime, &name, &disk.identity, disk.opened);
                 let peers = daemon.cluster.as_ref().map(at_home);
                 let (path, identity) = (disk.path.clone(), disk.identity.clone());

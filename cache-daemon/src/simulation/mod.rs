@@ -19,6 +19,7 @@ pub mod peer_fuzzing;
 mod rig;
 mod run;
 mod scenario;
+pub mod start_cost;
 mod state_folder;
 #[cfg(test)]
 mod tests;

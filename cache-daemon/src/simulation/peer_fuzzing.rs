@@ -75,6 +75,7 @@ fn site(runtime: &Rc<Runtime>, role: Role, input: &[u8]) -> Rc<Site> {
 
 fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
     let setup = VolumeSetup {
+        memory: Arc::default(),
         is_remote_copy: true,
         name: "a".to_owned(),
         runtime: runtime.clone(),

@@ -175,6 +175,7 @@ impl Page {
                 &stats.labelled_requests,
             ),
             ("ram_bytes", "Data in the RAM tier.", &stats.ram_bytes),
+            ("ram_quota_bytes", "The disk's share of the RAM tier.", &stats.ram_quota_bytes),
             ("cached_bytes", "Data on flash.", &stats.cached_bytes),
             (
                 "unverified_bytes",

@@ -149,6 +149,7 @@ pub struct DiskStatus {
     pub disk_read_bytes: u64,
     pub flash_written_bytes: u64,
     pub ram_bytes: u64,
+    pub ram_quota_bytes: u64,
     pub cached_bytes: u64,
     /// The part of that which is served only once it has been compared with the disk.
     pub unverified_bytes: u64,
@@ -156,6 +157,8 @@ pub struct DiskStatus {
     pub unloaded_bytes: u64,
     /// The RAM that its index takes.
     pub index_bytes: u64,
+    /// The memory limit keeps `quota_bytes` below its share of the flash.
+    pub short_of_memory: bool,
     pub quota_bytes: u64,
     pub dirty_bytes: u64,
     pub lost_bytes: u64,
@@ -355,10 +358,12 @@ impl DiskStatus {
             disk_read_bytes: stats.from_disk_bytes.get(),
             flash_written_bytes: stats.flash_written_bytes.get(),
             ram_bytes: stats.ram_bytes.get(),
+            ram_quota_bytes: stats.ram_quota_bytes.get(),
             cached_bytes: stats.cached_bytes.get(),
             unverified_bytes: stats.unverified_bytes.get(),
             unloaded_bytes: stats.unloaded_bytes.get(),
             index_bytes: stats.index_bytes.get(),
+            short_of_memory: stats.indexable_bytes().is_some(),
             quota_bytes: stats.quota_bytes.get(),
             dirty_bytes: stats.dirty_bytes.get(),
             lost_bytes: stats.lost_bytes.get(),

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 pub use self::trials::Assessor;
 use self::trials::sizes_down_from;
-use crate::config::memory;
+use crate::config::memory::Footprint;
 use crate::config::options::CacheOptions;
 use crate::engine::format::layout::Layout;
 use crate::policy::split::cheapest_shares;
@@ -125,11 +125,13 @@ fn size(disks: &[Disk], uncached: &Cost, cache_bytes: u64) -> Option<SizeAdvice>
         Prediction { cost, saved_share: cost.saving(uncached), flash_bytes_per_day }
     };
     let layout = Layout::new(1, cache_bytes).ok()?;
-    let tier_bytes = CacheOptions::default().planner_config(Some(&layout), false).ram_bytes;
+    let footprint =
+        Footprint { disks: disks.len() as u64, ..CacheOptions::default().footprint(Some(&layout)) };
     let mut points = disks.iter().flat_map(|disk| &disk.costs.points);
     Some(SizeAdvice {
         cache_bytes,
-        ram_bytes: tier_bytes + memory::index_bytes(layout.data_bytes()),
+        ram_bytes: footprint.bytes_with_runs(),
+        most_ram_bytes: footprint.bytes_with_scattered_blocks(),
         write_through: predict(false),
         write_back: points.any(|point| point.write_back.is_some()).then(|| predict(true)),
     })

@@ -81,6 +81,7 @@ impl ReplayedDisk {
             plan: assignment.plan,
             stats: Arc::default(),
             health: Arc::default(),
+            memory: shared.memory.clone(),
             sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
         };
         let volume = Volume::new(setup);

@@ -20,6 +20,7 @@ use super::trace::{Record, Records, TraceError, TraceWriter};
 use crate::config::options::CacheOptions;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::pool::Pool;
+use crate::engine::working::WorkingMemory;
 use crate::model::access::{Access, Op};
 use crate::policy::explanation::{CategoryExplanation, Explanation};
 use crate::policy::planner::{DiskId, Planner};
@@ -72,6 +73,7 @@ struct Shared {
     layout: Option<Layout>,
     runtime: Rc<Runtime>,
     pool: Arc<Pool>,
+    memory: Arc<WorkingMemory>,
     planner: Rc<RefCell<Planner>>,
     /// The first error ends the log.
     disk_log: RefCell<Option<Result<TraceWriter, TraceError>>>,
@@ -127,6 +129,7 @@ pub fn replay(
         layout,
         runtime: executor.runtime(),
         pool: Arc::new(Pool::new(0..layout.map_or(0, |layout| layout.segments))),
+        memory: Arc::default(),
         planner: Rc::new(RefCell::new(Planner::new(
             options.planner_config(layout.as_ref(), false),
         ))),
@@ -156,6 +159,7 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Resu
         let changes = shared.planner.borrow_mut().take_changes();
         for (id, assignment) in changes {
             let volume = &disks[id as usize].volume;
+            shared.planner.borrow_mut().set_indexable_bytes(id, volume.stats().indexable_bytes());
             volume.apply(shared.options.settings().with_share(&assignment));
             volume.set_plan(assignment.plan);
         }

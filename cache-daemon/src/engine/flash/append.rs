@@ -10,18 +10,14 @@ use super::log::{Purpose, RUN_BLOCKS};
 use crate::device::retry::PASSING_NS;
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
-use crate::units::{BLOCK_BYTES, KIB, MIB, SECOND_NS};
+use crate::units::{BLOCK_BYTES, KIB, SECOND_NS};
 
-/// Admissions are dropped while those that wait for the flash hold this much memory.
-const MAX_FILLING_BYTES: u64 = 32 * MIB;
-/// Each also counts this much, for its task and because every miss searches those that wait.
-const FILL_OVERHEAD_BYTES: u64 = 28 * KIB;
+/// What a waiting admission counts beside its data, for its task and because every miss searches them.
+const FILL_OVERHEAD_BYTES: u64 = 12 * KIB;
 /// Background tasks look at their thresholds after this many admitted blocks.
 const WAKE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
-const MAX_RUNS: usize = 32;
-pub(super) const WORKING_BYTES: u64 =
-    MAX_FILLING_BYTES + (MAX_RUNS * RUN_BLOCKS) as u64 * BLOCK_BYTES;
+pub(super) const MAX_RUNS: usize = 32;
 /// With fewer, a log cannot both move on to a new head and keep its reserve.
 const MIN_WORKING_SEGMENTS: u32 = 3;
 /// How long a write waits for other disks to give up those segments.
@@ -40,7 +36,13 @@ impl Flash {
 
     pub(super) fn has_room(&self, purpose: Purpose) -> bool {
         let log = self.log.borrow();
-        log.runs().len() < MAX_RUNS && log.has_room(purpose)
+        log.runs().len() < self.most_runs.get() && log.has_room(purpose)
+    }
+
+    pub(super) fn count_staged_runs(&self) {
+        let run_bytes = RUN_BLOCKS as u64 * BLOCK_BYTES;
+        self.staging.set(self.log.borrow().runs().len() as u64 * run_bytes);
+        self.most_runs.set(MAX_RUNS.min((self.staging.most_bytes() / run_bytes) as usize));
     }
 
     /// Room that only the disk can make, by taking dirty data.
@@ -60,14 +62,14 @@ impl Flash {
 
     /// Keeps what the log copies within itself from piling up in memory.
     pub(super) async fn wait_for_writer(&self) {
-        let has_caught_up = || self.has_failed() || self.log.borrow().runs().len() < MAX_RUNS / 4;
+        let has_caught_up = || {
+            self.has_failed() || self.log.borrow().runs().len() < self.most_runs.get().div_ceil(4)
+        };
         self.progressed.wait_until(has_caught_up).await;
     }
 
     pub fn can_fill(&self) -> bool {
-        self.has_log()
-            && self.filling_bytes.get() < MAX_FILLING_BYTES
-            && !self.room_depends_on_disk()
+        self.has_log() && self.filling.has_room() && !self.room_depends_on_disk()
     }
 
     pub(super) fn append(&self, block: u64, sectors: Sectors, state: State, data: &[u8]) {
@@ -94,7 +96,7 @@ impl Flash {
         }
         let (flash, count) = (self.clone(), blocks.len() as u64);
         let held_bytes = data.buffer.length_bytes() as u64 + FILL_OVERHEAD_BYTES;
-        self.filling_bytes.set(self.filling_bytes.get() + held_bytes);
+        self.filling.hold(held_bytes);
         self.disk.runtime.spawn_last(async move {
             let (wake_state, mut has_waited) = (flash.wake_state(), false);
             let must_skip = || flash.has_failed() || flash.room_depends_on_disk();
@@ -116,7 +118,7 @@ impl Flash {
                 }
             }
             drop(held);
-            flash.filling_bytes.set(flash.filling_bytes.get() - held_bytes);
+            flash.filling.release(held_bytes);
             flash.publish();
             flash.progressed.notify();
             flash.writer.wake();

@@ -131,12 +131,19 @@ impl Flash {
             }
             // Writes in the page cache reach the kernel's counters only later, and a stamp vouches
             // for the drops before it.
-            if self.disk.flush().await.is_err() || self.writer.sync(self).await.is_err() {
-                self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await;
-            } else if is_quiet() {
-                activity.stamped.set(true);
-                let stamp = self.stamp();
-                let _ = self.update_record(|record| record.stamp = Some(stamp)).await;
+            let stamp = async {
+                self.disk.flush().await?;
+                self.writer.sync(self).await?;
+                self.disk.device.stamp().await
+            };
+            match stamp.await {
+                Err(_) => _ = self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, || false).await,
+                Ok(stamp) if is_quiet() => {
+                    activity.stamped.set(true);
+                    let note = |record: &mut Record| record.stamp = Some(self.limit_stamp(stamp));
+                    let _ = self.update_record(note).await;
+                }
+                Ok(_) => {}
             }
         }
     }
@@ -158,11 +165,15 @@ impl Flash {
 
     /// Lets a stamp that is on record vouch for the clean data, now that it is verified.
     pub(super) async fn renew_stamp(&self) {
-        let is_quiet = || self.activity.stamped.get() && self.activity.in_flight.get() == 0;
+        let DiskActivity { in_flight, last_ended_ns, stamped } = &self.activity;
+        let (before_ns, renewed) = (last_ended_ns.get(), self.disk.device.stamp().await);
+        let is_quiet = || stamped.get() && in_flight.get() == 0 && last_ended_ns.get() == before_ns;
         let renew = |record: &mut Record| {
             record.stale_position = 0;
-            if let Some(stamp) = record.stamp.as_mut().filter(|_| is_quiet()) {
-                *stamp = self.stamp();
+            if let (Some(stamp), Ok(renewed)) =
+                (record.stamp.as_mut().filter(|_| is_quiet()), renewed)
+            {
+                *stamp = self.limit_stamp(renewed);
             }
         };
         let _ = self.update_record(renew).await;
@@ -179,6 +190,7 @@ impl Flash {
         };
         self.activity.stamped.set(false);
         self.activity.in_flight.update(|count| count - 1);
+        self.activity.last_ended_ns.set(self.now_ns());
         self.changed.notify();
         noted
     }

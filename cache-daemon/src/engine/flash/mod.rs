@@ -54,6 +54,7 @@ use super::format::pool::Pool;
 use super::format::record::Record;
 use super::health::Fault;
 use super::settings::Settings;
+use super::working::Allowance;
 use crate::device::retry::Retrying;
 use crate::device::{Device, Io, Stamp};
 use crate::runtime::event::Event;
@@ -63,9 +64,11 @@ use crate::units::BLOCK_BYTES;
 // The planner must not give a disk less than its log needs.
 const _: () = assert!(MIN_LOG_SEGMENTS == crate::policy::split::LEAST_SEGMENTS);
 
-/// The memory that a disk's admissions, log writes and cleaning hold at most.
-pub const WORKING_BYTES: u64 =
-    append::WORKING_BYTES + cleaner::WORKING_BYTES + zeroes::WORKING_BYTES;
+/// What the lists of a log's cleaner and its zeroes take at most, with so much flash.
+pub fn list_bytes(flash_bytes: u64) -> u64 {
+    let slots = flash_bytes / BLOCK_BYTES;
+    cleaner::list_bytes(slots) + slots.min(zeroes::MAX_RANGES) * zeroes::BYTES_PER_RANGE
+}
 
 /// With more troubled blocks than this, their list follows only after each pass of the cleaner.
 const PROMPTLY_LISTED_BLOCKS: u64 = 4096;
@@ -120,7 +123,11 @@ pub struct Flash {
     verifier: Verifier,
     activity: DiskActivity,
     /// What waiting admissions hold.
-    filling_bytes: Cell<u64>,
+    filling: Allowance,
+    staging: Allowance,
+    /// What `staging` allowed when the writer last looked. A request must not see that change.
+    most_runs: Cell<usize>,
+    cleaning: Allowance,
     read_errors_in_a_row: Cell<u32>,
     /// Until this time, a read that has failed is not tried again.
     dead_until_ns: Cell<u64>,
@@ -154,6 +161,12 @@ impl Flash {
         let is_known = loaded > 0 && index_bytes > 0;
         self.indexable_segments.set(if is_known { segments as u32 } else { u32::MAX });
         self.disk.stats.index_bytes.set(index_bytes);
+        let is_short = self.quota_segments() < self.settings.get().quota_segments;
+        self.disk.stats.indexable_bytes.set(if is_short {
+            self.quota_blocks() * BLOCK_BYTES
+        } else {
+            0
+        });
     }
 
     /// The quota, or more while a log that is over it still has too much dirty data to shrink.
@@ -324,8 +337,8 @@ impl Flash {
         self.verifier.note_disk_read(&self.log.borrow(), block, data);
     }
 
-    pub fn stamp(&self) -> Stamp {
-        self.verifier.limit(self.disk.device.stamp())
+    pub fn limit_stamp(&self, stamp: Stamp) -> Stamp {
+        self.verifier.limit(stamp)
     }
 
     /// `hits` must be current.

@@ -277,8 +277,8 @@ impl Recovered {
     }
 
     /// The disk's stamp, as far as it vouches for this log.
-    pub fn stamp_of(&self, disk: &dyn Device) -> Stamp {
-        self.unverified.limit(disk.stamp())
+    pub fn limit_stamp(&self, stamp: Stamp) -> Stamp {
+        self.unverified.limit(stamp)
     }
 
     /// Takes out of an entry the segments that `repair` has erased.

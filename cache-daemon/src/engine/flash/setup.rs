@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
+use super::append::MAX_RUNS;
 use super::log::{Log, Progress};
 use super::recovery::Recovered;
 use super::suspects::Suspects;
@@ -20,6 +21,7 @@ use crate::engine::format::catalog::CatalogEntry;
 use crate::engine::format::layout::{Format, Layout};
 use crate::engine::format::pool::Pool;
 use crate::engine::settings::Settings;
+use crate::engine::working::{Work, WorkingMemory};
 
 pub struct FlashSetup {
     pub device: Rc<dyn Device>,
@@ -56,7 +58,12 @@ pub struct Remains {
 }
 
 impl Flash {
-    pub fn new(disk: Rc<Disk>, setup: FlashSetup, settings: Settings) -> Rc<Self> {
+    pub fn new(
+        disk: Rc<Disk>,
+        setup: FlashSetup,
+        settings: Settings,
+        memory: &Arc<WorkingMemory>,
+    ) -> Rc<Self> {
         let FlashSetup {
             device,
             layout,
@@ -102,7 +109,10 @@ impl Flash {
             zeroing: Mutex::new(()),
             mover: Default::default(),
             activity: Default::default(),
-            filling_bytes: Cell::new(0),
+            filling: memory.allowance(Work::Admissions),
+            staging: memory.allowance(Work::Staging),
+            cleaning: memory.allowance(Work::Cleaning),
+            most_runs: Cell::new(MAX_RUNS),
             reclaimer: Default::default(),
             read_errors_in_a_row: Cell::new(0),
             stopping: Cell::new(false),
@@ -149,7 +159,7 @@ impl Flash {
     }
 
     async fn stop_background_tasks(&self) {
-        self.progressed.wait_until(|| self.filling_bytes.get() == 0).await;
+        self.progressed.wait_until(|| self.filling.held_bytes() == 0).await;
         self.stopping.set(true);
         self.notify_all();
         self.changed.wait_until(|| self.background_tasks.get() == 0).await;

@@ -159,6 +159,7 @@ impl Writer {
                 (flash.layout.slot_offset(run.first_slot), run.buffer.clone(), run.blocks * BLOCK)
             })
             .collect();
+        flash.count_staged_runs();
         let (progress, has_summaries) = (flash.log.borrow().progress(), !summaries.is_empty());
         let data_bytes: usize = runs.iter().map(|run| run.2).sum();
         let summary_bytes: usize = summaries.iter().map(|(_, it)| 2 * it.length_bytes()).sum();
@@ -191,6 +192,7 @@ impl Writer {
         // After a failure the runs stay, so that their dirty data can still reach the disk.
         written.into_iter().collect::<io::Result<()>>()?;
         flash.change_log(|log| log.release_runs(runs.len()));
+        flash.count_staged_runs();
         if let Some(copies) = commit {
             let has_both = has_summaries || copies == Copies::Two;
             self.written.update(|[_, both]| [progress, if has_both { progress } else { both }]);

@@ -25,7 +25,7 @@ pub(super) const MAX_RANGES: u64 = 1 << 14;
 const MAX_COSTLY_BLOCKS: u64 = GIB / BLOCK_BYTES;
 /// A client may wait for one such piece of those.
 const COSTLY_PIECE_BLOCKS: u64 = 8 * MIB / BLOCK_BYTES;
-pub(super) const WORKING_BYTES: u64 = MAX_RANGES * 128;
+pub(super) const BYTES_PER_RANGE: u64 = 128;
 
 /// The parts of a range that go to the disk at a time, and that have some of `blocks`.
 pub(super) fn pieces(

@@ -46,7 +46,12 @@ impl Volume {
     pub fn add_flash(&self, setup: FlashSetup, _paused: RangeLock) {
         self.health().set(Fault::CacheFailed, false);
         self.health().set(Fault::CacheMissing, false);
-        self.flash.replace(Some(Flash::new(self.disk.clone(), setup, self.settings.get())));
+        self.flash.replace(Some(Flash::new(
+            self.disk.clone(),
+            setup,
+            self.settings.get(),
+            &self.memory,
+        )));
         self.stats().cache_returns.add(1);
         self.apply(self.settings.get());
     }

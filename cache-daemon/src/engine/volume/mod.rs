@@ -33,6 +33,7 @@ use super::ranges::ByteRanges;
 use super::settings::{Mode, Settings};
 use super::stale::Stale;
 use super::stats::Stats;
+use super::working::{Allowance, Work, WorkingMemory};
 use crate::device::{Device, Stamp};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
@@ -60,6 +61,7 @@ pub struct VolumeSetup {
     pub stats: Arc<Stats>,
     pub health: Arc<Health>,
     pub sink: AccessSink,
+    pub memory: Arc<WorkingMemory>,
 }
 
 pub struct Volume {
@@ -76,6 +78,7 @@ pub struct Volume {
     admission: RefCell<Admission>,
     write_streams: RefCell<WriteStreams>,
     sink: AccessSink,
+    memory: Arc<WorkingMemory>,
     copies: OnceCell<Rc<dyn Copies>>,
     classifier: RefCell<Classifier>,
     /// What is yet to be dropped and whether it holds news, while a task does that.
@@ -94,11 +97,22 @@ pub struct Volume {
 impl Volume {
     /// Starts the background tasks of the disk's log, if it has one.
     pub fn new(setup: VolumeSetup) -> Rc<Self> {
-        let VolumeSetup { name, runtime, disk, flash, settings, plan, stats, health, sink, .. } =
-            setup;
+        let VolumeSetup {
+            name,
+            runtime,
+            disk,
+            flash,
+            settings,
+            plan,
+            stats,
+            health,
+            sink,
+            memory,
+            ..
+        } = setup;
         let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
         let disk = Rc::new(Disk::new(name, disk, setup.is_remote_copy, runtime, stats, health));
-        let flash = flash.map(|setup| Flash::new(disk.clone(), setup, settings));
+        let flash = flash.map(|setup| Flash::new(disk.clone(), setup, settings, &memory));
         let quota_blocks = flash.as_ref().map_or(0, |flash| flash.quota_blocks());
         let volume = Rc::new(Self {
             disk,
@@ -110,6 +124,7 @@ impl Volume {
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
             write_streams: RefCell::default(),
             sink,
+            memory,
             copies: OnceCell::new(),
             classifier: RefCell::default(),
             drains: Rc::default(),
@@ -120,6 +135,8 @@ impl Volume {
             invalidations: RefCell::default(),
             is_given_up: Cell::new(false),
         });
+        volume.admission.borrow_mut().set_capacity(quota_blocks, settings.history_bytes());
+        volume.stats().ram_quota_bytes.set(settings.ram_bytes);
         let lapsed = Rc::downgrade(&volume);
         volume.disk.device.on_lapse(Box::new(move |lapse| {
             if let Some(volume) = lapsed.upgrade().filter(|it| it.disk.note_lapse(lapse)) {
@@ -185,6 +202,11 @@ impl Volume {
             .then_some(offset_bytes..end)
     }
 
+    /// For the requests of one client.
+    pub fn allowance(&self) -> Allowance {
+        self.memory.allowance(Work::Requests)
+    }
+
     /// Room for a write's data.
     pub fn payload(&self, bytes: Range<u64>) -> Payload {
         Payload::new(&*self.disk.device, bytes)
@@ -210,8 +232,9 @@ impl Volume {
     }
 
     /// The disk's stamp, as far as it vouches for the clean copies.
-    pub fn stamp(&self) -> Stamp {
-        self.flash().map_or_else(|| self.disk.device.stamp(), |flash| flash.stamp())
+    pub async fn stamp(&self) -> io::Result<Stamp> {
+        let stamp = self.disk.device.stamp().await?;
+        Ok(self.flash().map_or(stamp, |flash| flash.limit_stamp(stamp)))
     }
 
     pub fn set_pins(&self, pins: Pins) {
@@ -224,6 +247,7 @@ impl Volume {
         let mut ram = self.ram.borrow_mut();
         ram.set_capacity(settings.ram_bytes);
         ram.set_filter(settings.ram_filter);
+        self.stats().ram_quota_bytes.set(settings.ram_bytes);
         self.stats().ram_bytes.set(ram.used_bytes());
         if let Some(flash) = &self.flash() {
             flash.apply(settings);

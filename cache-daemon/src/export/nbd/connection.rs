@@ -20,13 +20,12 @@ use crate::engine::payload::Payload;
 use crate::engine::stats::RequestKind;
 use crate::engine::volume::request::{Reply, Request};
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume};
+use crate::engine::working::Allowance;
 use crate::runtime::event::Event;
-use crate::units::MIB;
 
 const INBOX_BYTES: usize = 256 << 10;
-/// Beyond either bound, the connection is not read until replies have gone out.
+/// Beyond this or its allowance, the connection is not read until replies have gone out.
 const MAX_IN_FLIGHT: u32 = 256;
-const MAX_HELD_BYTES: u64 = 16 * MIB;
 
 pub struct Connection {
     volume: Rc<Volume>,
@@ -36,6 +35,7 @@ pub struct Connection {
     /// Of requests in flight and of replies that are being sent.
     held_bytes: Cell<u64>,
     account: Account,
+    allowance: Allowance,
     /// No further request is started.
     closing: Cell<bool>,
     /// The last reply is in the outbox.
@@ -57,6 +57,7 @@ fn hung_up() -> io::Error {
 impl Connection {
     pub fn new(volume: Rc<Volume>, socket: Box<dyn Socket>, budget: Rc<Budget>) -> Rc<Self> {
         Rc::new(Self {
+            allowance: volume.allowance(),
             volume,
             socket,
             outbox: RefCell::default(),
@@ -109,21 +110,23 @@ impl Connection {
 
     fn hold(&self, bytes: u64) {
         self.held_bytes.set(self.held_bytes.get() + bytes);
-        self.account.set(self.all_held_bytes());
+        self.count_held_bytes();
     }
 
     fn release(&self, bytes: u64) {
         self.held_bytes.set(self.held_bytes.get() - bytes);
-        self.account.set(self.all_held_bytes());
+        self.count_held_bytes();
         self.has_room.notify();
     }
 
-    fn all_held_bytes(&self) -> u64 {
-        self.held_bytes.get() + self.outbox.borrow().queued_bytes
+    fn count_held_bytes(&self) {
+        let held_bytes = self.held_bytes.get() + self.outbox.borrow().queued_bytes;
+        self.account.set(held_bytes);
+        self.allowance.set(held_bytes);
     }
 
     fn is_full(&self) -> bool {
-        self.in_flight.get() >= MAX_IN_FLIGHT || self.all_held_bytes() >= MAX_HELD_BYTES
+        self.in_flight.get() >= MAX_IN_FLIGHT || !self.allowance.has_room()
     }
 
     async fn receive_requests(self: &Rc<Self>) -> io::Result<()> {

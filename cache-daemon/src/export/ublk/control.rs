@@ -11,7 +11,7 @@ use io_uring::types::Fd;
 use io_uring::{IoUring, cqueue, opcode::UringCmd80, squeue};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
+use super::{FORMER_QUEUE_DEPTH, MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Shape;
 use crate::host::udev::CONTROL_PATH;
 use crate::units::BLOCK_BYTES;
@@ -130,6 +130,7 @@ pub struct Driver {
 #[derive(Clone, Copy, Debug)]
 pub struct DeviceId {
     pub number: u32,
+    pub queue_depth: u16,
     /// An earlier daemon left it, and its users are waiting.
     pub is_recovered: bool,
 }
@@ -240,12 +241,16 @@ impl Driver {
                 ..Parameters::new_zeroed()
             };
             let parameters = self.call(GET_PARAMETERS, info.device_id, 0, blank).unwrap_or(blank);
-            let has_our_queue = (info.queues, info.queue_depth, info.max_transfer_bytes)
-                == (1, QUEUE_DEPTH, MAX_TRANSFER_BYTES);
+            let has_our_queue = (info.queues, info.max_transfer_bytes) == (1, MAX_TRANSFER_BYTES)
+                && [QUEUE_DEPTH, FORMER_QUEUE_DEPTH].contains(&info.queue_depth);
             let server = PathBuf::from(format!("/proc/{}/exe", info.server_pid[0]));
             let has_server = server.try_exists().unwrap_or(true);
             Found {
-                id: DeviceId { number: info.device_id, is_recovered: true },
+                id: DeviceId {
+                    number: info.device_id,
+                    queue_depth: info.queue_depth,
+                    is_recovered: true,
+                },
                 tag: info.tag,
                 shape: if has_our_queue { parameters.shape() } else { Shape::default() },
                 has_started: info.state != STATE_DEAD,
@@ -279,7 +284,8 @@ impl Driver {
             ..Info::new_zeroed()
         };
         let added = self.call(ADD, u32::MAX, 0, info).map_err(explain_limit)?;
-        let new = DeviceId { number: added.device_id, is_recovered: false };
+        let new =
+            DeviceId { number: added.device_id, queue_depth: QUEUE_DEPTH, is_recovered: false };
         self.call(SET_PARAMETERS, new.number, 0, Parameters::new(shape))
             .inspect_err(|_| drop(self.delete(new, None)))?;
         Ok(new)

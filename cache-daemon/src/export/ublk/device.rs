@@ -13,7 +13,7 @@ use anyhow::{Result, anyhow};
 use twox_hash::XxHash3_64;
 
 use super::control::{DeviceId, Driver, Found};
-use super::queue::{Labeller, Queue, open_channel};
+use super::queue::{Labeller, Opened, Queue, open_channel};
 use crate::device::Shape;
 use crate::engine::health::Fault;
 use crate::engine::volume::Volume;
@@ -127,7 +127,7 @@ impl Devices {
 
     /// Takes over the device that fits, or else makes one. Others, which nobody uses, are deleted.
     /// Returns its size too, since one that is in use fits a disk that has grown.
-    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, File, u64)>> {
+    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, Opened, u64)>> {
         let mut fitting: Option<Found> = None;
         for (found, survivor) in self.left_over() {
             let is_outgrown = found.shape.size_bytes < shape.size_bytes && claim(found.id).is_err();
@@ -142,12 +142,12 @@ impl Devices {
             }
         }
         let (Some(hooks), Some(identity)) = (&self.hooks, &self.identity) else { return Ok(None) };
-        hooks.before_start();
         let device = match fitting {
             Some(Found { id, .. }) => self.driver.start_recovery(id).map(|()| id)?,
             None => self.driver.add(tag_of(&self.name, &identity.text), shape)?,
         };
         let channel = open_channel(device).inspect_err(|_| self.give_up(device))?;
+        hooks.before_start();
         Ok(Some((device, channel, fitting.map_or(shape, |it| it.shape).size_bytes)))
     }
 

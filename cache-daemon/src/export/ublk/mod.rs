@@ -8,11 +8,13 @@ pub mod control;
 pub mod device;
 pub mod queue;
 
-const QUEUE_DEPTH: u16 = 64;
+const QUEUE_DEPTH: u16 = 32;
+/// Of a device that version 0.1.0 has made, for as long as it stays in use.
+const FORMER_QUEUE_DEPTH: u16 = 64;
 /// The kernel splits longer reads and writes. Each place in the queue has a buffer of this size.
 const MAX_TRANSFER_BYTES: u32 = 256 << 10;
 const SECTOR_SHIFT: u32 = 9;
-/// What a queue's own buffers take. The engine takes as much again for a full queue's requests.
+/// What a queue's own buffers take.
 pub const QUEUE_BYTES: u64 = QUEUE_DEPTH as u64 * MAX_TRANSFER_BYTES as u64;
 
 /// A command's number, which has the form of an ioctl's.

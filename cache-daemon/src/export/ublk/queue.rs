@@ -16,13 +16,14 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::control::{DeviceId, patiently};
-use super::{MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
+use super::{MAX_TRANSFER_BYTES, SECTOR_SHIFT, opcode};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
 use crate::engine::health::Fault;
 use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
 use crate::engine::volume::request::{Reply, Request, VolumeError};
+use crate::engine::working::Allowance;
 use crate::model::category::{Kind, OwnerId};
 use crate::runtime::event::Event;
 use crate::runtime::ring::Ring;
@@ -52,13 +53,24 @@ struct Descriptor {
     address: u64,
 }
 
+impl Descriptor {
+    /// Only reads and writes have any.
+    fn data_bytes(self) -> u64 {
+        if self.op_and_flags as u8 <= 1 { u64::from(self.sectors) << SECTOR_SHIFT } else { 0 }
+    }
+}
+
 /// Says who issued the request for these bytes, if that is known.
 pub type Labeller = Box<dyn FnMut(&Range<u64>) -> Option<(OwnerId, Kind)> + Send>;
 
-/// Opens a device's channel, which blocks until its node has appeared.
-pub fn open_channel(device: DeviceId) -> io::Result<File> {
+/// A device's channel, and a buffer for each of its tags.
+pub struct Opened(File, Vec<Vec<u8>>);
+
+/// Blocks until the device's node has appeared, and the kernel has memory to give.
+pub fn open_channel(device: DeviceId) -> io::Result<Opened> {
     let open = || OpenOptions::new().read(true).write(true).open(device.channel_path());
-    patiently(io::ErrorKind::NotFound, open)
+    let buffers = (0..device.queue_depth).map(|_| vec![0; MAX_TRANSFER_BYTES as usize]);
+    Ok(Opened(patiently(io::ErrorKind::NotFound, open)?, buffers.collect()))
 }
 
 /// The device cannot be deleted or recovered until this is dropped.
@@ -69,8 +81,8 @@ struct Channel {
 }
 
 impl Channel {
-    fn map(file: File) -> io::Result<Self> {
-        let needed_bytes = usize::from(QUEUE_DEPTH) * size_of::<Descriptor>();
+    fn map(file: File, tags: usize) -> io::Result<Self> {
+        let needed_bytes = tags * size_of::<Descriptor>();
         let length = NonZeroUsize::new(needed_bytes).ok_or(io::ErrorKind::InvalidInput)?;
         let flags = MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE;
         // SAFETY: a new mapping, at an address of the kernel's choice.
@@ -79,8 +91,8 @@ impl Channel {
     }
 
     fn descriptor(&self, tag: u16) -> Descriptor {
-        let index = usize::from(tag % QUEUE_DEPTH);
-        // SAFETY: the mapping holds `QUEUE_DEPTH` descriptors, and any bytes are a valid one.
+        let index = usize::from(tag) % (self.mapped_bytes / size_of::<Descriptor>());
+        // SAFETY: the mapping holds that many descriptors, and any bytes are a valid one.
         unsafe { self.descriptors.cast::<Descriptor>().add(index).read_volatile() }
     }
 }
@@ -94,6 +106,7 @@ impl Drop for Channel {
 
 pub struct Queue {
     volume: Rc<Volume>,
+    allowance: Allowance,
     pub labeller: RefCell<Option<Labeller>>,
     is_left: Cell<bool>,
     in_flight: Cell<u16>,
@@ -102,13 +115,28 @@ pub struct Queue {
 
 impl Queue {
     /// The tasks end when the device is deleted.
-    pub fn serve(ring: &Rc<Ring>, volume: &Rc<Volume>, channel: File) -> io::Result<Rc<Self>> {
-        let channel = Rc::new(Channel::map(channel)?);
+    pub fn serve(
+        ring: &Rc<Ring>,
+        volume: &Rc<Volume>,
+        Opened(channel, buffers): Opened,
+    ) -> io::Result<Rc<Self>> {
+        let channel = Rc::new(Channel::map(channel, buffers.len())?);
         let (labeller, is_left, in_flight, request_ended) = Default::default();
-        let queue =
-            Rc::new(Self { volume: volume.clone(), labeller, is_left, in_flight, request_ended });
-        for tag in 0..QUEUE_DEPTH {
-            volume.runtime().spawn(queue.clone().serve_tag(ring.clone(), channel.clone(), tag));
+        let queue = Rc::new(Self {
+            volume: volume.clone(),
+            allowance: volume.allowance(),
+            labeller,
+            is_left,
+            in_flight,
+            request_ended,
+        });
+        for (tag, buffer) in (0..).zip(buffers) {
+            volume.runtime().spawn(queue.clone().serve_tag(
+                ring.clone(),
+                channel.clone(),
+                tag,
+                buffer,
+            ));
         }
         Ok(queue)
     }
@@ -119,8 +147,13 @@ impl Queue {
         self.request_ended.wait_until(|| self.in_flight.get() == 0).await;
     }
 
-    async fn serve_tag(self: Rc<Self>, ring: Rc<Ring>, channel: Rc<Channel>, tag: u16) {
-        let mut buffer: Vec<u8> = vec![0; MAX_TRANSFER_BYTES as usize];
+    async fn serve_tag(
+        self: Rc<Self>,
+        ring: Rc<Ring>,
+        channel: Rc<Channel>,
+        tag: u16,
+        mut buffer: Vec<u8>,
+    ) {
         let (mut opcode, mut result) = (FETCH, -1);
         loop {
             let command = Command { queue_id: 0, tag, result, address: buffer.as_mut_ptr() as u64 };
@@ -141,8 +174,12 @@ impl Queue {
                 _ => return,
             }
             self.in_flight.set(self.in_flight.get() + 1);
-            (opcode, result) =
-                (COMMIT_AND_FETCH, self.answer(channel.descriptor(tag), &mut buffer).await);
+            let descriptor = channel.descriptor(tag);
+            let held_bytes = descriptor.data_bytes().min(buffer.len() as u64);
+            self.request_ended.wait_until(|| held_bytes == 0 || self.allowance.has_room()).await;
+            self.allowance.hold(held_bytes);
+            (opcode, result) = (COMMIT_AND_FETCH, self.answer(descriptor, &mut buffer).await);
+            self.allowance.release(held_bytes);
             self.in_flight.set(self.in_flight.get() - 1);
             self.request_ended.notify();
             // The kernel sends it again to the next daemon, when the disk may answer.
@@ -166,8 +203,7 @@ impl Queue {
         // A flush has no range, and its sector number is anything.
         let start_sector = if kind == RequestKind::Flush { 0 } else { descriptor.start_sector };
         let length_bytes = u64::from(descriptor.sectors) << SECTOR_SHIFT;
-        let data_bytes =
-            if matches!(kind, RequestKind::Read | RequestKind::Write) { length_bytes } else { 0 };
+        let data_bytes = descriptor.data_bytes();
         let bytes = volume.check_range(start_sector << SECTOR_SHIFT, length_bytes);
         let (Some(bytes), Some(data)) = (bytes, buffer.get_mut(..data_bytes as usize)) else {
             return -libc::EINVAL;

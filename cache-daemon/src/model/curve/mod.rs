@@ -25,6 +25,9 @@ const _: () = assert!(REGION_BLOCKS.is_multiple_of(GROUP_BLOCKS), "a group is sa
 
 /// The checkpoints and the histogram, at their largest.
 const FIXED_BYTES: u64 = 512 * KIB;
+/// With less memory than this, there is a quarter of the room for checkpoints.
+const SMALL_BYTES: u64 = MIB;
+const LEAST_BYTES: u64 = SMALL_BYTES / 4;
 /// A bucket of the table with its control byte, twice over for the moments of rebuilding.
 const BUCKET_BYTES: u64 = 2 * (size_of::<(u64, Group)>() as u64 + 1);
 /// Keeps the count of blocks within 32 bits. It is 3.5 TiB of a disk, unsampled.
@@ -37,7 +40,7 @@ const FADES_PER_HALF_LIFE: u64 = 16;
 pub struct CurveConfig {
     /// The widest sample. It narrows by itself to stay within `memory_bytes`.
     pub sampler: Sampler,
-    /// At least 1 MiB.
+    /// At least 256 KiB.
     pub memory_bytes: u64,
     /// The largest cache of interest. Forgetting what lies beyond keeps the sample wide.
     pub horizon_bytes: u64,
@@ -61,8 +64,13 @@ impl CurveConfig {
     pub const LIVE: Self =
         Self { memory_bytes: 3584 * KIB, half_life_ns: Some(6 * 3600 * SECOND_NS), ..Self::REPORT };
 
+    fn room(&self) -> usize {
+        if self.memory_bytes < SMALL_BYTES { ROOM / 4 } else { ROOM }
+    }
+
     fn max_groups(&self) -> usize {
-        let affordable = (self.memory_bytes.max(MIB) - FIXED_BYTES) / BUCKET_BYTES;
+        let fixed_bytes = FIXED_BYTES * self.room() as u64 / ROOM as u64;
+        let affordable = (self.memory_bytes.max(LEAST_BYTES) - fixed_bytes) / BUCKET_BYTES;
         let buckets = if self.exact { MAX_BUCKETS } else { affordable.min(MAX_BUCKETS) };
         // The table has a power of two of buckets, and fills seven eighths of them.
         (1 << buckets.ilog2()) / 8 * 7
@@ -163,7 +171,9 @@ impl CurveModel {
         let unmergeable = if self.config.exact { 2 * self.checkpoints.blocks() } else { 0 };
         if self.groups.len() >= self.max_groups {
             self.make_room();
-        } else if self.checkpoints.len() + GROUP_BLOCKS as usize > ROOM + unmergeable as usize {
+        } else if self.checkpoints.len() + GROUP_BLOCKS as usize
+            > self.config.room() + unmergeable as usize
+        {
             self.merge_checkpoints();
         }
     }

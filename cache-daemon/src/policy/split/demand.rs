@@ -40,6 +40,10 @@ impl Demand {
         }
     }
 
+    pub fn limit_memory(&mut self, memory_bytes: u64) {
+        self.curve.limit_memory(memory_bytes);
+    }
+
     /// Returns whether the access counts. A write does if it has to go to flash.
     pub fn observe(&mut self, access: &Access, writes_count: bool, cost: &CostModel) -> bool {
         let counts = if access.op == Op::Read {

@@ -1,6 +1,7 @@
-//! Divides the flash among the disks: equally, or by OSCA.
+//! Divides the flash and the RAM tier among the disks: equally, or by OSCA.
 
 mod demand;
+pub mod ram;
 mod solve;
 
 use std::ops::RangeInclusive;

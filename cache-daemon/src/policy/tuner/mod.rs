@@ -13,8 +13,8 @@ use crate::policy::plan::Plan;
 use crate::policy::solver::{Problem, Solution};
 use crate::units::{BLOCK_BYTES, MIB, SECOND_NS};
 
-/// The model's history takes this, and a byte for every two blocks of flash.
-const FIXED_HISTORY_BYTES: u64 = 6 * MIB;
+/// What the model's history takes until the tuner is told otherwise.
+const HISTORY_BYTES: usize = 6 << 20;
 /// A training period ends after this time, or after traffic of this share of the cache's size.
 /// There are two trainings in a period, so that a scan is soon noticed.
 const PERIOD_NS: u64 = 300 * SECOND_NS;
@@ -43,6 +43,7 @@ pub struct Tuner {
     config: TunerConfig,
     drive_writes_per_day: Option<f64>,
     model: RetentionModel,
+    history_bytes: usize,
     /// Since the last training.
     fresh: Stretch,
     experience: Experience,
@@ -60,7 +61,8 @@ impl Tuner {
         Self {
             config,
             drive_writes_per_day: None,
-            model: new_model(config.flash_bytes),
+            model: RetentionModel::new(grid(config.flash_bytes), HISTORY_BYTES),
+            history_bytes: HISTORY_BYTES,
             fresh: Stretch::default(),
             experience: Experience::default(),
             total_requests: 0,
@@ -72,19 +74,19 @@ impl Tuner {
         }
     }
 
-    /// About what a tuner takes at most, with a few dozen categories. Each takes another 20 KiB.
-    pub fn memory_bytes(flash_bytes: u64) -> u64 {
-        history_bytes(flash_bytes) as u64 + 2 * MIB
+    /// Beside the history, each category takes 20 KiB.
+    pub fn set_history_bytes(&mut self, history_bytes: u64) {
+        self.history_bytes = history_bytes as usize;
+        self.model.set_budget(self.history_bytes);
     }
 
     /// Takes effect at the next training. The model starts afresh if its grid no longer fits.
     pub fn set_flash_bytes(&mut self, flash_bytes: u64) {
         self.config.flash_bytes = flash_bytes;
-        self.model.set_budget(history_bytes(flash_bytes));
         let drift = grid(flash_bytes).shortest_blocks / self.model.grid().shortest_blocks;
         if !(0.25..=4.0).contains(&drift) {
             let writes = self.model.writes;
-            self.model = new_model(flash_bytes);
+            self.model = RetentionModel::new(grid(flash_bytes), self.history_bytes);
             self.model.writes = writes;
             self.lane = LONGEST_LANE;
             self.experience.fade(0.0);
@@ -248,14 +250,6 @@ impl Tuner {
 /// From a sixteenth of the cache's size, for wide prefetch, to nearly 300 times it.
 fn grid(flash_bytes: u64) -> Grid {
     Grid { shortest_blocks: (flash_bytes.max(MIB) / BLOCK_BYTES) as f64 / 16.0, ratio: 1.75 }
-}
-
-fn history_bytes(flash_bytes: u64) -> usize {
-    (FIXED_HISTORY_BYTES + flash_bytes / BLOCK_BYTES / 2) as usize
-}
-
-fn new_model(flash_bytes: u64) -> RetentionModel {
-    RetentionModel::new(grid(flash_bytes), history_bytes(flash_bytes))
 }
 
 #[cfg(test)]

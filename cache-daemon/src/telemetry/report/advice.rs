@@ -51,7 +51,9 @@ pub struct Advice {
 #[derive(Clone, Debug, Serialize)]
 pub struct SizeAdvice {
     pub cache_bytes: u64,
+    /// What `serve` takes at most, if the cache holds runs of 64 KiB, and if it holds scattered blocks.
     pub ram_bytes: u64,
+    pub most_ram_bytes: u64,
     pub write_through: Prediction,
     pub write_back: Option<Prediction>,
 }
@@ -115,9 +117,10 @@ impl Advice {
                 let flash_bytes = it.flash_bytes_per_day.unwrap_or(it.cost.flash_written_bytes);
                 [percent(it.saved_share), format_size(flash_bytes)]
             });
-            table.row(
-                [size.cache_bytes, size.ram_bytes].map(format_size).into_iter().chain(figures),
-            );
+            let [cache, least, most] =
+                [size.cache_bytes, size.ram_bytes, size.most_ram_bytes].map(format_size);
+            let ram = if least == most { least } else { format!("{least} to {most}") };
+            table.row([cache, ram].into_iter().chain(figures));
         }
         Some(table)
     }

@@ -8,7 +8,7 @@ use futures_util::future::join;
 use futures_util::{StreamExt, stream};
 
 use super::Cleaner;
-use super::plan::{Batch, MAX_RUN_BLOCKS, due, filler};
+use super::plan::{Batch, due, filler};
 use crate::engine::disk::Origin;
 use crate::engine::flash::index::Cached;
 use crate::engine::flash::narrowing::{is_disk_down, parts_of};
@@ -17,9 +17,9 @@ use crate::engine::flash::{Flash, lost_data};
 use crate::engine::locks::Hold;
 use crate::units::BLOCK_BYTES;
 
-const RUNS_IN_FLIGHT: usize = 4;
-/// Each run both as it is read and as it is written.
-pub const WORKING_BYTES: u64 = 2 * RUNS_IN_FLIGHT as u64 * MAX_RUN_BLOCKS * BLOCK_BYTES;
+const MAX_RUNS_IN_FLIGHT: u64 = 4;
+/// Both as it is read and as it is written.
+const BYTES_PER_BLOCK: u64 = 2 * BLOCK_BYTES;
 
 /// What has become of a batch.
 #[derive(Default)]
@@ -49,7 +49,12 @@ impl Cleaner {
         let goes_on = || !outcome.is_cut_short.get() && !flash.stopping.get();
         let clean = |run: &Range<u64>| self.clean_run(flash, &outcome, run.clone(), safe_position);
         let runs = batch.runs.iter().take_while(|_| goes_on());
-        stream::iter(runs).for_each_concurrent(RUNS_IN_FLIGHT, clean).await;
+        let longest = batch.runs.iter().map(|run| run.end - run.start).max().unwrap_or(1);
+        let run_bytes = longest.max(1) * BYTES_PER_BLOCK;
+        let in_flight = (flash.cleaning.most_bytes() / run_bytes).clamp(1, MAX_RUNS_IN_FLIGHT);
+        flash.cleaning.set(in_flight * run_bytes);
+        stream::iter(runs).for_each_concurrent(in_flight as usize, clean).await;
+        flash.cleaning.set(0);
         let has_written = !outcome.cleaned.borrow().is_empty();
         let flushed =
             if has_written { flash.flush_disk_since(flush_failures).await } else { Ok(()) };

@@ -15,6 +15,7 @@ use tokio::sync::Mutex;
 
 use self::limit::DirtyLimit;
 use self::pass::Cause;
+pub(super) use self::pass::list_bytes;
 use super::index::Cached;
 use super::troubles::Trouble;
 use super::{Flash, lost_data};
@@ -22,8 +23,6 @@ use crate::engine::locks::{Hold, RangeLock, RangeLocks};
 use crate::engine::settings::Mode;
 use crate::runtime::back_off::BackOff;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
-
-pub(super) const WORKING_BYTES: u64 = pass::WORKING_BYTES + batch::WORKING_BYTES;
 
 /// A disk that clients have left alone for this long is cleaned. Waiting saves disk time, since
 /// overwrites and neighbours gather.

@@ -15,8 +15,6 @@ use crate::engine::format::entry::MAX_RANGE_BLOCKS;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
 
 const MAX_PASS_POSITIONS: u64 = 1 << 18;
-/// The lists of a pass, and the map of a batch.
-pub const WORKING_BYTES: u64 = MAX_PASS_POSITIONS * 24 + MAX_BATCH_BLOCKS * 80;
 const MAX_BATCH_BLOCKS: u64 = 1 << 15;
 /// How long a batch is to take. A client that needs the disk may wait for one, so they are short
 /// for a while after any has.
@@ -31,6 +29,11 @@ const NOTED_RUN_BLOCKS: usize = 16;
 const SPARSE_SHARE: u64 = 4;
 /// That part, as a share of the log.
 const TAIL_SHARE: u64 = 8;
+
+/// The lists of a pass and the map of a batch, in a log of so many slots.
+pub fn list_bytes(slots: u64) -> u64 {
+    slots.min(MAX_PASS_POSITIONS) * 24 + slots.min(MAX_BATCH_BLOCKS) * 80
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cause {

@@ -1,0 +1,98 @@
+//! A start that serves before it has loaded the whole log.
+
+use std::rc::Rc;
+
+use super::Host;
+use crate::device::Zeroing;
+use crate::engine::settings::Mode::{WriteBack, WriteThrough};
+use crate::engine::settings::{Settings, StartLimits};
+use crate::simulation::clients::Client;
+use crate::units::{KIB, MIB, SECOND_NS};
+
+const LOADED_NS: u64 = 1000 * SECOND_NS;
+
+/// The disk's first 4 MiB are cached, and each segment takes a second to load.
+fn warm_host(seed: u64) -> Host {
+    let mut host = Host::new(8 * MIB, 6 * MIB, seed);
+    Rc::get_mut(&mut host.rig).unwrap().rules.start_limits =
+        StartLimits { scanned_segments: 0, loaded_slots: 0, loading_pause_ns: SECOND_NS };
+    host.serve(WriteThrough, async |client| {
+        for start in (0..4 * MIB).step_by(64 << 10) {
+            client.read(start..start + 64 * KIB).await.unwrap();
+        }
+        client.volume.runtime().sleep(60 * SECOND_NS).await;
+    });
+    host
+}
+
+/// Returns the bytes that came from flash.
+async fn read_once_loaded(client: Client) -> u64 {
+    client.volume.runtime().sleep(LOADED_NS).await;
+    let stats = client.volume.stats().clone();
+    assert_eq!([stats.unloaded_bytes.get(), stats.unverified_bytes.get()], [0, 0]);
+    Client { is_strict: true, ..client }.read_all().await.unwrap();
+    stats.from_flash_bytes.get()
+}
+
+#[test]
+fn no_entry_that_loads_later_undoes_a_write() {
+    for mode in [WriteThrough, WriteBack] {
+        for is_killed in [false, true] {
+            let host = warm_host(1);
+            let mut hit_bytes = host.serve(mode, async move |client| {
+                client.volume.runtime().sleep(16 * SECOND_NS).await;
+                assert!(client.volume.stats().unloaded_bytes.get() > 2 * MIB);
+                // One half is loaded by now, and the other is not.
+                for start in [0, 3 * MIB] {
+                    client.write(start + 512..start + 20 * KIB, false).await.unwrap();
+                    let zeroes = start + 64 * KIB..start + 128 * KIB;
+                    client.zero(zeroes, Zeroing::MayFree, false).await.unwrap();
+                }
+                client.drain().await.unwrap();
+                if is_killed { 0 } else { read_once_loaded(client).await }
+            });
+            if is_killed {
+                hit_bytes = host.serve(mode, read_once_loaded);
+            }
+            assert!(hit_bytes > 4 * MIB - 200 * KIB, "{mode:?}: {hit_bytes}");
+        }
+    }
+}
+
+#[test]
+fn damage_to_an_old_summary_costs_only_the_clean_data_up_to_it() {
+    let host = warm_host(1);
+    host.serve(WriteBack, async |client| {
+        client.write(5 * MIB..5 * MIB + 4096, true).await.unwrap()
+    });
+    for offset_bytes in host.layout.summary_offsets(16) {
+        host.rig.cache.borrow_mut().write_around(offset_bytes as usize, &[0x55; 512], true);
+    }
+    let hit_bytes = host.serve(WriteBack, read_once_loaded);
+    assert!((2 * MIB + MIB / 2..3 * MIB + MIB / 4).contains(&hit_bytes), "{hit_bytes}");
+}
+
+#[test]
+fn a_disk_that_has_changed_anywhere_loses_what_is_not_loaded() {
+    let host = warm_host(1);
+    host.serve(WriteThrough, async |client| client.volume.invalidate_all().await.unwrap());
+    host.cut_power();
+    assert_eq!(host.serve(WriteThrough, read_once_loaded), 0);
+}
+
+#[test]
+fn an_index_with_less_memory_than_before_keeps_the_newest_data() {
+    let host = warm_host(1);
+    let settings = Settings { index_bytes: 12 * KIB, ..host.settings(WriteThrough) };
+    host.serve(WriteThrough, async move |client| {
+        let stats = client.volume.stats();
+        client.volume.apply(settings);
+        for _ in 0..LOADED_NS / SECOND_NS {
+            client.volume.runtime().sleep(SECOND_NS).await;
+            assert!(stats.index_bytes.get() <= settings.index_bytes);
+        }
+        client.read(4 * MIB - 512 * KIB..4 * MIB).await.unwrap();
+        assert_eq!(stats.from_flash_bytes.get(), 512 * KIB);
+        assert!(stats.cached_bytes.get() < 2 * MIB && stats.indexable_bytes().is_some());
+    });
+}
