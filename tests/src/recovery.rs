@@ -1,7 +1,7 @@
 //! Measures what a restart reads from a full cache, by the kernel's counters. It needs root.
 
 use crate::nbd::{READ, Request};
-use crate::{Host, KIB, LoopDevice, MIB};
+use crate::{Host, KIB, LoopDevice, MIB, eventually};
 
 pub struct Recovery {
     /// What the cache held before the kill, and after the restart.
@@ -39,6 +39,7 @@ pub fn measure_recovery(cache_bytes: u64) -> Recovery {
 
     let before_bytes = cache.read_bytes();
     let daemon = host.start(&flags);
+    assert!(eventually(|| daemon.count("a", "unloaded_bytes") == 0));
     Recovery {
         read_bytes: cache.read_bytes() - before_bytes,
         cached_bytes,

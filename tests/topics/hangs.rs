@@ -63,6 +63,38 @@ fn a_cache_that_hangs_at_the_start_keeps_no_complete_disk_offline() {
 }
 
 #[test]
+fn a_file_on_a_hung_filesystem_holds_up_no_disk_of_its_worker() {
+    needs_root!();
+    let names: Vec<String> = (0..2 * std::thread::available_parallelism().unwrap().get())
+        .map(|nth| format!("d{nth}"))
+        .collect();
+    let host = host(&Vec::from_iter(names.iter().map(String::as_str).chain(["a"])));
+    let _store = host.nbd_server("", "");
+    std::fs::create_dir(host.path("fuse")).unwrap();
+    let mut fuse =
+        Process::spawn(&mut host.tool("nbdfuse fuse/file nbd+unix:///?socket=store.sock")).unwrap();
+    fuse.wait_until(|_| host.path("fuse/file").exists()).unwrap();
+    let disks: String = names.iter().map(|name| format!(" --disk {name}={name}.img")).collect();
+    let daemon = host.start(&format!("--disk hung=fuse/file {disks} {CACHE}"));
+    let mut client = daemon.connect("hung");
+    fuse.signal(Signal::SIGSTOP);
+    client.send(Request::new(READ, 0, 4096), &[]).unwrap();
+    client.send(Request::new(WRITE, 4096, 4096), &[1; 4096]).unwrap();
+    let others = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+        for name in &names {
+            let mut other = daemon.connect(name);
+            assert!(other.read(0, MIB) == Ok(noise(1, MIB)));
+            other.write(0, &[2; 4096]).and_then(|()| other.flush()).unwrap();
+        }
+    }));
+    fuse.signal(Signal::SIGCONT);
+    (0..2).for_each(|_| drop(client.receive().unwrap().1.unwrap()));
+    daemon.stop();
+    host.tool("fusermount3 -u fuse").succeeds();
+    others.unwrap();
+}
+
+#[test]
 fn a_hung_filesystem_behind_a_strangers_loop_device_holds_up_no_start() {
     needs_root!();
     let host = host(&["a", "other"]);

@@ -44,7 +44,7 @@ fn the_largest_cache_is_replayed_in_little_memory() {
     host.write("trace", "time_us,op,offset,length\n0,R,0,4096\n9,R,0,4096\n");
     let replay = host.ringcache("replay trace --json --cache-size 16T --ram 0 --admission on-miss");
     let report = host.wrap(&format!("prlimit --as={GIB}"), &replay).json();
-    assert_eq!(report["disk_reads"], 1, "{report}");
+    assert_eq!(report["disk_read_ops"], 1, "{report}");
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn scattered_blocks_beyond_the_memory_limit_are_evicted() {
         host.ringcache(&replay).json()["disks"][0]["quota_bytes"].as_u64().unwrap()
     };
     assert!(quota_bytes("") > 3 * GIB);
-    assert!((GIB / 2..2 * GIB).contains(&quota_bytes("--memory-limit 132M")));
+    assert!((GIB / 2..2 * GIB).contains(&quota_bytes("--memory-limit 141M")));
 }
 
 #[test]

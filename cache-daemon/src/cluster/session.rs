@@ -17,11 +17,10 @@ use crate::device::ring_socket::Socket;
 use crate::engine::payload::Payload;
 use crate::engine::volume::Volume;
 use crate::engine::volume::request::{Reply, Request, VolumeError};
+use crate::engine::working::Allowance;
 use crate::runtime::event::Event;
-use crate::units::{MIB, SECOND_NS};
+use crate::units::SECOND_NS;
 
-/// Beyond this, or more requests than a caller may have, the connection is not read.
-const MAX_HELD_BYTES: u64 = 32 * MIB;
 /// How long a peer gets to take its last replies.
 const GOODBYE_NS: u64 = 2 * SECOND_NS;
 
@@ -47,7 +46,8 @@ pub struct Session {
     pub hello: Hello,
     load: Option<Arc<NodeLoad>>,
     in_flight: Cell<usize>,
-    held_bytes: Cell<u64>,
+    /// Beyond this, or more requests than a caller may have, the connection is not read.
+    allowance: Allowance,
     is_leaving: Cell<bool>,
 }
 
@@ -74,8 +74,8 @@ impl Session {
         handle: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
     ) -> io::Result<Infallible> {
         let has_room = || {
-            let held_bytes = self.held_bytes.get() + self.channel.unsent_bytes();
-            self.in_flight.get() <= MAX_CALLS && held_bytes < MAX_HELD_BYTES
+            let held_bytes = self.allowance.held_bytes() + self.channel.unsent_bytes();
+            self.in_flight.get() <= MAX_CALLS && held_bytes < self.allowance.most_bytes()
         };
         loop {
             self.channel.changed.wait_until(|| has_room() || !self.channel.is_open()).await;
@@ -102,7 +102,7 @@ impl Session {
         let has_data = matches!(frame.kind, Kind::Read | Kind::Write);
         let held_bytes = if has_data { frame.length_bytes() } else { 0 };
         self.in_flight.set(self.in_flight.get() + 1);
-        self.held_bytes.set(self.held_bytes.get() + held_bytes);
+        self.allowance.hold(held_bytes);
         let (this, id) = (self.clone(), frame.id);
         self.volume.runtime().spawn(async move {
             let (kind, bytes, data) = match work.await {
@@ -116,7 +116,7 @@ impl Session {
             let load = this.load.as_ref().map_or(0, |load| load.report(now_ns));
             this.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
             this.in_flight.set(this.in_flight.get() - 1);
-            this.held_bytes.set(this.held_bytes.get() - held_bytes);
+            this.allowance.release(held_bytes);
             this.channel.changed.notify();
         });
     }
@@ -154,9 +154,9 @@ impl Sessions {
         load: Option<Arc<NodeLoad>>,
     ) -> (Rc<Session>, Reader) {
         let (channel, reader) = Channel::open(volume.runtime(), socket);
-        let (in_flight, held_bytes, is_leaving) = Default::default();
+        let ((in_flight, is_leaving), allowance) = (Default::default(), volume.allowance());
         let session =
-            Rc::new(Session { channel, volume, hello, load, in_flight, held_bytes, is_leaving });
+            Rc::new(Session { channel, volume, hello, load, in_flight, allowance, is_leaving });
         self.all.borrow_mut().push(session.clone());
         (session, reader)
     }

@@ -2,20 +2,21 @@
 
 use std::fs::read_to_string;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use anyhow::{Result, ensure};
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::device::buffer::POOLED_BYTES;
 use crate::engine::flash::list_bytes;
-use crate::engine::working::{OWN_BYTES, WorkingMemory};
+use crate::engine::working::WorkingMemory;
 use crate::policy::planner::model_bytes;
 use crate::units::{BLOCK_BYTES, GIB, KIB, MIB, format_size};
 
 /// The code, the threads' stacks and the control plane.
 const PROGRAM_BYTES: u64 = 12 * MIB;
 /// A disk's own part of each kind of working memory, its tasks and a connection.
-const DISK_BYTES: u64 = 6 * OWN_BYTES;
+const DISK_BYTES: u64 = WorkingMemory::BYTES_PER_DISK + 512 * KIB;
 /// The RAM tier's tables take one byte for this many that it holds.
 const TIER_BYTES_PER_TABLE_BYTE: u64 = 40;
 /// For each block, with the histories of admission and of the tuner.
@@ -95,7 +96,8 @@ impl Footprint {
     /// By default the index may take half of the host's RAM, and the daemon nine tenths.
     pub fn limit_bytes(&self) -> u64 {
         self.given_limit_bytes.unwrap_or_else(|| {
-            let host_bytes = host_bytes().unwrap_or(u64::MAX);
+            static HOST_BYTES: LazyLock<Option<u64>> = LazyLock::new(host_bytes);
+            let host_bytes = HOST_BYTES.unwrap_or(u64::MAX);
             self.fixed_bytes().saturating_add(host_bytes / 2).min(host_bytes / 10 * 9)
         })
     }

@@ -40,13 +40,29 @@ pub struct RingDevice(Rc<Shared>);
 struct Shared {
     ring: Rc<Ring>,
     file: Arc<dyn OpenFile>,
+    /// Those that a read or a write starts with.
+    flags: squeue::Flags,
     can_discard: Cell<bool>,
     zeroings: Semaphore,
 }
 
 impl RingDevice {
     pub fn open(ring: &Rc<Ring>, file: &Arc<impl OpenFile + 'static>) -> Rc<dyn Device> {
+        Self::open_with(ring, file, squeue::Flags::empty())
+    }
+
+    /// A filesystem may wait for its device as it starts a transfer, so the kernel's threads start these.
+    pub fn open_slow_file(ring: &Rc<Ring>, file: &Arc<impl OpenFile + 'static>) -> Rc<dyn Device> {
+        Self::open_with(ring, file, squeue::Flags::ASYNC)
+    }
+
+    fn open_with(
+        ring: &Rc<Ring>,
+        file: &Arc<impl OpenFile + 'static>,
+        flags: squeue::Flags,
+    ) -> Rc<dyn Device> {
         Rc::new(Self(Rc::new(Shared {
+            flags,
             ring: ring.clone(),
             file: file.clone(),
             can_discard: Cell::new(true),
@@ -118,7 +134,7 @@ impl Device for RingDevice {
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
-            let (mut done, mut flags): (usize, _) = (0, squeue::Flags::empty());
+            let (mut done, mut flags): (usize, _) = (0, this.0.flags);
             while done < into.length_bytes() {
                 let rest = &mut into.bytes_mut()[done..];
                 let entry = opcode::Read::new(this.fd(), rest.as_mut_ptr(), rest.len() as u32);
@@ -135,7 +151,7 @@ impl Device for RingDevice {
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
         let this = self.clone();
         Box::pin(async move {
-            let (mut done, mut flags): (usize, _) = (0, squeue::Flags::empty());
+            let (mut done, mut flags): (usize, _) = (0, this.0.flags);
             while done < part.len() {
                 let rest = data.part(part.start + done..part.end);
                 let entry = opcode::Write::new(this.fd(), rest.as_ptr(), rest.len() as u32);

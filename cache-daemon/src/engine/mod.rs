@@ -6,6 +6,7 @@ mod disk;
 pub mod flash;
 pub mod format;
 pub mod health;
+pub mod landmarks;
 pub mod locks;
 pub mod members;
 pub mod payload;

@@ -20,6 +20,8 @@ const CHUNK_PAGES: usize = 64;
 const NO_PAGE: u32 = u32::MAX;
 /// Blocks are counted by zones of this size, so that a discard passes over those that have none.
 const ZONE_BLOCKS: u64 = 1 << 15;
+/// A step takes a few milliseconds.
+const SHRINK_STEP_BLOCKS: u64 = 4096;
 /// Pages are numbered in 32 bits.
 const MAX_PAGES: u64 = 1 << 31;
 
@@ -74,14 +76,17 @@ impl RamTier {
         self.page_of_block.len() as u64 * BLOCK_BYTES
     }
 
-    /// Shrinking gives the memory back.
-    pub fn set_capacity(&mut self, capacity_bytes: u64) {
-        self.capacity_blocks = (capacity_bytes / BLOCK_BYTES).min(MAX_PAGES);
+    /// Shrinking gives the memory back, a step at a time. Returns false if it is to be called again.
+    pub fn set_capacity(&mut self, capacity_bytes: u64) -> bool {
+        let wanted_blocks = (capacity_bytes / BLOCK_BYTES).min(MAX_PAGES);
+        self.capacity_blocks =
+            wanted_blocks.max((self.page_of_block.len() as u64).saturating_sub(SHRINK_STEP_BLOCKS));
         self.replacement.set_capacity(self.capacity_blocks, &mut self.victims);
         self.evict_victims();
         if self.pages.len() as u64 > self.capacity_blocks {
             self.compact(self.page_of_block.len().max(self.capacity_blocks as usize));
         }
+        self.capacity_blocks == wanted_blocks
     }
 
     /// Moves all blocks into the first so many pages, and frees the rest.
@@ -89,32 +94,39 @@ impl RamTier {
         let next_free = |&page: &u32| Some(self.pages.get(page as usize)?.next);
         let free = std::iter::successors(Some(self.first_free), next_free);
         let mut free: Vec<u32> = free.filter(|&page| (page as usize) < kept_pages).collect();
-        let mut moved_to: Vec<u32> = vec![NO_PAGE; self.pages.len() - kept_pages];
-        for (old, new) in (kept_pages..).zip(&mut moved_to) {
-            let page = self.pages[old];
-            if let Some(entry) =
-                self.page_of_block.get_mut(&page.block).filter(|it| **it == old as u32)
-                && let Some(target) = free.pop()
-            {
-                (*entry, *new, self.pages[target as usize]) = (target, target, page);
-                let source = self.chunks[old / CHUNK_PAGES].block(old % CHUNK_PAGES).to_vec();
-                Sectors::ALL.copy(&source, self.data_mut(target));
+        for page in kept_pages..self.pages.len() {
+            let Page { block, extent, .. } = self.pages[page];
+            if self.page_of_block.get(&block) == Some(&(page as u32)) {
+                self.move_extent(extent as usize, kept_pages, &mut free);
             }
-        }
-        self.pages.truncate(kept_pages);
-        let links = self.pages.iter_mut().map(|page| &mut page.next);
-        for link in links.chain(self.extents.iter_mut().map(|(_, first)| first)) {
-            let moved = (*link as usize).checked_sub(kept_pages).and_then(|nth| moved_to.get(nth));
-            *link = moved.copied().unwrap_or(*link);
         }
         self.first_free = NO_PAGE;
         for page in free {
             self.pages[page as usize].next = std::mem::replace(&mut self.first_free, page);
         }
+        self.pages.truncate(kept_pages);
         self.chunks.truncate(kept_pages.div_ceil(CHUNK_PAGES));
-        self.pages.shrink_to(2 * kept_pages);
-        self.page_of_block.shrink_to(kept_pages);
-        self.extents.shrink_to_fit();
+        if kept_pages < self.pages.capacity() / 4 {
+            self.pages.shrink_to_fit();
+            self.page_of_block.shrink_to_fit();
+            self.extents.shrink_to_fit();
+        }
+    }
+
+    fn move_extent(&mut self, id: ExtentId, kept_pages: usize, free: &mut Vec<u32>) {
+        let (mut previous, mut page): (Option<u32>, u32) = (None, self.extents[id]);
+        while page != NO_PAGE {
+            if let Some(target) = free.pop_if(|_| page as usize >= kept_pages) {
+                let source = self.data(page).to_vec();
+                Sectors::ALL.copy(&source, self.data_mut(target));
+                self.pages[target as usize] = self.pages[page as usize];
+                self.page_of_block.insert(self.pages[page as usize].block, target);
+                *previous.map_or(&mut self.extents[id], |it| &mut self.pages[it as usize].next) =
+                    target;
+                page = target;
+            }
+            (previous, page) = (Some(page), self.pages[page as usize].next);
+        }
     }
 
     pub fn contains(&self, block: u64) -> bool {

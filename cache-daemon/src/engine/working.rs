@@ -2,6 +2,7 @@
 //!
 //! A holder may always take a little. Beyond that it gets two thirds of what the others have left, so
 //! one that is stuck never takes all. It waits only for its own work, and threads wake no other.
+//! Its last piece of work may pass its allowance, and that is not held against the others.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -9,8 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::units::{KIB, MIB};
 
-/// What each holder may always take. Smaller changes are not told to other threads.
-pub const OWN_BYTES: u64 = 512 * KIB;
+/// Smaller changes are not told to other threads.
+const STEP_BYTES: u64 = 512 * KIB;
+const MOST_BYTES: u64 = 16 * MIB;
 
 /// Each waits only for those after it, so each has its own memory.
 #[derive(Clone, Copy)]
@@ -25,7 +27,9 @@ pub enum Work {
     Cleaning,
 }
 
-const SHARED_BYTES: [u64; 4] = [24 * MIB, 24 * MIB, 12 * MIB, 12 * MIB];
+const SHARED_BYTES: [u64; 4] = [32 * MIB, 24 * MIB, 12 * MIB, 12 * MIB];
+/// What each holder may always take.
+const OWN_BYTES: [u64; 4] = [2 * MIB, STEP_BYTES, STEP_BYTES, STEP_BYTES];
 
 #[derive(Default)]
 pub struct WorkingMemory([AtomicU64; SHARED_BYTES.len()]);
@@ -33,8 +37,11 @@ pub struct WorkingMemory([AtomicU64; SHARED_BYTES.len()]);
 impl WorkingMemory {
     pub const BYTES: u64 = SHARED_BYTES[0] + SHARED_BYTES[1] + SHARED_BYTES[2] + SHARED_BYTES[3];
 
+    /// For a disk with one client.
+    pub const BYTES_PER_DISK: u64 = OWN_BYTES[0] + OWN_BYTES[1] + OWN_BYTES[2] + OWN_BYTES[3];
+
     pub fn allowance(self: &Arc<Self>, work: Work) -> Allowance {
-        Allowance { memory: self.clone(), work, held_bytes: Cell::new(0) }
+        Allowance { memory: self.clone(), work, held_bytes: Cell::new(0), told_bytes: Cell::new(0) }
     }
 }
 
@@ -43,10 +50,8 @@ pub struct Allowance {
     memory: Arc<WorkingMemory>,
     work: Work,
     held_bytes: Cell<u64>,
-}
-
-fn told(held_bytes: u64) -> u64 {
-    held_bytes / OWN_BYTES * OWN_BYTES
+    /// What the others know of that.
+    told_bytes: Cell<u64>,
 }
 
 impl Allowance {
@@ -55,8 +60,10 @@ impl Allowance {
     }
 
     pub fn set(&self, held_bytes: u64) {
-        let change = told(held_bytes).wrapping_sub(told(self.held_bytes.replace(held_bytes)));
-        if change != 0 {
+        if self.held_bytes.replace(held_bytes) / STEP_BYTES != held_bytes / STEP_BYTES {
+            let bytes = held_bytes.min(self.most_bytes().max(self.told_bytes.get())) / STEP_BYTES
+                * STEP_BYTES;
+            let change = bytes.wrapping_sub(self.told_bytes.replace(bytes));
             self.memory.0[self.work as usize].fetch_add(change, Relaxed);
         }
     }
@@ -71,14 +78,14 @@ impl Allowance {
 
     /// Other threads can change this at any moment.
     pub fn most_bytes(&self) -> u64 {
-        let others_bytes =
-            self.memory.0[self.work as usize].load(Relaxed) - told(self.held_bytes());
-        (SHARED_BYTES[self.work as usize].saturating_sub(others_bytes) / 3 * 2).max(OWN_BYTES)
+        let others_bytes = self.memory.0[self.work as usize].load(Relaxed) - self.told_bytes.get();
+        (SHARED_BYTES[self.work as usize].saturating_sub(others_bytes) / 3 * 2)
+            .clamp(OWN_BYTES[self.work as usize], MOST_BYTES)
     }
 
     /// Whether one more piece of work may begin, whatever its size.
     pub fn has_room(&self) -> bool {
-        self.held_bytes() < OWN_BYTES || self.held_bytes() < self.most_bytes()
+        self.held_bytes() < STEP_BYTES || self.held_bytes() < self.most_bytes()
     }
 }
 
@@ -104,9 +111,12 @@ mod tests {
         };
         let all: Vec<Allowance> = (0..100).map(stuck).collect();
         let held: Vec<u64> = all.iter().map(Allowance::held_bytes).collect();
-        assert_eq!([held[0], held[1] / MIB, held[99]], [16 * MIB, 5, OWN_BYTES]);
-        assert!(held.iter().sum::<u64>() <= 24 * MIB + 100 * OWN_BYTES);
+        assert_eq!([held[0], held[1] / MIB, held[99]], [16 * MIB, 10, 2 * MIB]);
+        assert!(held.iter().sum::<u64>() <= 32 * MIB + 100 * 2 * MIB);
         drop(all);
         assert_eq!(stuck(0).held_bytes(), 16 * MIB);
+        let greedy = memory.allowance(Work::Requests);
+        greedy.hold(32 * MIB);
+        assert!(stuck(0).held_bytes() > 10 * MIB);
     }
 }

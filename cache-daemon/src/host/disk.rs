@@ -137,7 +137,10 @@ impl OpenDisk {
 
     pub fn into_device(self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> (Rc<dyn Device>, DiskKind) {
         match self.source {
-            Source::File(file) => (RingDevice::open(ring, &file), DiskKind::Local),
+            Source::File(file) if file.is_block_device => {
+                (RingDevice::open(ring, &file), DiskKind::Local)
+            }
+            Source::File(file) => (RingDevice::open_slow_file(ring, &file), DiskKind::Local),
             Source::Nbd(export) => {
                 let kind =
                     if export.needs_flushes() { DiskKind::Networked } else { DiskKind::Local };

@@ -5,6 +5,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -12,6 +13,8 @@ use nix::sys::mman::{MlockAllFlags, mlockall};
 use crate::runtime::locked;
 
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
+
+static KEEPS_FREED_MEMORY: AtomicBool = AtomicBool::new(false);
 
 /// Threads inherit this, so it comes before any is started.
 pub fn protect_from_reclaim() {
@@ -41,12 +44,23 @@ pub fn give_way_to_requests() {
 
 /// Makes all threads share one heap that never shrinks.
 fn keep_freed_memory() {
+    KEEPS_FREED_MEMORY.store(true, Relaxed);
     #[cfg(target_env = "gnu")]
     for (option, value) in
         [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_MAX, 0), (libc::M_TRIM_THRESHOLD, -1)]
     {
         // SAFETY: this takes only integers, and no other thread runs yet.
         unsafe { libc::mallopt(option, value) };
+    }
+}
+
+/// Each thread has a heap of its own, so what one has freed is of no use to another until this.
+/// After `protect_from_reclaim` they share one, and this does nothing.
+pub fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    if !KEEPS_FREED_MEMORY.load(Relaxed) {
+        // SAFETY: this takes only an integer.
+        unsafe { libc::malloc_trim(0) };
     }
 }
 

@@ -417,6 +417,7 @@ impl<S: Clone + 'static> Attach<S> {
                 identity: identity.text.clone(),
                 disk_bytes: device.size_bytes(),
                 may_be_dirty: log.is_some() && old.may_be_dirty,
+                resumed_sequence: log.and_then(Recovered::head_sequence),
                 stale_position: log.map_or(0, Recovered::stale_position),
                 stamp: Some(log.map_or(stamp, |log| log.limit_stamp(stamp))),
                 generation,

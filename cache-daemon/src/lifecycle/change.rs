@@ -9,13 +9,9 @@ use crate::device::retry::{Retrying, answers};
 use crate::device::{Device, Stamp};
 use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::record::Record;
+use crate::engine::landmarks::{LANDMARK_BYTES, landmark_offsets, likeliest_blocks};
 use crate::runtime::executor::Runtime;
-use crate::units::{BLOCK_BYTES, KIB, MIB};
-
-/// Where partition tables, volume labels and the superblocks of filesystems lie, on the disk or in
-/// its first partition. The disk's end is added.
-const FINGERPRINT_OFFSETS: [u64; 3] = [0, MIB, 64 * MIB];
-const FINGERPRINT_BYTES: u64 = 256 * KIB;
+use crate::units::BLOCK_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
@@ -43,16 +39,11 @@ pub enum Sign {
     Noted,
 }
 
-fn fingerprint_offsets(size_bytes: u64) -> impl Iterator<Item = u64> {
-    let end = size_bytes.saturating_sub(FINGERPRINT_BYTES) / BLOCK_BYTES * BLOCK_BYTES;
-    FINGERPRINT_OFFSETS.into_iter().filter(move |&offset| offset < end).chain([end])
-}
-
 /// Of the disk's first `size_bytes`.
 pub(super) async fn fingerprint(disk: &dyn Device, size_bytes: u64) -> io::Result<u64> {
     let mut hash: u64 = 0;
-    for offset in fingerprint_offsets(size_bytes) {
-        let length_bytes = (size_bytes - offset).min(FINGERPRINT_BYTES + BLOCK_BYTES);
+    for offset in landmark_offsets(size_bytes) {
+        let length_bytes = (size_bytes - offset).min(LANDMARK_BYTES + BLOCK_BYTES);
         let data = disk.read(offset, disk.buffer(length_bytes as usize)).await?;
         hash = XxHash3_64::oneshot_with_seed(hash, data.bytes());
     }
@@ -115,8 +106,7 @@ pub(super) async fn examine(
         }
     }
     let Some(log) = log.filter(|_| by_stamps == Change::Unknown) else { return Ok(by_stamps) };
-    let likeliest = fingerprint_offsets(record.disk_bytes)
-        .flat_map(|offset| offset / BLOCK_BYTES..=(offset + FINGERPRINT_BYTES) / BLOCK_BYTES);
+    let likeliest = likeliest_blocks(record.disk_bytes);
     let deadline_ns = runtime.now_ns() + comparison_ns;
     let was_writing_through = record.stamp.is_none() && log.dirty_bytes() == 0;
     let stale_position =

@@ -120,6 +120,7 @@ struct DiskModel {
     /// Only while there is something to divide.
     demand: Option<Demand>,
     ram_share: Option<RamShare>,
+    uses_ram: bool,
     /// The flash that its index has RAM for.
     indexable_bytes: u64,
 }
@@ -157,6 +158,9 @@ impl Planner {
 
     /// For a change of RAM, of costs, or of the segments that absent disks leave to the others.
     pub fn reconfigure(&mut self, config: PlannerConfig) {
+        if config.ram_bytes != self.config.ram_bytes {
+            self.disks.values_mut().for_each(|disk| disk.ram_share = None);
+        }
         self.config = config;
         self.split();
     }
@@ -184,6 +188,7 @@ impl Planner {
             share: Share::default(),
             demand: None,
             ram_share: None,
+            uses_ram: true,
             indexable_bytes: u64::MAX,
         };
         self.disks.insert(id, disk);
@@ -232,6 +237,11 @@ impl Planner {
         }
     }
 
+    /// In pass-through mode it does not.
+    pub fn set_uses_ram(&mut self, id: DiskId, uses_ram: bool) {
+        self.disks.get_mut(&id).into_iter().for_each(|disk| disk.uses_ram = uses_ram);
+    }
+
     /// Keeps a disk's quota within these sizes, as far as the other disks' minimums allow.
     pub fn set_bounds(&mut self, id: DiskId, least_bytes: Option<u64>, most_bytes: Option<u64>) {
         let Some(disk) = self.disks.get_mut(&id) else { return };
@@ -250,8 +260,9 @@ impl Planner {
             config.split == Split::Auto && config.ram_bytes > 0 && self.disks.len() > 1;
         for disk in self.disks.values_mut() {
             let kept = disk.ram_share.take();
-            disk.ram_share =
-                divides_ram.then(|| kept.unwrap_or_else(|| RamShare::new(config.ram_bytes)));
+            disk.ram_share = divides_ram.then(|| {
+                kept.unwrap_or_else(|| RamShare::new(config.ram_bytes, disk.assignment.ram_bytes))
+            });
             let kept = disk.demand.take();
             disk.demand =
                 divides.then(|| kept.unwrap_or_else(|| Demand::new(config.flash_bytes())));
@@ -389,7 +400,12 @@ impl Planner {
             }
         }
         let writes_count = disk.writes == Writes::Cached;
-        let divides_ram = disk.ram_share.as_mut().map(|it| it.observe(access, cost)).is_some();
+        let divides_ram = disk
+            .ram_share
+            .as_mut()
+            .filter(|_| disk.uses_ram)
+            .map(|it| it.observe(access, cost))
+            .is_some();
         if disk.demand.as_mut().is_some_and(|demand| demand.observe(access, writes_count, cost)) {
             self.step_if_due(access);
         }

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -76,7 +77,7 @@ impl WorkerThread {
     fn run(self: Arc<Self>) -> Option<OwnedFd> {
         let (this, held_ring) = (self.clone(), Rc::<Cell<Option<OwnedFd>>>::default());
         let holder = held_ring.clone();
-        let ended = run_outermost(WORKER_ENTRIES, async move |ring, runtime| {
+        let main = async move |ring: Rc<Ring>, runtime: Rc<Runtime>| {
             holder.set(Some(ring.hold_open()?));
             while !locked(&this.state).is_closed {
                 for job in this.take_arrivals() {
@@ -87,7 +88,9 @@ impl WorkerThread {
                 }
             }
             Ok(())
-        });
+        };
+        let ended = catch_unwind(AssertUnwindSafe(|| run_outermost(WORKER_ENTRIES, main)));
+        let ended = ended.unwrap_or_else(|_| Err(io::Error::other("its thread has panicked")));
         locked(&self.state).is_closed = true;
         if let Err(error) = ended.flatten() {
             for job in self.take_arrivals() {

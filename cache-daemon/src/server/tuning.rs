@@ -11,19 +11,22 @@ use super::mailbox::{Command, Mailbox};
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::AccessSink;
-use crate::host::process::give_way_to_requests;
+use crate::host::process::{give_way_to_requests, return_freed_memory};
 use crate::model::access::Access;
 use crate::model::service::DiskSpeed;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
-use crate::units::MILLISECOND_NS;
+use crate::units::{MIB, MILLISECOND_NS};
 
 const BATCH_ACCESSES: usize = 512;
 const BATCH_NS: u64 = 20 * MILLISECOND_NS;
 /// When the models fall this far behind, they miss accesses. A request never waits for them.
 const QUEUED_BATCHES: usize = 256;
+
+/// Once the disks' tiers and indexes have shrunk by this much, the kernel gets it back.
+const FREED_BYTES: u64 = 4 * MIB;
 
 /// What a worker was last told.
 pub struct Subscriber {
@@ -33,6 +36,8 @@ pub struct Subscriber {
     pub stats: Arc<Stats>,
     /// What the operator has set, which no measurement replaces.
     pub given_speed: DiskSpeed,
+    /// The most that its tier and index have held since memory was last given back.
+    pub peak_bytes: u64,
 }
 
 impl Subscriber {
@@ -45,6 +50,20 @@ impl Subscriber {
 pub struct Models {
     pub planner: Planner,
     pub subscribers: BTreeMap<DiskId, Subscriber>,
+}
+
+impl Models {
+    fn take_freed_memory(&mut self) -> bool {
+        let held_bytes = |it: &Subscriber| it.stats.ram_bytes.get() + it.stats.index_bytes.get();
+        let freed =
+            self.subscribers.values().map(|it| it.peak_bytes.saturating_sub(held_bytes(it)));
+        let is_much = freed.sum::<u64>() >= FREED_BYTES;
+        for subscriber in self.subscribers.values_mut() {
+            subscriber.peak_bytes =
+                held_bytes(subscriber).max(if is_much { 0 } else { subscriber.peak_bytes });
+        }
+        is_much
+    }
 }
 
 pub struct Tuning {
@@ -73,13 +92,17 @@ impl Tuning {
         std::thread::Builder::new().name("models".to_owned()).spawn(move || {
             give_way_to_requests();
             for (id, batch) in queue {
-                change(&shared, |it| {
+                let has_freed = change(&shared, |it| {
                     if let Some(Subscriber { stats, given_speed, .. }) = it.subscribers.get(&id) {
                         it.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
                         it.planner.set_indexable_bytes(id, stats.indexable_bytes());
                     }
-                    batch.iter().for_each(|access| it.planner.observe(id, access))
+                    batch.iter().for_each(|access| it.planner.observe(id, access));
+                    it.take_freed_memory()
                 });
+                if has_freed {
+                    return_freed_memory();
+                }
             }
         })?;
         Ok(Self { models, batches })

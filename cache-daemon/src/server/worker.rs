@@ -33,6 +33,7 @@ use crate::host::disk::OpenDisk;
 use crate::host::file::DeviceFile;
 use crate::host::guard::GuardTarget;
 use crate::host::probe::{self, Labels};
+use crate::host::process::return_freed_memory;
 use crate::host::udev::link_path;
 use crate::lifecycle::attached::AttachedDisk;
 use crate::lifecycle::decision::DirtyChoice;
@@ -160,11 +161,19 @@ async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, 
         served.map(drop)
     };
     let end = async |ended: std::io::Result<Result<()>>, lingers: bool| {
-        share.end(report.take(), ended.map_err(anyhow::Error::from).flatten(), lingers)
+        let (share, report, ended) =
+            (share.clone(), report.take(), ended.map_err(anyhow::Error::from));
+        // It takes locks that the models and the guard can hold for long.
+        let _ = runtime.off_thread(move || share.end(report, ended.flatten(), lingers)).await;
     };
     ring.scoped(runtime, main, end).await;
     // Closing a file waits for its device, which the thread's other disks must not.
-    let _ = runtime.off_thread(|| drop(file)).await;
+    let _ = runtime
+        .off_thread(|| {
+            drop(file);
+            return_freed_memory()
+        })
+        .await;
 }
 
 impl Share {
@@ -206,6 +215,7 @@ impl Share {
         let assignment = daemon.tuning.with(|models| {
             let assignment = models.planner.add_disk(*id, rule);
             models.planner.set_writes(*id, daemon.lifecycle.possible_mode(mode).writes());
+            models.planner.set_uses_ram(*id, mode != Mode::PassThrough);
             let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
             models.planner.set_bounds(*id, least, most);
             let subscriber = Subscriber {
@@ -214,6 +224,7 @@ impl Share {
                 assignment: assignment.clone(),
                 stats: stats.clone(),
                 given_speed: defaults.given_speed(),
+                peak_bytes: 0,
             };
             models.subscribers.insert(*id, subscriber);
             assignment
@@ -466,7 +477,10 @@ impl Worker {
             }
             let modes = [disk.mode(), disk.wanted_mode()];
             if std::mem::replace(&mut *locked(&served.modes), modes) != modes {
-                daemon.tuning.with(|models| models.planner.set_writes(*id, disk.mode().writes()));
+                daemon.tuning.with(|models| {
+                    models.planner.set_writes(*id, disk.mode().writes());
+                    models.planner.set_uses_ram(*id, disk.mode() != Mode::PassThrough)
+                });
             }
         }
         result

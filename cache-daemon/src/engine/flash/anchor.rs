@@ -48,6 +48,17 @@ pub(super) async fn run(flash: &Flash) {
     }
 }
 
+/// Half overwritten, an evicted segment could pass for the head. A later one must be durable.
+pub(super) async fn pass_tail(flash: &Flash) -> io::Result<()> {
+    let tail_sequence = flash.log.borrow().marks().tail_sequence;
+    let move_on = |record: &mut Record| {
+        if matches!(record.anchor, Some(Anchor::At { sequence, .. }) if sequence <= tail_sequence) {
+            record.anchor = next_anchor(flash, record.anchor);
+        }
+    };
+    flash.update_record(move_on).await
+}
+
 /// What the writer does before a new segment's summary goes to the device.
 #[derive(Default)]
 pub struct Opener {

@@ -40,7 +40,7 @@ use tokio::sync::Mutex;
 use self::checkpoint::DiskActivity;
 use self::cleaner::Cleaner;
 use self::durability::OwedMarks;
-use self::index::{Cached, State};
+use self::index::{Cached, EMPTY_SEGMENT_BYTES, State};
 use self::log::Log;
 use self::mover::Mover;
 use self::reclaimer::Reclaimer;
@@ -125,7 +125,7 @@ pub struct Flash {
     /// What waiting admissions hold.
     filling: Allowance,
     staging: Allowance,
-    /// What `staging` allowed when the writer last looked. A request must not see that change.
+    /// What `staging` allowed when it was last asked. Other threads must not change that under a request.
     most_runs: Cell<usize>,
     cleaning: Allowance,
     read_errors_in_a_row: Cell<u32>,
@@ -157,8 +157,9 @@ impl Flash {
     fn limit_by_memory(&self, log: &Log) {
         let (index_bytes, loaded) =
             (log.index().memory_bytes(), log.chain().len() as u64 - log.unloaded_segments());
-        let segments = self.most_index_bytes() as f64 * loaded as f64 / index_bytes as f64;
-        let is_known = loaded > 0 && index_bytes > 0;
+        let loaded_bytes = index_bytes - log.unloaded_segments() * EMPTY_SEGMENT_BYTES;
+        let segments = self.most_index_bytes() as f64 * loaded as f64 / loaded_bytes as f64;
+        let is_known = loaded > 0;
         self.indexable_segments.set(if is_known { segments as u32 } else { u32::MAX });
         self.disk.stats.index_bytes.set(index_bytes);
         let is_short = self.quota_segments() < self.settings.get().quota_segments;
@@ -252,6 +253,7 @@ impl Flash {
         let (log, stats) = (self.log.borrow(), &self.disk.stats);
         self.disk.health.set_dirty_data(log.dirty_slots() > 0);
         self.limit_by_memory(&log);
+        self.count_staged_runs();
         stats.unloaded_bytes.set(log.unloaded_segments() * self.layout.segment_bytes());
         if log.troubles_version() != self.listed_version.get() {
             self.publish_troubles(log.troubles().total() <= PROMPTLY_LISTED_BLOCKS);

@@ -5,12 +5,12 @@
 use std::cell::Cell;
 use std::io;
 
-use super::Flash;
 use super::index::{Cached, State};
 use super::log::Purpose;
 use super::troubles::Trouble;
 use super::zero_ranges::{ZeroRange, ZeroState};
 use super::zeroes::MAX_RANGES;
+use super::{Flash, anchor};
 use crate::units::BLOCK_BYTES;
 
 const BATCH_BLOCKS: usize = 256;
@@ -102,7 +102,10 @@ impl Mover {
     /// For a tail whose remaining blocks are all troubled.
     async fn rotate_tail(&self, flash: &Flash) {
         // The tail mark may not pass the durable one, whatever becomes of the next syncs.
-        if dirty_in_tail(flash).is_empty() || flash.writer.sync(flash).await.is_err() {
+        if dirty_in_tail(flash).is_empty()
+            || flash.writer.sync(flash).await.is_err()
+            || anchor::pass_tail(flash).await.is_err()
+        {
             return;
         }
         let blocks = dirty_in_tail(flash);

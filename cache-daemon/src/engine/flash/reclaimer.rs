@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::io;
 
-use super::Flash;
 use super::index::{Cached, State};
 use super::log::{Log, Purpose};
+use super::{Flash, anchor};
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS};
 
 /// One for the next head, and one in reserve.
@@ -160,6 +160,7 @@ impl Reclaimer {
         if flash.writer.durable().end_entry <= new_tail_entry {
             flash.writer.sync(flash).await?;
         }
+        anchor::pass_tail(flash).await?;
         if flash.has_failed() || !flash.log.borrow().tail_is_clean() {
             return Ok(());
         }

@@ -208,6 +208,7 @@ impl Recovered {
             let cached @ Cached { block, sectors, position, .. } = log.block_of(entry);
             let is_rejected = match entry.kind {
                 Kind::Zeroes => entry.range().end * BLOCK_BYTES > disk_bytes,
+                Kind::Sample => (entry.sampled().0 + 1) * BLOCK_BYTES > disk_bytes,
                 kind if !kind.names_one_block() => false,
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
                 Kind::Clean => position >= marks.trusted_position,
@@ -225,7 +226,11 @@ impl Recovered {
             };
             if is_rejected {
                 let void = Entry { kind: Kind::Void, ..*entry };
-                *entry = if entry.kind.names_one_block() { void } else { Entry::FILLER };
+                *entry = match entry.kind {
+                    kind if kind.names_one_block() => void,
+                    kind if kind.takes_slot() => Entry::FILLER,
+                    _ => Entry::of_range(Kind::Drop, &(0..0)),
+                };
                 has_rejects = true;
             }
             log.restore_entry(entry);
@@ -248,6 +253,10 @@ impl Recovered {
         let dirty = self.blocks().filter(Cached::is_dirty).map(|it| (it.block, it.sectors));
         ByteRanges::of_unsorted(dirty, most)
             .with(self.log.zeroes().all().map(|it| &it.blocks), most)
+    }
+
+    pub fn head_sequence(&self) -> Option<u64> {
+        self.log.chain().back().map(|head| head.sequence)
     }
 
     pub fn has_backlog(&self) -> bool {

@@ -121,7 +121,8 @@ impl Flash {
             changed: Default::default(),
         });
         flash.activity.stamped.set(is_stamped);
-        flash.change_log(|log| log.start_session(session, keeps_trail));
+        flash
+            .change_log(|log| log.start_session(session, keeps_trail, flash.disk.size_bytes.get()));
         flash.start();
         flash.spawn_background(async move |flash| loader::run(flash, loading_pause_ns).await);
         if keeps_trail {

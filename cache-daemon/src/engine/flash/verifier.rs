@@ -115,10 +115,19 @@ impl Unverified {
         let this = RefCell::new(Self { stale_position, ..Self::all_clean(log) });
         let step = log.index().blocks.div_ceil(MAX_SAMPLE_BLOCKS).max(1) as usize;
         let spread = log.blocks_at(0..u64::MAX).step_by(step);
-        let sample = likeliest.filter_map(|block| log.index().find(block)).chain(spread);
-        // A small log is read whole in less time than its sample.
+        let unloaded = log.sampled_blocks();
+        let unloaded_step = unloaded.len().div_ceil(MAX_SAMPLE_BLOCKS as usize).max(1);
+        let unloaded = unloaded.step_by(unloaded_step).filter_map(|block| log.sample(block));
+        let sample = likeliest.filter_map(|block| log.index().find(block).or(log.sample(block)));
+        // The two take turns, since the time may not be enough for both.
+        let (mut spread, mut unloaded) = (spread.fuse(), unloaded.fuse());
+        let both = std::iter::repeat_with(|| [spread.next(), unloaded.next()]);
         let sample =
-            sample.filter(|it| step > 1 && this.borrow().has(it.position)).map(|it| vec![it]);
+            sample.chain(both.take_while(|pair| *pair != [None, None]).flatten().flatten());
+        // A small log is read whole in less time than its sample.
+        let is_large = step > 1 || log.has_hidden_blocks();
+        let sample =
+            sample.filter(|it| is_large && this.borrow().has(it.position)).map(|it| vec![it]);
         let batches = this.borrow().batches();
         let rest = batches.flat_map(|batch| this.borrow().reads(log, batch));
         let differs = Cell::new(false);
@@ -128,6 +137,7 @@ impl Unverified {
             .for_each_concurrent(SAMPLE_READS_IN_FLIGHT, async |blocks| {
                 for (cached, agrees) in compare(disk, log.id(), &blocks).await {
                     match agrees {
+                        true if !log.index().is_current(&cached) => {}
                         true => this.borrow_mut().clear(cached.position),
                         false => differs.update(|it| it || cached.position >= stale_position),
                     }

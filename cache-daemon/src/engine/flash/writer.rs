@@ -159,7 +159,6 @@ impl Writer {
                 (flash.layout.slot_offset(run.first_slot), run.buffer.clone(), run.blocks * BLOCK)
             })
             .collect();
-        flash.count_staged_runs();
         let (progress, has_summaries) = (flash.log.borrow().progress(), !summaries.is_empty());
         let data_bytes: usize = runs.iter().map(|run| run.2).sum();
         let summary_bytes: usize = summaries.iter().map(|(_, it)| 2 * it.length_bytes()).sum();

@@ -229,22 +229,37 @@ impl Catalog {
     }
 }
 
+/// A log's claims, in order, without those that a recovery has left behind unseen. Their marks were
+/// true when they were written, and may be so no longer.
+fn own_claims(record: &Record, claims: &[Segment]) -> Vec<Segment> {
+    let ours: Vec<Segment> =
+        claims.iter().filter(|it| it.log_id == record.log_id).copied().collect();
+    let (mut kept, mut latest_session): (Vec<Segment>, u32) = (Vec::new(), 0);
+    for rivals in ours.chunk_by(|one, next| one.sequence == next.sequence) {
+        latest_session = rivals.iter().map(|it| it.session).fold(latest_session, u32::max);
+        let is_beyond = record.resumed_sequence.is_some_and(|head| rivals[0].sequence > head);
+        let least_session = latest_session.max(if is_beyond { record.session } else { 0 });
+        kept.extend(rivals.iter().filter(|it| it.session >= least_session));
+    }
+    kept
+}
+
 async fn find_segments(
     device: &dyn Device,
     layout: &Layout,
     entry: &mut CatalogEntry,
     claims: &[Segment],
 ) -> io::Result<()> {
-    let ours = claims.iter().filter(|claim| claim.log_id == entry.record.log_id);
+    let ours = own_claims(&entry.record, claims);
     // The newest marks are in the newest segment that the log reaches. That is no older than the
     // one that the durable mark points into.
-    for &claim in ours.clone().rev() {
+    for &claim in ours.iter().rev() {
         if layout.entry_position(claim.sequence + 1) < entry.marks.durable_entry {
             break;
         }
         entry.marks.raise_to(summary::load_both(device, layout, claim).await?.marks);
     }
     let tail_sequence = entry.marks.tail_sequence;
-    entry.segments = ours.filter(|claim| claim.sequence >= tail_sequence).copied().collect();
+    entry.segments = ours.into_iter().filter(|claim| claim.sequence >= tail_sequence).collect();
     Ok(())
 }

@@ -35,19 +35,21 @@ pub enum Kind {
     /// Names an earlier segment of the log by its number and its session. A summary may begin with
     /// these, for the segment before it, the one before that, and so on.
     Link = 10,
+    /// Repeats the checksum of a whole, clean block of an earlier segment, which the log still has.
+    Sample = 11,
 }
 
 impl Kind {
-    const ALL: [Self; 10] = {
+    const ALL: [Self; 11] = {
         use Kind::*;
-        [Clean, Dirty, Lost, Void, Drop, Filler, Zeroes, Zeroed, Cleaned, Link]
+        [Clean, Dirty, Lost, Void, Drop, Filler, Zeroes, Zeroed, Cleaned, Link, Sample]
     };
 
     pub fn takes_slot(self) -> bool {
-        !matches!(self, Self::Drop | Self::Zeroed | Self::Cleaned | Self::Link)
+        !matches!(self, Self::Drop | Self::Zeroed | Self::Cleaned | Self::Link | Self::Sample)
     }
 
-    /// Other kinds name a range of blocks, or a segment.
+    /// The block is in the entry's slot, or was meant to be.
     pub fn names_one_block(self) -> bool {
         matches!(self, Self::Clean | Self::Dirty | Self::Lost | Self::Void)
     }
@@ -84,6 +86,21 @@ impl Entry {
         Self { sectors: Sectors(way as u8), ..Self::of_range(Kind::Zeroes, blocks) }
     }
 
+    /// The block lies so many segments back, fewer than 2^19. That takes the place of the sectors,
+    /// and the bits above the block.
+    pub fn of_sample(block: u64, checksum: u32, distance: u64) -> Self {
+        let (block, sectors) = (block | distance >> 8 << BLOCK_BITS, Sectors(distance as u8));
+        Self { kind: Kind::Sample, block, sectors, value: checksum }
+    }
+
+    /// A sample's block and distance.
+    pub fn sampled(&self) -> (u64, u64) {
+        (
+            self.block & ((1 << BLOCK_BITS) - 1),
+            self.block >> BLOCK_BITS << 8 | u64::from(self.sectors.0),
+        )
+    }
+
     pub fn zeroing(&self) -> Zeroing {
         ZEROINGS.get(usize::from(self.sectors.0)).copied().unwrap_or(Zeroing::KeepAllocated)
     }
@@ -103,8 +120,15 @@ impl Entry {
         let (block, sectors) = (key & ((1 << 48) - 1), Sectors((key >> 48) as u8));
         let sound = match kind.names_one_block() {
             true => sectors != Sectors::NONE,
-            false => kind == Kind::Link || u64::from(value) <= MAX_RANGE_BLOCKS,
+            false => {
+                matches!(kind, Kind::Link | Kind::Sample) || u64::from(value) <= MAX_RANGE_BLOCKS
+            }
         };
-        (sound && block >> BLOCK_BITS == 0).then_some(Self { kind, block, sectors, value })
+        (sound && (block >> BLOCK_BITS == 0 || kind == Kind::Sample)).then_some(Self {
+            kind,
+            block,
+            sectors,
+            value,
+        })
     }
 }

@@ -47,6 +47,8 @@ pub struct Record {
     /// The id of the latest generation that the state folder is known to have had, or 0.
     pub noted_id: u64,
     pub anchor: Option<Anchor>,
+    /// The sequence of the head that this session has found. Earlier sessions count no further.
+    pub resumed_sequence: Option<u64>,
 }
 
 /// Where the search for the log's head may begin.
@@ -97,6 +99,8 @@ struct Stored {
     /// Zero for `Anchor::NoSegment`.
     anchor_session: U32,
     anchor_number: U32,
+    /// One more than that, or zero.
+    resumed_sequence: U64,
 }
 
 const MAY_BE_DIRTY: u32 = 1;
@@ -122,6 +126,7 @@ impl Record {
             damaged: false,
             stale_position: 0,
             anchor: None,
+            resumed_sequence: None,
             closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
             ..self.clone()
         }
@@ -153,6 +158,7 @@ impl Record {
             noted_id: self.noted_id.into(),
             stamp_digest: digest.into(),
             stale_position: self.stale_position.into(),
+            resumed_sequence: self.resumed_sequence.map_or(0, |sequence| sequence + 1).into(),
             ..Stored::new_zeroed()
         };
         if let Some(Anchor::At { sequence, session, number }) = self.anchor {
@@ -194,6 +200,7 @@ impl Record {
             // Version 0.1.0 noted the cache's id in place of a generation.
             generation: Generation { number, id: if id == 0 { cache_id } else { id } },
             noted_id: stored.noted_id.get(),
+            resumed_sequence: stored.resumed_sequence.get().checked_sub(1),
             anchor: flag(ANCHORED).then(|| match stored.anchor_session.get() {
                 0 => Anchor::NoSegment,
                 session => Anchor::At {

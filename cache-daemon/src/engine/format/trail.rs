@@ -12,20 +12,22 @@ use crate::device::Device;
 use crate::engine::sectors::Sectors;
 
 /// They all lie in a summary's first page.
-const MAX_LINKS: u32 = 256;
-/// Links take at most this share of the entries that a summary has for drops.
-const LINK_SHARE: u32 = 8;
+const MAX_LINKS: usize = 256;
+
+/// Links take at most so many of the entries that a summary has for drops, and so do samples.
+pub fn extra_entries(layout: &Layout) -> usize {
+    (layout.segment_entries - layout.segment_slots) as usize / 8
+}
 
 /// What a new summary begins with, given the log's segments from the newest back.
 pub fn links<'a>(layout: &Layout, earlier: impl Iterator<Item = &'a Segment>) -> Vec<Entry> {
-    let count = ((layout.segment_entries - layout.segment_slots) / LINK_SHARE).min(MAX_LINKS);
     let link = |it: &Segment| Entry {
         kind: Kind::Link,
         block: it.number.into(),
         sectors: Sectors::NONE,
         value: it.session,
     };
-    earlier.take(count as usize).map(link).collect()
+    earlier.take(extra_entries(layout).min(MAX_LINKS)).map(link).collect()
 }
 
 fn linked(summary: &Summary) -> impl Iterator<Item = Segment> {

@@ -1,6 +1,7 @@
 //! What a volume does when its cache or its disk changes under it.
 
 use std::io;
+use std::rc::Rc;
 
 use super::Volume;
 use crate::engine::flash::Flash;
@@ -43,7 +44,7 @@ impl Volume {
     }
 
     /// Starts an empty log, for a volume that has none.
-    pub fn add_flash(&self, setup: FlashSetup, _paused: RangeLock) {
+    pub fn add_flash(self: &Rc<Self>, setup: FlashSetup, _paused: RangeLock) {
         self.health().set(Fault::CacheFailed, false);
         self.health().set(Fault::CacheMissing, false);
         self.flash.replace(Some(Flash::new(

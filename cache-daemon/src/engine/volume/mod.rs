@@ -69,6 +69,7 @@ pub struct Volume {
     /// It comes only while no request holds a block, and goes only once it has no dirty data.
     flash: RefCell<Option<Rc<Flash>>>,
     ram: RefCell<RamTier>,
+    is_ram_shrinking: Cell<bool>,
     /// Reads and fills share a block. A write has it alone.
     locks: Rc<RangeLocks>,
     /// A gateway has no copies to protect, and its reads must not wait for a write that waits out
@@ -118,6 +119,7 @@ impl Volume {
             disk,
             flash: RefCell::new(flash),
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
+            is_ram_shrinking: Cell::new(false),
             locks: Rc::default(),
             change_hold,
             misses: RefCell::default(),
@@ -241,14 +243,28 @@ impl Volume {
         self.admission.borrow_mut().pins = pins;
     }
 
-    pub fn apply(&self, settings: Settings) {
+    /// Returns false if the tier has yet to shrink further.
+    fn resize_ram(&self) -> bool {
+        let mut ram = self.ram.borrow_mut();
+        let is_done = ram.set_capacity(self.settings.get().ram_bytes);
+        self.stats().ram_bytes.set(ram.used_bytes());
+        is_done
+    }
+
+    pub fn apply(self: &Rc<Self>, settings: Settings) {
         tracing::trace!("{}: {settings:?}", self.disk.name);
         self.settings.set(settings);
-        let mut ram = self.ram.borrow_mut();
-        ram.set_capacity(settings.ram_bytes);
-        ram.set_filter(settings.ram_filter);
+        self.ram.borrow_mut().set_filter(settings.ram_filter);
         self.stats().ram_quota_bytes.set(settings.ram_bytes);
-        self.stats().ram_bytes.set(ram.used_bytes());
+        if !self.resize_ram() && !self.is_ram_shrinking.replace(true) {
+            let volume = self.clone();
+            self.runtime().spawn(async move {
+                while !volume.resize_ram() {
+                    volume.runtime().give_way().await;
+                }
+                volume.is_ram_shrinking.set(false);
+            });
+        }
         if let Some(flash) = &self.flash() {
             flash.apply(settings);
             self.admission

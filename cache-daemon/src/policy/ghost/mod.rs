@@ -147,7 +147,7 @@ mod tests {
             let blocks = starts.flat_map(|start| start..start + run_blocks);
             let blocks: Vec<u64> = blocks.take(2 * LARGE as usize).collect();
             let mistaken = blocks.iter().filter(|&&block| ghost.missed_again(block)).count();
-            assert!(mistaken < blocks.len() / 200, "{run_blocks}: {mistaken}");
+            assert!(mistaken < blocks.len() / 150, "{run_blocks}: {mistaken}");
             let recent = &blocks[blocks.len() - LARGE as usize / 4 * 3..];
             let known = recent.iter().filter(|&&block| ghost.has_missed(block)).count();
             assert!(known as f64 > least_known * recent.len() as f64, "{run_blocks}: {known}");

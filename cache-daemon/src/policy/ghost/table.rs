@@ -12,8 +12,8 @@ pub const LIVE_EPOCHS: u64 = 8;
 const ROW_BUCKETS: usize = 64;
 /// A table is resized one shard at a time, so that it never stalls.
 const MAX_SHARD_ROWS: u64 = 512;
-/// A table of up to so many rows always has its full size.
-const FIXED_ROWS: u64 = 16;
+/// A table does not shrink below so many rows.
+const LEAST_ROWS: u64 = 32;
 
 /// Newest first. A stamp is an epoch above a non-zero tag, or 0 for none.
 #[derive(Clone, Copy, Debug, Default)]
@@ -70,9 +70,10 @@ impl<V: Copy + Default> Table<V> {
     pub fn new(most_entries: u64) -> Self {
         let rows = (most_entries * 3 / 2).div_ceil((WAYS * ROW_BUCKETS) as u64).max(1);
         let shards = rows.div_ceil(MAX_SHARD_ROWS);
-        let most_doublings = (rows / shards / (FIXED_ROWS / 2)).max(1).ilog2();
-        let least_rows = (rows / shards).div_ceil(1 << most_doublings) as usize;
-        let shards = vec![Vec::new(); shards as usize];
+        let most_doublings = (rows / shards / LEAST_ROWS.div_ceil(shards)).max(1).ilog2();
+        let least_rows = (rows / shards) as usize >> most_doublings;
+        let shards =
+            vec![Vec::new(); rows.div_ceil((least_rows as u64) << most_doublings) as usize];
         Self { shards, doublings: 0, least_rows, most_doublings, entries: Default::default() }
     }
 
@@ -85,7 +86,7 @@ impl<V: Copy + Default> Table<V> {
     }
 
     fn is_crowded(&self, buckets: u64) -> bool {
-        self.entries.iter().sum::<u64>() > buckets * WAYS as u64 / 4 * 3
+        self.entries.iter().sum::<u64>() > buckets * WAYS as u64 / 5 * 3
     }
 
     /// The shard, the bucket if that has its present size, and the tag.

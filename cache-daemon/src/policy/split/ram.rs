@@ -9,7 +9,7 @@ use crate::model::cost::{CostModel, Head};
 use crate::model::curve::{CurveConfig, CurveModel};
 use crate::units::{KIB, SECOND_NS};
 
-pub const CURVE_BYTES: u64 = 256 * KIB;
+const CURVE_BYTES: u64 = 256 * KIB;
 const CURVE_HALF_LIFE_NS: u64 = 300 * SECOND_NS;
 const WEIGHT_HALF_LIFE_SECONDS: f64 = 20.0;
 /// The disks share this part of the tier equally, so that each can begin to hit.
@@ -38,14 +38,15 @@ pub struct RamShare {
 }
 
 impl RamShare {
-    pub fn new(tier_bytes: u64) -> Self {
+    /// The disk may have filled so much already.
+    pub fn new(tier_bytes: u64, filled_bytes: u64) -> Self {
         let curve = CurveModel::new(CurveConfig {
             memory_bytes: CURVE_BYTES,
             horizon_bytes: tier_bytes.saturating_mul(2),
             half_life_ns: Some(CURVE_HALF_LIFE_NS),
             ..CurveConfig::LIVE
         });
-        let (bytes, target_bytes, filled_bytes, head, disk_seconds, fresh_seconds, missed_bytes) =
+        let (bytes, target_bytes, head, disk_seconds, fresh_seconds, missed_bytes) =
             Default::default();
         Self {
             bytes,
@@ -170,7 +171,7 @@ mod tests {
 
     #[test]
     fn ram_goes_where_it_is_hit_and_a_burst_takes_little() {
-        let mut shares: Vec<RamShare> = (0..24).map(|_| RamShare::new(TIER)).collect();
+        let mut shares: Vec<RamShare> = (0..24).map(|_| RamShare::new(TIER, 0)).collect();
         refit(&mut Vec::from_iter(&mut shares), TIER);
         run(&mut shares, &[(0, 800, 200)], 0..20);
         assert!(shares[0].bytes > TIER / 10 * 9);

@@ -4,9 +4,14 @@ use std::rc::Rc;
 
 use super::Host;
 use crate::device::Zeroing;
+use crate::device::simulated::Traces;
+use crate::engine::format::catalog::Catalog;
+use crate::engine::format::extent::Extent;
+use crate::engine::format::summary::{Marks, Segment, Summary};
 use crate::engine::settings::Mode::{WriteBack, WriteThrough};
 use crate::engine::settings::{Settings, StartLimits};
 use crate::simulation::clients::Client;
+use crate::simulation::fuzzing::run;
 use crate::units::{KIB, MIB, SECOND_NS};
 
 const LOADED_NS: u64 = 1000 * SECOND_NS;
@@ -95,4 +100,47 @@ fn an_index_with_less_memory_than_before_keeps_the_newest_data() {
         assert_eq!(stats.from_flash_bytes.get(), 512 * KIB);
         assert!(stats.cached_bytes.get() < 2 * MIB && stats.indexable_bytes().is_some());
     });
+}
+
+#[test]
+fn a_change_to_a_block_that_is_not_loaded_is_refused_under_dirty_data() {
+    let host = warm_host(1);
+    host.rig.drives[0].medium.borrow_mut().traces = Traces::None;
+    host.serve(WriteBack, async |client| client.write(5 * MIB..6 * MIB, true).await.unwrap());
+    host.cut_power();
+    host.rig.drives[0].medium.borrow_mut().write_around(1024, &[0x55; 512], true);
+    assert!(host.refusal().contains("differs from its cached blocks"), "{}", host.refusal());
+}
+
+#[test]
+fn the_marks_of_a_segment_that_one_start_has_missed_count_in_no_later_one() {
+    for later_bytes in [4 * KIB, 64 * KIB] {
+        let mut host = warm_host(1);
+        host.serve(WriteBack, async |client| client.write(0..8 * KIB, true).await.unwrap());
+        let (rig, layout) = (host.rig.clone(), host.layout);
+        run(async move |runtime| {
+            let (device, extent) = (rig.cache_device(&runtime), Extent::as_formatted(&layout));
+            let entry =
+                Catalog::read(&device, layout, extent, u32::MAX).await.unwrap().entries.remove(0);
+            let (head, session) = (entry.segments[entry.segments.len() - 1], entry.record.session);
+            let orphan = Segment {
+                sequence: head.sequence + 1,
+                session,
+                number: layout.segments - 1,
+                ..head
+            };
+            let marks = Marks { cleaned_position: entry.marks.durable_position, ..entry.marks };
+            let (offsets, page) = Summary::new(orphan).encode(&layout, marks, 0..8);
+            for at in offsets {
+                rig.cache.borrow_mut().write_around(at as usize, page.bytes(), true);
+            }
+        });
+        host.serve(WriteBack, async move |client| {
+            client.write(MIB..MIB + later_bytes, true).await.unwrap()
+        });
+        host.serve(WriteBack, async |_| {});
+        Rc::get_mut(&mut host.rig).unwrap().rules.start_limits = StartLimits::NONE;
+        let dirty_bytes = host.serve(WriteBack, async |it| it.volume.stats().dirty_bytes.get());
+        assert_eq!(dirty_bytes, 8 * KIB + later_bytes);
+    }
 }

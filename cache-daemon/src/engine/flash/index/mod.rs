@@ -25,6 +25,9 @@ const SHORT_RANGE_BLOCKS: u64 = 64;
 /// What the allocator adds to the tables of a zone or a segment.
 const OVERHEAD_BYTES: usize = 32;
 
+pub const EMPTY_SEGMENT_BYTES: u64 =
+    (size_of::<Slots>() + 2 * size_of::<(u32, u32)>() + OVERHEAD_BYTES) as u64;
+
 /// Its single blocks, and its long runs.
 type Zone = [Chains; 2];
 
@@ -63,10 +66,9 @@ impl Index {
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        let each_segment = size_of::<Slots>() + 2 * size_of::<(u32, u32)>() + OVERHEAD_BYTES;
         let zone_bytes = self.zones.capacity() * size_of::<(u32, Zone)>() / 7 * 8
             + self.zones.len() * OVERHEAD_BYTES;
-        (self.table_bytes + self.keys.len() * each_segment + zone_bytes) as u64
+        (self.table_bytes + zone_bytes) as u64 + self.keys.len() as u64 * EMPTY_SEGMENT_BYTES
     }
 
     pub fn add_segment(&mut self, number: u32, first_position: u64) {

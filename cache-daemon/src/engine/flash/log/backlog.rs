@@ -73,6 +73,7 @@ impl Log {
     }
 
     pub(super) fn drop_from_backlog(&mut self, blocks: &Range<u64>) {
+        self.drop_samples(blocks);
         if let Some(Backlog { drops, .. }) = &mut self.backlog {
             drops.push((blocks.end - blocks.start) << BLOCK_BITS | blocks.start);
         }
@@ -128,7 +129,7 @@ impl Log {
                 }
                 Kind::Lost | Kind::Void => self.remove_hidden(block..block + 1),
                 Kind::Drop | Kind::Zeroes => self.remove_hidden(entry.range()),
-                Kind::Filler | Kind::Zeroed | Kind::Cleaned | Kind::Link => {}
+                Kind::Filler | Kind::Zeroed | Kind::Cleaned | Kind::Link | Kind::Sample => {}
             }
             if entry.kind.takes_slot() {
                 (slot, position) = (slot.wrapping_add(1), position + 1);

@@ -21,8 +21,9 @@ mod cleaning;
 mod commit;
 mod restore;
 mod rotate;
+mod samples;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -40,6 +41,7 @@ use crate::engine::format::hash::mix;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::summary::{Marks, Segment, Summary};
 use crate::engine::format::trail;
+use crate::engine::landmarks::likeliest_blocks;
 use crate::engine::sectors::Sectors;
 
 /// The longest write to the cache device.
@@ -89,6 +91,10 @@ pub struct Log {
     keeps_trail: bool,
     index: Index,
     backlog: Option<Backlog>,
+    /// The blocks that a stranger would most likely change. Each new summary has samples of them.
+    likeliest: Vec<u64>,
+    /// Of the backlog, until the session starts: each block's checksum and position.
+    samples: BTreeMap<u64, (u32, u64)>,
     /// Only dirty blocks of the index are in it, and all that are lost.
     troubles: Troubles,
     zeroes: ZeroRanges,
@@ -122,6 +128,8 @@ impl Log {
             keeps_trail: false,
             index: Index::new(&layout),
             backlog: None,
+            likeliest: Vec::new(),
+            samples: BTreeMap::new(),
             troubles: Troubles::default(),
             zeroes: ZeroRanges::default(),
             chain: VecDeque::new(),
@@ -278,7 +286,8 @@ impl Log {
         self.check();
     }
 
-    pub fn start_session(&mut self, session: u32, keeps_trail: bool) {
+    pub fn start_session(&mut self, session: u32, keeps_trail: bool, disk_bytes: u64) {
+        (self.likeliest, self.samples) = (likeliest_blocks(disk_bytes).collect(), BTreeMap::new());
         (self.session, self.keeps_trail) = (session, keeps_trail);
         self.check();
     }
@@ -345,8 +354,11 @@ impl Log {
             sealed.summary.next_number = Some(number).filter(|_| self.keeps_trail);
         }
         let segment = Segment { log_id: self.id, sequence, session: self.session, number };
-        let entries =
-            trail::links(&self.layout, self.chain.iter().rev().take_while(|_| self.keeps_trail));
+        let mut entries: Vec<Entry> = Vec::new();
+        if self.keeps_trail {
+            entries = trail::links(&self.layout, self.chain.iter().rev());
+            entries.extend(self.take_samples(sequence, &self.likeliest));
+        }
         self.add_segment(segment);
         let summary = Summary { entries, ..Summary::new(segment) };
         self.open.push_back(OpenSummary { summary, written_entries: 0 });

@@ -33,6 +33,7 @@ impl Log {
         self.end_position += u64::from(entry.kind.takes_slot());
         match entry.kind {
             Kind::Filler | Kind::Link => {}
+            Kind::Sample => self.restore_sample(entry),
             Kind::Drop => self.remove_all(entry.range()),
             Kind::Zeroes => {
                 self.remove_all(entry.range());

@@ -1,0 +1,64 @@
+//! Repeats the checksums of some old clean blocks in each new summary. So a start that has not loaded
+//! those blocks can still see that somebody has changed the disk under its dirty data.
+
+use std::ops::Range;
+
+use super::Log;
+use crate::engine::flash::index::{Cached, State};
+use crate::engine::format::entry::Entry;
+use crate::engine::format::hash::mix;
+use crate::engine::format::trail::extra_entries;
+use crate::engine::sectors::Sectors;
+
+/// From all over the log, in each summary.
+const SPREAD_SAMPLES: u64 = 16;
+
+impl Log {
+    /// For the summary of a new head.
+    pub(super) fn take_samples(&self, sequence: u64, likeliest: &[u64]) -> Vec<Entry> {
+        let (tail, end) =
+            (self.tail_position(), self.marks.trusted_position.min(self.marks.cleaned_position));
+        let position = |nth: u64| {
+            tail + mix(sequence * SPREAD_SAMPLES + nth) % end.saturating_sub(tail).max(1)
+        };
+        let spread = (0..SPREAD_SAMPLES).map(position).flat_map(|it| self.blocks_at(it..it + 1));
+        let blocks = likeliest.iter().filter_map(|&block| self.index.find(block)).chain(spread);
+        let is_fit =
+            |it: &Cached| it.position < end && !it.is_dirty() && it.sectors == Sectors::ALL;
+        let slots = u64::from(self.layout.segment_slots);
+        let sample =
+            |it: Cached| Entry::of_sample(it.block, it.checksum, sequence - it.position / slots);
+        blocks.filter(is_fit).take(extra_entries(&self.layout)).map(sample).collect()
+    }
+
+    pub(super) fn restore_sample(&mut self, entry: &Entry) {
+        let ((block, distance), head) = (entry.sampled(), self.chain.back());
+        let Some(sequence) = head.and_then(|it| it.sequence.checked_sub(distance)) else { return };
+        let position = self.layout.slot_position(sequence);
+        if (self.tail_position()..self.index.visible_position).contains(&position) {
+            self.samples.insert(block, (entry.value, position));
+        }
+    }
+
+    pub(super) fn drop_samples(&mut self, blocks: &Range<u64>) {
+        self.samples.extract_if(blocks.clone(), |_, _| true).for_each(drop);
+    }
+
+    /// A block that is not loaded, with the position of its segment and no slot.
+    pub fn sample(&self, block: u64) -> Option<Cached> {
+        let &(checksum, position) =
+            self.samples.get(&block).filter(|_| self.index.find(block).is_none())?;
+        Some(Cached {
+            block,
+            sectors: Sectors::ALL,
+            checksum,
+            state: State::Clean,
+            slot: u32::MAX,
+            position,
+        })
+    }
+
+    pub fn sampled_blocks(&self) -> impl ExactSizeIterator<Item = u64> {
+        self.samples.keys().copied()
+    }
+}
