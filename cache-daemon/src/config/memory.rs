@@ -18,7 +18,7 @@ const PROGRAM_BYTES: u64 = 12 * MIB;
 /// A disk's own part of each kind of working memory, its tasks and a connection.
 const DISK_BYTES: u64 = WorkingMemory::BYTES_PER_DISK + 512 * KIB;
 /// The RAM tier's tables take one byte for this many that it holds.
-const TIER_BYTES_PER_TABLE_BYTE: u64 = 40;
+const TIER_BYTES_PER_TABLE_BYTE: u64 = 32;
 /// For each block, with the histories of admission and of the tuner.
 const INDEX_BYTES_IN_RUNS: u64 = 8;
 const INDEX_BYTES_SCATTERED: u64 = 20;
@@ -131,10 +131,17 @@ impl Footprint {
         let [runs, scattered] = [self.bytes_with_runs(), self.bytes_with_scattered_blocks()];
         let [in_runs, at_most] = [runs, scattered].map(|bytes| format_size(bytes.min(limit_bytes)));
         let consequence = match (runs > limit_bytes, scattered > limit_bytes) {
-            (true, _) => "; it cannot index all of the flash, so raise --memory-limit if you can",
+            (true, _) => {
+                return format!(
+                    "RAM: at most {at_most}, which cannot index all of the flash; raise --memory-limit if you can"
+                );
+            }
             (_, true) => ", which then fill only part of the flash",
             _ => "",
         };
+        if in_runs == at_most && consequence.is_empty() {
+            return format!("RAM: at most {at_most}");
+        }
         format!(
             "RAM: at most {in_runs} with a full cache, or {at_most} with scattered blocks{consequence}"
         )

@@ -4,8 +4,6 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
-
 use crate::units::{BLOCK_BYTES, MIB};
 
 pub const BLOCK: usize = BLOCK_BYTES as usize;
@@ -20,13 +18,42 @@ pub fn share_pool_among(threads: usize) {
     POOLED_BYTES_PER_THREAD.store(POOLED_BYTES as usize / threads.max(1), Relaxed);
 }
 
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C, align(4096))]
-struct Page([u8; BLOCK]);
+/// Aligned blocks within a plain allocation of one more. What glibc aligns itself, it cannot use again
+/// for the same purpose once small allocations have taken the gaps around it, so its heap would grow.
+#[derive(Default)]
+struct Pages(Vec<u8>);
+
+impl Pages {
+    fn zeroed(count: usize) -> Self {
+        Self(vec![0; (count + 1) * BLOCK])
+    }
+
+    fn len(&self) -> usize {
+        (self.0.len() / BLOCK).saturating_sub(1)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn aligned(&self) -> Range<usize> {
+        let start = self.0.as_ptr().addr().wrapping_neg() % BLOCK;
+        start..start + self.0.len() - BLOCK
+    }
+
+    fn as_bytes(&self) -> &[u8] {
+        &self.0[self.aligned()]
+    }
+
+    fn as_mut_bytes(&mut self) -> &mut [u8] {
+        let aligned = self.aligned();
+        &mut self.0[aligned]
+    }
+}
 
 #[derive(Default)]
 struct Pool {
-    classes: [Vec<Vec<Page>>; POOLED_CLASSES],
+    classes: [Vec<Pages>; POOLED_CLASSES],
     held_bytes: usize,
 }
 
@@ -40,7 +67,7 @@ thread_local! {
 /// nothing, which lets a replay run the engine without moving data.
 #[derive(Default)]
 pub struct Buffer {
-    pages: Vec<Page>,
+    pages: Pages,
     length_bytes: usize,
 }
 
@@ -49,14 +76,13 @@ impl Buffer {
     pub fn new(length_bytes: usize) -> Self {
         let count = length_bytes.div_ceil(BLOCK).max(1);
         let class = count.next_power_of_two().ilog2() as usize;
-        let fresh = |count: usize| (0..count).map(|_| Page::new_zeroed()).collect::<Vec<Page>>();
         if class >= POOLED_CLASSES {
-            return Self { pages: fresh(count), length_bytes };
+            return Self { pages: Pages::zeroed(count), length_bytes };
         }
         let reused = POOL.with_borrow_mut(|pool| {
-            pool.classes[class].pop().inspect(|pages| pool.held_bytes -= pages.len() * BLOCK)
+            pool.classes[class].pop().inspect(|pages| pool.held_bytes -= pages.0.len())
         });
-        Self { pages: reused.unwrap_or_else(|| fresh(1 << class)), length_bytes }
+        Self { pages: reused.unwrap_or_else(|| Pages::zeroed(1 << class)), length_bytes }
     }
 
     pub fn zeroed(length_bytes: usize) -> Self {
@@ -66,7 +92,7 @@ impl Buffer {
     }
 
     pub fn hollow(length_bytes: usize) -> Self {
-        Self { pages: Vec::new(), length_bytes }
+        Self { pages: Pages::default(), length_bytes }
     }
 
     pub fn length_bytes(&self) -> usize {
@@ -130,8 +156,8 @@ impl Drop for Buffer {
         // Fails only while the thread ends, and then the memory is simply freed.
         let _ = POOL.try_with(|pool| {
             let mut pool = pool.borrow_mut();
-            if pool.held_bytes + count * BLOCK <= POOLED_BYTES_PER_THREAD.load(Relaxed) {
-                pool.held_bytes += count * BLOCK;
+            if pool.held_bytes + self.pages.0.len() <= POOLED_BYTES_PER_THREAD.load(Relaxed) {
+                pool.held_bytes += self.pages.0.len();
                 pool.classes[count.ilog2() as usize].push(std::mem::take(&mut self.pages));
             }
         });

@@ -19,8 +19,17 @@ use super::handoff::from_elsewhere;
 use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
 use crate::runtime::ring::Ring;
 
-/// Each that is under way takes one of the kernel's threads.
-const MAX_ZEROINGS: usize = 4;
+/// Each zeroing that is under way takes one of the kernel's threads, and so may each write to a file.
+const MAX_BLOCKING_CHANGES: usize = 4;
+
+/// What a ring must expect of a device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backing {
+    BlockDevice,
+    FileOnFlash,
+    /// Its filesystem may wait for the disk as it starts a transfer, so the kernel's threads start them.
+    FileOnDisk,
+}
 
 /// An open block device or file, and what the host knows about it.
 pub trait OpenFile: Send + Sync {
@@ -40,34 +49,32 @@ pub struct RingDevice(Rc<Shared>);
 struct Shared {
     ring: Rc<Ring>,
     file: Arc<dyn OpenFile>,
-    /// Those that a read or a write starts with.
-    flags: squeue::Flags,
+    backing: Backing,
     can_discard: Cell<bool>,
-    zeroings: Semaphore,
+    blocking_changes: Semaphore,
 }
 
 impl RingDevice {
-    pub fn open(ring: &Rc<Ring>, file: &Arc<impl OpenFile + 'static>) -> Rc<dyn Device> {
-        Self::open_with(ring, file, squeue::Flags::empty())
-    }
-
-    /// A filesystem may wait for its device as it starts a transfer, so the kernel's threads start these.
-    pub fn open_slow_file(ring: &Rc<Ring>, file: &Arc<impl OpenFile + 'static>) -> Rc<dyn Device> {
-        Self::open_with(ring, file, squeue::Flags::ASYNC)
-    }
-
-    fn open_with(
+    pub fn open(
         ring: &Rc<Ring>,
         file: &Arc<impl OpenFile + 'static>,
-        flags: squeue::Flags,
+        backing: Backing,
     ) -> Rc<dyn Device> {
         Rc::new(Self(Rc::new(Shared {
-            flags,
+            backing,
             ring: ring.clone(),
             file: file.clone(),
             can_discard: Cell::new(true),
-            zeroings: Semaphore::new(MAX_ZEROINGS),
+            blocking_changes: Semaphore::new(MAX_BLOCKING_CHANGES),
         })))
+    }
+
+    fn first_flags(&self) -> squeue::Flags {
+        if self.0.backing == Backing::FileOnDisk {
+            squeue::Flags::ASYNC
+        } else {
+            squeue::Flags::empty()
+        }
     }
 
     fn fd(&self) -> Fd {
@@ -93,7 +100,7 @@ impl RingDevice {
     }
 
     async fn fallocate(&self, bytes: &Range<u64>, mode: i32) -> io::Result<()> {
-        let _turn = self.0.zeroings.acquire().await;
+        let _turn = self.0.blocking_changes.acquire().await;
         let entry = opcode::Fallocate::new(self.fd(), bytes.end - bytes.start).offset(bytes.start);
         self.control(entry.mode(mode | libc::FALLOC_FL_KEEP_SIZE).build()).await
     }
@@ -134,7 +141,7 @@ impl Device for RingDevice {
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
-            let (mut done, mut flags): (usize, _) = (0, this.0.flags);
+            let (mut done, mut flags): (usize, _) = (0, this.first_flags());
             while done < into.length_bytes() {
                 let rest = &mut into.bytes_mut()[done..];
                 let entry = opcode::Read::new(this.fd(), rest.as_mut_ptr(), rest.len() as u32);
@@ -151,7 +158,11 @@ impl Device for RingDevice {
     fn write(&self, offset_bytes: u64, data: Rc<Buffer>, part: Range<usize>) -> Io<()> {
         let this = self.clone();
         Box::pin(async move {
-            let (mut done, mut flags): (usize, _) = (0, this.0.flags);
+            let (mut done, mut flags): (usize, _) = (0, this.first_flags());
+            let _turn = match this.0.backing {
+                Backing::FileOnFlash => Some(this.0.blocking_changes.acquire().await),
+                _ => None,
+            };
             while done < part.len() {
                 let rest = data.part(part.start + done..part.end);
                 let entry = opcode::Write::new(this.fd(), rest.as_ptr(), rest.len() as u32);

@@ -20,7 +20,7 @@ use super::mounts::{missing_mount, mount_point};
 use super::process::random_seed;
 use super::sysfs::is_same_file;
 use crate::device::Device;
-use crate::device::ring_device::RingDevice;
+use crate::device::ring_device::{Backing, RingDevice};
 use crate::device::watchdog::{DEFAULT_IO_TIMEOUT_NS, LateChanges};
 use crate::engine::format::layout::Layout;
 use crate::engine::members::reach::{Opener, Reach};
@@ -72,7 +72,10 @@ pub struct RingOpener(pub Rc<Ring>);
 impl Opener for RingOpener {
     fn open(&self, file: &Arc<dyn MemberFile>) -> Rc<dyn Device> {
         let file = (file.clone() as Arc<dyn Any + Send + Sync>).downcast::<DeviceFile>();
-        RingDevice::open(&self.0, &file.expect("the host opens every member"))
+        let file = file.expect("the host opens every member");
+        let backing =
+            if file.is_block_device { Backing::BlockDevice } else { Backing::FileOnFlash };
+        RingDevice::open(&self.0, &file, backing)
     }
 
     fn keep(&self, late_changes: LateChanges) {

@@ -17,7 +17,7 @@ use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::nbd::client::NbdDevice;
 use crate::device::nbd::export::NbdExport;
 use crate::device::nbd::uri::NbdUri;
-use crate::device::ring_device::{OpenFile, RingDevice};
+use crate::device::ring_device::{Backing, OpenFile, RingDevice};
 use crate::device::{Device, Shape};
 use crate::engine::format::layout::MAX_DISK_BYTES;
 use crate::engine::format::superblock::has_magic;
@@ -56,12 +56,16 @@ fn open_file(path: &Path, read_only: bool) -> Result<DeviceFile> {
     DeviceFile::open_as(path, SECTOR_BYTES, read_only || is_protected)
 }
 
+fn backing(file: &DeviceFile) -> Backing {
+    if file.is_block_device { Backing::BlockDevice } else { Backing::FileOnDisk }
+}
+
 /// A thread that hangs in a plain read would keep the whole process from ending.
 fn begins_with_cache(file: &Arc<DeviceFile>) -> Result<bool> {
     let length_bytes = file.size_bytes().min(BLOCK as u64) as usize;
     let file = file.clone();
     let start = run_on_ring(move |ring, _| {
-        RingDevice::open(&ring, &file).read(0, Buffer::zeroed(length_bytes))
+        RingDevice::open(&ring, &file, backing(&file)).read(0, Buffer::zeroed(length_bytes))
     });
     Ok(start?.is_ok_and(|start| has_magic(start.block(0))))
 }
@@ -137,10 +141,7 @@ impl OpenDisk {
 
     pub fn into_device(self, ring: &Rc<Ring>, runtime: &Rc<Runtime>) -> (Rc<dyn Device>, DiskKind) {
         match self.source {
-            Source::File(file) if file.is_block_device => {
-                (RingDevice::open(ring, &file), DiskKind::Local)
-            }
-            Source::File(file) => (RingDevice::open_slow_file(ring, &file), DiskKind::Local),
+            Source::File(file) => (RingDevice::open(ring, &file, backing(&file)), DiskKind::Local),
             Source::Nbd(export) => {
                 let kind =
                     if export.needs_flushes() { DiskKind::Networked } else { DiskKind::Local };

@@ -278,7 +278,9 @@ impl<S: Clone + 'static> Attach<S> {
                 // Only dirty data and survivors need a verdict before the disk is served.
                 let can_wait = survivors.is_empty()
                     && log.as_ref().is_some_and(|it| it.has_backlog() && it.dirty_bytes() == 0);
-                let time_ns = if can_wait { 0 } else { self.local.shared.rules.comparison_ns };
+                let rules = self.local.shared.rules;
+                let time_ns =
+                    if can_wait { rules.brief_comparison_ns } else { rules.comparison_ns };
                 let runtime = &self.local.runtime;
                 let may_follow_power_cut = survivors.is_empty()
                     && last_use.open_in_boot != Some(self.local.shared.folder.boot());

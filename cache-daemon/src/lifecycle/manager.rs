@@ -24,11 +24,14 @@ use crate::runtime::locked;
 use crate::units::SECOND_NS;
 
 pub const COMPARISON_NS: u64 = 2 * SECOND_NS;
+pub const BRIEF_COMPARISON_NS: u64 = SECOND_NS / 20;
 
 #[derive(Clone, Copy)]
 pub struct Rules {
     /// How long an attach compares clean blocks with the disk. The rest follows while it serves.
     pub comparison_ns: u64,
+    /// The same for a large log with nothing dirty and no survivor, where the verdict can wait.
+    pub brief_comparison_ns: u64,
     pub start_limits: StartLimits,
     pub io_timeout_ns: u64,
     pub allows_write_back_without_flush: bool,

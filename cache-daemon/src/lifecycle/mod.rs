@@ -28,4 +28,4 @@ pub mod request;
 pub mod start;
 pub mod state;
 
-pub use self::manager::{COMPARISON_NS, Lifecycle, Local, Rules};
+pub use self::manager::{BRIEF_COMPARISON_NS, COMPARISON_NS, Lifecycle, Local, Rules};

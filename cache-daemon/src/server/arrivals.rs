@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::sync::{Semaphore, oneshot};
+use tokio::time::{sleep, timeout};
 
 use super::daemon::Daemon;
 use super::devices::{StartingDisk, patience};
@@ -27,6 +27,11 @@ use crate::units::SECOND_NS;
 
 /// Between tries of a disk that is there and fails. One that is missing gets the shortest.
 const PAUSES_NS: std::ops::Range<u64> = SECOND_NS..30 * SECOND_NS;
+
+/// Each attach takes threads and memory for a moment, so a start begins few at a time. One that takes
+/// longer than this makes way for the next.
+const ATTACHES_AT_ONCE: usize = 6;
+const HEAD_START: Duration = Duration::from_millis(30);
 
 /// The end of an attach of the start, which may still be under way.
 type Outcome = BoxFuture<'static, Result<()>>;
@@ -78,14 +83,21 @@ pub async fn attach_all(
         }
     }
     let (open, outcomes) = (RefCell::new(open), RefCell::new(outcomes));
+    let turns = Semaphore::new(ATTACHES_AT_ONCE);
     let attach = async |index: usize| {
         let Some(disk) = open.borrow_mut().remove(&index) else { return Ok(()) };
         let (on_silence, silent) = oneshot::channel::<()>();
         let arrival =
             Arrival { on_silence: Some((patience(config), on_silence)), ..arrival(index)(disk) };
+        let turn = turns.acquire().await;
         let mut attached =
             tokio::spawn(worker::spawn(daemon.clone(), arrival)).map(|it| it?).boxed();
+        if let Ok(result) = timeout(HEAD_START, &mut attached).await {
+            attached = std::future::ready(result).boxed();
+        }
+        drop(turn);
         tokio::select! {
+            biased;
             result = &mut attached => {
                 if let Some(refusal) = result.as_ref().err().and_then(|it| it.downcast_ref::<Refusal>()) {
                     let refused = std::future::ready(Err(refusal.clone().into()));

@@ -38,7 +38,7 @@ use crate::host::systemd::notify;
 use crate::lifecycle::finding::PlannedCache;
 use crate::lifecycle::identity::Configured;
 use crate::lifecycle::start::Choices;
-use crate::lifecycle::{COMPARISON_NS, Lifecycle, Rules};
+use crate::lifecycle::{BRIEF_COMPARISON_NS, COMPARISON_NS, Lifecycle, Rules};
 use crate::policy::planner::PlannerConfig;
 
 /// Serves until SIGTERM or SIGINT.
@@ -75,6 +75,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     let folder = StateDir::or_default(config.state_dir.clone());
     let rules = Rules {
         comparison_ns: COMPARISON_NS,
+        brief_comparison_ns: BRIEF_COMPARISON_NS,
         start_limits: StartLimits::QUICK,
         io_timeout_ns: config.io_timeout_ns(),
         allows_write_back_without_flush: config.allow_write_back_without_flush,

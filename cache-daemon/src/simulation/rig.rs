@@ -68,6 +68,7 @@ impl Rig {
             boot: Cell::new(0),
             rules: Rules {
                 comparison_ns: COMPARISON_NS,
+                brief_comparison_ns: COMPARISON_NS,
                 start_limits: StartLimits::QUICK,
                 io_timeout_ns: 100_000 * SECOND_NS,
                 allows_write_back_without_flush: false,

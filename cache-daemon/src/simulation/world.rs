@@ -202,6 +202,7 @@ impl World {
         rig.bays.contents().are_files = random.bool();
         // A real cache is too large to be compared before it is served.
         rig.rules.comparison_ns *= random.u64(..2);
+        rig.rules.brief_comparison_ns = rig.rules.comparison_ns;
         rig.rules.start_limits = start_limits(random);
         let is_slow = rig.drives.iter().any(|it| it.medium.borrow().latency_ns > SECOND_NS);
         rig.rules.io_timeout_ns = SECOND_NS * if is_slow { 200 } else { pick(random, &[2, 30]) };

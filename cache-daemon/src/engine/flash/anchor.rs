@@ -11,7 +11,7 @@ use crate::engine::format::record::{Anchor, Record};
 use crate::engine::format::summary::Segment;
 
 /// A start reads the summaries from the anchor to the head.
-const MAX_LAG_SEGMENTS: u64 = 8;
+const MAX_LAG_SEGMENTS: u64 = 4;
 
 fn anchor_at(Segment { sequence, session, number, .. }: Segment) -> Anchor {
     Anchor::At { sequence, session, number }

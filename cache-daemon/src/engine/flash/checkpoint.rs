@@ -14,8 +14,8 @@ use crate::units::{MILLISECOND_NS, SECOND_NS};
 /// A crash forgets clean blocks that are not trusted yet: at most one in this many, or the last
 /// half minute's.
 const UNTRUSTED_SHARE: u64 = 25;
-/// A start reads and rewrites their entries.
-const MAX_UNTRUSTED_BLOCKS: u64 = 1 << 17;
+/// A start reads and rewrites their entries, so a log has at most its share of the upper bound.
+const MAX_UNTRUSTED_BLOCKS: Range<u64> = 1 << 13..1 << 17;
 const MAX_UNTRUSTED_NS: u64 = 30 * SECOND_NS;
 /// The least time between two disk flushes that no client asked for, unless a cache fills so fast
 /// that one block in this many is at stake before then.
@@ -44,9 +44,13 @@ impl Flash {
         let mut next_flush_ns: u64 = 0;
         let untrusted = || self.log.borrow().untrusted_blocks();
         while self.wait_for(|| untrusted() > 0).await {
+            let share_blocks = MAX_UNTRUSTED_BLOCKS.end * u64::from(self.quota_segments())
+                / u64::from(self.layout.segments);
+            let most_blocks =
+                share_blocks.clamp(MAX_UNTRUSTED_BLOCKS.start, MAX_UNTRUSTED_BLOCKS.end);
             let is_many = || {
                 untrusted() * UNTRUSTED_SHARE > self.log.borrow().index().blocks
-                    || untrusted() > MAX_UNTRUSTED_BLOCKS
+                    || untrusted() > most_blocks
             };
             self.wait_until(self.now_ns() + MAX_UNTRUSTED_NS, is_many).await;
             if self.disk.has_unflushed_changes() {

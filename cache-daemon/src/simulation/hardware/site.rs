@@ -62,6 +62,7 @@ impl Site {
         rig.more_caches = [second, third].map(|it| Rc::new(RefCell::new(it))).into();
         rig.bays.contents().are_files = random.bool();
         rig.rules.comparison_ns *= random.u64(..2);
+        rig.rules.brief_comparison_ns = rig.rules.comparison_ns;
         rig.rules.start_limits = start_limits(random);
         rig.rules.io_timeout_ns = SECOND_NS * pick(random, &[2, 30]);
         rig.rules.allows_write_back_without_mirror = random.bool();
