@@ -15,6 +15,8 @@ use crate::units::{BLOCK_BYTES, GIB, KIB, MIB, format_size};
 
 /// The code, the threads' stacks and the control plane.
 const PROGRAM_BYTES: u64 = 12 * MIB;
+/// What may be free and not yet given back to the kernel.
+pub const HEAP_SLACK_BYTES: u64 = 12 * MIB;
 /// A disk's own part of each kind of working memory, its tasks and a connection.
 const DISK_BYTES: u64 = WorkingMemory::BYTES_PER_DISK + 512 * KIB;
 /// The RAM tier's tables take one byte for this many that it holds.
@@ -76,7 +78,11 @@ impl Footprint {
         // The lists of the segments.
         let segment_bytes = (self.flash_bytes / (64 * GIB) * MIB).min(32 * MIB);
         tier_bytes.saturating_add(
-            PROGRAM_BYTES + self.working_bytes() + self.disks * self.queue_bytes + segment_bytes,
+            PROGRAM_BYTES
+                + HEAP_SLACK_BYTES
+                + self.working_bytes()
+                + self.disks * self.queue_bytes
+                + segment_bytes,
         )
     }
 

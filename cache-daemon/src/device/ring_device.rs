@@ -2,13 +2,13 @@
 
 #![allow(unsafe_code)]
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
@@ -51,7 +51,25 @@ struct Shared {
     file: Arc<dyn OpenFile>,
     backing: Backing,
     can_discard: Cell<bool>,
-    blocking_changes: Semaphore,
+    blocking_changes: Rc<Semaphore>,
+}
+
+type Turns = (Weak<dyn OpenFile>, Rc<Semaphore>);
+
+/// This thread's disks share the turns at a cache's file.
+fn turns_at(file: Arc<dyn OpenFile>) -> Rc<Semaphore> {
+    thread_local! {
+        static TURNS: RefCell<Vec<Turns>> = RefCell::default();
+    }
+    TURNS.with_borrow_mut(|all| {
+        let key = Arc::downgrade(&file);
+        all.retain(|it| it.0.strong_count() > 0);
+        all.iter().find(|it| it.0.ptr_eq(&key)).map(|it| it.1.clone()).unwrap_or_else(|| {
+            let turns = Rc::new(Semaphore::new(MAX_BLOCKING_CHANGES));
+            all.push((key, turns.clone()));
+            turns
+        })
+    })
 }
 
 impl RingDevice {
@@ -65,7 +83,7 @@ impl RingDevice {
             ring: ring.clone(),
             file: file.clone(),
             can_discard: Cell::new(true),
-            blocking_changes: Semaphore::new(MAX_BLOCKING_CHANGES),
+            blocking_changes: turns_at(file.clone()),
         })))
     }
 

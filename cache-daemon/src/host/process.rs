@@ -54,6 +54,12 @@ fn keep_freed_memory() {
     }
 }
 
+pub fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.trim().trim_end_matches(" kB").parse::<u64>().ok()? << 10)
+}
+
 /// Each thread has a heap of its own, so what one has freed is of no use to another until this.
 /// After `protect_from_reclaim` they share one, and this does nothing.
 pub fn return_freed_memory() {

@@ -11,6 +11,7 @@ pub mod control;
 mod daemon;
 mod devices;
 mod directory;
+mod heap;
 mod mailbox;
 mod opening;
 mod pool;

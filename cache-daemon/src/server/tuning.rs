@@ -6,27 +6,29 @@ use std::io;
 use std::rc::Rc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use super::heap::Trimmer;
 use super::mailbox::{Command, Mailbox};
 use crate::engine::settings::Settings;
 use crate::engine::stats::Stats;
 use crate::engine::volume::AccessSink;
-use crate::host::process::{give_way_to_requests, return_freed_memory};
+use crate::host::process::give_way_to_requests;
 use crate::model::access::Access;
 use crate::model::service::DiskSpeed;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
-use crate::units::{MIB, MILLISECOND_NS};
+use crate::units::MILLISECOND_NS;
 
 const BATCH_ACCESSES: usize = 512;
 const BATCH_NS: u64 = 20 * MILLISECOND_NS;
 /// When the models fall this far behind, they miss accesses. A request never waits for them.
 const QUEUED_BATCHES: usize = 256;
 
-/// Once the disks' tiers and indexes have shrunk by this much, the kernel gets it back.
-const FREED_BYTES: u64 = 4 * MIB;
+/// After traffic has paused for this long, freed memory is given back.
+const PAUSE: Duration = Duration::from_secs(1);
 
 /// What a worker was last told.
 pub struct Subscriber {
@@ -36,8 +38,6 @@ pub struct Subscriber {
     pub stats: Arc<Stats>,
     /// What the operator has set, which no measurement replaces.
     pub given_speed: DiskSpeed,
-    /// The most that its tier and index have held since memory was last given back.
-    pub peak_bytes: u64,
 }
 
 impl Subscriber {
@@ -53,16 +53,19 @@ pub struct Models {
 }
 
 impl Models {
-    fn take_freed_memory(&mut self) -> bool {
-        let held_bytes = |it: &Subscriber| it.stats.ram_bytes.get() + it.stats.index_bytes.get();
-        let freed =
-            self.subscribers.values().map(|it| it.peak_bytes.saturating_sub(held_bytes(it)));
-        let is_much = freed.sum::<u64>() >= FREED_BYTES;
-        for subscriber in self.subscribers.values_mut() {
-            subscriber.peak_bytes =
-                held_bytes(subscriber).max(if is_much { 0 } else { subscriber.peak_bytes });
+    fn observe(&mut self, id: DiskId, batch: &[Access]) {
+        if let Some(Subscriber { stats, given_speed, .. }) = self.subscribers.get(&id) {
+            self.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
+            self.planner.set_indexable_bytes(id, stats.indexable_bytes());
         }
-        is_much
+        batch.iter().for_each(|access| self.planner.observe(id, access));
+    }
+
+    fn held_bytes(&self) -> Vec<u64> {
+        self.subscribers
+            .values()
+            .map(|it| it.stats.ram_bytes.get() + it.stats.index_bytes.get())
+            .collect()
     }
 }
 
@@ -91,18 +94,14 @@ impl Tuning {
         let shared = models.clone();
         std::thread::Builder::new().name("models".to_owned()).spawn(move || {
             give_way_to_requests();
-            for (id, batch) in queue {
-                let has_freed = change(&shared, |it| {
-                    if let Some(Subscriber { stats, given_speed, .. }) = it.subscribers.get(&id) {
-                        it.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
-                        it.planner.set_indexable_bytes(id, stats.indexable_bytes());
-                    }
-                    batch.iter().for_each(|access| it.planner.observe(id, access));
-                    it.take_freed_memory()
-                });
-                if has_freed {
-                    return_freed_memory();
+            let mut trimmer = Trimmer::new();
+            while let Ok(first) = queue.recv() {
+                let rest = std::iter::from_fn(|| queue.recv_timeout(PAUSE).ok());
+                for (id, batch) in [first].into_iter().chain(rest) {
+                    change(&shared, |models| models.observe(id, &batch));
+                    trimmer.trim_if_due(|| locked(&shared).held_bytes());
                 }
+                trimmer.trim();
             }
         })?;
         Ok(Self { models, batches })

@@ -224,7 +224,6 @@ impl Share {
                 assignment: assignment.clone(),
                 stats: stats.clone(),
                 given_speed: defaults.given_speed(),
-                peak_bytes: 0,
             };
             models.subscribers.insert(*id, subscriber);
             assignment

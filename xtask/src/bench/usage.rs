@@ -23,6 +23,10 @@ pub fn peak_bytes(process: &Process) -> Result<u64> {
     Ok(status_field(process, "VmHWM:")? * KIB)
 }
 
+pub fn resident_bytes(process: &Process) -> Result<u64> {
+    Ok(status_field(process, "VmRSS:")? * KIB)
+}
+
 /// The kernel's io_uring workers included.
 pub fn threads(process: &Process) -> Result<u64> {
     status_field(process, "Threads:")

@@ -32,8 +32,8 @@ fn serve(host: &Host, binary: &Path, flash_bytes: u64) -> Command {
     command
 }
 
-/// Returns the peak, and leaves the cache as a kill does.
-fn fill(host: &Host, binary: &Path, flash_bytes: u64) -> Result<u64> {
+/// Returns what is resident at rest and at the peak, and leaves the cache as a kill does.
+fn fill(host: &Host, binary: &Path, flash_bytes: u64) -> Result<[u64; 2]> {
     host.sparse_file("disk", DISK_BYTES);
     let daemon = Daemon::start(host, &mut serve(host, binary, flash_bytes));
     let (mut client, step) = (daemon.connect("data"), GIB / RUN_BYTES);
@@ -42,16 +42,12 @@ fn fill(host: &Host, binary: &Path, flash_bytes: u64) -> Result<u64> {
             load::read(&mut client, RUN_BYTES, first..first + step)?;
         }
     }
-    if flash_bytes == SERVED_BYTES {
-        ensure!(
-            daemon.count("data", "cached_bytes") > flash_bytes / 20 * 19,
-            "the cache is not full"
-        );
-        std::thread::sleep(SETTLING);
-    }
-    let peak_bytes = usage::peak_bytes(&daemon.process)?;
+    let is_full = daemon.count("data", "cached_bytes") > flash_bytes / 20 * 19;
+    ensure!(is_full || flash_bytes == SMALL_BYTES, "the cache is not full");
+    std::thread::sleep(SETTLING);
+    let memory = [usage::resident_bytes(&daemon.process)?, usage::peak_bytes(&daemon.process)?];
     daemon.kill();
-    Ok(peak_bytes)
+    Ok(memory)
 }
 
 /// The milliseconds from the start to the first read, and until all of the cache is back.
@@ -74,27 +70,41 @@ fn restart(host: &Host, binary: &Path) -> Result<[f64; 2]> {
     Ok(times)
 }
 
+struct Version<'a> {
+    binary: &'a Path,
+    host: Host,
+    /// With the small cache and with the large one, as `fill` gives it.
+    memory: [[u64; 2]; 2],
+    times: [Rounds; 2],
+}
+
 pub fn served(binary: &Path, peer: Option<&Path>) -> Result<()> {
-    let mut versions: Vec<(&Path, Host, [u64; 2], [Rounds; 2])> = Vec::new();
+    let mut versions: Vec<Version> = Vec::new();
     for binary in [binary].into_iter().chain(peer) {
-        let (small_bytes, host) = (fill(&Host::new(), binary, SMALL_BYTES)?, Host::new());
-        let peaks = [small_bytes, fill(&host, binary, SERVED_BYTES)?];
-        versions.push((binary, host, peaks, Default::default()));
+        let (small, host) = (fill(&Host::new(), binary, SMALL_BYTES)?, Host::new());
+        let memory = [small, fill(&host, binary, SERVED_BYTES)?];
+        versions.push(Version { binary, host, memory, times: Default::default() });
     }
     for _ in 0..RESTARTS {
-        for (binary, host, _, times) in &mut versions {
+        for Version { binary, host, times, .. } in &mut versions {
             times.iter_mut().zip(restart(host, binary)?).for_each(|(all, ms)| all.0.push(ms));
         }
     }
+    println!("Memory is at rest, and in brackets at the peak.\n");
     println!(
-        "| Binary | Peak with 128 MiB, MiB | With 12 GiB | Bytes more for 4 KiB | First read, ms | Warm, ms |"
+        "| Binary | With 128 MiB, MiB | With 12 GiB | Bytes more for 4 KiB | First read, ms | Warm, ms |"
     );
     println!("|---|---|---|---|---|---|");
-    for (binary, _, [small_bytes, peak_bytes], [first_read, warm]) in &versions {
-        let each =
-            bytes_per_block(peak_bytes.saturating_sub(*small_bytes), SERVED_BYTES - SMALL_BYTES);
-        let (name, small, peak) = (binary.display(), small_bytes / MIB, peak_bytes / MIB);
-        println!("| {name} | {small} | {peak} | {each:.1} | {first_read} | {warm} |");
+    for Version { binary, memory: [small, large], times: [first_read, warm], .. } in &versions {
+        let each = |nth: usize| {
+            bytes_per_block(large[nth].saturating_sub(small[nth]), SERVED_BYTES - SMALL_BYTES)
+        };
+        let [small, large] =
+            [small, large].map(|[rest, peak]| format!("{} ({})", rest / MIB, peak / MIB));
+        let (name, at_rest, at_peak) = (binary.display(), each(0), each(1));
+        println!(
+            "| {name} | {small} | {large} | {at_rest:.1} ({at_peak:.1}) | {first_read} | {warm} |"
+        );
     }
     Ok(())
 }
@@ -123,9 +133,9 @@ pub fn limited() -> Result<()> {
     let host = Host::new();
     host.sparse_file("disk", DISK_BYTES);
     let flags = format!("--disk data=disk --cache cache --cache-size {SERVED_BYTES} --ram 16M");
-    let daemon = host.start(&format!("{flags} --memory-limit 172M"));
+    let daemon = host.start(&format!("{flags} --memory-limit 184M"));
     load::read(&mut daemon.connect("data"), BLOCK_BYTES, 0..SERVED_BYTES / BLOCK_BYTES)?;
     let cached_gib = daemon.count("data", "cached_bytes") as f64 / GIB as f64;
-    println!("| 172 | {} | {cached_gib:.1} |", usage::peak_bytes(&daemon.process)? / MIB);
+    println!("| 184 | {} | {cached_gib:.1} |", usage::peak_bytes(&daemon.process)? / MIB);
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! A hash table of runs. The runs themselves are its chains, so it needs no second copy of any key,
 //! and it grows one bucket at a time (linear hashing), so that it never stalls.
 
+use std::ops::Range;
+
 use slab::Slab;
 
 use super::slots::{GROUP_BLOCKS, Run, Slots};
@@ -47,9 +49,15 @@ impl Segments {
     }
 }
 
-/// Long runs are found by their group. Single blocks, of which a group may have many, are not.
-pub fn key_of(block: u64, is_long: bool) -> u64 {
+/// Long runs are found by the group of their first block. Single blocks, of which a group may have many, are not.
+fn key_of(block: u64, is_long: bool) -> u64 {
     if is_long { block / GROUP_BLOCKS } else { block }
+}
+
+/// Of the runs that may have any block from `first` to `last`.
+pub fn keys_of(first: u64, last: u64, is_long: bool) -> Range<u64> {
+    let reach = if is_long { GROUP_BLOCKS - 1 } else { 0 };
+    key_of(first.saturating_sub(reach), is_long)..key_of(last, is_long) + 1
 }
 
 #[derive(Default)]

@@ -15,11 +15,10 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 
 pub use self::cached::{Cached, State};
-use self::chains::{Chains, Segments, key_of};
-use self::slots::{Run, Slots, set_bits};
+use self::chains::{Chains, Segments, keys_of};
+use self::slots::{Run, Slots, ZONE_BLOCKS, set_bits};
 use crate::engine::format::layout::Layout;
 
-const ZONE_BLOCKS: u64 = 1 << 18;
 /// Up to this length, a range is searched block by block.
 const SHORT_RANGE_BLOCKS: u64 = 64;
 /// What the allocator adds to the tables of a zone or a segment.
@@ -143,8 +142,11 @@ impl Index {
     fn find_any(&self, block: u64) -> Option<Cached> {
         let zone = self.zones.get(&zone_of(block))?;
         [true, false].into_iter().find_map(|is_long| {
-            let mut runs = zone[usize::from(is_long)].find(&self.segments, key_of(block, is_long));
-            runs.find_map(|run| self.in_run(run, block))
+            keys_of(block, block, is_long).rev().find_map(|key| {
+                zone[usize::from(is_long)]
+                    .find(&self.segments, key)
+                    .find_map(|run| self.in_run(run, block))
+            })
         })
     }
 
@@ -181,7 +183,7 @@ impl Index {
             for (chains, is_long) in
                 self.zones.get(&number).into_iter().flatten().zip([false, true])
             {
-                let keys = key_of(first, is_long)..key_of(last, is_long) + 1;
+                let keys = keys_of(first, last, is_long);
                 if keys.end - keys.start < chains.runs.into() {
                     keys.flat_map(|key| chains.find(&self.segments, key)).for_each(&mut take);
                 } else {

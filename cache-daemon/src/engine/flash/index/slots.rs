@@ -1,13 +1,14 @@
 //! What one segment's slots hold: a checksum and a state for each, and an address for each run.
 //!
-//! A run is neighbouring blocks in neighbouring slots, within one group of blocks and one page of
-//! slots. It keeps its slots when blocks leave it.
+//! A run is up to a group's worth of neighbouring blocks in neighbouring slots, within one zone of
+//! the disk and one page of slots. It keeps its slots when blocks leave it.
 
 use super::cached::{Cached, STATES, State};
 use crate::engine::format::entry::BLOCK_BITS;
 use crate::engine::sectors::Sectors;
 
 pub const GROUP_BLOCKS: u64 = 16;
+pub const ZONE_BLOCKS: u64 = 1 << 18;
 const PAGE_SLOTS: u32 = u64::BITS;
 const IS_LONG: u8 = 0x80;
 
@@ -150,7 +151,8 @@ impl Slots {
         let start = self.start_of(within)?;
         let first_block = self.runs.last()?.first_block();
         let follows = first_block + u64::from(within - start) == block
-            && first_block / GROUP_BLOCKS == block / GROUP_BLOCKS;
+            && u64::from(within - start) < GROUP_BLOCKS
+            && first_block / ZONE_BLOCKS == block / ZONE_BLOCKS;
         (follows && self.blocks_of(start) != 0).then_some(start)
     }
 

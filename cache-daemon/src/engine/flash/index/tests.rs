@@ -61,7 +61,7 @@ fn agrees_with_a_map_while_it_grows_and_shrinks() {
 
 #[test]
 fn runs_take_less_memory_than_scattered_blocks() {
-    for (run_blocks, most_bytes) in [(16, 6.9), (1, 16.6)] {
+    for (run_blocks, most_bytes) in [(16, 6.2), (1, 16.6)] {
         let layout = Layout::new(1, 8 << 30).unwrap();
         let (mut index, mut random) = (Index::new(&layout), fastrand::Rng::with_seed(1));
         let starts = std::iter::repeat_with(|| random.u64(..1 << 28));
