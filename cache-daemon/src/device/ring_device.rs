@@ -20,7 +20,7 @@ use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
 use crate::runtime::ring::Ring;
 
 /// Each zeroing that is under way takes one of the kernel's threads, and so may each write to a file.
-const MAX_BLOCKING_CHANGES: usize = 4;
+const MAX_BLOCKING_CHANGES: usize = 3;
 
 /// What a ring must expect of a device.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -181,6 +181,19 @@ fn a_stalled_cache_keeps_few_admissions_waiting() {
 }
 
 #[test]
+fn misses_that_begin_together_do_not_all_wait_for_a_stalled_cache() {
+    let host = Host::new(48 * MIB, 40 * MIB, 1);
+    let cache = host.rig.cache.clone();
+    let skipped_bytes = host.serve(Mode::WriteThrough, async move |client| {
+        cache.borrow_mut().latency_ns = 10_000 * SECOND_NS;
+        let reads = (0..40).map(|nth| client.read(nth * MIB..(nth + 1) * MIB));
+        futures_util::future::try_join_all(reads).await.unwrap();
+        client.volume.stats().skipped_bytes.get()
+    });
+    assert!(skipped_bytes >= 16 * MIB, "{skipped_bytes}");
+}
+
+#[test]
 fn an_entry_that_reached_flash_without_its_data_is_ignored() {
     let host = Host::new(MIB, 64 * KIB, 1);
     host.serve(Mode::WriteBack, async |client| client.write(0..4096, true).await.unwrap());

@@ -91,8 +91,9 @@ impl Flash {
         data: SharedBlocks,
         held: impl Sized + 'static,
     ) {
-        if blocks.is_empty() {
-            return;
+        // Many misses may have begun while there was room.
+        if blocks.is_empty() || !self.filling.has_room() {
+            return self.disk.stats.skipped_bytes.add(blocks.len() as u64 * BLOCK_BYTES);
         }
         let (flash, count) = (self.clone(), blocks.len() as u64);
         let held_bytes = data.buffer.length_bytes() as u64 + FILL_OVERHEAD_BYTES;

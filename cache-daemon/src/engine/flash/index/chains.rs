@@ -14,7 +14,7 @@ const LINE_KEYS: u64 = 16;
 /// While an index has fewer runs than this, its tables are sparse for speed, in 1 MiB at most.
 const SPARSE_RUNS: u64 = 1 << 17;
 
-/// One disk's segments. A link names a run by its segment's key here and its first slot.
+/// One disk's segments. A link names a run by its segment's key here and its index.
 pub struct Segments {
     pub all: Slab<Slots>,
     pub slot_bits: u32,
@@ -23,22 +23,23 @@ pub struct Segments {
 }
 
 impl Segments {
-    pub fn link(&self, key: usize, start: u32) -> u32 {
-        (key as u32) << self.slot_bits | start
+    pub fn link(&self, key: usize, index: usize) -> u32 {
+        (key << self.slot_bits | index) as u32
     }
 
     pub fn split(&self, link: u32) -> (usize, u32) {
         ((link >> self.slot_bits) as usize, link & ((1 << self.slot_bits) - 1))
     }
 
+    #[inline]
     pub fn run(&self, link: u32) -> Run {
-        let (key, start) = self.split(link);
-        self.all[key].run(start)
+        let (key, index) = self.split(link);
+        self.all[key].runs[index as usize]
     }
 
     pub fn run_mut(&mut self, link: u32) -> &mut Run {
-        let (key, start) = self.split(link);
-        self.all[key].run_mut(start)
+        let (key, index) = self.split(link);
+        &mut self.all[key].runs[index as usize]
     }
 
     fn chain(&self, mut link: u32) -> impl Iterator<Item = (u32, Run)> {

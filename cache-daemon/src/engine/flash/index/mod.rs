@@ -1,6 +1,6 @@
 //! Finds a block's slot, in under 5 bytes of RAM for each slot and 11 for each run.
 //!
-//! Each GiB of the disk has hash tables of its own, so that a search of a range takes time by what
+//! Each zone of 4 GiB has hash tables of its own, so that a search of a range takes time by what
 //! is cached there and not by its length.
 
 mod cached;
@@ -9,6 +9,7 @@ mod slots;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -16,7 +17,7 @@ use slab::Slab;
 
 pub use self::cached::{Cached, State};
 use self::chains::{Chains, Segments, keys_of};
-use self::slots::{Run, Slots, ZONE_BLOCKS, set_bits};
+use self::slots::{GROUP_BLOCKS, Run, Slots, ZONE_BLOCKS, set_bits};
 use crate::engine::format::layout::Layout;
 
 /// Up to this length, a range is searched block by block.
@@ -30,11 +31,21 @@ pub const EMPTY_SEGMENT_BYTES: u64 =
 /// Its single blocks, and its long runs.
 type Zone = [Chains; 2];
 
+/// The long runs near the latest search, since a request asks for its blocks one by one.
+#[derive(Default)]
+struct Nearby {
+    group: Option<u64>,
+    runs: Vec<(u32, Run)>,
+    /// In the group's zone.
+    has_singles: bool,
+}
+
 pub struct Index {
     segments: Segments,
     /// The key in `segments`, by the segment's number.
     keys: FxHashMap<u32, u32>,
     zones: FxHashMap<u32, Zone>,
+    nearby: RefCell<Nearby>,
     /// Of what `segments` and `zones` point to.
     table_bytes: usize,
     /// Blocks before this position are not found, though they are counted, replaced and removed.
@@ -56,6 +67,7 @@ impl Index {
             segments: Segments { all: Slab::new(), slot_bits, runs: 0 },
             keys: FxHashMap::default(),
             zones: FxHashMap::default(),
+            nearby: RefCell::default(),
             table_bytes: 0,
             visible_position: 0,
             blocks: 0,
@@ -100,7 +112,7 @@ impl Index {
             for nth in set_bits(self.segments.all[key].blocks_of(start)) {
                 self.count(key, self.segments.all[key].state(start + nth), -1);
             }
-            self.unlink(self.segments.link(key, start));
+            self.unlink(key, start);
         }
         self.table_bytes -= self.segments.all.remove(key).memory_bytes();
         if self.keys.len() < self.keys.capacity() / 4 {
@@ -131,22 +143,39 @@ impl Index {
         Some(cached).filter(|it| self.is_visible(it))
     }
 
+    /// What some slots of a segment hold, visible or not.
+    pub fn get_all(&self, number: u32, within: Range<u32>) -> impl Iterator<Item = Cached> {
+        let slots = self.key_of(number).map(|key| &self.segments.all[key]);
+        within.filter_map(move |it| {
+            Some(slots?.cached(it, slots?.block_at(it)?, self.segments.slot_bits))
+        })
+    }
+
     fn in_run(&self, (link, run): (u32, Run), block: u64) -> Option<Cached> {
-        let (key, start) = self.segments.split(link);
-        let (slots, nth) = (&self.segments.all[key], block.checked_sub(run.first_block())? as u32);
+        let nth = block.checked_sub(run.first_block()).filter(|&nth| nth < GROUP_BLOCKS)? as u32;
+        let (key, index) = self.segments.split(link);
+        let slots = &self.segments.all[key];
+        let start = slots.start_at(index);
         (slots.blocks_of(start) >> nth & 1 != 0)
             .then(|| slots.cached(start + nth, block, self.segments.slot_bits))
     }
 
     /// Like `find`, for blocks that are not visible too.
     fn find_any(&self, block: u64) -> Option<Cached> {
-        let zone = self.zones.get(&zone_of(block))?;
-        [true, false].into_iter().find_map(|is_long| {
-            keys_of(block, block, is_long).rev().find_map(|key| {
-                zone[usize::from(is_long)]
-                    .find(&self.segments, key)
-                    .find_map(|run| self.in_run(run, block))
-            })
+        let (mut nearby, group) = (self.nearby.borrow_mut(), block / GROUP_BLOCKS);
+        let zone = || self.zones.get(&zone_of(block));
+        if nearby.group.replace(group) != Some(group) {
+            nearby.runs.clear();
+            nearby.has_singles = false;
+            let [singles, long] = zone()?;
+            nearby.has_singles = singles.runs > 0;
+            for key in keys_of(group * GROUP_BLOCKS, block, true).rev() {
+                nearby.runs.extend(long.find(&self.segments, key));
+            }
+        }
+        nearby.runs.iter().find_map(|&run| self.in_run(run, block)).or_else(|| {
+            let singles = &nearby.has_singles.then(zone)??[0];
+            singles.find(&self.segments, block).find_map(|run| self.in_run(run, block))
         })
     }
 
@@ -170,12 +199,20 @@ impl Index {
     fn list(&self, blocks: Range<u64>) -> Vec<Cached> {
         let mut found: Vec<Cached> = Vec::new();
         let mut take = |(link, run): (u32, Run)| {
-            let (key, start) = self.segments.split(link);
-            let own = set_bits(self.segments.all[key].blocks_of(start));
-            let own = own.map(|nth| run.first_block() + u64::from(nth));
-            found.extend(
-                own.filter(|it| blocks.contains(it)).flat_map(|it| self.in_run((link, run), it)),
-            );
+            let first = run.first_block();
+            if first < blocks.end && first + GROUP_BLOCKS > blocks.start {
+                let (key, index) = self.segments.split(link);
+                let (slots, start) =
+                    (&self.segments.all[key], self.segments.all[key].start_at(index));
+                let cached = |nth: u32| {
+                    slots.cached(start + nth, first + u64::from(nth), self.segments.slot_bits)
+                };
+                found.extend(
+                    set_bits(slots.blocks_of(start))
+                        .map(cached)
+                        .filter(|it| blocks.contains(&it.block)),
+                );
+            }
         };
         for number in zone_of(blocks.start)..=zone_of(blocks.end - 1) {
             let first = blocks.start.max(u64::from(number) * ZONE_BLOCKS);
@@ -226,10 +263,20 @@ impl Index {
             slots.fill(within, cached, slot_count);
         });
         self.count(key, cached.state, 1);
-        let link = self.segments.link(key, continued.unwrap_or(within));
         if continued.is_none() {
+            let link = self.link_of(key, within);
             self.change_zone(link, |zone, segments| zone[0].add(segments, link));
-        } else if !self.segments.run(link).is_long() {
+            if !self.segments.all[key].is_next(within, cached.block) {
+                return;
+            }
+            self.lengthen(self.link_of(key, within - 1));
+        }
+        self.lengthen(self.link_of(key, within));
+    }
+
+    /// So where all is cached in runs, no search has single blocks to look through.
+    fn lengthen(&mut self, link: u32) {
+        if !self.segments.run(link).is_long() {
             self.change_zone(link, |[singles, long], segments| {
                 singles.remove(segments, link);
                 segments.run_mut(link).set_long();
@@ -245,7 +292,7 @@ impl Index {
         let slots = &mut self.segments.all[key];
         slots.empty(within);
         if let Some(start) = slots.start_of(within).filter(|&start| slots.blocks_of(start) == 0) {
-            self.unlink(self.segments.link(key, start));
+            self.unlink(key, start);
         }
         Some(cached)
     }
@@ -258,7 +305,12 @@ impl Index {
         self.segments.all[key].set_state(within, state);
     }
 
-    fn unlink(&mut self, link: u32) {
+    fn link_of(&self, key: usize, within: u32) -> u32 {
+        self.segments.link(key, self.segments.all[key].run_index(within))
+    }
+
+    fn unlink(&mut self, key: usize, start: u32) {
+        let link = self.link_of(key, start);
         let table = usize::from(self.segments.run(link).is_long());
         self.change_zone(link, |zone, segments| zone[table].remove(segments, link));
     }
@@ -272,6 +324,7 @@ impl Index {
 
     /// The zone is that of this run.
     fn change_zone(&mut self, link: u32, change: impl FnOnce(&mut Zone, &mut Segments)) {
+        self.nearby.get_mut().group = None;
         let number = zone_of(self.segments.run(link).first_block());
         let bytes = |zone: &Zone| zone.iter().map(Chains::memory_bytes).sum::<usize>();
         let zone = self.zones.entry(number).or_default();

@@ -8,7 +8,7 @@ use crate::engine::format::entry::BLOCK_BITS;
 use crate::engine::sectors::Sectors;
 
 pub const GROUP_BLOCKS: u64 = 16;
-pub const ZONE_BLOCKS: u64 = 1 << 18;
+pub const ZONE_BLOCKS: u64 = 1 << 20;
 const PAGE_SLOTS: u32 = u64::BITS;
 const IS_LONG: u8 = 0x80;
 
@@ -40,7 +40,7 @@ impl Run {
         u64::from(self.block_low) | u64::from(self.block_high & !IS_LONG) << 32
     }
 
-    /// It has had more than one block.
+    /// It has had more than one block, or was cut off from a neighbour.
     pub fn is_long(self) -> bool {
         self.block_high & IS_LONG != 0
     }
@@ -55,13 +55,13 @@ fn up_to(within: u32) -> u64 {
     u64::MAX >> (PAGE_SLOTS - 1 - within % PAGE_SLOTS)
 }
 
-/// A slot is named by its place `within` the segment, and a run by that of its `start`.
+/// A slot is named by its place `within` the segment. A run has an `index`, and a slot for its `start`.
 pub struct Slots {
     pub number: u32,
     pub first_position: u64,
     pub dirty_blocks: u64,
     pages: Vec<Page>,
-    runs: Vec<Run>,
+    pub runs: Vec<Run>,
     /// Empty while all blocks are whole.
     sectors: Vec<Sectors>,
 }
@@ -87,18 +87,27 @@ impl Slots {
         &self.pages[(within / PAGE_SLOTS) as usize]
     }
 
-    fn run_index(&self, within: u32) -> usize {
+    /// Of the run that has this slot.
+    pub fn run_index(&self, within: u32) -> usize {
         let page = self.page(within);
         (page.earlier_runs + (page.run_starts & up_to(within)).count_ones()) as usize - 1
     }
 
-    pub fn run(&self, start: u32) -> Run {
-        self.runs[self.run_index(start)]
-    }
-
-    pub fn run_mut(&mut self, start: u32) -> &mut Run {
-        let index = self.run_index(start);
-        &mut self.runs[index]
+    pub fn start_at(&self, index: u32) -> u32 {
+        // Runs are mostly spread evenly.
+        let mut nth = (index * self.pages.len() as u32 / self.runs.len() as u32) as usize;
+        while self.pages[nth].earlier_runs > index {
+            nth -= 1;
+        }
+        while self.pages.get(nth + 1).is_some_and(|next| next.earlier_runs <= index) {
+            nth += 1;
+        }
+        let (starts, skipped) = (self.pages[nth].run_starts, index - self.pages[nth].earlier_runs);
+        let bit = match starts {
+            u64::MAX => skipped,
+            _ => (0..skipped).fold(starts, |rest, _| rest & (rest - 1)).trailing_zeros(),
+        };
+        nth as u32 * PAGE_SLOTS + bit
     }
 
     /// Of the run that has this slot, or of the last before it in its page.
@@ -125,7 +134,7 @@ impl Slots {
     pub fn block_at(&self, within: u32) -> Option<u64> {
         let start = self.start_of(within)?;
         (self.page(within).taken >> (within % PAGE_SLOTS) & 1 != 0)
-            .then(|| self.run(start).first_block() + u64::from(within - start))
+            .then(|| self.runs[self.run_index(start)].first_block() + u64::from(within - start))
     }
 
     pub fn state(&self, within: u32) -> State {
@@ -154,6 +163,11 @@ impl Slots {
             && u64::from(within - start) < GROUP_BLOCKS
             && first_block / ZONE_BLOCKS == block / ZONE_BLOCKS;
         (follows && self.blocks_of(start) != 0).then_some(start)
+    }
+
+    /// Whether the slot before this one has the block before this one.
+    pub fn is_next(&self, within: u32, block: u64) -> bool {
+        within.checked_sub(1).and_then(|it| self.block_at(it)).is_some_and(|it| it + 1 == block)
     }
 
     /// Starts a run behind all slots that are in use. The segment has `slots`.

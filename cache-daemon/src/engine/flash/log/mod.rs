@@ -584,14 +584,17 @@ impl Log {
 
     /// The blocks between two positions, in the log's order.
     pub fn blocks_at(&self, positions: Range<u64>) -> impl Iterator<Item = Cached> {
-        let first = self.tail_position();
-        let slots = u64::from(self.layout.segment_slots);
-        (positions.start.max(first).max(self.index.visible_position)
-            ..positions.end.min(self.end_position))
-            .filter_map(move |position| {
-                let segment = self.chain.get(((position - first) / slots) as usize)?;
-                self.index
-                    .get(self.index.slots_of(segment.number).start + (position % slots) as u32)
-            })
+        let (tail, slots) = (self.tail_position(), u64::from(self.layout.segment_slots));
+        let start = positions.start.max(tail).max(self.index.visible_position);
+        let end = positions.end.min(self.end_position).max(start);
+        ((start - tail) / slots..(end - tail).div_ceil(slots)).flat_map(move |nth| {
+            let first = tail + nth * slots;
+            let within = start.saturating_sub(first) as u32..slots.min(end - first) as u32;
+            self.chain
+                .get(nth as usize)
+                .map(|it| self.index.get_all(it.number, within))
+                .into_iter()
+                .flatten()
+        })
     }
 }
