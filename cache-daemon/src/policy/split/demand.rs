@@ -14,7 +14,7 @@ const TUNED_SIZES: usize = 8;
 /// curve shows. That hands out the space that no curve asks for yet, to the disks that may use it.
 const HOPED_SAVING: f64 = 0.02;
 
-/// Follows the reads that RAM does not serve, since only those gain from flash.
+/// Follows the reads that RAM serves too, since a disk can lose its RAM within seconds.
 #[derive(Debug)]
 pub struct Demand {
     curve: CurveModel,
@@ -46,11 +46,7 @@ impl Demand {
 
     /// Returns whether the access counts. A write does if it has to go to flash.
     pub fn observe(&mut self, access: &Access, writes_count: bool, cost: &CostModel) -> bool {
-        let counts = if access.op == Op::Read {
-            !access.ram_hit
-        } else {
-            access.op == Op::Write && writes_count
-        };
+        let counts = access.op == Op::Read || access.op == Op::Write && writes_count;
         if counts {
             self.curve.observe(access.time_ns, access.blocks());
             let seek = self.head.seek(access.offset_bytes, access.length_bytes);
