@@ -72,7 +72,7 @@ fn scattered_blocks_beyond_the_memory_limit_are_evicted() {
         host.ringcache(&replay).json()["disks"][0]["quota_bytes"].as_u64().unwrap()
     };
     assert!(quota_bytes("") > 3 * GIB);
-    assert!((GIB / 2..2 * GIB).contains(&quota_bytes("--memory-limit 153M")));
+    assert!((GIB / 2..2 * GIB).contains(&quota_bytes("--memory-limit 145M")));
 }
 
 #[test]

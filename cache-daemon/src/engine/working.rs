@@ -12,7 +12,6 @@ use crate::units::{KIB, MIB};
 
 /// Smaller changes are not told to other threads.
 const STEP_BYTES: u64 = 512 * KIB;
-const MOST_BYTES: u64 = 16 * MIB;
 
 /// Each waits only for those after it, so each has its own memory.
 #[derive(Clone, Copy)]
@@ -27,7 +26,9 @@ pub enum Work {
     Cleaning,
 }
 
-const SHARED_BYTES: [u64; 4] = [32 * MIB, 24 * MIB, 12 * MIB, 12 * MIB];
+const SHARED_BYTES: [u64; 4] = [24 * MIB, 24 * MIB, 12 * MIB, 12 * MIB];
+/// What one holder may take.
+const MOST_BYTES: [u64; 4] = [8 * MIB, 16 * MIB, 8 * MIB, 8 * MIB];
 /// What each holder may always take.
 const OWN_BYTES: [u64; 4] = [2 * MIB, STEP_BYTES, STEP_BYTES, STEP_BYTES];
 
@@ -80,7 +81,7 @@ impl Allowance {
     pub fn most_bytes(&self) -> u64 {
         let others_bytes = self.memory.0[self.work as usize].load(Relaxed) - self.told_bytes.get();
         (SHARED_BYTES[self.work as usize].saturating_sub(others_bytes) / 3 * 2)
-            .clamp(OWN_BYTES[self.work as usize], MOST_BYTES)
+            .clamp(OWN_BYTES[self.work as usize], MOST_BYTES[self.work as usize])
     }
 
     /// Whether one more piece of work may begin, whatever its size.
@@ -111,12 +112,12 @@ mod tests {
         };
         let all: Vec<Allowance> = (0..100).map(stuck).collect();
         let held: Vec<u64> = all.iter().map(Allowance::held_bytes).collect();
-        assert_eq!([held[0], held[1] / MIB, held[99]], [16 * MIB, 10, 2 * MIB]);
-        assert!(held.iter().sum::<u64>() <= 32 * MIB + 100 * 2 * MIB);
+        assert_eq!([held[0], held[2] / MIB, held[99]], [8 * MIB, 5, 2 * MIB]);
+        assert!(held.iter().sum::<u64>() <= 24 * MIB + 100 * 2 * MIB);
         drop(all);
-        assert_eq!(stuck(0).held_bytes(), 16 * MIB);
+        assert_eq!(stuck(0).held_bytes(), 8 * MIB);
         let greedy = memory.allowance(Work::Requests);
         greedy.hold(32 * MIB);
-        assert!(stuck(0).held_bytes() > 10 * MIB);
+        assert_eq!(stuck(0).held_bytes(), 8 * MIB);
     }
 }

@@ -133,9 +133,9 @@ pub fn limited() -> Result<()> {
     let host = Host::new();
     host.sparse_file("disk", DISK_BYTES);
     let flags = format!("--disk data=disk --cache cache --cache-size {SERVED_BYTES} --ram 16M");
-    let daemon = host.start(&format!("{flags} --memory-limit 184M"));
+    let daemon = host.start(&format!("{flags} --memory-limit 176M"));
     load::read(&mut daemon.connect("data"), BLOCK_BYTES, 0..SERVED_BYTES / BLOCK_BYTES)?;
     let cached_gib = daemon.count("data", "cached_bytes") as f64 / GIB as f64;
-    println!("| 184 | {} | {cached_gib:.1} |", usage::peak_bytes(&daemon.process)? / MIB);
+    println!("| 176 | {} | {cached_gib:.1} |", usage::peak_bytes(&daemon.process)? / MIB);
     Ok(())
 }
