@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tokio::sync::Mutex;
 
 use super::load::NodeLoad;
 use super::wire::{Frame, Hello, Kind};
@@ -46,8 +47,10 @@ pub struct Session {
     pub hello: Hello,
     load: Option<Arc<NodeLoad>>,
     in_flight: Cell<usize>,
-    /// Beyond this, or more requests than a caller may have, the connection is not read.
+    /// Beyond this, requests with data wait. Other frames pass the reads, so that leases are renewed.
     allowance: Allowance,
+    /// Requests get the allowance in their order.
+    turn: Mutex<()>,
     is_leaving: Cell<bool>,
 }
 
@@ -74,23 +77,38 @@ impl Session {
         handle: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
     ) -> io::Result<Infallible> {
         let has_room = || {
-            let held_bytes = self.allowance.held_bytes() + self.channel.unsent_bytes();
-            self.in_flight.get() <= MAX_CALLS && held_bytes < self.allowance.most_bytes()
+            self.in_flight.get() <= MAX_CALLS
+                && self.channel.unsent_bytes() < self.allowance.most_bytes()
         };
         loop {
             self.channel.changed.wait_until(|| has_room() || !self.channel.is_open()).await;
             let frame = Frame::read(&mut reader).await?;
             let checked = self.volume.check_range(frame.bytes.start, frame.length_bytes());
             let bytes = checked.ok_or_else(|| violation("a range that is not of this disk"))?;
+            if frame.kind == Kind::Write {
+                self.wait_for_allowance().await;
+            }
             let mut payload = (frame.kind == Kind::Write).then(|| self.volume.payload(bytes));
             if let Some(payload) = &mut payload {
                 let part = payload.part();
                 payload.buffer = reader.data(std::mem::take(&mut payload.buffer), part).await?;
             }
-            if !self.is_leaving.get() && self.channel.is_open() {
+            if self.takes_requests() {
                 handle(frame, payload)?;
             }
         }
+    }
+
+    fn takes_requests(&self) -> bool {
+        !self.is_leaving.get() && self.channel.is_open()
+    }
+
+    async fn wait_for_allowance(&self) {
+        let _turn = self.turn.lock().await;
+        let has_room = || {
+            self.allowance.held_bytes() + self.channel.unsent_bytes() < self.allowance.most_bytes()
+        };
+        self.channel.changed.wait_until(|| has_room() || !self.takes_requests()).await;
     }
 
     pub fn send(&self, frame: Frame) {
@@ -99,26 +117,36 @@ impl Session {
 
     /// Runs a request as a task of its own, and replies.
     pub fn start(self: &Rc<Self>, frame: &Frame, work: impl Future<Output = Outcome> + 'static) {
-        let has_data = matches!(frame.kind, Kind::Read | Kind::Write);
-        let held_bytes = if has_data { frame.length_bytes() } else { 0 };
+        let (this, id, is_read) = (self.clone(), frame.id, frame.kind == Kind::Read);
+        let read_bytes = if is_read { frame.length_bytes() } else { 0 };
+        let write_bytes = if frame.kind == Kind::Write { frame.length_bytes() } else { 0 };
         self.in_flight.set(self.in_flight.get() + 1);
-        self.allowance.hold(held_bytes);
-        let (this, id) = (self.clone(), frame.id);
+        self.allowance.hold(write_bytes);
         self.volume.runtime().spawn(async move {
-            let (kind, bytes, data) = match work.await {
-                Outcome::Bare(kind) => (kind, 0..0, None),
-                Outcome::Data(payload) => {
-                    let part = payload.part();
-                    (Kind::Data, payload.bytes, Some((Rc::new(payload.buffer), part)))
-                }
-            };
-            let now_ns = this.volume.runtime().now_ns();
-            let load = this.load.as_ref().map_or(0, |load| load.report(now_ns));
-            this.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
+            if is_read {
+                this.wait_for_allowance().await;
+            }
+            if !is_read || this.takes_requests() {
+                this.allowance.hold(read_bytes);
+                this.reply(id, work.await);
+                this.allowance.release(read_bytes + write_bytes);
+            }
             this.in_flight.set(this.in_flight.get() - 1);
-            this.allowance.release(held_bytes);
             this.channel.changed.notify();
         });
+    }
+
+    fn reply(&self, id: u64, outcome: Outcome) {
+        let (kind, bytes, data) = match outcome {
+            Outcome::Bare(kind) => (kind, 0..0, None),
+            Outcome::Data(payload) => {
+                let part = payload.part();
+                (Kind::Data, payload.bytes, Some((Rc::new(payload.buffer), part)))
+            }
+        };
+        let now_ns = self.volume.runtime().now_ns();
+        let load = self.load.as_ref().map_or(0, |load| load.report(now_ns));
+        self.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
     }
 
     pub async fn idle(&self) {
@@ -128,6 +156,7 @@ impl Session {
     /// The peer hangs up first, since a reset could overtake the last replies.
     async fn dismiss(&self) {
         self.is_leaving.set(true);
+        self.channel.changed.notify();
         self.idle().await;
         let is_flushed =
             self.hello.role == Role::Gateway && self.volume.submit(Request::Flush).await.is_ok();
@@ -154,9 +183,17 @@ impl Sessions {
         load: Option<Arc<NodeLoad>>,
     ) -> (Rc<Session>, Reader) {
         let (channel, reader) = Channel::open(volume.runtime(), socket);
-        let ((in_flight, is_leaving), allowance) = (Default::default(), volume.allowance());
-        let session =
-            Rc::new(Session { channel, volume, hello, load, in_flight, allowance, is_leaving });
+        let ((in_flight, turn, is_leaving), allowance) = (Default::default(), volume.allowance());
+        let session = Rc::new(Session {
+            channel,
+            volume,
+            hello,
+            load,
+            in_flight,
+            allowance,
+            turn,
+            is_leaving,
+        });
         self.all.borrow_mut().push(session.clone());
         (session, reader)
     }

@@ -25,6 +25,7 @@ mod identities;
 mod last_copies;
 mod mirrors;
 mod ordering;
+mod peers;
 mod starts;
 mod three_bays;
 
