@@ -113,6 +113,31 @@ fn a_change_to_a_block_that_is_not_loaded_is_refused_under_dirty_data() {
 }
 
 #[test]
+fn so_is_a_change_to_one_that_was_dirty_or_not_loaded_when_the_head_was_opened() {
+    for was_dirty in [true, false] {
+        let host = warm_host(1);
+        host.rig.drives[0].medium.borrow_mut().traces = Traces::None;
+        let settings = Settings { drain_bytes_per_second: Some(1), ..host.settings(WriteBack) };
+        host.serve(WriteBack, async move |client| {
+            let write = async |start: u64| client.write(start..start + 4096, true).await.unwrap();
+            client.volume.apply(settings);
+            if was_dirty {
+                write(0).await;
+            }
+            for start in (5 * MIB..6 * MIB).step_by(8192) {
+                write(start).await;
+            }
+            client.volume.apply(Settings { drain_bytes_per_second: None, ..settings });
+            client.drain().await.unwrap();
+            write(4 * MIB).await;
+        });
+        host.cut_power();
+        host.rig.drives[0].medium.borrow_mut().write_around(1024, &[0x55; 512], true);
+        assert!(host.refusal().contains("differs from its cached blocks"), "{was_dirty}");
+    }
+}
+
+#[test]
 fn the_marks_of_a_segment_that_one_start_has_missed_count_in_no_later_one() {
     for later_bytes in [4 * KIB, 64 * KIB] {
         let mut host = warm_host(1);

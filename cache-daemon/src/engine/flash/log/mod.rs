@@ -93,7 +93,7 @@ pub struct Log {
     backlog: Option<Backlog>,
     /// The blocks that a stranger would most likely change. Each new summary has samples of them.
     likeliest: Vec<u64>,
-    /// Of the backlog, until the session starts: each block's checksum and position.
+    /// Of the backlog: each block's checksum and position.
     samples: BTreeMap<u64, (u32, u64)>,
     /// Only dirty blocks of the index are in it, and all that are lost.
     troubles: Troubles,
@@ -196,6 +196,7 @@ impl Log {
             State::Lost => self.troubles.note_for_good(cached.block, cached.sectors, Trouble::Lost),
             _ => self.troubles.forget(cached.block),
         }
+        self.samples.remove(&cached.block);
         self.index.insert(cached)
     }
 
@@ -287,7 +288,8 @@ impl Log {
     }
 
     pub fn start_session(&mut self, session: u32, keeps_trail: bool, disk_bytes: u64) {
-        (self.likeliest, self.samples) = (likeliest_blocks(disk_bytes).collect(), BTreeMap::new());
+        self.likeliest = likeliest_blocks(disk_bytes).collect();
+        self.samples.retain(|block, _| self.likeliest.contains(block));
         (self.session, self.keeps_trail) = (session, keeps_trail);
         self.check();
     }

@@ -1,4 +1,4 @@
-//! Repeats the checksums of some old clean blocks in each new summary. So a start that has not loaded
+//! Repeats the checksums of some old blocks in each new summary. So a start that has not loaded
 //! those blocks can still see that somebody has changed the disk under its dirty data.
 
 use std::ops::Range;
@@ -16,15 +16,17 @@ const SPREAD_SAMPLES: u64 = 16;
 impl Log {
     /// For the summary of a new head.
     pub(super) fn take_samples(&self, sequence: u64, likeliest: &[u64]) -> Vec<Entry> {
-        let (tail, end) =
-            (self.tail_position(), self.marks.trusted_position.min(self.marks.cleaned_position));
-        let position = |nth: u64| {
-            tail + mix(sequence * SPREAD_SAMPLES + nth) % end.saturating_sub(tail).max(1)
-        };
+        let (tail, marks) = (self.tail_position(), self.marks);
+        let old_slots = marks.trusted_position.saturating_sub(tail).max(1);
+        let position = |nth: u64| tail + mix(sequence * SPREAD_SAMPLES + nth) % old_slots;
         let spread = (0..SPREAD_SAMPLES).map(position).flat_map(|it| self.blocks_at(it..it + 1));
-        let blocks = likeliest.iter().filter_map(|&block| self.index.find(block)).chain(spread);
-        let is_fit =
-            |it: &Cached| it.position < end && !it.is_dirty() && it.sectors == Sectors::ALL;
+        let find = |&block: &u64| self.index.find(block).or_else(|| self.sample(block));
+        let blocks = likeliest.iter().filter_map(find).chain(spread);
+        // A sample counts once its block is cleaned. Past these marks, a recovery may void the block.
+        let is_fit = |it: &Cached| {
+            let end = if it.is_dirty() { marks.durable_position } else { marks.trusted_position };
+            it.position < end && it.state != State::Lost && it.sectors == Sectors::ALL
+        };
         let slots = u64::from(self.layout.segment_slots);
         let sample =
             |it: Cached| Entry::of_sample(it.block, it.checksum, sequence - it.position / slots);
@@ -35,9 +37,13 @@ impl Log {
         let ((block, distance), head) = (entry.sampled(), self.chain.back());
         let Some(sequence) = head.and_then(|it| it.sequence.checked_sub(distance)) else { return };
         let position = self.layout.slot_position(sequence);
-        if (self.tail_position()..self.index.visible_position).contains(&position) {
+        if self.is_hidden(position) {
             self.samples.insert(block, (entry.value, position));
         }
+    }
+
+    fn is_hidden(&self, position: u64) -> bool {
+        (self.tail_position()..self.index.visible_position).contains(&position)
     }
 
     pub(super) fn drop_samples(&mut self, blocks: &Range<u64>) {
@@ -46,8 +52,9 @@ impl Log {
 
     /// A block that is not loaded, with the position of its segment and no slot.
     pub fn sample(&self, block: u64) -> Option<Cached> {
-        let &(checksum, position) =
-            self.samples.get(&block).filter(|_| self.index.find(block).is_none())?;
+        let is_needed =
+            |position: u64| self.is_hidden(position) && self.index.find(block).is_none();
+        let &(checksum, position) = self.samples.get(&block).filter(|it| is_needed(it.1))?;
         Some(Cached {
             block,
             sectors: Sectors::ALL,
