@@ -78,17 +78,21 @@ fn a_file_on_a_hung_filesystem_holds_up_no_disk_of_its_worker() {
     let daemon = host.start(&format!("--disk hung=fuse/file {disks} {CACHE}"));
     let mut client = daemon.connect("hung");
     fuse.signal(Signal::SIGSTOP);
-    client.send(Request::new(READ, 0, 4096), &[]).unwrap();
-    client.send(Request::new(WRITE, 4096, 4096), &[1; 4096]).unwrap();
+    client.send(Request::new(WRITE, 0, 4096), &[1; 4096]).unwrap();
+    for nth in 1..200 {
+        client.send(Request::new(READ, nth * 4096, 4096), &[]).unwrap();
+    }
     let others = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         for name in &names {
             let mut other = daemon.connect(name);
             assert!(other.read(0, MIB) == Ok(noise(1, MIB)));
             other.write(0, &[2; 4096]).and_then(|()| other.flush()).unwrap();
         }
+        let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.process.id())).unwrap();
+        assert!(threads.count() < 64 + 4 * names.len());
     }));
     fuse.signal(Signal::SIGCONT);
-    (0..2).for_each(|_| drop(client.receive().unwrap().1.unwrap()));
+    (0..200).for_each(|_| drop(client.receive().unwrap().1.unwrap()));
     daemon.stop();
     host.tool("fusermount3 -u fuse").succeeds();
     others.unwrap();

@@ -21,6 +21,8 @@ use crate::runtime::ring::Ring;
 
 /// Each zeroing that is under way takes one of the kernel's threads, and so may each write to a file.
 const MAX_BLOCKING_CHANGES: usize = 3;
+/// So may each transfer of a disk's file, and one that hangs must leave threads for the others.
+const MAX_FILE_TRANSFERS: usize = 32;
 
 /// What a ring must expect of a device.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +54,7 @@ struct Shared {
     backing: Backing,
     can_discard: Cell<bool>,
     blocking_changes: Rc<Semaphore>,
+    file_transfers: Semaphore,
 }
 
 type Turns = (Weak<dyn OpenFile>, Rc<Semaphore>);
@@ -84,6 +87,7 @@ impl RingDevice {
             file: file.clone(),
             can_discard: Cell::new(true),
             blocking_changes: turns_at(file.clone()),
+            file_transfers: Semaphore::new(MAX_FILE_TRANSFERS),
         })))
     }
 
@@ -160,6 +164,10 @@ impl Device for RingDevice {
         let this = self.clone();
         Box::pin(async move {
             let (mut done, mut flags): (usize, _) = (0, this.first_flags());
+            let _turn = match this.0.backing {
+                Backing::FileOnDisk => Some(this.0.file_transfers.acquire().await),
+                Backing::FileOnFlash | Backing::BlockDevice => None,
+            };
             while done < into.length_bytes() {
                 let rest = &mut into.bytes_mut()[done..];
                 let entry = opcode::Read::new(this.fd(), rest.as_mut_ptr(), rest.len() as u32);
@@ -179,7 +187,8 @@ impl Device for RingDevice {
             let (mut done, mut flags): (usize, _) = (0, this.first_flags());
             let _turn = match this.0.backing {
                 Backing::FileOnFlash => Some(this.0.blocking_changes.acquire().await),
-                _ => None,
+                Backing::FileOnDisk => Some(this.0.file_transfers.acquire().await),
+                Backing::BlockDevice => None,
             };
             while done < part.len() {
                 let rest = data.part(part.start + done..part.end);

@@ -139,6 +139,15 @@ impl Drop for Leaves {
     }
 }
 
+/// Makes its call even where no thread can be started for it.
+struct AtDrop<Call: FnOnce()>(Option<Call>);
+
+impl<Call: FnOnce()> Drop for AtDrop<Call> {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(|call| call());
+    }
+}
+
 async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, runtime: &Runtime) {
     let report = Rc::new(Cell::new(Some(report)));
     let file = if let Source::Open(disk) = &arrival.source { disk.file().cloned() } else { None };
@@ -164,7 +173,8 @@ async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, 
         let (share, report, ended) =
             (share.clone(), report.take(), ended.map_err(anyhow::Error::from));
         // It takes locks that the models and the guard can hold for long.
-        let _ = runtime.off_thread(move || share.end(report, ended.flatten(), lingers)).await;
+        let end = AtDrop(Some(move || share.end(report, ended.flatten(), lingers)));
+        let _ = runtime.off_thread(|| drop(end)).await;
     };
     ring.scoped(runtime, main, end).await;
     // Closing a file waits for its device, which the thread's other disks must not.
