@@ -195,7 +195,7 @@ impl Flash {
             if self.may_be_dirty.get() {
                 return Ok(true);
             }
-            let marked = self.update_record(|record| record.may_be_dirty = true).await;
+            let marked = Box::pin(self.update_record(|record| record.may_be_dirty = true)).await;
             self.may_be_dirty.set(marked.is_ok());
         }
     }

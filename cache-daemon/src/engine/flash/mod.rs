@@ -35,6 +35,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use tokio::sync::Mutex;
 
 use self::checkpoint::DiskActivity;
@@ -317,7 +318,7 @@ impl Flash {
         self.find(block, false).is_some()
     }
 
-    pub fn dirty_in(&self, blocks: Range<u64>) -> Vec<u64> {
+    pub fn dirty_in(&self, blocks: Range<u64>) -> SmallVec<[u64; 4]> {
         let log = self.log.borrow();
         let found = log.index().find_in(if log.index().dirty_blocks > 0 { blocks } else { 0..0 });
         found.filter(Cached::is_dirty).map(|cached| cached.block).collect()

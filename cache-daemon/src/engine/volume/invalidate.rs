@@ -75,7 +75,7 @@ impl Volume {
                 let _lock = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
                 self.ram.borrow_mut().remove(chunk.clone());
                 if let Some(flash) = &self.flash() {
-                    let dirty: Vec<u64> = flash.dirty_in(chunk.clone());
+                    let dirty = flash.dirty_in(chunk.clone());
                     dirty_blocks +=
                         dirty.len() as u64 + u64::from(flash.has_zeroes_in(chunk.clone()));
                     flash.drop_stale(chunk, &dirty).await?;

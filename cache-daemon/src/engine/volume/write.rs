@@ -39,6 +39,7 @@ impl Merged {
 }
 
 impl Volume {
+    /// What a logged write seldom needs is boxed, since allocating a large future is slow.
     pub(in crate::engine) async fn write(&self, payload: Payload, fua: bool) -> io::Result<()> {
         self.disk.check_writable()?;
         if payload.bytes.is_empty() {
@@ -58,8 +59,8 @@ impl Volume {
     async fn finish_change(&self, is_logged: bool, fua: bool) -> io::Result<()> {
         match self.flash().filter(|_| is_logged) {
             _ if !fua => Ok(()),
-            Some(flash) => self.counting_as_flush(flash.flush()).await,
-            None => self.flush().await,
+            Some(flash) => Box::pin(self.counting_as_flush(flash.flush())).await,
+            None => Box::pin(self.flush()).await,
         }
     }
 
@@ -99,13 +100,8 @@ impl Volume {
         let result = match logged {
             Ok(false) => {
                 let change = Change::Write(merged.data.buffer.clone(), part);
-                self.write_to_disk(
-                    bytes.clone(),
-                    change,
-                    Some(&merged),
-                    route == Route::DiskFlushed,
-                )
-                .await
+                let may_flush = route == Route::DiskFlushed;
+                Box::pin(self.write_to_disk(bytes.clone(), change, Some(&merged), may_flush)).await
             }
             _ => logged.as_ref().map(|_| ()).map_err(|error| io::Error::from(error.kind())),
         };
@@ -224,7 +220,8 @@ impl Volume {
                 continue;
             }
             if let Some(old) = flash.find(block, true).filter(|old| !own.contains(old.sectors)) {
-                let unreadable = flash.fetch(&[old], |old, data| merge(old.sectors, data)).await;
+                let unreadable =
+                    Box::pin(flash.fetch(&[old], |old, data| merge(old.sectors, data))).await;
                 lost_an_edge |= !unreadable.is_empty() && flash.is_dirty(block);
             }
             if flash.has_zeroes_at(block) {
@@ -266,7 +263,7 @@ impl Volume {
         };
         // Dirty blocks get their new contents in the log first. Log and disk then agree, whenever
         // the cleaner passes and wherever a crash falls.
-        let dirty: Vec<u64> = flash.dirty_in(blocks_of(&bytes));
+        let dirty = flash.dirty_in(blocks_of(&bytes));
         let rewrite = self.rewrites.clone();
         if let Some(merged) = data {
             self.write_to_log(flash, merged, dirty.iter().copied(), false).await?;

@@ -9,7 +9,7 @@ mod slots;
 #[cfg(test)]
 mod tests;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -46,6 +46,8 @@ pub struct Index {
     keys: FxHashMap<u32, u32>,
     zones: FxHashMap<u32, Zone>,
     nearby: RefCell<Nearby>,
+    /// The link and the first slot of the run that was last looked into.
+    latest_start: Cell<Option<(u32, u32)>>,
     /// Of what `segments` and `zones` point to.
     table_bytes: usize,
     /// Blocks before this position are not found, though they are counted, replaced and removed.
@@ -68,6 +70,7 @@ impl Index {
             keys: FxHashMap::default(),
             zones: FxHashMap::default(),
             nearby: RefCell::default(),
+            latest_start: Cell::new(None),
             table_bytes: 0,
             visible_position: 0,
             blocks: 0,
@@ -155,7 +158,9 @@ impl Index {
         let nth = block.checked_sub(run.first_block()).filter(|&nth| nth < GROUP_BLOCKS)? as u32;
         let (key, index) = self.segments.split(link);
         let slots = &self.segments.all[key];
-        let start = slots.start_at(index);
+        let latest = self.latest_start.get().filter(|it| it.0 == link);
+        let start = latest.map_or_else(|| slots.start_at(index), |it| it.1);
+        self.latest_start.set(Some((link, start)));
         (slots.blocks_of(start) >> nth & 1 != 0)
             .then(|| slots.cached(start + nth, block, self.segments.slot_bits))
     }
@@ -324,7 +329,7 @@ impl Index {
 
     /// The zone is that of this run.
     fn change_zone(&mut self, link: u32, change: impl FnOnce(&mut Zone, &mut Segments)) {
-        self.nearby.get_mut().group = None;
+        (self.nearby.get_mut().group, *self.latest_start.get_mut()) = (None, None);
         let number = zone_of(self.segments.run(link).first_block());
         let bytes = |zone: &Zone| zone.iter().map(Chains::memory_bytes).sum::<usize>();
         let zone = self.zones.entry(number).or_default();

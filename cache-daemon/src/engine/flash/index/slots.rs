@@ -99,7 +99,7 @@ impl Slots {
         while self.pages[nth].earlier_runs > index {
             nth -= 1;
         }
-        while self.pages.get(nth + 1).is_some_and(|next| next.earlier_runs <= index) {
+        while index - self.pages[nth].earlier_runs >= self.pages[nth].run_starts.count_ones() {
             nth += 1;
         }
         let (starts, skipped) = (self.pages[nth].run_starts, index - self.pages[nth].earlier_runs);
