@@ -19,6 +19,10 @@ const PROGRAM_BYTES: u64 = 12 * MIB;
 pub const HEAP_SLACK_BYTES: u64 = 12 * MIB;
 /// A disk's own part of each kind of working memory, its tasks and a connection.
 const DISK_BYTES: u64 = WorkingMemory::BYTES_PER_DISK + 512 * KIB;
+/// With block devices, all of the code and of the stacks is resident.
+const LOCKED_BYTES: u64 = 16 * MIB;
+/// Beside its queue, a block device has a probe, and may have a worker's stack to itself.
+const BLOCK_DEVICE_BYTES: u64 = 4 * MIB;
 /// The RAM tier's tables take one byte for this many that it holds.
 const TIER_BYTES_PER_TABLE_BYTE: u64 = 32;
 /// For each block, with the histories of admission and of the tuner.
@@ -77,12 +81,12 @@ impl Footprint {
             self.ram_tier_bytes.saturating_add(self.ram_tier_bytes / TIER_BYTES_PER_TABLE_BYTE);
         // The lists of the segments.
         let segment_bytes = (self.flash_bytes / (64 * GIB) * MIB).min(32 * MIB);
+        let device_bytes = match self.queue_bytes {
+            0 => 0,
+            queue_bytes => LOCKED_BYTES + self.disks * (queue_bytes + BLOCK_DEVICE_BYTES),
+        };
         tier_bytes.saturating_add(
-            PROGRAM_BYTES
-                + HEAP_SLACK_BYTES
-                + self.working_bytes()
-                + self.disks * self.queue_bytes
-                + segment_bytes,
+            PROGRAM_BYTES + HEAP_SLACK_BYTES + self.working_bytes() + device_bytes + segment_bytes,
         )
     }
 

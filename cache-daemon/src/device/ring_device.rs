@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 use super::buffer::Buffer;
 use super::handoff::from_elsewhere;
 use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
+use crate::runtime::helper_thread;
 use crate::runtime::ring::Ring;
 
 /// Each zeroing that is under way takes one of the kernel's threads, and so may each write to a file.
@@ -107,7 +108,7 @@ impl RingDevice {
     fn ask<T: Send + 'static>(&self, call: fn(&dyn OpenFile) -> io::Result<T>) -> Io<T> {
         let file = self.0.file.clone();
         Box::pin(from_elsewhere(self.0.ring.clone(), move |giver| {
-            let _ = std::thread::Builder::new().spawn(move || {
+            let _ = helper_thread().spawn(move || {
                 let result = call(&*file);
                 drop(file);
                 giver.give(result)

@@ -89,7 +89,7 @@ impl Runtime {
             self.sleep(POLL_NS.end).await;
             return Ok(result);
         }
-        let (thread, mut poll_ns) = (std::thread::Builder::new().spawn(call)?, POLL_NS.start);
+        let (thread, mut poll_ns) = (super::helper_thread().spawn(call)?, POLL_NS.start);
         while !thread.is_finished() {
             self.sleep(poll_ns).await;
             poll_ns = POLL_NS.end.min(2 * poll_ns);

@@ -14,6 +14,13 @@ pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// For a thread that makes a few blocking calls. Each disk may have one at once, and a daemon with
+/// block devices locks all of its stack.
+pub fn helper_thread() -> std::thread::Builder {
+    const STACK_BYTES: usize = 512 << 10;
+    std::thread::Builder::new().stack_size(STACK_BYTES)
+}
+
 /// Nanoseconds from any fixed origin. Never goes back.
 pub trait Clock {
     fn now_ns(&self) -> u64;

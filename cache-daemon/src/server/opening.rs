@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 
 use crate::host::disk::OpenDisk;
 use crate::lifecycle::identity::Identity;
+use crate::runtime::helper_thread;
 
 /// The error of a disk that is not there, as opposed to one that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +35,7 @@ impl Opening {
             let opened = OpenDisk::open(&path, read_only, |it| drop(found.set(it.clone())));
             opened.map_err(|it| if OpenDisk::is_missing(&path) { Missing(it).into() } else { it })
         };
-        std::thread::Builder::new().name("open".to_owned()).spawn(|| drop(answer.send(open())))?;
+        helper_thread().name("open".to_owned()).spawn(|| drop(answer.send(open())))?;
         Ok(Self { identity, result })
     }
 

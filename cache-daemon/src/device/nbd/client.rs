@@ -24,6 +24,7 @@ use crate::device::handoff::from_elsewhere;
 use crate::device::ring_socket::{Piece, RingSocket};
 use crate::device::{Device, Io, Lapse, Zeroing, write_zeroes};
 use crate::runtime::executor::Runtime;
+use crate::runtime::helper_thread;
 use crate::runtime::ring::Ring;
 use crate::units::{KIB, MIB, SECOND_NS};
 
@@ -144,7 +145,7 @@ impl NbdDevice {
     async fn connect(&self) -> io::Result<(OwnedFd, Shape)> {
         let uri = self.0.export.uri.clone();
         from_elsewhere(self.0.ring.clone(), |giver| {
-            let _ = std::thread::Builder::new().spawn(move || giver.give(connect(&uri)));
+            let _ = helper_thread().spawn(move || giver.give(connect(&uri)));
         })
         .await
     }

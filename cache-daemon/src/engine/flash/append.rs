@@ -145,13 +145,8 @@ impl Flash {
             self.appended();
             let has_segments =
                 self.progressed.wait_until(|| ready() || self.has_log() || self.has_failed());
-            if self
-                .disk
-                .runtime
-                .until(self.now_ns() + SEGMENT_PATIENCE_NS, has_segments)
-                .await
-                .is_none()
-            {
+            let deadline_ns = self.now_ns() + SEGMENT_PATIENCE_NS;
+            if Box::pin(self.disk.runtime.until(deadline_ns, has_segments)).await.is_none() {
                 self.fail(&io::Error::other("other disks hold all of its segments"));
             }
             let needs_disk = || self.room_depends_on_disk() || self.cleaner.limit.is_reached(self);

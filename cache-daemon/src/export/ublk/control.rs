@@ -14,6 +14,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::{FORMER_QUEUE_DEPTH, MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
 use crate::device::Shape;
 use crate::host::udev::CONTROL_PATH;
+use crate::runtime::helper_thread;
 use crate::units::BLOCK_BYTES;
 
 /// Some kernels hang in these commands, and one needs 30 s to notice that a daemon has died.
@@ -223,7 +224,7 @@ impl Driver {
             };
             if result < 0 { Err(io::Error::from_raw_os_error(-result)) } else { Ok(argument) }
         };
-        std::thread::Builder::new()
+        helper_thread()
             .name("ublk control".to_owned())
             .spawn(move || answer.send(run()).is_ok())?;
         let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, "the kernel does not answer");

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use support::guest::Machine;
 use support::nbd::{READ, Request};
 use support::{Daemon, GIB, Host, KIB, MIB, Run};
@@ -75,22 +75,31 @@ pub fn as_block_devices() -> Result<()> {
     let machine = Machine { memory_mib: 4096, ..Machine::with_disks(&[GIB, 256 * MIB]) };
     let mut guest = machine.boot();
     guest.try_run("mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt")?;
-    println!("| Disks | Peak without `--ublk`, MiB | With it |\n|---|---|---|");
+    println!("| Disks | Peak without `--ublk`, MiB | With it | With the probe too |");
+    println!("|---|---|---|---|");
     for disks in [1, DISKS] {
         let mut peak_mib = |flags: &str, read: &str| -> Result<u64> {
             let status = guest.try_run(&format!(
                 "for n in $(seq {disks}); do truncate -s 32M /mnt/$n; done
                 serve $(for n in $(seq {disks}); do echo --disk d$n=/mnt/$n; done) \
-                    --cache /dev/vdb --ram 16M --probe off {flags}
+                    --cache /dev/vdb --ram 16M {flags}
                 for n in $(seq {disks}); do {read} > /dev/null; done
                 cat /proc/$(< /run/daemon.pid)/status
                 stop_daemon"
             ))?;
-            Ok(usage::field(&status, "VmHWM:").context("the daemon has ended")? * KIB / MIB)
+            let peak_mib =
+                usage::field(&status, "VmHWM:").context("the daemon has ended")? * KIB / MIB;
+            let log = guest.read("daemon.log");
+            let said = log.rsplit("RAM: at most ").next().and_then(|it| it.split(' ').next());
+            let said_mib: f64 = said.context("the start has given no bound")?.parse()?;
+            ensure!(peak_mib as f64 <= said_mib, "it took {peak_mib} MiB, and said {said_mib}");
+            Ok(peak_mib)
         };
         let over_nbd = "nbdcopy --synchronous nbd+unix:///d$n?socket=/run/ringcache/nbd.sock null:";
         let direct = "dd if=/dev/ringcache/d$n of=/dev/null bs=1M iflag=direct status=none";
-        println!("| {disks} | {} | {} |", peak_mib("", over_nbd)?, peak_mib("--ublk", direct)?);
+        let without = peak_mib("--probe off", over_nbd)?;
+        let with = peak_mib("--probe off --ublk", direct)?;
+        println!("| {disks} | {without} | {with} | {} |", peak_mib("--ublk", direct)?);
     }
     Ok(())
 }
