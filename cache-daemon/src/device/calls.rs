@@ -34,7 +34,9 @@ impl<T> Default for Calls<T> {
 impl<T> Calls<T> {
     /// Waits for room, and returns the request's number. `None` if the connection takes no more.
     pub async fn begin(&self, reply_bytes: usize) -> Option<(u64, Receiver<T>)> {
-        let has_room = || self.open.borrow().as_ref().is_none_or(|open| open.len() < MAX_CALLS);
+        // Reads leave one place free, so that a hung disk does not hold up a lease's renewal.
+        let places = MAX_CALLS - usize::from(reply_bytes > 0);
+        let has_room = || self.open.borrow().as_ref().is_none_or(|open| open.len() < places);
         self.has_room.wait_until(has_room).await;
         if self.is_refusing.get() {
             return None;
@@ -124,6 +126,13 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
+
+    #[test]
+    fn no_number_of_reads_holds_up_another_request() {
+        let calls = Calls::<()>::default();
+        while calls.begin(4096).now_or_never().is_some() {}
+        assert!(calls.begin(0).now_or_never().flatten().is_some());
+    }
 
     #[test]
     fn a_request_that_waits_for_room_is_not_made_after_a_refusal() {
