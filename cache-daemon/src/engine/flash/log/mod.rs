@@ -23,7 +23,7 @@ mod restore;
 mod rotate;
 mod samples;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -95,6 +95,9 @@ pub struct Log {
     likeliest: Vec<u64>,
     /// Of the backlog: each block's checksum and position.
     samples: BTreeMap<u64, (u32, u64)>,
+    /// Blocks that have outlived a void entry. A later start may remove them with no entry that
+    /// would cancel a sample, so they get none.
+    voided: BTreeSet<u64>,
     /// Only dirty blocks of the index are in it, and all that are lost.
     troubles: Troubles,
     zeroes: ZeroRanges,
@@ -130,6 +133,7 @@ impl Log {
             backlog: None,
             likeliest: Vec::new(),
             samples: BTreeMap::new(),
+            voided: BTreeSet::new(),
             troubles: Troubles::default(),
             zeroes: ZeroRanges::default(),
             chain: VecDeque::new(),
@@ -197,6 +201,7 @@ impl Log {
             _ => self.troubles.forget(cached.block),
         }
         self.samples.remove(&cached.block);
+        self.voided.remove(&cached.block);
         self.index.insert(cached)
     }
 
@@ -357,6 +362,7 @@ impl Log {
         }
         let segment = Segment { log_id: self.id, sequence, session: self.session, number };
         let mut entries: Vec<Entry> = Vec::new();
+        self.voided.retain(|&block| self.index.find(block).is_some());
         if self.keeps_trail {
             entries = trail::links(&self.layout, self.chain.iter().rev());
             entries.extend(self.take_samples(sequence, &self.likeliest));

@@ -55,7 +55,9 @@ impl Log {
                     cached.map(|cached| self.set_clean(&cached));
                 }
             }
-            Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {}
+            Kind::Void if self.index.find(block).is_some_and(|older| older.is_dirty()) => {
+                self.voided.insert(block);
+            }
             Kind::Void | Kind::Lost if !cached.is_dirty() => self.remove_all(block..block + 1),
             _ => {
                 self.insert(&cached);

@@ -42,6 +42,7 @@ impl Log {
                 self.end_position += 1;
             }
             if !is_current {
+                self.voided.insert(block);
                 continue;
             }
             self.push(Entry { kind: Kind::Dirty, block, sectors, value });

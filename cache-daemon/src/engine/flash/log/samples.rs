@@ -22,6 +22,7 @@ impl Log {
         let spread = (0..SPREAD_SAMPLES).map(position).flat_map(|it| self.blocks_at(it..it + 1));
         let find = |&block: &u64| self.index.find(block).or_else(|| self.sample(block));
         let blocks = likeliest.iter().filter_map(find).chain(spread);
+        let blocks = blocks.filter(|it| !self.voided.contains(&it.block));
         // A sample counts once its block is cleaned. Past these marks, a recovery may void the block.
         let is_fit = |it: &Cached| {
             let end = if it.is_dirty() { marks.durable_position } else { marks.trusted_position };
@@ -67,5 +68,29 @@ impl Log {
 
     pub fn sampled_blocks(&self) -> impl ExactSizeIterator<Item = u64> {
         self.samples.keys().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::format::entry::Kind;
+    use crate::engine::format::layout::Layout;
+    use crate::engine::format::summary::{Marks, Segment};
+    use crate::units::MIB;
+
+    #[test]
+    fn a_block_that_a_later_start_may_void_gets_no_sample() {
+        let marks = Marks { durable_position: 100, ..Marks::default() };
+        let mut log = Log::restore(Layout::new(7, 64 * MIB).unwrap(), 1, marks);
+        log.restore_segment(Segment { log_id: 1, sequence: 0, session: 1, number: 0 });
+        let mut sampled_after = |kind, block| -> Vec<u64> {
+            log.restore_entry(&Entry { kind, block, sectors: Sectors::ALL, value: 9 });
+            log.take_samples(1, &[5]).iter().map(|it| it.sampled().0).collect()
+        };
+        sampled_after(Kind::Dirty, 99);
+        assert!(sampled_after(Kind::Dirty, 5).contains(&5));
+        assert!(!sampled_after(Kind::Void, 5).contains(&5));
+        assert!(sampled_after(Kind::Dirty, 5).contains(&5));
     }
 }
