@@ -14,9 +14,9 @@ use crate::policy::planner::model_bytes;
 use crate::units::{BLOCK_BYTES, GIB, KIB, MIB, format_size};
 
 /// The code, the threads' stacks and the control plane.
-const PROGRAM_BYTES: u64 = 12 * MIB;
+const PROGRAM_BYTES: u64 = 16 * MIB;
 /// What may be free and not yet given back to the kernel.
-pub const HEAP_SLACK_BYTES: u64 = 12 * MIB;
+pub const HEAP_SLACK_BYTES: u64 = 8 * MIB;
 /// A disk's own part of each kind of working memory, its tasks and a connection.
 const DISK_BYTES: u64 = WorkingMemory::BYTES_PER_DISK + 512 * KIB;
 /// With block devices, all of the code and of the stacks is resident.

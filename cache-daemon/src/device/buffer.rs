@@ -55,10 +55,23 @@ impl Pages {
 struct Pool {
     classes: [Vec<Pages>; POOLED_CLASSES],
     held_bytes: usize,
+    /// The least that it has held since `free_idle_buffers`.
+    idle_bytes: usize,
 }
 
 thread_local! {
     static POOL: RefCell<Pool> = RefCell::default();
+}
+
+/// Empties this thread's pool if much of it has lain idle since the last call, and says whether it did.
+pub fn free_idle_buffers() -> bool {
+    POOL.with_borrow_mut(|pool| {
+        let is_idle = std::mem::replace(&mut pool.idle_bytes, pool.held_bytes) >= MIB as usize;
+        if is_idle {
+            *pool = Pool::default();
+        }
+        is_idle
+    })
 }
 
 /// Whole blocks of memory, of which the first `len` bytes are in use.
@@ -80,7 +93,10 @@ impl Buffer {
             return Self { pages: Pages::zeroed(count), length_bytes };
         }
         let reused = POOL.with_borrow_mut(|pool| {
-            pool.classes[class].pop().inspect(|pages| pool.held_bytes -= pages.0.len())
+            let pages = pool.classes[class].pop()?;
+            pool.held_bytes -= pages.0.len();
+            pool.idle_bytes = pool.idle_bytes.min(pool.held_bytes);
+            Some(pages)
         });
         Self { pages: reused.unwrap_or_else(|| Pages::zeroed(1 << class)), length_bytes }
     }
@@ -161,5 +177,20 @@ impl Drop for Buffer {
                 pool.classes[count.ilog2() as usize].push(std::mem::take(&mut self.pages));
             }
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_is_kept_while_it_is_used_and_freed_once_it_is_not() {
+        for _ in 0..3 {
+            drop(Buffer::new(2 * MIB as usize));
+            assert!(!free_idle_buffers());
+        }
+        assert!(free_idle_buffers());
+        assert_eq!(POOL.with_borrow(|pool| pool.held_bytes), 0);
     }
 }

@@ -1,13 +1,28 @@
 //! Gives freed memory back to the kernel. Each worker has a heap of its own, and load, RAM tier and
 //! index move from one to another.
 
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use crate::config::memory::HEAP_SLACK_BYTES;
+use crate::device::buffer::free_idle_buffers;
 use crate::host::process::{resident_bytes, return_freed_memory};
+use crate::runtime::executor::Runtime;
+use crate::units::SECOND_NS;
 
 /// Memory that is given back and taken again costs page faults.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const IDLE_NS: u64 = 5 * SECOND_NS;
+
+/// A task of each worker thread.
+pub async fn return_idle_buffers(runtime: Rc<Runtime>) {
+    loop {
+        runtime.sleep(IDLE_NS).await;
+        if free_idle_buffers() {
+            return_freed_memory();
+        }
+    }
+}
 
 pub struct Trimmer {
     looked: Instant,

@@ -11,6 +11,7 @@ use std::thread::JoinHandle;
 use futures_util::future::LocalBoxFuture;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::heap::return_idle_buffers;
 use crate::device::buffer::share_pool_among;
 use crate::device::ring_socket::wait_for_bell;
 use crate::runtime::executor::Runtime;
@@ -79,6 +80,7 @@ impl WorkerThread {
         let holder = held_ring.clone();
         let main = async move |ring: Rc<Ring>, runtime: Rc<Runtime>| {
             holder.set(Some(ring.hold_open()?));
+            runtime.spawn(return_idle_buffers(runtime.clone()));
             while !locked(&this.state).is_closed {
                 for job in this.take_arrivals() {
                     runtime.spawn(job(Seat(this.clone()), Ok((ring.clone(), runtime.clone()))));

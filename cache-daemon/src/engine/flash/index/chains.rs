@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use slab::Slab;
 
+use super::heads::Heads;
 use super::slots::{GROUP_BLOCKS, Run, Slots};
 use crate::engine::format::hash::mix;
 
@@ -63,19 +64,19 @@ pub fn keys_of(first: u64, last: u64, is_long: bool) -> Range<u64> {
 
 #[derive(Default)]
 pub struct Chains {
-    heads: Vec<u32>,
+    heads: Heads,
     pub runs: u32,
 }
 
 impl Chains {
     pub fn memory_bytes(&self) -> usize {
-        self.heads.capacity() * size_of::<u32>()
+        self.heads.memory_bytes()
     }
 
     fn bucket(&self, key: u64) -> usize {
-        let mask = self.heads.len().next_power_of_two() - 1;
+        let mask = self.heads.count().next_power_of_two() - 1;
         let hash = mix(key / LINE_KEYS).wrapping_add(key % LINE_KEYS) as usize;
-        if hash & mask < self.heads.len() { hash & mask } else { hash & mask >> 1 }
+        if hash & mask < self.heads.count() { hash & mask } else { hash & mask >> 1 }
     }
 
     fn bucket_of(&self, run: Run) -> usize {
@@ -94,16 +95,13 @@ impl Chains {
     }
 
     pub fn all(&self, segments: &Segments) -> impl Iterator<Item = (u32, Run)> {
-        self.heads.iter().flat_map(|&head| segments.chain(head))
+        self.heads.all().flat_map(|head| segments.chain(head))
     }
 
     pub fn add(&mut self, segments: &mut Segments, link: u32) {
         (self.runs, segments.runs) = (self.runs + 1, segments.runs + 1);
-        while self.heads.len() < self.wanted_buckets(segments) {
-            let newest = self.heads.len();
-            if newest == self.heads.capacity() {
-                self.heads.reserve_exact(newest / 8 + 4);
-            }
+        while self.heads.count() < self.wanted_buckets(segments) {
+            let newest = self.heads.count();
             self.heads.push(END);
             if let Some(level) = newest.checked_ilog2() {
                 let parent = std::mem::replace(&mut self.heads[newest ^ 1 << level], END);
@@ -123,13 +121,10 @@ impl Chains {
             None => self.heads[bucket] = run.next,
         }
         (self.runs, segments.runs) = (self.runs - 1, segments.runs - 1);
-        if self.heads.len() > self.wanted_buckets(segments) / 4 * 5 + 4 {
+        if self.heads.count() > self.wanted_buckets(segments) / 4 * 5 + 4 {
             for _ in 0..3 {
                 let last = self.heads.pop().unwrap_or(END);
                 self.rehash(segments, last);
-            }
-            if self.heads.len() + 8 < self.heads.capacity() / 4 * 3 {
-                self.heads.shrink_to_fit();
             }
         }
     }

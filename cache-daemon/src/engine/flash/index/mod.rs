@@ -5,6 +5,7 @@
 
 mod cached;
 mod chains;
+mod heads;
 mod slots;
 #[cfg(test)]
 mod tests;
