@@ -3,6 +3,7 @@
 mod admission;
 mod advice;
 mod analyze;
+mod background;
 mod bad_sectors;
 mod blips;
 mod changed_disk;
@@ -15,6 +16,7 @@ mod control;
 mod crowds;
 mod doctor;
 mod failures;
+mod fill;
 mod guard;
 mod guest;
 mod hangs;

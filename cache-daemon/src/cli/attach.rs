@@ -25,6 +25,9 @@ pub struct Args {
     /// Refuse clients' writes, and never write to the disk [default: the daemon's]
     #[arg(long)]
     read_only: bool,
+    /// Never wake the disk for background work [default: the daemon's]
+    #[arg(long)]
+    let_sleep: bool,
     /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
     #[arg(long, value_name = "NAME", conflicts_with = "keep_dirty")]
     discard_dirty: Option<String>,
@@ -36,7 +39,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let Args { disk, mode, admission, read_only, discard_dirty, keep_dirty, remote } = args;
+    let Args { disk, mode, admission, read_only, let_sleep, discard_dirty, keep_dirty, remote } =
+        args;
     let choice = discard_dirty
         .map(|it| (it, DirtyChoice::Discard))
         .or(keep_dirty.map(|it| (it, DirtyChoice::Keep)));
@@ -52,6 +56,7 @@ pub fn run(args: Args) -> Result<()> {
         Some(uri) => uri.to_string().into(),
         None => std::path::absolute(&disk.path)?,
     };
-    let disk = DiskSpec { path, mode, admission, read_only: read_only.then_some(true), ..disk };
+    let [read_only, let_sleep] = [read_only, let_sleep].map(|is_given| is_given.then_some(true));
+    let disk = DiskSpec { path, mode, admission, read_only, let_sleep, ..disk };
     remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) }).map(drop)
 }

@@ -22,6 +22,7 @@ mod serve;
 mod set;
 mod status;
 mod traces;
+mod warm;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -61,6 +62,8 @@ enum Command {
     Resize(resize::Args),
     /// Write a disk's dirty data to it
     Drain(drain::Args),
+    /// Bring a range of a disk, or files on a mounted export, into flash
+    Warm(warm::Args),
     /// Prepare an empty cache
     Format(format::Args),
     /// Verify a cache that is not in use, and report its dirty data
@@ -87,6 +90,7 @@ impl Command {
             Self::Set(args) => set::run(args),
             Self::Resize(args) => resize::run(args),
             Self::Drain(args) => drain::run(args),
+            Self::Warm(args) => warm::run(args),
             Self::Format(args) => format::run(args),
             Self::Check(args) => check::run(args),
             Self::Doctor(args) => doctor::run(args),

@@ -71,7 +71,7 @@ fn describe(status: &Status) -> Result<String> {
         write!(text, "\n{}", watched(disk))?;
     }
     for disk in &status.disks {
-        for problem in disk.problems.iter().chain(&disk.size_hint()) {
+        for problem in disk.problems.iter().chain(&disk.size_hint()).chain(&disk.fill_sentence()) {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
         }
         if disk.unloaded_bytes > 0 {

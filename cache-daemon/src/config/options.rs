@@ -9,9 +9,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::memory::Footprint;
 use crate::engine::format::layout::Layout;
-use crate::engine::settings::{DEFAULT_DIRTY_PERCENT, Mode, Settings};
+use crate::engine::settings::{BackgroundFill, DEFAULT_DIRTY_PERCENT, Mode, Settings};
 use crate::model::cost::CostModel;
 use crate::model::service::DiskSpeed;
+use crate::policy::endurance::Terms;
 use crate::policy::planner::{AdmissionRule, PlannerConfig};
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::policy::split::Split;
@@ -157,6 +158,9 @@ pub struct CacheOptions {
     /// prefetch-on-second-miss, prefetch-on-miss or prefetch-on-write [default: auto]
     #[arg(long, value_name = "POLICY")]
     pub admission: Option<Spelt<AdmissionRule>>,
+    /// Read the neighbourhoods of misses into flash while the disk is idle [default: auto]
+    #[arg(long, value_name = "WHEN")]
+    pub background_fill: Option<BackgroundFill>,
     /// What stays in RAM [default: lru with flash, else tinylfu-av]
     #[arg(long, value_name = "POLICY")]
     pub ram_policy: Option<RamPolicy>,
@@ -169,7 +173,8 @@ pub struct CacheOptions {
     /// The most dirty data written to each disk a second [default: off]
     #[arg(long, value_name = "SIZE")]
     pub drain_rate: Option<Spelt<Rate>>,
-    /// Keep automatic admission within this endurance of the SSD
+    /// The cache's endurance budget. Writes within it are free, and automatic admission keeps
+    /// within one that is given [default: 0.3]
     #[arg(long, value_name = "NUMBER", help_heading = "Costs")]
     pub drive_writes_per_day: Option<Spelt<Amount>>,
     /// What a disk takes to position its head [default: as measured, else 10ms]
@@ -178,7 +183,8 @@ pub struct CacheOptions {
     /// What a disk transfers a second [default: as measured, else 200MB]
     #[arg(long, value_name = "SIZE", help_heading = "Costs")]
     pub disk_bandwidth: Option<Spelt<Rate>>,
-    /// The seconds of disk time that a GiB of flash wear is worth [default: 30]
+    /// The seconds of disk time that a GiB of flash wear is worth [default: 0 within the
+    /// endurance budget, else 30]
     #[arg(long, value_name = "NUMBER", help_heading = "Costs")]
     pub flash_cost: Option<Spelt<Amount>>,
 }
@@ -192,6 +198,7 @@ impl CacheOptions {
             memory_limit: self.memory_limit.or(file.memory_limit),
             mode: self.mode.or(file.mode),
             admission: self.admission.or(file.admission),
+            background_fill: self.background_fill.or(file.background_fill),
             ram_policy: self.ram_policy.or(file.ram_policy),
             split: self.split.or(file.split),
             dirty_limit: self.dirty_limit.or(file.dirty_limit),
@@ -225,6 +232,12 @@ impl CacheOptions {
         CostModel { flash_seconds_per_gib, ..cost }
     }
 
+    pub fn endurance_terms(&self) -> Terms {
+        let [drive_writes_per_day, flash_seconds_per_gib] =
+            [self.drive_writes_per_day, self.flash_cost].map(|given| given.map(|it| it.0.0));
+        Terms { drive_writes_per_day, flash_seconds_per_gib }
+    }
+
     /// The RAM tier beside a cache of this size.
     pub fn ram_bytes(&self, cache_bytes: Option<u64>) -> u64 {
         let default_bytes = cache_bytes.map_or(256 * MIB, |bytes| (bytes / 16).min(GIB));
@@ -249,7 +262,6 @@ impl CacheOptions {
             ram_bytes: self.ram_bytes(layout.map(|layout| layout.size_bytes)),
             index_bytes: self.footprint(layout).index_bytes(),
             cost: self.cost(),
-            drive_writes_per_day: self.drive_writes_per_day.map(|amount| amount.0.0),
             ram_policy: self.ram_policy.unwrap_or(RamPolicy::best(layout.is_some())),
             split: self.split.unwrap_or_default(),
             reports_curves,
@@ -267,6 +279,8 @@ impl CacheOptions {
             index_bytes: u64::MAX,
             dirty_percent: self.dirty_limit.map_or(DEFAULT_DIRTY_PERCENT, |share| share.0.0),
             drain_bytes_per_second: self.drain_rate.and_then(|rate| rate.0.limit()),
+            background_fill: self.background_fill.unwrap_or_default(),
+            sleeping_dirty_ns: None,
         }
     }
 }

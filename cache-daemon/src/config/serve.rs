@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cluster::Role;
 use super::cluster::{ClusterOptions, Duty};
-use super::options::{Bytes, CacheOptions, Spelt, Timeout};
+use super::options::{Bytes, CacheOptions, Seconds, Spelt, Timeout};
 use crate::device::nbd::uri::NbdUri;
 use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::format::layout::MAX_DISKS;
@@ -21,6 +21,9 @@ use crate::lifecycle::cache::WantedCache;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::policy::pins::Pin;
 use crate::policy::planner::AdmissionRule;
+use crate::units::SECOND_NS;
+
+const DEFAULT_MAX_DIRTY_AGE_SECONDS: f64 = 4.0 * 3600.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -38,6 +41,8 @@ pub struct DiskSpec {
     /// Left out when unset, so that a daemon that an upgrade has left running takes the rest.
     #[serde(rename = "read-only", default, skip_serializing_if = "Option::is_none")]
     pub read_only: Option<bool>,
+    #[serde(rename = "let-sleep", default, skip_serializing_if = "Option::is_none")]
+    pub let_sleep: Option<bool>,
 }
 
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -77,6 +82,7 @@ impl DiskSpec {
             min_quota: None,
             max_quota: None,
             read_only: None,
+            let_sleep: None,
         })
     }
 }
@@ -135,6 +141,12 @@ pub struct Config {
     /// Stay in write-back mode while a member of the mirror is out, with one copy of dirty data
     #[arg(long)]
     pub allow_write_back_without_mirror: bool,
+    /// Never wake a disk for background work
+    #[arg(long)]
+    pub let_sleep: bool,
+    /// How long dirty data waits for a disk that is let sleep [default: 4h]
+    #[arg(long, value_name = "DURATION")]
+    pub max_dirty_age: Option<Spelt<Seconds>>,
     /// When a silent device counts as hung [default: 30s]
     #[arg(long, value_name = "DURATION")]
     pub io_timeout: Option<Spelt<Timeout>>,
@@ -193,6 +205,7 @@ impl Config {
             disk.mode = disk.mode.filter(|_| self.options.mode.is_none());
             disk.admission = disk.admission.filter(|_| self.options.admission.is_none());
             disk.read_only = disk.read_only.filter(|_| !self.read_only);
+            disk.let_sleep = disk.let_sleep.filter(|_| !self.let_sleep);
         }
         fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
@@ -204,6 +217,8 @@ impl Config {
             cache_mirror: self.cache_mirror.or(file.cache_mirror),
             allow_write_back_without_mirror: self.allow_write_back_without_mirror
                 || file.allow_write_back_without_mirror,
+            let_sleep: self.let_sleep || file.let_sleep,
+            max_dirty_age: self.max_dirty_age.or(file.max_dirty_age),
             io_timeout: self.io_timeout.or(file.io_timeout),
             allow_write_back_without_flush: self.allow_write_back_without_flush
                 || file.allow_write_back_without_flush,
@@ -294,6 +309,11 @@ impl Config {
 
     pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
         disk.read_only.unwrap_or(self.read_only)
+    }
+
+    pub fn max_dirty_age_ns(&self) -> u64 {
+        let seconds = self.max_dirty_age.map_or(DEFAULT_MAX_DIRTY_AGE_SECONDS, |age| age.0.0);
+        ((seconds * SECOND_NS as f64) as u64).min(u64::MAX / 2)
     }
 
     pub fn io_timeout_ns(&self) -> u64 {

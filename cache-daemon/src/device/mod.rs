@@ -91,6 +91,26 @@ pub trait Device {
         true
     }
 
+    /// If not, it has no head to spare, and its bandwidth may be paid for.
+    fn is_rotational(&self) -> bool {
+        false
+    }
+
+    /// A model may answer at once. This is when it would have done all that it has answered.
+    fn busy_until_ns(&self) -> u64 {
+        0
+    }
+
+    /// The same device for work that no client waits for, if it tells the two apart.
+    fn for_background(&self) -> Option<Rc<dyn Device>> {
+        None
+    }
+
+    /// Parts of these bytes that are known to take no space, in whole blocks.
+    fn holes(&self, _bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
+        Box::pin(std::future::ready(Ok(Vec::new())))
+    }
+
     /// A buffer for this device's data, with any contents.
     fn buffer(&self, length_bytes: usize) -> Buffer {
         Buffer::new(length_bytes)

@@ -44,6 +44,11 @@ pub trait OpenFile: Send + Sync {
     fn measure(&self) -> io::Result<u64>;
 
     fn stamp(&self) -> Stamp;
+
+    fn is_rotational(&self) -> bool;
+
+    /// See `Device::holes`.
+    fn holes(&self, bytes: Range<u64>) -> Vec<Range<u64>>;
 }
 
 #[derive(Clone)]
@@ -105,7 +110,10 @@ impl RingDevice {
     }
 
     /// Asks on another thread, since a filesystem that hangs must not hold up this one's other devices.
-    fn ask<T: Send + 'static>(&self, call: fn(&dyn OpenFile) -> io::Result<T>) -> Io<T> {
+    fn ask<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&dyn OpenFile) -> io::Result<T> + Send + 'static,
+    ) -> Io<T> {
         let file = self.0.file.clone();
         Box::pin(from_elsewhere(self.0.ring.clone(), move |giver| {
             let _ = helper_thread().spawn(move || {
@@ -235,6 +243,17 @@ impl Device for RingDevice {
             let is_needless = matches!(code, Some(libc::EINVAL | libc::EROFS));
             if is_needless && this.is_read_only() { Ok(()) } else { flushed }
         })
+    }
+
+    fn is_rotational(&self) -> bool {
+        self.0.file.is_rotational()
+    }
+
+    fn holes(&self, bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
+        match self.0.backing {
+            Backing::BlockDevice => Box::pin(std::future::ready(Ok(Vec::new()))),
+            _ => self.ask(|file| Ok(file.holes(bytes))),
+        }
     }
 
     fn measure(&self) -> Io<u64> {

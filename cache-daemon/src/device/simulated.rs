@@ -123,6 +123,8 @@ pub struct Medium {
     /// If there are any, only writes at these offsets count for that.
     pub watched_offsets: Vec<u64>,
     pub read_bytes: u64,
+    /// Of every kind, flushes too.
+    pub operations: u64,
     pub latency_ns: u64,
     random: Rng,
 }
@@ -150,6 +152,7 @@ impl Medium {
             last_write_ns: 0,
             watched_offsets: Vec::new(),
             read_bytes: 0,
+            operations: 0,
             latency_ns,
             random: Rng::with_seed(seed),
         }
@@ -259,6 +262,7 @@ impl Medium {
 
     /// A flush has no bytes.
     fn fails(&mut self, chance: f64, bytes: &Range<u64>, is_read: bool) -> io::Result<()> {
+        self.operations += 1;
         self.is_dead |= self.chance(self.faults.death_chance);
         let is_dead = self.is_dead && !(is_read && self.faults.dies_read_only);
         let is_in_spell = self.spell(self.now_ns).is_some_and(|(spell, _)| match spell {

@@ -239,6 +239,14 @@ impl Device for Watched {
         self.device.can_flush()
     }
 
+    fn is_rotational(&self) -> bool {
+        self.device.is_rotational()
+    }
+
+    fn holes(&self, bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
+        self.watch(false, self.device.holes(bytes))
+    }
+
     fn can_discard(&self) -> bool {
         self.device.can_discard()
     }

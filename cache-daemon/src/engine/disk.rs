@@ -10,7 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::sync::Mutex;
 
 use super::health::{Fault, Health};
+use super::locks::RangeLocks;
 use super::payload::blocks_of;
+use super::scheduler::{OperationKind, Scheduler};
 use super::sectors::Sectors;
 use super::stats::Stats;
 use crate::device::buffer::Buffer;
@@ -18,6 +20,7 @@ use crate::device::failure::Failure;
 use crate::device::retry::{BadPlaces, Retrying};
 use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
+use crate::policy::endurance::Endurance;
 use crate::runtime::executor::Runtime;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
@@ -53,6 +56,13 @@ pub struct Disk {
     pub size_bytes: Cell<u64>,
     /// The device, for what a client waits for.
     retrying: Rc<dyn Device>,
+    /// The device, for what no client waits for.
+    background: Rc<dyn Device>,
+    pub scheduler: Scheduler,
+    /// Reads and admissions share a block. A write has it alone.
+    pub locks: Rc<RangeLocks>,
+    /// Of the cache, which all disks share.
+    pub endurance: Arc<Endurance>,
     /// Its home tries again, and a change that was made twice could undo another host's.
     pub is_remote_copy: bool,
     /// Somebody else has written to it in this run, so a clean copy may be stale for a moment.
@@ -81,8 +91,6 @@ pub struct Disk {
     pub on_lost_writes: OnceCell<Box<dyn Fn()>>,
     /// Hears when the first client's change after a flush is about to begin, and when none is left.
     pub on_unflushed: OnceCell<Box<dyn Fn(bool)>>,
-    /// When a client last needed the disk.
-    pub last_used_ns: Cell<u64>,
     next_error_log_ns: Cell<u64>,
     service: Cell<ServiceTimes>,
 }
@@ -95,6 +103,7 @@ impl Disk {
         runtime: Rc<Runtime>,
         stats: Arc<Stats>,
         health: Arc<Health>,
+        endurance: Arc<Endurance>,
     ) -> Self {
         let retrying: Rc<dyn Device> = match is_remote_copy {
             true => device.clone(),
@@ -103,6 +112,10 @@ impl Disk {
         Self {
             name,
             size_bytes: Cell::new(device.size_bytes()),
+            background: device.for_background().unwrap_or_else(|| device.clone()),
+            scheduler: Scheduler::new(runtime.clone(), device.clone()),
+            locks: Rc::default(),
+            endurance,
             device,
             retrying,
             is_remote_copy,
@@ -110,7 +123,6 @@ impl Disk {
             has_discarded: Cell::new(false),
             unreadable: BadPlaces::default(),
             acknowledged: Cell::default(),
-            last_used_ns: Cell::new(runtime.now_ns()),
             runtime,
             stats,
             health,
@@ -195,23 +207,38 @@ impl Disk {
 
     /// A read that has blocks which nobody asked for `is_widened`, and is tried once.
     pub async fn read(&self, blocks: Range<u64>, is_widened: bool) -> io::Result<Buffer> {
-        let bytes = self.bytes_of(&blocks);
+        let (bytes, started_ns) = (self.bytes_of(&blocks), self.runtime.now_ns());
+        let _operation = self.scheduler.begin(OperationKind::Read);
+        let device = if is_widened { &self.device } else { &self.retrying };
+        let result = self.read_from(&**device, &blocks).await;
+        self.stats.read_wait_ns.add(self.runtime.now_ns() - started_ns);
+        self.health.set(Fault::DiskFailing, result.is_err());
+        self.note("read", bytes.start, result)
+    }
+
+    /// The caller has a turn. An error is counted, and is no fault, since nobody needs these blocks.
+    pub async fn read_in_background(&self, blocks: Range<u64>) -> io::Result<Buffer> {
+        let result = self.read_from(&*self.background, &blocks).await;
+        result.inspect_err(|error| self.report("read", blocks.start * BLOCK_BYTES, error))
+    }
+
+    async fn read_from(&self, device: &dyn Device, blocks: &Range<u64>) -> io::Result<Buffer> {
+        let (bytes, started_ns) = (self.bytes_of(blocks), self.runtime.now_ns());
         tracing::trace!("{}: reading blocks {blocks:?} of the disk", self.name);
         self.stats.disk_reads.add(1);
         self.stats.disk_read_bytes.add(bytes.end - bytes.start);
-        let started_ns = self.runtime.now_ns();
-        self.last_used_ns.set(started_ns);
+        self.scheduler.move_head(&bytes);
         let into = self.device.buffer((bytes.end - bytes.start) as usize);
-        let device = if is_widened { &self.device } else { &self.retrying };
         let result = device.read(bytes.start, into).await;
         match result {
             Ok(_) => self.unreadable.forget(&bytes),
             Err(_) => self.unreadable.note(&bytes, self.runtime.now_ns()),
         }
-        self.last_used_ns.set(self.runtime.now_ns());
-        self.time(&bytes, started_ns, result.is_ok());
-        self.health.set(Fault::DiskFailing, result.is_err());
-        self.note("read", bytes.start, result)
+        // A model that answers at once has no speed to measure.
+        if self.device.busy_until_ns() == 0 {
+            self.time(&bytes, started_ns, result.is_ok());
+        }
+        result
     }
 
     fn time(&self, bytes: &Range<u64>, started_ns: u64, is_read: bool) {
@@ -232,14 +259,15 @@ impl Disk {
         tracing::trace!("{}: changing blocks {:?} of the disk", self.name, blocks_of(&bytes));
         self.count(&self.begun, self.begun.get() + by_client);
         let started_ns = self.runtime.now_ns();
+        let operation =
+            (origin != Origin::Cleaner).then(|| self.scheduler.begin(OperationKind::Change));
+        self.scheduler.move_head(&bytes);
         let result = self.make(&bytes, &change, origin).await;
+        drop(operation);
         self.time(&bytes, started_ns, false);
         self.ended.set(self.ended.get() + by_client);
         if origin == Origin::Client && result.is_ok() {
             self.acknowledged.update(|(count, flushed)| (count + 1, flushed));
-        }
-        if origin != Origin::Cleaner {
-            self.last_used_ns.set(self.runtime.now_ns());
         }
         match result.as_ref().err().map(Failure::of) {
             Some(Failure::Unsupported) => return result,
@@ -252,7 +280,7 @@ impl Disk {
     /// A flush that fails beside a change may have lost it.
     async fn make(&self, bytes: &Range<u64>, change: &Change, origin: Origin) -> io::Result<()> {
         // The cleaner tries again in its next pass.
-        let device = if origin == Origin::Cleaner { &self.device } else { &self.retrying };
+        let device = if origin == Origin::Cleaner { &self.background } else { &self.retrying };
         for _ in 0..CHANGE_ATTEMPTS {
             let flush_failures = self.flush_failures.get();
             match change {
@@ -301,7 +329,9 @@ impl Disk {
             self.flushes_begun.set(number);
             // A flush of nothing succeeds on many a dead disk, so success clears no fault.
             let began_ns = self.runtime.now_ns();
+            let operation = self.scheduler.begin(OperationKind::Flush);
             let result = self.note("flush", 0, self.device.flush().await);
+            drop(operation);
             self.flush_ns.set(self.runtime.now_ns() - began_ns);
             *last = (number, result.is_ok());
             if let Err(error) = &result {
@@ -349,18 +379,26 @@ impl Disk {
     }
 
     fn note<T>(&self, operation: &str, offset_bytes: u64, result: io::Result<T>) -> io::Result<T> {
-        if let Err(error) = &result {
+        result.inspect_err(|error| {
             self.health.set(Fault::DiskFailing, true);
-            self.stats.disk_errors.add(1);
-            let now_ns = self.runtime.now_ns();
-            if now_ns >= self.next_error_log_ns.get() {
-                self.next_error_log_ns.set(now_ns + ERROR_LOG_INTERVAL_NS);
-                tracing::error!(
-                    "{}: a {operation} of the disk at byte {offset_bytes} failed: {error}",
-                    self.name
-                );
-            }
+            self.report(operation, offset_bytes, error);
+        })
+    }
+
+    fn report(&self, operation: &str, offset_bytes: u64, error: &io::Error) {
+        self.stats.disk_errors.add(1);
+        let now_ns = self.runtime.now_ns();
+        if now_ns >= self.next_error_log_ns.get() {
+            self.next_error_log_ns.set(now_ns + ERROR_LOG_INTERVAL_NS);
+            tracing::error!(
+                "{}: a {operation} of the disk at byte {offset_bytes} failed: {error}",
+                self.name
+            );
         }
-        result
+    }
+
+    pub fn count_flash_writes(&self, written_bytes: u64) {
+        self.stats.flash_written_bytes.add(written_bytes);
+        self.endurance.spend(written_bytes);
     }
 }

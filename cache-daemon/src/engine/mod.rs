@@ -12,6 +12,7 @@ pub mod members;
 pub mod payload;
 mod ram;
 pub mod ranges;
+mod scheduler;
 mod sectors;
 pub mod settings;
 pub mod stale;

@@ -39,6 +39,16 @@ impl Mode {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum BackgroundFill {
+    /// For rotational disks under --admission auto
+    #[default]
+    Auto,
+    On,
+    Off,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub mode: Mode,
@@ -52,6 +62,9 @@ pub struct Settings {
     /// The share of the quota that may be dirty.
     pub dirty_percent: u8,
     pub drain_bytes_per_second: Option<u64>,
+    pub background_fill: BackgroundFill,
+    /// With this, background work lets the disk sleep, until dirty data has waited so long.
+    pub sleeping_dirty_ns: Option<u64>,
 }
 
 pub const DEFAULT_DIRTY_PERCENT: u8 = 50;
@@ -66,7 +79,19 @@ impl Settings {
     pub fn with_share(self, assignment: &Assignment) -> Self {
         let Assignment { ram_bytes, ram_policy, ram_filter, quota_segments, index_bytes, .. } =
             *assignment;
-        Self { ram_bytes, ram_policy, ram_filter, quota_segments, index_bytes, ..self }
+        let background_fill = match self.background_fill {
+            BackgroundFill::Auto if !assignment.is_tuned => BackgroundFill::Off,
+            chosen => chosen,
+        };
+        Self {
+            ram_bytes,
+            ram_policy,
+            ram_filter,
+            quota_segments,
+            index_bytes,
+            background_fill,
+            ..self
+        }
     }
 }
 

@@ -107,6 +107,8 @@ pub struct Stats {
 
     pub disk_reads: Value,
     pub disk_read_bytes: Value,
+    /// What clients' reads of the disk have taken.
+    pub read_wait_ns: Value,
     pub disk_writes: Value,
     pub disk_written_bytes: Value,
     pub flash_written_bytes: Value,
@@ -116,6 +118,12 @@ pub struct Stats {
     pub cleaned_bytes: Value,
     /// Of streams that went past the log in write-back mode.
     pub bypassed_bytes: Value,
+    /// 1 while background fill is on.
+    pub fills: Value,
+    /// By background fill, and the part of that which clients have read since.
+    pub filled_bytes: Value,
+    pub used_fill_bytes: Value,
+    pub warmed_bytes: Value,
 
     pub ram_bytes: Value,
     pub ram_quota_bytes: Value,
@@ -129,6 +137,8 @@ pub struct Stats {
     pub indexable_bytes: Value,
     pub held_bytes: Value,
     pub quota_bytes: Value,
+    /// The part of the quota that is free, or was written over a day ago.
+    pub spare_bytes: Value,
     /// Lost data included.
     pub dirty_bytes: Value,
     pub lost_bytes: Value,

@@ -4,6 +4,7 @@
 
 use std::fs::{File, Metadata, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -38,6 +39,7 @@ pub struct DeviceFile {
     pub sector_bytes: u64,
     pub is_block_device: bool,
     pub is_read_only: bool,
+    is_rotational: bool,
     /// The file behind a loop device, locked so that nobody takes the same bytes by that name.
     _backing: Option<File>,
 }
@@ -104,6 +106,7 @@ impl DeviceFile {
             sector_bytes,
             is_block_device,
             is_read_only,
+            is_rotational: sysfs::is_rotational(&metadata),
             _backing: backing,
         })
     }
@@ -184,6 +187,26 @@ impl DeviceFile {
 }
 
 impl OpenFile for DeviceFile {
+    fn is_rotational(&self) -> bool {
+        self.is_rotational
+    }
+
+    /// It goes in steps, since a search for the next hole may cover the whole file.
+    fn holes(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+        const STEP_BYTES: u64 = 16 * BLOCK_BYTES;
+        let (mut holes, mut start) = (Vec::new(), bytes.start);
+        while start < bytes.end {
+            let data_start = match lseek(&self.file, start as i64, Whence::SeekData) {
+                Ok(offset_bytes) => offset_bytes as u64 / BLOCK_BYTES * BLOCK_BYTES,
+                Err(nix::Error::ENXIO) => bytes.end,
+                Err(_) => break,
+            };
+            holes.extend(Some(start..data_start.min(bytes.end)).filter(|it| !it.is_empty()));
+            start = (data_start.max(start) + 1).next_multiple_of(STEP_BYTES);
+        }
+        holes
+    }
+
     fn file(&self) -> &File {
         &self.file
     }

@@ -6,6 +6,7 @@ pub mod disk;
 pub mod doctor;
 mod drives;
 pub mod file;
+pub mod file_trees;
 pub mod folders;
 pub mod guard;
 pub mod holders;

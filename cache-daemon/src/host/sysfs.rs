@@ -32,6 +32,13 @@ pub fn whole_backing_file(metadata: &Metadata) -> Option<PathBuf> {
     backing_file(&folder).filter(|_| is_zero("loop/offset") && is_zero("loop/sizelimit"))
 }
 
+/// Whether a device, or the one under a file, is a hard disk by the kernel's word.
+pub(super) fn is_rotational(metadata: &Metadata) -> bool {
+    let is_device = metadata.file_type().is_block_device();
+    let folder = sysfs_folder(if is_device { metadata.rdev() } else { metadata.dev() });
+    attribute(&disk_folder(&folder), "queue/rotational").is_some_and(|flag| flag == "1")
+}
+
 /// Whether not even root could write to it. The kernel lets some such devices be opened to write.
 pub fn is_write_protected(path: &Path) -> bool {
     match path.metadata() {

@@ -556,6 +556,7 @@ impl<S: Clone + 'static> Attach<S> {
             health,
             sink,
             memory: self.local.shared.memory.clone(),
+            endurance: self.local.shared.endurance.clone(),
         };
         let volume = Volume::new(setup);
         volume.on_lost_writes(Box::new(move || markers.note_lost_writes()));

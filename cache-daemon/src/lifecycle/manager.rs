@@ -19,6 +19,7 @@ use crate::engine::members::reach::{Opener, Reach};
 use crate::engine::settings::Mode;
 use crate::engine::settings::StartLimits;
 use crate::engine::working::WorkingMemory;
+use crate::policy::endurance::{Account, Endurance};
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::units::SECOND_NS;
@@ -63,6 +64,9 @@ pub struct Lifecycle<S> {
     files: Arc<dyn CacheFiles>,
     pub rules: Rules,
     pub(super) memory: Arc<WorkingMemory>,
+    pub endurance: Arc<Endurance>,
+    /// The cache whose account `endurance` has, and what its note says.
+    pub(super) noted_account: Mutex<Option<(u64, Account)>>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -74,9 +78,20 @@ impl<S> Lifecycle<S> {
         rules: Rules,
         seed: u64,
     ) -> Arc<Self> {
-        let (disks, cache, cache_changes, memory) = Default::default();
+        let (disks, cache, cache_changes, memory, endurance, noted_account) = Default::default();
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
-        Arc::new(Self { disks, cache, cache_changes, folder, files, rules, memory, random })
+        Arc::new(Self {
+            disks,
+            cache,
+            cache_changes,
+            folder,
+            files,
+            rules,
+            memory,
+            endurance,
+            noted_account,
+            random,
+        })
     }
 
     pub fn cache(&self) -> Option<Arc<SharedCache>> {

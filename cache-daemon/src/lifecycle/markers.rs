@@ -16,6 +16,7 @@ use twox_hash::XxHash3_64;
 use super::identity::Identity;
 use crate::device::Stamp;
 use crate::engine::format::record::{Generation, Record};
+use crate::policy::endurance::Account;
 use crate::runtime::executor::Runtime;
 
 const LAST_USE: &str = "served-by";
@@ -24,8 +25,9 @@ const WRITE_BACK: &str = "write-back";
 const LOST_WRITES: &str = "flush-failed";
 const UNFLUSHED: &str = "unflushed";
 const EPOCH: &str = "tenure";
-/// This one is named after a cache.
+/// These two are named after a cache.
 const MEMBERS: &str = "members";
+const ENDURANCE: &str = "endurance";
 /// Of each kind that a note on members remembers.
 const MAX_REMEMBERED: usize = 16;
 /// Version 0.1.0 named these after a log.
@@ -309,6 +311,14 @@ impl StateFolder {
 
     pub(super) fn members(&self, cache_id: u64) -> Note<MembersNote> {
         self.note(cache_id, MEMBERS, |bytes| serde_json::from_slice(bytes).ok())
+    }
+
+    pub(super) fn endurance(&self, cache_id: u64) -> Note<Account> {
+        self.note(cache_id, ENDURANCE, |bytes| serde_json::from_slice(bytes).ok())
+    }
+
+    pub(super) fn note_endurance(&self, cache_id: u64, account: &Account) -> io::Result<()> {
+        self.store.write(&file_name(cache_id, ENDURANCE), &serde_json::to_vec(account)?)
     }
 
     /// Without an epoch, the note keeps its own.

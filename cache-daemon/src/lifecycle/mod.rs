@@ -12,6 +12,7 @@ mod cache_return;
 pub mod change;
 pub mod decision;
 pub mod detach;
+mod endurance;
 mod evidence;
 pub mod export;
 pub mod files;

@@ -66,6 +66,7 @@ impl<S: Clone> Local<S> {
         }
         self.follow_members(&cache).await;
         self.with_cache(&cache).take_stock(disks).await?;
+        self.open_account(&cache).await;
         self.shared.set_cache(cache, wanted)
     }
 

@@ -17,7 +17,8 @@ pub struct Access {
     pub category: Category,
     /// The RAM tier served this read whole. Only the engine knows; other sources leave it false.
     pub ram_hit: bool,
-    /// Neither tier held all of this read, so it needed the disk. Only the engine knows this too.
+    /// Neither tier held all of this read, or this write is part of a stream that goes past
+    /// the log. Only the engine knows this too.
     pub missed: bool,
 }
 

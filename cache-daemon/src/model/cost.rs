@@ -5,6 +5,9 @@ use crate::units::{GIB, KIB};
 /// An operation that starts at most this far past the previous one's end needs no positioning.
 pub const NEAR_BYTES: u64 = 128 * KIB;
 
+/// A flush that follows a write waits for half a revolution.
+pub const FLUSH_SECONDS: f64 = 0.00417;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CostModel {
     pub positioning_seconds: f64,

@@ -10,6 +10,7 @@ pub mod hash;
 pub mod miniature;
 pub mod outlook;
 pub mod owner;
+pub mod pauses;
 pub mod policy;
 pub mod retention;
 pub mod sample;

@@ -3,8 +3,10 @@
 #![forbid(unsafe_code)]
 
 pub mod admission;
+pub mod endurance;
 mod experience;
 pub mod explanation;
+pub mod fill;
 mod ghost;
 mod knapsack;
 pub mod pins;

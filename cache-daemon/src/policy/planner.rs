@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::endurance::Scarcity;
 use super::explanation::Explanation;
 use super::plan::{Plan, Policy};
 use super::ram::{RamPolicy, Shadow, SizeFilter};
@@ -83,7 +84,6 @@ pub struct PlannerConfig {
     /// For all indexes, and the histories that grow with the flash.
     pub index_bytes: u64,
     pub cost: CostModel,
-    pub drive_writes_per_day: Option<f64>,
     pub ram_policy: RamPolicy,
     pub split: Split,
     /// Whether anyone will ask for the curves.
@@ -100,6 +100,8 @@ impl PlannerConfig {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Assignment {
     pub plan: Arc<Plan>,
+    /// The plan is learnt, and not given.
+    pub is_tuned: bool,
     pub quota_segments: u32,
     pub index_bytes: u64,
     pub ram_bytes: u64,
@@ -173,6 +175,7 @@ impl Planner {
         let disk = DiskModel {
             assignment: Assignment {
                 plan,
+                is_tuned: false,
                 quota_segments: 0,
                 index_bytes: 0,
                 ram_bytes: 0,
@@ -204,6 +207,7 @@ impl Planner {
 
     pub fn set_rule(&mut self, id: DiskId, rule: AdmissionRule) {
         let (config, Some(disk)) = (self.config, self.disks.get_mut(&id)) else { return };
+        disk.assignment.is_tuned = rule == AdmissionRule::Auto;
         disk.assignment.plan = match rule {
             AdmissionRule::Auto if config.segments > 0 => {
                 let tuner = disk.tuner.get_or_insert_with(|| {
@@ -215,7 +219,6 @@ impl Planner {
                         cost: disk.speed.apply_to(config.cost),
                     })
                 });
-                tuner.set_drive_writes_per_day(config.drive_writes_per_day);
                 tuner.set_writes(disk.writes);
                 tuner.plan().clone()
             }
@@ -289,7 +292,11 @@ impl Planner {
         let (mut shares, mut costs) = (Vec::new(), Vec::new());
         for DiskModel { share, demand, tuner, .. } in self.disks.values_mut() {
             let Some(demand) = demand else { return };
-            demand.fade(access.time_ns);
+            demand.fade(access.time_ns, config.flash_bytes());
+            let working_bytes =
+                demand.habit.working_set_bytes(config.flash_bytes(), access.time_ns);
+            share.working =
+                working_bytes.div_ceil(config.segment_bytes) as u32 + split::IDLE_SEGMENTS;
             costs.push(demand.cost_by_size(config.flash_bytes(), tuner.as_ref()));
             shares.push(share);
         }
@@ -365,6 +372,23 @@ impl Planner {
         disk.tuner
             .iter_mut()
             .for_each(|it| it.set_flash_bytes(quota_bytes.min(disk.indexable_bytes)));
+    }
+
+    /// Call whenever disks have been added. `cached_bytes` tells what each has on flash, which it keeps
+    /// until its habits are known.
+    pub fn inherit(&mut self, now_ns: u64, cached_bytes: impl Fn(DiskId) -> u64) {
+        for (&id, disk) in &mut self.disks {
+            disk.demand.iter_mut().for_each(|it| it.habit.inherit(cached_bytes(id), now_ns));
+        }
+    }
+
+    /// Call before a disk's accesses, with what of its quota is spare.
+    pub fn set_supply(&mut self, id: DiskId, scarcity: Scarcity, spare_bytes: u64) {
+        let Some(disk) = self.disks.get_mut(&id) else { return };
+        if let Some(plan) = disk.tuner.as_mut().and_then(|it| it.set_supply(scarcity, spare_bytes))
+        {
+            (disk.assignment.plan, disk.is_new, self.has_news) = (plan, true, true);
+        }
     }
 
     /// What has been measured of a disk takes the place of the configured prices.

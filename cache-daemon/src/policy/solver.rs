@@ -4,6 +4,7 @@ use super::knapsack::{Offer, Packing, pack};
 use super::plan::{Choice, Plan, Policy};
 use crate::model::cost::CostModel;
 use crate::model::retention::{CategoryStats, Grid, LANES, Lanes, Window};
+use crate::units::BLOCK_BYTES;
 
 /// Retention times tried from one modelled lane to the next, by interpolation.
 const STEPS_PER_LANE: usize = 4;
@@ -20,6 +21,12 @@ pub struct Problem<'a> {
     pub flash_blocks: f64,
     /// The most that the window's traffic may write to flash.
     pub endurance_blocks: f64,
+    /// What it may write beyond that which the cache turns over, since the room is not in use.
+    pub spare_blocks: f64,
+    /// At 1, a prefetch is trusted to save twice its transfer, beyond what the window shows.
+    pub boldness: f64,
+    /// So is a write that is admitted.
+    pub trusts_writes: bool,
     /// The share of first reads that are expected to recur, beyond those that the window shows.
     pub unseen_reuse: f64,
     /// Likewise for reuse that RAM hides. It is priced as a seek for each read.
@@ -51,6 +58,9 @@ impl<'a> Problem<'a> {
             cost,
             flash_blocks,
             endurance_blocks: f64::INFINITY,
+            spare_blocks: 0.0,
+            boldness: 0.0,
+            trusts_writes: false,
             unseen_reuse: 0.0,
             hidden_reuse: 0.0,
         }
@@ -101,6 +111,7 @@ impl<'a> Problem<'a> {
     /// What the window may write, as the log goes round once in each retention time.
     fn room_blocks(&self, lane: f64) -> f64 {
         self.flash_blocks * self.window.traffic_blocks.max(1.0) / self.grid.retention_blocks(lane)
+            + self.spare_blocks
     }
 
     /// The blocks written and the cost of each policy, in order of preference.
@@ -117,12 +128,31 @@ impl<'a> Problem<'a> {
             let prefetched =
                 policy.region().map_or(0.0, |region| unforeseen * region.blocks() as f32);
             let outcome = &stats.outcomes[policy.index()];
-            let credit = credit * f32::from(policy.admits_first_miss());
+            let credit =
+                (credit + self.bold_credit(stats, policy)) * f32::from(policy.admits_first_miss());
             (
                 outcome.written_blocks + Lanes::all(prefetched),
                 outcome.cost_seconds(&self.cost) - credit,
             )
         })
+    }
+
+    /// What is trusted to come of the blocks that a policy adds to those that are asked for.
+    fn bold_credit(&self, stats: &CategoryStats, policy: Policy) -> Lanes {
+        if self.boldness == 0.0 {
+            return Lanes::ZERO;
+        }
+        let written = |policy: Policy| stats.outcomes[policy.index()].written_blocks.0[LANES - 1];
+        let trusted = match policy {
+            Policy::OnWrite if !self.trusts_writes => Policy::OnMiss,
+            Policy::PrefetchOnWrite(region) if !self.trusts_writes => {
+                Policy::PrefetchOnMiss(region)
+            }
+            _ => policy,
+        };
+        let added_blocks = (written(trusted) - written(Policy::OnMiss)).max(0.0);
+        let block_seconds = self.cost.disk_seconds(0, BLOCK_BYTES);
+        Lanes::all(added_blocks * (2.0 * self.boldness * block_seconds) as f32)
     }
 
     fn plan(&self, packing: &Packing) -> Plan {

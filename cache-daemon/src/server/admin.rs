@@ -1,5 +1,6 @@
 //! Changes to a running daemon. Each goes to the disk's worker, where its life cycle runs.
 
+use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use super::worker::{self, Arrival, Source};
 use crate::config::memory::Footprint;
 use crate::config::options::{Bytes, Rate, Spelt};
 use crate::config::serve::{DiskSpec, check_name};
+use crate::engine::flash::warming::Warmed;
 use crate::engine::settings::Mode;
 use crate::export::peers::disk::Peers;
 use crate::export::ublk::device::{BlockDevice, Devices};
@@ -160,6 +162,16 @@ impl Daemon {
 
     pub async fn drain(&self, name: &str, caller: Caller) -> Result<()> {
         caller.waits_for(self.lifecycle.disks.handle(name)?.mailbox.ask(Command::Drain)).await
+    }
+
+    pub async fn warm(&self, name: &str, bytes: Range<u64>, caller: Caller) -> Result<Warmed> {
+        let disk = self.lifecycle.disks.handle(name)?;
+        caller.waits_for(disk.mailbox.ask(|answer| Command::Warm(bytes, answer))).await
+    }
+
+    pub async fn warm_reads(&self, name: &str, duration: Duration) -> Result<()> {
+        let disk = self.lifecycle.disks.handle(name)?;
+        disk.mailbox.ask(|answer| Command::WarmReads(duration, answer)).await
     }
 
     pub async fn resize(&self, name: &str) -> Result<()> {

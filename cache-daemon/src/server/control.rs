@@ -1,6 +1,7 @@
 //! The control socket: one line of JSON each way, for the daemon's owner alone.
 
 use std::io::{BufRead, Write};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +26,8 @@ use crate::lifecycle::detach::Leave;
 use crate::lifecycle::hardware::request::CacheRequest;
 use crate::telemetry::snapshot::Source;
 
+/// So long after its last word, a `warm` that has died no longer counts.
+const WARM_READS: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_CLIENTS: usize = 256;
 const AS_OWNER: &str = "run this as the daemon's user";
@@ -36,12 +39,35 @@ const HANG_UP_POLL: Duration = Duration::from_millis(50);
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Status,
-    Attach { disk: DiskSpec, choice: Option<DirtyChoice> },
-    Detach { name: String, disconnect: bool, discard_dirty: bool },
-    Set { name: Option<String>, changes: Changes },
-    Drain { name: String },
+    Attach {
+        disk: DiskSpec,
+        choice: Option<DirtyChoice>,
+    },
+    Detach {
+        name: String,
+        disconnect: bool,
+        discard_dirty: bool,
+    },
+    Set {
+        name: Option<String>,
+        changes: Changes,
+    },
+    Drain {
+        name: String,
+    },
     ChangeCache(CacheRequest),
-    Resize { name: String },
+    Resize {
+        name: String,
+    },
+    Warm {
+        name: String,
+        bytes: Range<u64>,
+    },
+    /// Has the disk admit every read for `WARM_READS`, or no longer.
+    WarmReads {
+        name: String,
+        is_on: bool,
+    },
 }
 
 type Response = Result<Value, String>;
@@ -138,6 +164,12 @@ async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<V
         Request::Drain { name } => daemon.drain(&name, caller).await?,
         Request::ChangeCache(request) => daemon.change_cache(request, caller).await?,
         Request::Resize { name } => daemon.resize(&name).await?,
+        Request::Warm { name, bytes } => {
+            return Ok(serde_json::to_value(daemon.warm(&name, bytes, caller).await?)?);
+        }
+        Request::WarmReads { name, is_on } => {
+            daemon.warm_reads(&name, if is_on { WARM_READS } else { Duration::ZERO }).await?
+        }
     }
     Ok(Value::Null)
 }
@@ -147,6 +179,9 @@ fn check_request(role: Role, request: &Request) -> Result<()> {
     match (role, request) {
         (Role::Node | Role::Gateway, Request::Attach { .. }) => {
             bail!("nodes and gateways get their disks from the cluster; attach it to a home")
+        }
+        (Role::Node | Role::Gateway, Request::Warm { .. } | Request::WarmReads { .. }) => {
+            bail!("only a disk's home can warm it; run this there")
         }
         (Role::Gateway, Request::Set { .. } | Request::ChangeCache(_)) => {
             bail!("a gateway caches nothing; set that on a node or on the home")

@@ -76,6 +76,8 @@ pub struct Daemon {
     /// For disks that do not bring their own.
     pub defaults: Mutex<CacheOptions>,
     pub read_only: bool,
+    pub lets_sleep: bool,
+    pub max_dirty_age_ns: u64,
     pub memory_limit_bytes: Option<u64>,
     pub next_disk_id: AtomicU64,
     pub tuning: Tuning,

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -16,6 +17,7 @@ use super::caller::Caller;
 use super::pool::WorkerThread;
 use crate::cluster::wire::Hello;
 use crate::device::ring_socket::wait_for_bell;
+use crate::engine::flash::warming::Warmed;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stale::Stale;
 use crate::export::limits::Permit;
@@ -47,8 +49,10 @@ pub enum Command {
     /// Those that can be called off end when their answer is no longer awaited.
     Obey(Order, Answer),
     Resize(Answer),
-    /// It ends when its answer is no longer awaited.
+    /// These two end when their answer is no longer awaited.
     Drain(Answer),
+    Warm(Range<u64>, Answer<Warmed>),
+    WarmReads(Duration, Answer),
     /// Answers once every earlier command has begun.
     Ping(Answer),
     Oust,

@@ -39,6 +39,8 @@ impl Daemon {
                 .subscribers
                 .get(id)
                 .and_then(|it| it.settings.drain_bytes_per_second),
+            lets_sleep: (models.subscribers.get(id))
+                .is_some_and(|it| it.settings.sleeping_dirty_ns.is_some()),
             guarded,
             curve: planner.curve(*id).map_or(Vec::new(), |curve| curve_points(&curve)),
             tuning: planner.explanation(*id).map(|it| TuningStatus::of(it, &disk.pins, cost)),

@@ -83,6 +83,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     };
     let lifecycle =
         Lifecycle::new(folder.clone(), Arc::new(HostFiles(Some(folder))), rules, random_seed());
+    lifecycle.endurance.set_terms(config.options.endurance_terms());
     lifecycle.change_wanted_cache(|wanted| *wanted = config.wanted_cache());
     let Devices { disks, configured, cache } = tokio::select! {
         opened = Devices::open(&config, &lifecycle, &choices) => opened?,
@@ -106,14 +107,16 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
         ..config.options.planner_config(layout.as_ref(), true)
     };
     let daemon = Arc::new(Daemon {
+        tuning: Tuning::start(planner, lifecycle.endurance.clone())?,
         lifecycle,
         turns: Turns::of(&config),
         workers: Default::default(),
         defaults: Mutex::new(config.options.clone()),
         read_only: config.read_only,
+        lets_sleep: config.let_sleep,
+        max_dirty_age_ns: config.max_dirty_age_ns(),
         memory_limit_bytes: config.options.memory_limit.map(|size| size.0.0),
         next_disk_id: Default::default(),
-        tuning: Tuning::start(planner)?,
         guard: Guard::new(config.probe.unwrap_or_default()),
         pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
         ublk_driver,
@@ -157,6 +160,11 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     };
     let served: Result<()> = tokio::select! { served = serve => served, () = stop => Ok(()) };
     let stopped = daemon.stop().await;
+    let noted = run_step(&daemon.lifecycle, async |local, _, _| {
+        local.note_account(true).await;
+        Ok(())
+    });
+    let _ = noted.await;
     if let Some(cluster) = &cluster {
         let complete = daemon
             .all_served()

@@ -16,6 +16,7 @@ use crate::engine::volume::AccessSink;
 use crate::host::process::give_way_to_requests;
 use crate::model::access::Access;
 use crate::model::service::DiskSpeed;
+use crate::policy::endurance::Endurance;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
@@ -50,6 +51,7 @@ impl Subscriber {
 pub struct Models {
     pub planner: Planner,
     pub subscribers: BTreeMap<DiskId, Subscriber>,
+    endurance: Arc<Endurance>,
 }
 
 impl Models {
@@ -57,8 +59,18 @@ impl Models {
         if let Some(Subscriber { stats, given_speed, .. }) = self.subscribers.get(&id) {
             self.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
             self.planner.set_indexable_bytes(id, stats.indexable_bytes());
+            let scarcity = self.endurance.scarcity(batch.last().map_or(0, |it| it.time_ns));
+            self.planner.set_supply(id, scarcity, stats.spare_bytes.get());
         }
         batch.iter().for_each(|access| self.planner.observe(id, access));
+    }
+
+    /// Call once a disk is served.
+    pub fn inherit(&mut self, now_ns: u64) {
+        let stats = |id: DiskId| self.subscribers.get(&id).map(|it| &it.stats);
+        self.planner.inherit(now_ns, |id| {
+            stats(id).map_or(0, |it| it.cached_bytes.get() + it.unloaded_bytes.get())
+        });
     }
 
     fn held_bytes(&self) -> Vec<u64> {
@@ -87,8 +99,9 @@ fn change<T>(models: &Mutex<Models>, edit: impl FnOnce(&mut Models) -> T) -> T {
 }
 
 impl Tuning {
-    pub fn start(config: PlannerConfig) -> io::Result<Self> {
-        let models = Models { planner: Planner::new(config), subscribers: BTreeMap::new() };
+    pub fn start(config: PlannerConfig, endurance: Arc<Endurance>) -> io::Result<Self> {
+        let models =
+            Models { planner: Planner::new(config), subscribers: BTreeMap::new(), endurance };
         let models = Arc::new(Mutex::new(models));
         let (batches, queue) = sync_channel::<(DiskId, Vec<Access>)>(QUEUED_BATCHES);
         let shared = models.clone();

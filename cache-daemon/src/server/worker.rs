@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use futures_util::FutureExt;
 use futures_util::future::{Either, ready, select};
 use tokio::sync::oneshot;
@@ -220,7 +220,9 @@ impl Share {
     ) -> Equipment {
         let Self { daemon, id, stats, health, mailbox, .. } = self;
         let defaults = locked(&daemon.defaults).clone();
-        let settings = Settings { mode, ..defaults.settings() };
+        let lets_sleep = spec.let_sleep.unwrap_or(daemon.lets_sleep);
+        let sleeping_dirty_ns = lets_sleep.then_some(daemon.max_dirty_age_ns);
+        let settings = Settings { mode, sleeping_dirty_ns, ..defaults.settings() };
         daemon.share_out();
         let assignment = daemon.tuning.with(|models| {
             let assignment = models.planner.add_disk(*id, rule);
@@ -401,6 +403,7 @@ impl Worker {
             Either::Left((attached, _)) => attached,
             Either::Right((_, attach)) => attach.await,
         }?;
+        daemon.tuning.with(|models| models.inherit(runtime.now_ns()));
         let owner = daemon.clone();
         let _ = disk.on_cache_return.set(Box::new(move || owner.share_out()));
         if let Err(error) = disk.check_drainable() {
@@ -462,6 +465,15 @@ impl Worker {
             Command::Drain(answer) => self.answer(answer, async |this, answer| {
                 this.unless(|| answer.is_closed(), this.disk.drain()).await
             }),
+            Command::Warm(bytes, answer) => self.answer(answer, async |this, answer| {
+                let warm =
+                    async { this.disk.volume.warm(bytes).await.map_err(|it| this.cannot_warm(it)) };
+                this.unless(|| answer.is_closed(), warm).await
+            }),
+            Command::WarmReads(duration, answer) => {
+                let admitted = volume.warm_reads_for(duration.as_nanos() as u64);
+                drop(answer.send(admitted.map_err(|error| self.cannot_warm(error))))
+            }
             Command::Oust => {
                 let disk = self.disk.clone();
                 volume.runtime().spawn(async move { disk.oust().await });
@@ -495,14 +507,18 @@ impl Worker {
         result
     }
 
-    async fn unless(
+    fn cannot_warm(&self, error: std::io::Error) -> anyhow::Error {
+        anyhow!("{} cannot be warmed: {error}; see ringcache status", self.share.name)
+    }
+
+    async fn unless<T: Default>(
         &self,
         is_unwanted: impl Fn() -> bool,
-        work: impl Future<Output = Result<()>>,
-    ) -> Result<()> {
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         match select(pin!(work), pin!(self.poll_until(is_unwanted))).await {
             Either::Left((result, _)) => result,
-            Either::Right(_) => Ok(()),
+            Either::Right(_) => Ok(T::default()),
         }
     }
 

@@ -175,6 +175,18 @@ impl Client {
         checked.map_err(|error| format!("on the drained disk, {error}"))
     }
 
+    /// It may be refused, and its caller may leave. Later reads check what it has brought in.
+    async fn warm(&self, bytes: Range<u64>, random: &mut Rng) -> Checked {
+        if random.u8(..4) == 0 {
+            let _ = self.volume.warm_reads_for(random.u64(..SECOND_NS));
+        } else {
+            let deadline_ns = self.now_ns() + random.u64(..2 * SECOND_NS);
+            let start = bytes.start.saturating_sub(random.u64(..64) * BLOCK_BYTES);
+            self.volume.runtime().until(deadline_ns, self.volume.warm(start..bytes.end)).await;
+        }
+        Ok(())
+    }
+
     pub async fn some_request(&self, mix: &Mix, random: &mut Rng) -> Checked {
         let (bytes, fua) = (self.some_bytes(random), random.f64() < mix.fua_chance);
         let most_pause_ns = match mix.action(random) {
@@ -185,6 +197,7 @@ impl Client {
             Action::Discard => return self.zero(bytes, Zeroing::Discard, fua).await,
             Action::Flush => return self.flush().await,
             Action::Drain => return self.drain().await,
+            Action::Warm => return self.warm(bytes, random).await,
             Action::Pause => 400 * MILLISECOND_NS,
             Action::LongPause => 60 * SECOND_NS,
         };

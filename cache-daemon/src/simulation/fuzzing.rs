@@ -22,7 +22,7 @@ use crate::device::simulated::Medium;
 use crate::device::{Io, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::metadata;
-use crate::engine::settings::{Mode, Settings};
+use crate::engine::settings::{BackgroundFill, Mode, Settings};
 use crate::engine::volume::request::Request;
 use crate::export::nbd::connection::Connection;
 use crate::export::nbd::handshake::{ExportInfo, Handshake};
@@ -42,6 +42,8 @@ pub(crate) const SETTINGS: Settings = Settings {
     index_bytes: u64::MAX,
     dirty_percent: 50,
     drain_bytes_per_second: None,
+    background_fill: BackgroundFill::Off,
+    sleeping_dirty_ns: None,
 };
 
 pub(crate) fn layout() -> Layout {

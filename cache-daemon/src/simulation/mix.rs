@@ -14,13 +14,14 @@ pub enum Action {
     Discard,
     Flush,
     Drain,
+    Warm,
     Pause,
     LongPause,
 }
 
 #[derive(Clone, Copy)]
 pub struct Mix {
-    weights: [(Action, u32); 9],
+    weights: [(Action, u32); 10],
     pub fua_chance: f64,
 }
 
@@ -34,6 +35,7 @@ impl Mix {
             (Action::Discard, 3),
             (Action::Flush, 7),
             (Action::Drain, 1),
+            (Action::Warm, 1),
             (Action::Pause, 4),
             (Action::LongPause, 1),
         ],

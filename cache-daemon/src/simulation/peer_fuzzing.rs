@@ -77,6 +77,7 @@ fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
     let setup = VolumeSetup {
         memory: Arc::default(),
         is_remote_copy: true,
+        endurance: Default::default(),
         name: "a".to_owned(),
         runtime: runtime.clone(),
         disk,

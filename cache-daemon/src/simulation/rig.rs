@@ -22,6 +22,7 @@ use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
 use crate::lifecycle::start::{Choices, check_disks};
 use crate::lifecycle::{COMPARISON_NS, Lifecycle, Local, Rules};
+use crate::policy::endurance::Terms;
 use crate::policy::plan::{Plan, Policy};
 use crate::runtime::executor::Runtime;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
@@ -141,13 +142,17 @@ impl Rig {
         self.starts.update(|starts| starts + 1);
         let opener =
             BayOpener { media: self.caches().cloned().collect(), runtime: runtime.clone() };
-        Lifecycle::new(
+        let lifecycle = Lifecycle::new(
             folder,
             Arc::new(self.bays.clone()),
             self.rules,
             seed ^ self.starts.get() << 32,
-        )
-        .on_thread(runtime.clone(), opener)
+        );
+        // These caches are tiny, and would have no endurance left for fill.
+        lifecycle
+            .endurance
+            .set_terms(Terms { drive_writes_per_day: Some(1e6), ..Terms::default() });
+        lifecycle.on_thread(runtime.clone(), opener)
     }
 
     pub async fn find_cache(

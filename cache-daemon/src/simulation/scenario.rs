@@ -78,6 +78,9 @@ fn live_and_die(world: &Rc<World>, random: &mut Rng) -> Checked {
             tally.reinserted_bytes += stats.reinserted_bytes.get();
             tally.cleaned_bytes += stats.cleaned_bytes.get();
             tally.bypassed_bytes += stats.bypassed_bytes.get();
+            tally.filled_bytes += stats.filled_bytes.get();
+            tally.used_fill_bytes += stats.used_fill_bytes.get();
+            tally.warmed_bytes += stats.warmed_bytes.get();
         });
     }
     let (is_sound, faults) = (run.is_sound(), rig.injected_faults());

@@ -118,6 +118,7 @@ async fn start(
             runtime: runtime.clone(),
             disk: Rc::new(MetadataDevice::default()),
             is_remote_copy: false,
+            endurance: Default::default(),
             flash: Some(FlashSetup {
                 device: cache.clone(),
                 layout,

@@ -11,12 +11,13 @@ use crate::device::{Device, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::superblock;
 use crate::engine::format::superblock::{Contents, Superblock};
-use crate::engine::settings::{Mode, Settings};
+use crate::engine::settings::{BackgroundFill, Mode, Settings};
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::virtual_time::VirtualExecutor;
 use crate::units::{KIB, MIB, SECOND_NS};
 
+mod background;
 mod cleaning;
 mod commits;
 mod devices;
@@ -60,6 +61,7 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
     ];
     assert!(engine.iter().chain(&devices).chain(&trust).all(|&count| count > 30), "{tally:?}");
     assert!(it.reinserted_bytes.min(it.cleaned_bytes).min(it.bypassed_bytes) > MIB, "{tally:?}");
+    assert!(it.filled_bytes.min(it.used_fill_bytes).min(it.warmed_bytes) > MIB, "{tally:?}");
     assert!(it.given_up_disks.min(it.unreadable_runs).min(it.scrubbed_bytes) > 0, "{tally:?}");
 }
 
@@ -118,6 +120,8 @@ impl Host {
             index_bytes: u64::MAX,
             dirty_percent: 50,
             drain_bytes_per_second: None,
+            background_fill: BackgroundFill::Off,
+            sleeping_dirty_ns: None,
         }
     }
 

@@ -10,7 +10,7 @@ use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::state_folder::Files;
 use crate::device::simulated::{BadSectors, Faults, Medium, Spell, Traces};
 use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
-use crate::engine::settings::{Mode, Settings, StartLimits};
+use crate::engine::settings::{BackgroundFill, Mode, Settings, StartLimits};
 use crate::lifecycle::start::Choices;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::units::{BLOCK_BYTES, MIB, MILLISECOND_NS, SECOND_NS};
@@ -45,6 +45,9 @@ pub struct Tally {
     pub reinserted_bytes: u64,
     pub cleaned_bytes: u64,
     pub bypassed_bytes: u64,
+    pub filled_bytes: u64,
+    pub used_fill_bytes: u64,
+    pub warmed_bytes: u64,
     pub cache_changes: u64,
     pub grown_disks: u64,
     pub victims: u64,
@@ -243,6 +246,8 @@ impl World {
             ram_bytes: pick(random, &[0, 0, 4, 32]) * BLOCK_BYTES,
             ram_policy: pick(random, <RamPolicy as clap::ValueEnum>::value_variants()),
             ram_filter: SizeFilter::OPEN,
+            background_fill: pick(random, &[BackgroundFill::On, BackgroundFill::Off]),
+            sleeping_dirty_ns: pick(random, &[None, None, None, Some(100 * SECOND_NS)]),
             quota_segments: if random.bool() {
                 share
             } else {

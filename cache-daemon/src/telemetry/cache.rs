@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::engine::members::roster::{Member, Role, Roster};
 use crate::lifecycle::Lifecycle;
 use crate::lifecycle::cache::Progress;
+use crate::policy::endurance::{Account, Endurance};
+use crate::runtime::Clock;
+use crate::runtime::ring::MonotonicClock;
 use crate::units::format_size;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,6 +32,35 @@ pub struct CacheStatus {
     pub progress: Option<Progress>,
     #[serde(default)]
     pub warnings: Vec<String>,
+    #[serde(default)]
+    pub endurance: Option<EnduranceStatus>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct EnduranceStatus {
+    /// To the cache, in all runs. Each member of a mirror takes as much.
+    pub written_bytes: u64,
+    pub budget_bytes_per_day: u64,
+    /// What is left of the budget so far. It is negative when that is overspent.
+    pub credit_bytes: i64,
+}
+
+impl EnduranceStatus {
+    fn of(endurance: &Endurance) -> Self {
+        let Account { written_bytes, credit_bytes, .. } =
+            endurance.account(MonotonicClock.now_ns());
+        Self { written_bytes, budget_bytes_per_day: endurance.daily_bytes(), credit_bytes }
+    }
+
+    pub fn sentence(&self) -> String {
+        let [written, budget, credit] =
+            [self.written_bytes, self.budget_bytes_per_day, self.credit_bytes.unsigned_abs()]
+                .map(format_size);
+        let balance = if self.credit_bytes < 0 { "overspent" } else { "in hand" };
+        format!(
+            "{written} of endurance is spent; the budget is {budget} a day, with {credit} {balance}"
+        )
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,7 +154,11 @@ impl CacheStatus {
             )
         });
         let warnings = self.warnings.iter().map(|warning| format!("warning: {warning}"));
-        members.map(MemberStatus::sentence).chain(progress).chain(warnings)
+        members
+            .map(MemberStatus::sentence)
+            .chain(self.endurance.map(|it| it.sentence()))
+            .chain(progress)
+            .chain(warnings)
     }
 
     /// `None` for a daemon that is to have none. `has_failed` is whether it has for any disk.
@@ -155,6 +191,7 @@ impl CacheStatus {
             problem: lifecycle.missing_cache(),
             degraded: lifecycle.is_degraded(),
             members,
+            endurance: cache.as_ref().map(|_| EnduranceStatus::of(&lifecycle.endurance)),
             progress: lifecycle.cache_progress(),
             warnings: cache.as_ref().map(|cache| cache.warnings()).unwrap_or_default(),
         })

@@ -31,7 +31,9 @@ pub(super) fn render(daemon: &dyn Source) -> String {
 }
 
 fn subject(status: &Status) -> String {
-    format!("Version {}, with {}.", status.version, status.tiers())
+    let endurance = status.cache.as_ref().and_then(|cache| cache.endurance);
+    let endurance = endurance.map_or(String::new(), |it| format!(" {}.", it.sentence()));
+    format!("Version {}, with {}.{endurance}", status.version, status.tiers())
 }
 
 fn bare(disk: &DiskStatus) -> Panel {
@@ -81,9 +83,10 @@ pub fn modelled(
 fn facts(disk: &DiskStatus) -> String {
     let Some(mode) = disk.mode else { return format!("This disk is {}.", spelling(disk.state)) };
     let [ram, flash] = disk.hit_shares().map(|share| format!("{:.0}%", share * 100.0));
+    let fill = disk.fill_sentence().map_or(String::new(), |it| format!(" {it}."));
     format!(
         "This disk is {}, in {} mode with admission {}. Flash holds {} of a quota of {}, and {} is \
-         dirty. Of {} read, RAM served {ram} and flash {flash}.",
+         dirty. Of {} read, RAM served {ram} and flash {flash}.{fill}",
         spelling(disk.state),
         mode.name(),
         disk.admission.as_deref().unwrap_or_default(),

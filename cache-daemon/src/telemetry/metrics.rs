@@ -155,6 +155,13 @@ impl Page {
                 "Bytes not admitted because flash was busy.",
                 &stats.skipped_bytes,
             ),
+            ("filled_bytes_total", "Bytes brought in by background fill.", &stats.filled_bytes),
+            (
+                "used_fill_bytes_total",
+                "Filled bytes that clients have read.",
+                &stats.used_fill_bytes,
+            ),
+            ("warmed_bytes_total", "Bytes brought in by warming a range.", &stats.warmed_bytes),
             ("cleaned_bytes_total", "Dirty bytes written to the disk.", &stats.cleaned_bytes),
             (
                 "checksum_errors_total",
@@ -218,6 +225,8 @@ impl Page {
             &[("disk", disk)],
             status.dirty_bytes as f64,
         );
+        let help = "What clients' reads of the disk have taken.";
+        self.add("read_wait_seconds_total", help, &[("disk", disk)], status.read_wait_seconds);
         for fault in Fault::ALL {
             let labels = [("disk", disk), ("fault", &spelling(fault))];
             self.add(
@@ -287,6 +296,27 @@ impl Page {
 
 impl CacheStatus {
     fn add_to(&self, page: &mut Page) {
+        if let Some(it) = self.endurance {
+            for (name, help, bytes) in [
+                (
+                    "endurance_spent_bytes_total",
+                    "Bytes written to the cache in all runs.",
+                    it.written_bytes as f64,
+                ),
+                (
+                    "endurance_daily_budget_bytes",
+                    "What the endurance budget allows each day.",
+                    it.budget_bytes_per_day as f64,
+                ),
+                (
+                    "endurance_credit_bytes",
+                    "What is left of the budget so far.",
+                    it.credit_bytes as f64,
+                ),
+            ] {
+                page.add(name, help, &[], bytes);
+            }
+        }
         page.add(
             "cache_size_bytes",
             "The size of the cache, or 0 while it is missing.",

@@ -32,6 +32,13 @@ impl DiskStatus {
         self.ram_read_bytes + self.flash_read_bytes + self.disk_read_bytes
     }
 
+    /// Nothing until there has been any.
+    pub fn fill_sentence(&self) -> Option<String> {
+        let [filled, used] = [self.filled_bytes, self.used_fill_bytes].map(format_size);
+        (self.filled_bytes > 0)
+            .then(|| format!("{filled} was filled in idle time, and {used} of that has been read"))
+    }
+
     /// Of the bytes read: from RAM, and from flash.
     pub fn hit_shares(&self) -> [f64; 2] {
         [self.ram_read_bytes, self.flash_read_bytes]

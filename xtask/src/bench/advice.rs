@@ -26,7 +26,7 @@ pub fn run(dir: &Path) -> Result<()> {
     let binary = release_binary()?;
     let mut cases = find_cases(dir, &binary)?;
     cases.dedup_by(|one, other| one.trace == other.trace);
-    println!("The error of the predicted disk time of reads: at the advised size; at the worst");
+    println!("The error of the predicted wait of reads: at the advised size; at the worst");
     println!("size; and there, in points of the time without a cache.\n");
     let samples = SAMPLES.map(|rate| format!("--sample {rate}")).join(" | ");
     println!("| Trace | Advised, MiB | Miniature | {samples} | Write-back |");
@@ -41,8 +41,8 @@ pub fn run(dir: &Path) -> Result<()> {
     let advice = &ringcache(&binary, &["analyze", "--advice"], &all)?["advice"];
     let size = advised(advice)?;
     let replayed = replay(&binary, &all, size, "write-through")?;
-    let error = number(&size["write_through"], "disk_read_seconds")?
-        / number(&replayed, "disk_read_seconds")?
+    let error = number(&size["write_through"], "read_wait_seconds")?
+        / number(&replayed, "read_wait_seconds")?
         - 1.0;
     let size_mib = number(size, "cache_bytes")? as u64 / MIB;
     println!("\nAs disks that share {size_mib} MiB, all together: {:+.1}%.", error * 100.0);
@@ -77,7 +77,7 @@ fn compare(binary: &Path, trace: &[&Path]) -> Result<(String, bool)> {
     let report = ringcache(binary, &["analyze", "--advice"], trace)?;
     let (advice, chosen) = (&report["advice"], advised(&report["advice"])?);
     let through =
-        |size| number(&replay(binary, trace, size, "write-through")?, "disk_read_seconds");
+        |size| number(&replay(binary, trace, size, "write-through")?, "read_wait_seconds");
     let replayed: Vec<f64> = sizes(advice)?.iter().map(through).collect::<Result<_>>()?;
     let listed: Vec<String> =
         sizes(advice)?.iter().map(|it| it["cache_bytes"].to_string()).collect();
@@ -85,13 +85,13 @@ fn compare(binary: &Path, trace: &[&Path]) -> Result<(String, bool)> {
     let errors_of = |advice: &Value| {
         let mut errors = Errors { advised: 0.0, worst: 0.0, worst_saving: 0.0 };
         for (size, replayed) in sizes(advice)?.iter().zip(&replayed) {
-            let excess = number(&size["write_through"], "disk_read_seconds")? - replayed;
+            let excess = number(&size["write_through"], "read_wait_seconds")? - replayed;
             if size["cache_bytes"] == chosen["cache_bytes"] {
                 errors.advised = excess / replayed;
             }
             if (excess / replayed).abs() > errors.worst.abs() {
                 errors.worst = excess / replayed;
-                errors.worst_saving = excess / number(&advice["uncached"], "disk_read_seconds")?;
+                errors.worst_saving = excess / number(&advice["uncached"], "read_wait_seconds")?;
             }
         }
         anyhow::Ok(errors)
@@ -106,7 +106,7 @@ fn compare(binary: &Path, trace: &[&Path]) -> Result<(String, bool)> {
     });
 
     let all_seconds =
-        |of| anyhow::Ok(number(of, "disk_read_seconds")? + number(of, "disk_write_seconds")?);
+        |of| anyhow::Ok(number(of, "read_wait_seconds")? + number(of, "disk_write_seconds")?);
     let write_back = match &chosen["write_back"] {
         Value::Null => String::new(),
         predicted => {

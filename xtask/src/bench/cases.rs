@@ -9,6 +9,8 @@ use serde_json::Value;
 use support::Process;
 
 pub const BASELINE: &str = "on-second-miss";
+/// The reference prices every write to flash, and reads nothing in the background.
+pub const PRICED: [&str; 2] = ["--flash-cost=30", "--background-fill=off"];
 const MIB: u64 = 1 << 20;
 
 pub struct Case {
@@ -22,7 +24,7 @@ pub struct Case {
 
 impl Case {
     pub fn replay(&self, binary: &Path, flash_mib: u64, flags: &[&str]) -> Result<Value> {
-        replay(binary, &[&self.trace], [flash_mib, self.ram_mib], flags)
+        replay(binary, &[&self.trace], [flash_mib, self.ram_mib], &[flags, &PRICED].concat())
     }
 }
 

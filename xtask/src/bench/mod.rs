@@ -18,6 +18,7 @@ mod speed;
 mod split;
 mod targets;
 mod usage;
+mod waits;
 
 use std::path::PathBuf;
 
@@ -69,6 +70,8 @@ pub enum Bench {
     Speed(speed::Arguments),
     /// `--split auto` beside `equal`, with the same traces as simultaneous disks
     Split { dir: PathBuf },
+    /// How long reads wait with ample flash, by `replay` and on the modelled disk
+    Waits(waits::Arguments),
 }
 
 impl Bench {
@@ -87,6 +90,7 @@ impl Bench {
             Self::Scale(arguments) => scale::run(&arguments),
             Self::Speed(arguments) => speed::run(&arguments),
             Self::Split { dir } => split::run(&dir),
+            Self::Waits(arguments) => waits::run(&arguments),
         }
     }
 }

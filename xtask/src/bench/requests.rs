@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
@@ -24,6 +25,10 @@ impl Request {
 
 /// Requests are widened to whole sectors. Discards and empty ones are left out.
 pub fn read(path: &Path, count: usize) -> Result<Vec<Request>> {
+    Ok(read_with_times(path, count)?.into_iter().map(|(_, request)| request).collect())
+}
+
+pub fn read_with_times(path: &Path, count: usize) -> Result<Vec<(Duration, Request)>> {
     let mut input: Box<dyn Read> = Box::new(File::open(path)?);
     if path.extension().is_some_and(|end| end == "zst") {
         input = Box::new(zstd::Decoder::new(input)?);
@@ -31,7 +36,7 @@ pub fn read(path: &Path, count: usize) -> Result<Vec<Request>> {
     let mut lines = BufReader::new(input).lines();
     let header = lines.next().transpose()?.unwrap_or_default();
     ensure!(header == HEADER, "its header must be {HEADER}");
-    let mut requests: Vec<Request> = Vec::new();
+    let mut requests: Vec<(Duration, Request)> = Vec::new();
     for line in lines.take(count) {
         let line = line?;
         let cells: Vec<&str> = line.split(',').collect();
@@ -41,7 +46,8 @@ pub fn read(path: &Path, count: usize) -> Result<Vec<Request>> {
         if cells[1] != "D" && length > 0 {
             let bytes =
                 offset - offset % SECTOR_BYTES..(offset + length).next_multiple_of(SECTOR_BYTES);
-            requests.push(Request { is_write: cells[1] == "W", bytes });
+            let time = Duration::from_micros(number(0).unwrap_or(0));
+            requests.push((time, Request { is_write: cells[1] == "W", bytes }));
         }
     }
     ensure!(!requests.is_empty(), "it has no reads or writes");

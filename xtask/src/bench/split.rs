@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::cases::{find_cases, number, replay};
+use super::cases::{PRICED, find_cases, number, replay};
 use crate::shell::release_binary;
 
 pub fn run(dir: &Path) -> Result<()> {
@@ -20,7 +20,7 @@ pub fn run(dir: &Path) -> Result<()> {
     for flash_mib in [small_mib / 3, small_mib, small_mib * 3] {
         for admission in ["auto", "on-miss"] {
             let cost = |split: &str| {
-                let flags = ["--admission", admission, "--split", split];
+                let flags = ["--admission", admission, "--split", split, PRICED[0], PRICED[1]];
                 number(
                     &replay(&binary, &traces, [flash_mib, flash_mib / 16], &flags)?,
                     "cost_seconds",

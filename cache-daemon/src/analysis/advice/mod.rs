@@ -19,6 +19,8 @@ use crate::telemetry::report::costs::{Basis, Cost, CostCurve, CostPoint, WORTHWH
 
 /// Smaller sizes than a quarter of the advised one are left out while there are more than this.
 const SHOWN_SIZES: usize = 6;
+/// What a disk must gain to get the whole cache, as a share of its time without one. Less is noise.
+const LEAST_GAIN: f64 = 0.005;
 
 struct Disk<'a> {
     report: &'a DiskReport,
@@ -155,7 +157,9 @@ fn divide(disks: &[Disk], cache_bytes: u64, writes_back: bool) -> Vec<u64> {
     let bytes = |count: usize| cache_bytes / units as u64 * count as u64;
     let seconds = |&index: &usize| -> Vec<f64> {
         let costs = disks[index].costs;
-        (0..=units).map(|count| costs.at(bytes(count), writes_back).disk_seconds()).collect()
+        let unit_seconds = LEAST_GAIN * costs.uncached.disk_seconds() / units as f64;
+        let seconds = |count: usize| costs.at(bytes(count), writes_back).disk_seconds();
+        (0..=units).map(|count| seconds(count) + unit_seconds * count as f64).collect()
     };
     let costs: Vec<Vec<f64>> = chosen.iter().map(seconds).collect();
     let mut shares = vec![0; disks.len()];

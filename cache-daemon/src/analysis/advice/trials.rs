@@ -10,6 +10,7 @@ use crate::analysis::trace::{Record, Records, TraceError};
 use crate::config::options::{Bytes, CacheOptions, Spelt};
 use crate::engine::format::layout::{Layout, MAX_CACHE_BYTES, MIN_CACHE_BYTES};
 use crate::engine::settings::Mode;
+use crate::model::access::Access;
 use crate::model::cost::CostModel;
 use crate::model::miniature::Miniature;
 use crate::model::owner::OwnerNames;
@@ -28,7 +29,7 @@ const MAX_SIZES: usize = 12;
 /// Of the sizes that a user names. The rest are interpolated.
 const MAX_WANTED_SIZES: usize = 8;
 const MAX_THREADS: usize = 4;
-/// No miniature fills more, and this bounds a trial's memory.
+/// This bounds a trial's memory and time.
 const MAX_TRIAL_BYTES: u64 = 32 * GIB;
 
 /// Halving sizes, from the first round one that holds the footprint with room for the log.
@@ -85,7 +86,7 @@ impl Assessor<'_> {
         };
         sizes.retain(can_try);
 
-        let mut bench = Bench::new(Arc::new(miniature.for_replay()), report.footprint_bytes);
+        let mut bench = Bench::new(Arc::new(miniature.for_replay()));
         let first_count = if is_chosen { FIRST_SIZES.min(sizes.len()) } else { sizes.len() };
         let (first, smaller) = sizes.split_at(first_count);
         let mut try_sizes = || {
@@ -114,19 +115,18 @@ impl Assessor<'_> {
 
 struct Bench {
     miniature: Arc<Miniature>,
-    footprint_bytes: u64,
     costs: CostCurve,
     /// For each size, the plan at which write-through arrived.
     plans: Vec<(u64, Plan)>,
 }
 
 impl Bench {
-    fn new(miniature: Arc<Miniature>, footprint_bytes: u64) -> Self {
+    fn new(miniature: Arc<Miniature>) -> Self {
         let [disk_read_seconds, disk_write_seconds] =
             miniature.uncached_seconds(&CostModel::default());
-        let uncached = Cost { disk_read_seconds, disk_write_seconds, flash_written_bytes: 0 };
+        let uncached = Cost::uncached(disk_read_seconds, disk_write_seconds);
         let costs = CostCurve { basis: Basis::Replay, uncached, points: Vec::new() };
-        Self { miniature, footprint_bytes, costs, plans: Vec::new() }
+        Self { miniature, costs, plans: Vec::new() }
     }
 
     /// Each of `sizes` is smaller than any before it.
@@ -154,10 +154,8 @@ impl Bench {
         let scaled = |bytes: u64| (bytes as f64 * self.miniature.rate()) as u64;
         let layout = Layout::new(1, cache_bytes).map_err(anyhow::Error::msg)?;
         let ram_bytes = CacheOptions::default().planner_config(Some(&layout), false).ram_bytes;
-        let ample_bytes =
-            scaled(self.footprint_bytes).saturating_mul(8).clamp(GIB, MAX_TRIAL_BYTES);
         let options = CacheOptions {
-            cache_size: Some(Spelt(Bytes(scaled(cache_bytes).min(ample_bytes)))),
+            cache_size: Some(Spelt(Bytes(scaled(cache_bytes).min(MAX_TRIAL_BYTES)))),
             ram: Some(Spelt(Bytes(scaled(ram_bytes)))),
             mode: Some(mode),
             ..CacheOptions::default()
@@ -171,6 +169,9 @@ impl Bench {
         // are, and not as a share of the sample's own time without a cache.
         let cost = Cost {
             disk_read_seconds: figures.disk_read_seconds * weight,
+            read_wait_seconds: figures.read_wait_seconds * weight,
+            used_fill_seconds: CostModel::default().disk_seconds(0, figures.used_fill_bytes)
+                * weight,
             disk_write_seconds: match mode {
                 Mode::WriteBack => figures.disk_write_seconds * weight,
                 _ => uncached.disk_write_seconds,
@@ -197,7 +198,12 @@ struct OneDisk {
 impl Records for OneDisk {
     fn next_record(&mut self) -> Result<Option<Record>, TraceError> {
         self.next += 1;
-        Ok(self.miniature.access(self.next - 1).map(|access| Record { disk: 0, access }))
+        // Time shrinks with the disk, which so has as little of it idle as the real one.
+        let scaled = |access: Access| Access {
+            time_ns: (access.time_ns as f64 * self.miniature.rate()) as u64,
+            ..access
+        };
+        Ok(self.miniature.access(self.next - 1).map(|it| Record { disk: 0, access: scaled(it) }))
     }
 
     fn disk_names(&self) -> &[String] {

@@ -1,6 +1,6 @@
-//! One disk of a replay: the engine between a trace and two counting devices.
+//! One disk of a replay: the engine between a trace and a modelled disk.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -10,12 +10,13 @@ use anyhow::{Context, Result, ensure};
 use futures_util::future::ready;
 
 use super::Shared;
-use super::counting::CountingDevice;
+use super::hollow::HollowDevice;
+use super::modelled::ModelledDisk;
 use super::tally::{Figures, Tally};
 use crate::device::Zeroing;
 use crate::engine::flash::setup::FlashSetup;
 use crate::engine::format::catalog::CatalogEntry;
-use crate::engine::format::layout::{Layout, MAX_DISK_BYTES};
+use crate::engine::format::layout::Layout;
 use crate::engine::format::record::Record;
 use crate::engine::settings::{Mode, StartLimits};
 use crate::engine::volume::request::Request;
@@ -31,21 +32,21 @@ pub struct ReplayedDisk {
     pub source: usize,
     pub volume: Rc<Volume>,
     requested: Tally,
-    reached: Rc<Cell<Tally>>,
+    reached: ModelledDisk,
     ram_hit_reads: u64,
 }
 
 fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
     let record = Record { log_id: id + 1, session: 1, ..Record::default() };
     FlashSetup {
-        device: Rc::new(CountingDevice { size_bytes: layout.size_bytes, count: |_, _| {} }),
+        device: Rc::new(HollowDevice { size_bytes: layout.size_bytes }),
         layout,
         pool: shared.pool.clone(),
         entry: CatalogEntry { number: id as u32, record, ..CatalogEntry::default() },
         log: None,
         loading_pause_ns: 0,
         keeps_trail: layout.segments > StartLimits::QUICK.scanned_segments,
-        // Counting devices do not fail.
+        // Its devices do not fail.
         note_staleness: Box::new(|_| Box::pin(ready(Err(io::ErrorKind::Unsupported.into())))),
     }
 }
@@ -58,23 +59,19 @@ impl ReplayedDisk {
                 "this cache has room for {records} disks; raise --cache-size"
             );
         }
-        let reached: Rc<Cell<Tally>> = Rc::default();
-        let count = {
-            let (reached, shared, name) = (reached.clone(), shared.clone(), name.clone());
-            move |op: Op, bytes: Range<u64>| {
-                let mut tally = reached.get();
-                tally.count(op, &bytes);
-                reached.set(tally);
-                shared.log_disk_operation(&name, op, bytes);
-            }
+        let log = {
+            let (shared, name) = (shared.clone(), name.clone());
+            move |op: Op, bytes: Range<u64>| shared.log_disk_operation(&name, op, bytes)
         };
+        let reached =
+            ModelledDisk::new(shared.runtime.clone(), shared.options.cost(), Box::new(log));
         let assignment = shared.planner.borrow_mut().add_disk(id, shared.options.admission_rule());
         shared.planner.borrow_mut().set_writes(id, shared.options.settings().mode.writes());
         let planner: Rc<RefCell<_>> = shared.planner.clone();
         let setup = VolumeSetup {
             name: name.clone(),
             runtime: shared.runtime.clone(),
-            disk: Rc::new(CountingDevice { size_bytes: MAX_DISK_BYTES, count }),
+            disk: Rc::new(reached.clone()),
             is_remote_copy: false,
             flash: shared.layout.map(|layout| flash_setup(shared, layout, id)),
             settings: shared.options.settings().with_share(&assignment),
@@ -82,6 +79,7 @@ impl ReplayedDisk {
             stats: Arc::default(),
             health: Arc::default(),
             memory: shared.memory.clone(),
+            endurance: shared.endurance.clone(),
             sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
         };
         let volume = Volume::new(setup);
@@ -119,7 +117,7 @@ impl ReplayedDisk {
 
     pub fn figures(&self, shared: &Shared) -> Figures {
         let writes_count = shared.options.mode == Some(Mode::WriteBack);
-        let (tallies, cost) = ([self.requested, self.reached.get()], shared.options.cost());
+        let (tallies, cost) = ([self.requested, self.reached.tally()], shared.options.cost());
         Figures::new(tallies, self.ram_hit_reads, self.volume.stats(), &cost, writes_count)
     }
 }

@@ -1,8 +1,10 @@
-//! Runs traces through the real engine, on counting devices and in virtual time.
+//! Runs traces through the real engine, on a modelled disk and in virtual time.
 
-mod counting;
 mod disk;
+mod hollow;
+mod modelled;
 mod tally;
+mod timeline;
 
 use std::cell::RefCell;
 use std::cmp::Reverse;
@@ -22,6 +24,7 @@ use crate::engine::format::layout::Layout;
 use crate::engine::format::pool::Pool;
 use crate::engine::working::WorkingMemory;
 use crate::model::access::{Access, Op};
+use crate::policy::endurance::{Account, Endurance};
 use crate::policy::explanation::{CategoryExplanation, Explanation};
 use crate::policy::planner::{DiskId, Planner};
 use crate::runtime::executor::Runtime;
@@ -74,6 +77,7 @@ struct Shared {
     runtime: Rc<Runtime>,
     pool: Arc<Pool>,
     memory: Arc<WorkingMemory>,
+    endurance: Arc<Endurance>,
     planner: Rc<RefCell<Planner>>,
     /// The first error ends the log.
     disk_log: RefCell<Option<Result<TraceWriter, TraceError>>>,
@@ -125,7 +129,11 @@ pub fn replay(
     let layout =
         size_bytes.map(|bytes| Layout::new(1, bytes)).transpose().map_err(|it| anyhow!(it))?;
     let mut executor = VirtualExecutor::default();
+    let endurance: Arc<Endurance> = Arc::default();
+    endurance.set_terms(options.endurance_terms());
+    endurance.open(Account::default(), layout.as_ref().map_or(0, Layout::data_bytes));
     let shared = Rc::new(Shared {
+        endurance,
         layout,
         runtime: executor.runtime(),
         pool: Arc::new(Pool::new(0..layout.map_or(0, |layout| layout.segments))),
@@ -166,11 +174,16 @@ async fn run(shared: Rc<Shared>, mut sources: Vec<Source<impl Records>>) -> Resu
         // Time passes only once every task waits, so the last request's work is done after this.
         shared.runtime.sleep_until(time_ns.max(shared.runtime.now_ns() + 1)).await;
         if let Some(Record { disk, access }) = source.next.take() {
-            disks[source.disks[disk]].request(&access).await?;
+            let id = source.disks[disk];
+            let scarcity = shared.endurance.scarcity(shared.runtime.now_ns());
+            let spare_bytes = disks[id].volume.stats().spare_bytes.get();
+            shared.planner.borrow_mut().set_supply(id as DiskId, scarcity, spare_bytes);
+            disks[id].request(&access).await?;
         }
         queue.extend(source.advance()?.map(|time_ns| Reverse((time_ns, index))));
     }
     shared.runtime.sleep(1).await;
+    disks.iter().for_each(|disk| disk.volume.end_fill());
     let mut outcome = Outcome { total: Figures::default(), disks: Vec::new() };
     for (id, disk) in (0..).zip(&disks) {
         disk.volume.drain(0).await?;
@@ -194,5 +207,7 @@ fn attach_new_disks(
         source.disks.push(disks.len());
         disks.push(ReplayedDisk::attach(shared, disks.len() as DiskId, name, index)?);
     }
+    let cached_bytes = |id: DiskId| disks[id as usize].volume.stats().cached_bytes.get();
+    shared.planner.borrow_mut().inherit(shared.runtime.now_ns(), cached_bytes);
     Ok(())
 }

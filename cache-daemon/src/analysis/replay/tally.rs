@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::engine::stats::Stats;
 use crate::model::access::Op;
 use crate::model::cost::{CostModel, Head};
+use crate::units::SECOND_NS;
 
 /// Reads are judged against the previous read, and writes against the previous write.
 #[derive(Clone, Copy, Default)]
@@ -21,19 +22,31 @@ struct Direction {
 pub struct Tally {
     reads: Direction,
     writes: Direction,
+    /// Of the reads that clients wait for: their seeks, their bytes, and the background work that they meet.
+    awaited_seeks: u64,
+    awaited_bytes: u64,
+    delay_ns: u64,
 }
 
 impl Tally {
-    /// Discards are free.
-    pub fn count(&mut self, op: Op, bytes: &Range<u64>) {
+    /// Returns whether it took a seek. Discards are free.
+    pub fn count(&mut self, op: Op, bytes: &Range<u64>) -> bool {
         let direction = match op {
             Op::Read => &mut self.reads,
             Op::Write => &mut self.writes,
-            Op::Discard => return,
+            Op::Discard => return false,
         };
         direction.operations += 1;
-        direction.seeks += u64::from(direction.head.seek(bytes.start, bytes.end - bytes.start));
+        let seeks = direction.head.seek(bytes.start, bytes.end - bytes.start);
+        direction.seeks += u64::from(seeks);
         direction.bytes += bytes.end - bytes.start;
+        seeks
+    }
+
+    pub fn count_wait(&mut self, seeks: bool, length_bytes: u64, delay_ns: u64) {
+        self.awaited_seeks += u64::from(seeks);
+        self.awaited_bytes += length_bytes;
+        self.delay_ns += delay_ns;
     }
 
     /// The seconds of reads and of writes.
@@ -47,6 +60,10 @@ pub struct Figures {
     pub disk_read_ops: u64,
     pub disk_read_bytes: u64,
     pub disk_read_seconds: f64,
+    /// The reads that clients wait for, and what remains of background work when they arrive.
+    pub read_wait_seconds: f64,
+    /// The same with no cache at all.
+    pub uncached_read_wait_seconds: f64,
     pub disk_write_ops: u64,
     pub disk_write_bytes: u64,
     pub disk_write_seconds: f64,
@@ -60,6 +77,8 @@ pub struct Figures {
     pub ram_hit_bytes: u64,
     pub flash_hit_bytes: u64,
     pub reinserted_bytes: u64,
+    pub filled_bytes: u64,
+    pub used_fill_bytes: u64,
 }
 
 impl Figures {
@@ -78,6 +97,9 @@ impl Figures {
             disk_read_ops: reached.reads.operations,
             disk_read_bytes: reached.reads.bytes,
             disk_read_seconds,
+            read_wait_seconds: cost.disk_seconds(reached.awaited_seeks, reached.awaited_bytes)
+                + reached.delay_ns as f64 / SECOND_NS as f64,
+            uncached_read_wait_seconds: requested.seconds(cost)[0],
             disk_write_ops: reached.writes.operations,
             disk_write_bytes: reached.writes.bytes,
             disk_write_seconds,
@@ -90,6 +112,8 @@ impl Figures {
             ram_hit_bytes: stats.from_ram_bytes.get(),
             flash_hit_bytes: stats.from_flash_bytes.get(),
             reinserted_bytes: stats.reinserted_bytes.get(),
+            filled_bytes: stats.filled_bytes.get(),
+            used_fill_bytes: stats.used_fill_bytes.get(),
         }
     }
 
@@ -98,6 +122,9 @@ impl Figures {
             disk_read_ops: self.disk_read_ops + other.disk_read_ops,
             disk_read_bytes: self.disk_read_bytes + other.disk_read_bytes,
             disk_read_seconds: self.disk_read_seconds + other.disk_read_seconds,
+            read_wait_seconds: self.read_wait_seconds + other.read_wait_seconds,
+            uncached_read_wait_seconds: self.uncached_read_wait_seconds
+                + other.uncached_read_wait_seconds,
             disk_write_ops: self.disk_write_ops + other.disk_write_ops,
             disk_write_bytes: self.disk_write_bytes + other.disk_write_bytes,
             disk_write_seconds: self.disk_write_seconds + other.disk_write_seconds,
@@ -110,6 +137,8 @@ impl Figures {
             ram_hit_bytes: self.ram_hit_bytes + other.ram_hit_bytes,
             flash_hit_bytes: self.flash_hit_bytes + other.flash_hit_bytes,
             reinserted_bytes: self.reinserted_bytes + other.reinserted_bytes,
+            filled_bytes: self.filled_bytes + other.filled_bytes,
+            used_fill_bytes: self.used_fill_bytes + other.used_fill_bytes,
         }
     }
 }

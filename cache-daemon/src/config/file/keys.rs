@@ -11,14 +11,16 @@ use super::{Fault, NOT_UTF8, excerpt, is_invisible};
 use crate::config::serve::{Config, DiskSpec, check_name};
 use crate::engine::format::layout::MAX_DISKS;
 
-const DISK_KEYS: [&str; 7] =
-    ["name", "path", "mode", "admission", "read-only", "min-quota", "max-quota"];
+const DISK_KEYS: [&str; 8] =
+    ["name", "path", "mode", "admission", "read-only", "let-sleep", "min-quota", "max-quota"];
 const LISTS: [&str; 4] = ["etcd", "nbd", "pin", "watch"];
 /// Their values are words of the product, in any letter case.
-const WORDS: [&str; 9] = [
+const WORDS: [&str; 11] = [
     "admission",
+    "background-fill",
     "drain-rate",
     "io-timeout",
+    "max-dirty-age",
     "metrics",
     "mode",
     "positioning-time",
@@ -108,6 +110,9 @@ fn suggest(key: &str, known: &[&str]) -> String {
     let distances = known.iter().map(|it| (strsim::osa_distance(&key, it), it));
     match distances.min().filter(|&(distance, _)| distance <= 2) {
         Some((_, nearest)) => format!("{key:?} is not a key; did you mean {nearest}?"),
+        None if known.len() > DISK_KEYS.len() => {
+            format!("{key:?} is not a key; the keys are the flags in ringcache serve --help")
+        }
         None => format!("{key:?} is not a key; the keys are {}", known.join(", ")),
     }
 }
@@ -121,7 +126,9 @@ fn read_value(
     let fault = |message: &str| Fault(offset, format!("{key}: {}", excerpt(message.trim_end())));
     let value = match Value::deserialize(ValueDeserializer::from(value)) {
         Ok(Value::String(text)) => read_text(key, text).map_err(|error| fault(&error))?,
-        Ok(Value::Boolean(is_on)) if key == "probe" || key == "metrics" && !is_on => {
+        Ok(Value::Boolean(is_on))
+            if ["probe", "background-fill"].contains(&key) || key == "metrics" && !is_on =>
+        {
             (if is_on { "on" } else { "off" }).into()
         }
         Ok(Value::Array(_) | Value::Table(_)) => return Err(fault("it takes one value; give one")),

@@ -13,7 +13,7 @@ use zerocopy::FromBytes;
 use zerocopy::big_endian::{U32, U64};
 
 use super::doubts::{Change, Doubts, server_of};
-use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, NbdExport, Shape, connect};
+use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Shape, connect};
 use super::request::{
     Command, DISCONNECT, FAST_ZERO, FLUSH, NO_HOLE, READ, WRITE, WRITE_ZEROES, request, say_goodbye,
 };
@@ -376,6 +376,10 @@ impl Device for NbdDevice {
 
     fn can_flush(&self) -> bool {
         self.needs_flushes() || self.is_read_only()
+    }
+
+    fn is_rotational(&self) -> bool {
+        self.can(IS_ROTATIONAL)
     }
 
     fn can_discard(&self) -> bool {

@@ -36,6 +36,7 @@ const INFO_EXPORT: u64 = 0;
 const INFO_BLOCK_SIZE: u64 = 3;
 
 pub const IS_READ_ONLY: u16 = 1 << 1;
+pub const IS_ROTATIONAL: u16 = 1 << 4;
 pub const CAN_FLUSH: u16 = 1 << 2;
 pub const CAN_ZERO: u16 = 1 << 6;
 pub const CAN_ZERO_FAST: u16 = 1 << 11;

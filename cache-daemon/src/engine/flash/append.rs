@@ -8,12 +8,13 @@ use super::Flash;
 use super::index::State;
 use super::log::{Purpose, RUN_BLOCKS};
 use crate::device::retry::PASSING_NS;
+use crate::engine::locks::RangeLock;
 use crate::engine::payload::SharedBlocks;
 use crate::engine::sectors::Sectors;
 use crate::units::{BLOCK_BYTES, KIB, SECOND_NS};
 
 /// What a waiting admission counts beside its data, for its task and because every miss searches them.
-const FILL_OVERHEAD_BYTES: u64 = 12 * KIB;
+const ADMISSION_OVERHEAD_BYTES: u64 = 12 * KIB;
 /// Background tasks look at their thresholds after this many admitted blocks.
 const WAKE_BLOCKS: u64 = 16;
 /// Writes of up to 256 KiB that may be queued or in flight.
@@ -68,8 +69,8 @@ impl Flash {
         self.progressed.wait_until(has_caught_up).await;
     }
 
-    pub fn can_fill(&self) -> bool {
-        self.has_log() && self.filling.has_room() && !self.room_depends_on_disk()
+    pub fn can_admit(&self) -> bool {
+        self.has_log() && self.admitting.has_room() && !self.room_depends_on_disk()
     }
 
     pub(super) fn append(&self, block: u64, sectors: Sectors, state: State, data: &[u8]) {
@@ -84,50 +85,67 @@ impl Flash {
         self.changed.notify();
     }
 
-    /// Admits copies of the disk's data, in a task of its own. `held` is dropped at its end.
-    pub fn fill(
+    /// Admits copies of the disk's data, in a task of its own. `lock` and `held` are dropped at its end.
+    pub fn admit(
         self: &Rc<Self>,
         blocks: Vec<(u64, Sectors, State)>,
         data: SharedBlocks,
+        lock: RangeLock,
         held: impl Sized + 'static,
     ) {
         // Many misses may have begun while there was room.
-        if blocks.is_empty() || !self.filling.has_room() {
+        if blocks.is_empty() || !self.admitting.has_room() {
             return self.disk.stats.skipped_bytes.add(blocks.len() as u64 * BLOCK_BYTES);
         }
-        let (flash, count) = (self.clone(), blocks.len() as u64);
-        let held_bytes = data.buffer.length_bytes() as u64 + FILL_OVERHEAD_BYTES;
-        self.filling.hold(held_bytes);
+        let flash = self.clone();
+        let held_bytes = data.buffer.length_bytes() as u64 + ADMISSION_OVERHEAD_BYTES;
+        self.admitting.hold(held_bytes);
         self.disk.runtime.spawn_last(async move {
-            let (wake_state, mut has_waited) = (flash.wake_state(), false);
-            let must_skip = || flash.has_failed() || flash.room_depends_on_disk();
-            for (done, &(block, sectors, state)) in blocks.iter().enumerate() {
-                if !flash.has_room(Purpose::Request) {
-                    has_waited = true;
-                    flash.appended();
-                    flash
-                        .progressed
-                        .wait_until(|| flash.has_room(Purpose::Request) || must_skip())
-                        .await;
-                }
-                if must_skip() {
-                    flash.disk.stats.skipped_bytes.add((count - done as u64) * BLOCK_BYTES);
-                    break;
-                }
-                if flash.lacks(block) {
-                    flash.append(block, sectors, state, data.block(block));
-                }
-            }
-            drop(held);
-            flash.filling.release(held_bytes);
-            flash.publish();
+            flash.append_admitted(&blocks, &data, &lock).await;
+            drop((held, lock));
+            flash.admitting.release(held_bytes);
             flash.progressed.notify();
-            flash.writer.wake();
-            // Waking every background task would cost more than the rest of a small miss.
-            if flash.wake_state() != wake_state || has_waited {
-                flash.changed.notify();
-            }
         });
+    }
+
+    /// Returns how many it has added, and whether it has got to the end.
+    pub(super) async fn append_admitted(
+        &self,
+        blocks: &[(u64, Sectors, State)],
+        data: &SharedBlocks,
+        lock: &RangeLock,
+    ) -> (u64, bool) {
+        let (wake_state, mut has_waited) = (self.wake_state(), false);
+        let (mut added_blocks, mut is_whole) = (0, true);
+        let must_skip = || {
+            self.has_failed()
+                || self.stopping.get()
+                || lock.is_spoilt()
+                || self.room_depends_on_disk()
+        };
+        for (done, &(block, sectors, state)) in blocks.iter().enumerate() {
+            if !self.has_room(Purpose::Request) {
+                has_waited = true;
+                self.appended();
+                self.progressed.wait_until(|| self.has_room(Purpose::Request) || must_skip()).await;
+            }
+            if must_skip() {
+                self.disk.stats.skipped_bytes.add((blocks.len() - done) as u64 * BLOCK_BYTES);
+                is_whole = false;
+                break;
+            }
+            if self.lacks(block) {
+                self.append(block, sectors, state, data.block(block));
+                added_blocks += 1;
+            }
+        }
+        self.publish();
+        self.writer.wake();
+        // Waking every background task would cost more than the rest of a small miss.
+        if self.wake_state() != wake_state || has_waited {
+            self.changed.notify();
+        }
+        (added_blocks, is_whole)
     }
 
     /// Changes whenever admissions may have given a background task work.

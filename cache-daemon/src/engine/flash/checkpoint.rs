@@ -133,6 +133,13 @@ impl Flash {
             if !is_quiet() {
                 continue;
             }
+            let is_just_written = self.now_ns() < last_ended_ns + 2 * QUIET_NS;
+            if let Some(retry_ns) =
+                self.disk.scheduler.asleep_until_ns().filter(|_| !is_just_written)
+            {
+                self.wait_until(retry_ns, || !is_quiet()).await;
+                continue;
+            }
             // Writes in the page cache reach the kernel's counters only later, and a stamp vouches
             // for the drops before it.
             let stamp = async {

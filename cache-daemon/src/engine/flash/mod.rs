@@ -6,6 +6,7 @@ mod checkpoint;
 mod cleaner;
 mod durability;
 mod fetch;
+mod filler;
 pub mod index;
 mod loader;
 mod log;
@@ -19,12 +20,14 @@ mod repair;
 mod replicas;
 pub mod scrubber;
 pub mod setup;
+mod spare;
 pub mod suspects;
 #[cfg(test)]
 mod tests;
 mod troubles;
 mod vacating;
 mod verifier;
+pub mod warming;
 mod writer;
 mod zero_ranges;
 mod zeroes;
@@ -41,10 +44,12 @@ use tokio::sync::Mutex;
 use self::checkpoint::DiskActivity;
 use self::cleaner::Cleaner;
 use self::durability::OwedMarks;
+use self::filler::Filler;
 use self::index::{Cached, EMPTY_SEGMENT_BYTES, State};
 use self::log::Log;
 use self::mover::Mover;
 use self::reclaimer::Reclaimer;
+use self::spare::Ages;
 use self::suspects::Suspects;
 use self::troubles::Trouble;
 use self::verifier::Verifier;
@@ -54,6 +59,7 @@ use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use super::format::pool::Pool;
 use super::format::record::Record;
 use super::health::Fault;
+use super::scheduler::{Background, Turn};
 use super::settings::Settings;
 use super::working::Allowance;
 use crate::device::retry::Retrying;
@@ -122,9 +128,11 @@ pub struct Flash {
     mover: Mover,
     reclaimer: Reclaimer,
     verifier: Verifier,
+    filler: Filler,
+    ages: Ages,
     activity: DiskActivity,
     /// What waiting admissions hold.
-    filling: Allowance,
+    admitting: Allowance,
     staging: Allowance,
     /// What `staging` allowed when it was last asked. Other threads must not change that under a request.
     most_runs: Cell<usize>,
@@ -244,6 +252,7 @@ impl Flash {
         self.publish();
         self.progressed.notify();
         self.changed.notify();
+        self.filler.work.notify();
         self.writer.wake();
     }
 
@@ -264,6 +273,8 @@ impl Flash {
         stats.dirty_bytes.set(log.dirty_slots() * BLOCK_BYTES);
         stats.held_bytes.set(u64::from(log.held_segments()) * self.layout.segment_bytes());
         stats.quota_bytes.set(self.quota_blocks() * BLOCK_BYTES);
+        stats.fills.set(self.fills().into());
+        stats.spare_bytes.set(self.spare_blocks() * BLOCK_BYTES);
     }
 
     fn publish_troubles(&self, lists_them: bool) {
@@ -344,8 +355,12 @@ impl Flash {
         self.verifier.limit(stamp)
     }
 
-    /// `hits` must be current.
-    pub fn note_hits(&self, hits: &[Cached]) {
+    /// `hits` must be current. Returns whether any was fetched ahead, and had not been read yet.
+    pub fn note_hits(&self, hits: &[Cached]) -> bool {
+        let has_unread = hits.iter().any(|it| it.state == State::Prefetched);
+        if has_unread {
+            self.count_used_fill(hits);
+        }
         for cached in hits {
             let state = match cached.state {
                 State::Prefetched => State::Clean,
@@ -357,6 +372,7 @@ impl Flash {
             };
             self.change_log(|log| log.set_state(cached, state));
         }
+        has_unread
     }
 
     /// Changes the disk's record on stable storage.
@@ -371,7 +387,7 @@ impl Flash {
         if changed == *record {
             return Ok(());
         }
-        self.disk.stats.flash_written_bytes.add(2 * BLOCK_BYTES);
+        self.disk.count_flash_writes(2 * BLOCK_BYTES);
         let result = changed.write(self.for_record(), &self.layout, self.record_number).await;
         record.revision = changed.revision;
         match &result {
@@ -398,6 +414,18 @@ impl Flash {
     /// Like `wait_for`, but only until the deadline.
     async fn wait_until(&self, deadline_ns: u64, condition: impl FnMut() -> bool) -> bool {
         self.disk.runtime.until(deadline_ns, self.wait_for(condition)).await.unwrap_or(true)
+    }
+
+    /// `None` if the task is to end instead. The kind of work may change meanwhile.
+    async fn wait_for_turn(&self, work: impl Fn() -> Background) -> Option<Turn<'_>> {
+        while !self.stopping.get() {
+            let asked = work();
+            match self.disk.scheduler.try_turn(asked) {
+                Ok(turn) => return Some(turn),
+                Err(retry_ns) => self.wait_until(retry_ns, || work() != asked).await,
+            };
+        }
+        None
     }
 
     fn now_ns(&self) -> u64 {

@@ -107,9 +107,11 @@ impl Flash {
             owed_marks: Default::default(),
             cleaner: Default::default(),
             zeroing: Mutex::new(()),
+            filler: Default::default(),
+            ages: Default::default(),
             mover: Default::default(),
             activity: Default::default(),
-            filling: memory.allowance(Work::Admissions),
+            admitting: memory.allowance(Work::Admissions),
             staging: memory.allowance(Work::Staging),
             cleaning: memory.allowance(Work::Cleaning),
             most_runs: Cell::new(MAX_RUNS),
@@ -141,6 +143,7 @@ impl Flash {
         self.spawn_background(async |flash| flash.reclaimer.run(flash).await);
         self.spawn_background(async |flash| flash.cleaner.run(flash).await);
         self.spawn_background(async |flash| flash.verifier.run(flash).await);
+        self.spawn_background(async |flash| flash.run_fill().await);
         self.spawn_background(scrubber::run);
         self.spawn_background(async |flash| flash.run_trust_checkpoints().await);
         self.spawn_background(async |flash| flash.run_dirty_checkpoints().await);
@@ -160,7 +163,7 @@ impl Flash {
     }
 
     async fn stop_background_tasks(&self) {
-        self.progressed.wait_until(|| self.filling.held_bytes() == 0).await;
+        self.progressed.wait_until(|| self.admitting.held_bytes() == 0).await;
         self.stopping.set(true);
         self.notify_all();
         self.changed.wait_until(|| self.background_tasks.get() == 0).await;
@@ -217,6 +220,8 @@ impl Flash {
             &stats.unloaded_bytes,
             &stats.index_bytes,
             &stats.held_bytes,
+            &stats.spare_bytes,
+            &stats.fills,
         ] {
             gauge.set(0);
         }

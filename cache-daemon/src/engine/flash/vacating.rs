@@ -48,6 +48,7 @@ impl Flash {
                 return Ok(());
             }
             // Until then the log sheds what it has no room for, and only verified blocks can move.
+            self.disk.scheduler.wake();
             let is_settled = !self.reclaimer.needs_segment(self)
                 && self.log.borrow().held_segments() <= self.quota_segments()
                 && !self.log.borrow().has_hidden_blocks()

@@ -12,7 +12,8 @@ use super::log::{Log, Purpose, block_checksum};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::{Device, Stamp};
 use crate::engine::health::Fault;
-use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
+use crate::engine::scheduler::Background;
+use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 /// This much of the log is read in address order, newest part first.
 const BATCH_POSITIONS: u64 = 1 << 14;
@@ -21,9 +22,6 @@ const MAX_READ_BLOCKS: u64 = 256;
 const MAX_GAP_BLOCKS: u64 = 32;
 const MAX_SAMPLE_BLOCKS: u64 = 1024;
 const SAMPLE_READS_IN_FLIGHT: usize = 16;
-/// While clients have used the disk this recently, it is theirs for this many parts in one more.
-const BUSY_NS: u64 = 100 * MILLISECOND_NS;
-const CLIENT_PARTS: u64 = 3;
 /// Blocks that the disk cannot read in this many passes are dropped.
 const PASSES: u32 = 3;
 const PASS_INTERVAL_NS: u64 = 5 * SECOND_NS;
@@ -258,9 +256,11 @@ impl Verifier {
         differing_blocks: &mut u64,
     ) -> Option<()> {
         let is_open = |it: &Cached| self.doubts(it) && flash.log.borrow().index().is_current(it);
-        let (disk, log_id, started_ns) = (&flash.disk, flash.log.borrow().id(), flash.now_ns());
+        let (disk, log_id) = (&flash.disk, flash.log.borrow().id());
+        let turn = flash.wait_for_turn(|| Background::Verifying).await?;
         let blocks: Vec<Cached> = blocks.iter().copied().filter(is_open).collect();
         let verdicts = compare(&*disk.device, log_id, &blocks).await;
+        drop(turn);
         let mut to_drop = if verdicts.is_empty() && is_last_try { blocks } else { Vec::new() };
         // A client's write takes its blocks out of the log before it reaches the disk.
         for (cached, agrees) in verdicts.into_iter().filter(|(cached, _)| is_open(cached)) {
@@ -283,7 +283,6 @@ impl Verifier {
                 );
             }
         }
-        let busy_ns = flash.now_ns() - started_ns;
         for cached in to_drop {
             let may_go_on = || flash.has_failed() || flash.log.borrow().has_room(Purpose::Request);
             flash.progressed.wait_until(|| flash.stopping.get() || may_go_on()).await;
@@ -296,9 +295,6 @@ impl Verifier {
             }
         }
         flash.publish();
-        let is_busy = flash.now_ns() < disk.last_used_ns.get() + BUSY_NS;
-        let pause_ns = if is_busy { busy_ns * CLIENT_PARTS } else { 0 };
-        (flash.wait_until(flash.now_ns() + pause_ns, || false).await && !flash.has_failed())
-            .then_some(())
+        (!flash.stopping.get() && !flash.has_failed()).then_some(())
     }
 }

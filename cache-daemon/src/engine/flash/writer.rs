@@ -170,7 +170,7 @@ impl Writer {
         let rewrites: Vec<(u64, Rc<Buffer>, usize)> =
             rewrites.map(|(it, data)| (flash.layout.slot_offset(it.slot), data, BLOCK)).collect();
         let written_bytes = data_bytes + summary_bytes + primed_bytes + rewrites.len() * BLOCK;
-        flash.disk.stats.flash_written_bytes.add(written_bytes as u64);
+        flash.disk.count_flash_writes(written_bytes as u64);
 
         let summaries = summaries.into_iter().flat_map(|(offsets, part)| {
             let (length_bytes, part) = (part.length_bytes(), Rc::new(part));

@@ -40,6 +40,10 @@ impl Pool {
         queue.extend(segments.into_iter().filter(|it| free.insert(*it) && !leaving.contains(it)));
     }
 
+    pub fn has_free(&self) -> bool {
+        !locked(&self.0).queue.is_empty()
+    }
+
     pub fn is_free(&self, segment: u32) -> bool {
         locked(&self.0).free.contains(&segment)
     }

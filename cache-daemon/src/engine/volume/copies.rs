@@ -54,7 +54,7 @@ impl Volume {
             missed: true,
         };
         let mut admission = self.admission.borrow_mut();
-        let suits_flash = self.flash().is_some_and(|flash| flash.can_fill())
+        let suits_flash = self.flash().is_some_and(|flash| flash.can_admit())
             && missing.iter().any(|&block| admission.would_admit_read(&access, block));
         if suits_flash || !self.ram.borrow_mut().turns_away(first_block, missing.len() as u32) {
             return false;

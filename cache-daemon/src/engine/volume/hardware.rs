@@ -40,7 +40,7 @@ impl Volume {
 
     /// Waits for the requests that hold blocks. Later ones wait while the lock lives.
     pub async fn pause(&self) -> RangeLock {
-        self.locks.lock(0..u64::MAX, Hold::Exclusive).await
+        self.disk.locks.lock(0..u64::MAX, Hold::Exclusive).await
     }
 
     /// Starts an empty log, for a volume that has none.
@@ -76,7 +76,7 @@ impl Volume {
         }
         // A last block that was short is whole in RAM no longer, and a read of it must not be shared.
         let last_block = self.size_bytes() / BLOCK_BYTES;
-        let _alone = self.locks.lock(last_block..last_block + 1, Hold::Exclusive).await;
+        let _alone = self.disk.locks.lock(last_block..last_block + 1, Hold::Exclusive).await;
         self.ram.borrow_mut().remove(last_block..last_block + 1);
         self.disk.size_bytes.set(size_bytes);
         Ok(())

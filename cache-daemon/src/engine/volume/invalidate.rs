@@ -72,7 +72,7 @@ impl Volume {
         for blocks in ranges.iter().map(blocks_of) {
             for start in blocks.clone().step_by(MAX_RANGE_BLOCKS as usize) {
                 let chunk = start..blocks.end.min(start + MAX_RANGE_BLOCKS);
-                let _lock = self.locks.lock(chunk.clone(), Hold::Exclusive).await;
+                let _lock = self.disk.locks.lock(chunk.clone(), Hold::Exclusive).await;
                 self.ram.borrow_mut().remove(chunk.clone());
                 if let Some(flash) = &self.flash() {
                     let dirty = flash.dirty_in(chunk.clone());
@@ -88,6 +88,7 @@ impl Volume {
     /// Drops every clean copy, for when it is not known what was changed.
     pub async fn invalidate_all(&self) -> io::Result<()> {
         let mut position: u64 = 0;
+        self.disk.locks.spoil_all();
         self.flash().iter().for_each(|flash| flash.stop_loading());
         while let Some(blocks) = self.flash().and_then(|it| it.next_clean_blocks(&mut position)) {
             let ranges: Vec<Range<u64>> =

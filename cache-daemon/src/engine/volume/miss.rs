@@ -101,7 +101,7 @@ impl Volume {
         if let (Some(&first), Some(&last)) = (admitted.first(), admitted.last()) {
             let wide = blocks.start.min(first)..blocks.end.max(last + 1);
             if wide != blocks && !self.disk.may_be_unreadable(&wide) {
-                _prefetch_lock = self.locks.try_lock(wide.clone(), Hold::Shared);
+                _prefetch_lock = self.disk.locks.try_lock(wide.clone(), Hold::Shared);
             }
             match _prefetch_lock {
                 Some(_) => blocks = wide,
@@ -131,9 +131,12 @@ impl Volume {
                 previous = range;
             }
         }
+        if self.is_warming(access.time_ns) {
+            admitted.extend(missing.iter().copied().filter(|&block| flash.lacks(block)));
+        }
         admitted.sort_unstable();
         admitted.dedup();
-        if !flash.can_fill() {
+        if !flash.can_admit() {
             self.stats().skipped_bytes.add(admitted.len() as u64 * BLOCK_BYTES);
             admitted.clear();
         }
@@ -141,7 +144,7 @@ impl Volume {
     }
 
     /// Writes the admitted blocks after the reply. Their locks keep writers away until then.
-    pub(super) fn fill_after_miss(&self, own: Option<OwnMiss>, lock: RangeLock) {
+    pub(super) fn admit_after_miss(&self, own: Option<OwnMiss>, lock: RangeLock) {
         let (Some(flash), Some(mut own)) = (&self.flash(), own) else { return };
         let Some(Some(data)) = own.miss.data.get().cloned() else { return };
         let blocks = std::mem::take(&mut own.admitted).into_iter().map(|block| {
@@ -149,6 +152,6 @@ impl Volume {
                 if own.requested.contains(&block) { State::Clean } else { State::Prefetched };
             (block, self.disk.whole(block), state)
         });
-        flash.fill(blocks.collect(), data, (own, lock));
+        flash.admit(blocks.collect(), data, lock, own);
     }
 }

@@ -7,6 +7,7 @@ mod miss;
 mod read;
 pub mod request;
 mod streams;
+mod warm;
 mod write;
 
 use std::cell::{Cell, OnceCell, RefCell};
@@ -30,7 +31,7 @@ use super::locks::{Hold, RangeLocks};
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::ranges::ByteRanges;
-use super::settings::{Mode, Settings};
+use super::settings::{BackgroundFill, Mode, Settings};
 use super::stale::Stale;
 use super::stats::Stats;
 use super::working::{Allowance, Work, WorkingMemory};
@@ -38,6 +39,7 @@ use crate::device::{Device, Stamp};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
 use crate::policy::admission::Admission;
+use crate::policy::endurance::Endurance;
 use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
 use crate::runtime::executor::Runtime;
@@ -62,6 +64,7 @@ pub struct VolumeSetup {
     pub health: Arc<Health>,
     pub sink: AccessSink,
     pub memory: Arc<WorkingMemory>,
+    pub endurance: Arc<Endurance>,
 }
 
 pub struct Volume {
@@ -70,8 +73,6 @@ pub struct Volume {
     flash: RefCell<Option<Rc<Flash>>>,
     ram: RefCell<RamTier>,
     is_ram_shrinking: Cell<bool>,
-    /// Reads and fills share a block. A write has it alone.
-    locks: Rc<RangeLocks>,
     /// A gateway has no copies to protect, and its reads must not wait for a write that waits out
     /// a lease. So there a write shares its blocks too.
     change_hold: Hold,
@@ -93,6 +94,8 @@ pub struct Volume {
     issuer: Cell<(OwnerId, Kind)>,
     settings: Cell<Settings>,
     is_given_up: Cell<bool>,
+    /// Until then, whatever clients read goes to flash.
+    warming_until_ns: Cell<u64>,
 }
 
 impl Volume {
@@ -112,7 +115,16 @@ impl Volume {
             ..
         } = setup;
         let change_hold = if disk.has_other_writers() { Hold::Shared } else { Hold::Exclusive };
-        let disk = Rc::new(Disk::new(name, disk, setup.is_remote_copy, runtime, stats, health));
+        let disk = Rc::new(Disk::new(
+            name,
+            disk,
+            setup.is_remote_copy,
+            runtime,
+            stats,
+            health,
+            setup.endurance,
+        ));
+        disk.scheduler.lets_sleep.set(settings.sleeping_dirty_ns.is_some());
         let flash = flash.map(|setup| Flash::new(disk.clone(), setup, settings, &memory));
         let quota_blocks = flash.as_ref().map_or(0, |flash| flash.quota_blocks());
         let volume = Rc::new(Self {
@@ -120,7 +132,7 @@ impl Volume {
             flash: RefCell::new(flash),
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
             is_ram_shrinking: Cell::new(false),
-            locks: Rc::default(),
+            warming_until_ns: Cell::new(0),
             change_hold,
             misses: RefCell::default(),
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
@@ -254,6 +266,7 @@ impl Volume {
     pub fn apply(self: &Rc<Self>, settings: Settings) {
         tracing::trace!("{}: {settings:?}", self.disk.name);
         self.settings.set(settings);
+        self.disk.scheduler.lets_sleep.set(settings.sleeping_dirty_ns.is_some());
         self.ram.borrow_mut().set_filter(settings.ram_filter);
         self.stats().ram_quota_bytes.set(settings.ram_bytes);
         if !self.resize_ram() && !self.is_ram_shrinking.replace(true) {
@@ -271,6 +284,10 @@ impl Volume {
                 .borrow_mut()
                 .set_capacity(flash.quota_blocks(), settings.history_bytes());
         }
+    }
+
+    pub fn end_fill(self: &Rc<Self>) {
+        self.apply(Settings { background_fill: BackgroundFill::Off, ..self.settings.get() });
     }
 
     /// Labels the next request to start, where its source knows who issued it.

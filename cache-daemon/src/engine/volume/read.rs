@@ -15,7 +15,7 @@ use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::sectors::Sectors;
 use crate::engine::settings::Mode;
 use crate::engine::stats::{RequestKind, Value};
-use crate::model::access::Op;
+use crate::model::access::{Access, Op};
 use crate::units::BLOCK_BYTES;
 
 /// Something for each block of a request. Those of up to 64 KiB need no allocation.
@@ -69,7 +69,7 @@ impl Volume {
         let usable =
             self.mode() != Mode::PassThrough && !bytes.is_empty() && !self.disk.is_halted();
         let arrived_ns = self.runtime().now_ns();
-        if !usable || !self.ram.borrow_mut().lend_all(bytes, lend) {
+        if !usable || self.is_warming(arrived_ns) || !self.ram.borrow_mut().lend_all(bytes, lend) {
             return false;
         }
         self.stats().from_ram_bytes.add(bytes.end - bytes.start);
@@ -87,12 +87,13 @@ impl Volume {
         }
         let mut access = self.classify(Op::Read, &bytes);
         let blocks = blocks_of(&bytes);
-        let lock = self.locks.lock(blocks.clone(), Hold::Shared).await;
+        let lock = self.disk.locks.lock(blocks.clone(), Hold::Shared).await;
         let held: PerBlock<Sectors> =
             smallvec![Sectors::NONE; (blocks.end - blocks.start) as usize];
         let mut gathered = Gathered { payload: self.payload(bytes), held };
         let caching = self.mode() != Mode::PassThrough;
-        if caching {
+        // What RAM serves would never reach flash.
+        if caching && !self.is_warming(access.time_ns) {
             self.ram.borrow_mut().read(blocks, |block, data| {
                 gathered.add(block, Sectors::ALL, data, &self.stats().from_ram_bytes);
             });
@@ -100,40 +101,74 @@ impl Volume {
         access.ram_hit = gathered.missing().next().is_none();
         // Flash comes first. A dirty block may be cleaned and evicted at any time, and then only a
         // disk read that starts afterwards has it.
+        let (mut place, mut has_unread_hits) = (None, false);
         if let Some(flash) = &self.flash() {
-            self.gather_from_flash(flash, &mut gathered, caching).await?;
+            let hits = self.find_hits(flash, &gathered, caching);
+            has_unread_hits = flash.note_hits(&hits);
+            // The later reads of a stream must not reach the disk while this one reads flash.
+            if !hits.is_empty() && hits.len() < gathered.missing().count() {
+                place = Some(self.disk.scheduler.take_place(access.offset_bytes));
+            }
+            self.gather_from_flash(flash, &hits, &mut gathered).await?;
             self.gather_zeroes(flash, &mut gathered);
         }
         let mut missing: PerBlock<u64> = gathered.missing().collect();
         access.missed = !missing.is_empty();
         (self.sink)(&access);
+        if access.missed || has_unread_hits {
+            self.lead_fill(&access);
+        }
         if !missing.is_empty() {
+            let scheduler = &self.disk.scheduler;
+            if scheduler.has_line() {
+                place
+                    .unwrap_or_else(|| scheduler.take_place(access.offset_bytes))
+                    .reach_front()
+                    .await;
+            }
             let miss = self.gather_from_disk(&access, &mut missing, &mut gathered).await?;
-            self.keep_in_ram(&gathered);
-            self.fill_after_miss(miss, lock);
+            if !lock.is_spoilt() {
+                self.keep_in_ram(&gathered);
+            }
+            self.admit_after_miss(miss, lock);
         } else {
             self.keep_in_ram(&gathered);
         }
         Ok(gathered.payload)
     }
 
+    /// A pinned category has its policy, and no more.
+    fn lead_fill(&self, access: &Access) {
+        if let Some(flash) = &self.flash()
+            && self.admission.borrow_mut().pins.policy_for(access.category).is_none()
+            && !self.is_warming(access.time_ns)
+        {
+            flash.note_lead(access);
+        }
+    }
+
+    fn find_hits(
+        &self,
+        flash: &Flash,
+        gathered: &Gathered,
+        caching: bool,
+    ) -> SmallVec<[Cached; 2]> {
+        let found = gathered.missing().filter_map(|block| flash.find(block, caching));
+        found.filter(|it| it.is_dirty() || it.sectors.contains(gathered.wanted(it.block))).collect()
+    }
+
     async fn gather_from_flash(
         &self,
         flash: &Flash,
+        hits: &[Cached],
         gathered: &mut Gathered,
-        caching: bool,
     ) -> io::Result<()> {
-        let found = gathered.missing().filter_map(|block| flash.find(block, caching));
-        let hits: SmallVec<[Cached; 2]> = found
-            .filter(|it| it.is_dirty() || it.sectors.contains(gathered.wanted(it.block)))
-            .collect();
         if hits.is_empty() {
             return Ok(());
         }
-        flash.note_hits(&hits);
         let source_bytes = &self.stats().from_flash_bytes;
         if hits.len() == gathered.held.len()
-            && let Some(buffer) = flash.fetch_run(&hits).await
+            && let Some(buffer) = flash.fetch_run(hits).await
         {
             gathered.payload.buffer = buffer;
             hits.iter().for_each(|it| gathered.note(it.block, it.sectors, source_bytes));
@@ -141,7 +176,7 @@ impl Volume {
         }
         let deliver =
             |it: &Cached, data: &[u8]| gathered.add(it.block, it.sectors, data, source_bytes);
-        let unreadable = Box::pin(flash.fetch(&hits, deliver)).await;
+        let unreadable = Box::pin(flash.fetch(hits, deliver)).await;
         if unreadable.iter().any(|it| flash.is_dirty(it.block)) { Err(lost_data()) } else { Ok(()) }
     }
 

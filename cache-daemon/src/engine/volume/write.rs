@@ -67,10 +67,10 @@ impl Volume {
     /// Returns whether the log has taken the write.
     async fn write_by(&self, payload: Payload, route: Route) -> io::Result<bool> {
         let (bytes, blocks) = (payload.bytes.clone(), payload.blocks());
-        let access = self.classify(Op::Write, &bytes);
+        let access = Access { missed: route != Route::Log, ..self.classify(Op::Write, &bytes) };
         (self.sink)(&access);
         let _recalled = self.recall(&bytes).await;
-        let lock = self.locks.lock(blocks.clone(), self.change_hold).await;
+        let lock = self.disk.locks.lock(blocks.clone(), self.change_hold).await;
         let flash = self.flash();
         let dirty = flash.as_ref().map(|flash| flash.dirty_in(blocks.clone())).unwrap_or_default();
         let (has_dirty, is_bulk) =
@@ -117,7 +117,7 @@ impl Volume {
         match &self.flash() {
             Some(flash) if !admitted.is_empty() => {
                 let blocks = admitted.iter().map(|&it| (it, merged.sectors(it), State::Clean));
-                flash.fill(blocks.collect(), merged.data.clone(), lock);
+                flash.admit(blocks.collect(), merged.data.clone(), lock, ());
             }
             _ => drop(lock),
         }
@@ -126,7 +126,7 @@ impl Volume {
 
     fn admit_write(&self, access: &Access, goes_to_disk: bool) -> Vec<u64> {
         let wanted = goes_to_disk && matches!(self.mode(), Mode::WriteThrough | Mode::WriteBack);
-        if !wanted || !self.flash().is_some_and(|flash| flash.can_fill()) {
+        if !wanted || !self.flash().is_some_and(|flash| flash.can_admit()) {
             return Vec::new();
         }
         let mut admission = self.admission.borrow_mut();
@@ -144,7 +144,7 @@ impl Volume {
             let end = (start + 1).next_multiple_of(MAX_RANGE_BLOCKS * BLOCK_BYTES).min(bytes.end);
             let blocks = blocks_of(&(start..end));
             let _recalled = self.recall(&(start..end)).await;
-            let _lock = self.locks.lock(blocks.clone(), self.change_hold).await;
+            let _lock = self.disk.locks.lock(blocks.clone(), self.change_hold).await;
             let result = match self.zero_in_log(start..end, how).await {
                 Ok(false) => {
                     is_all_logged = false;

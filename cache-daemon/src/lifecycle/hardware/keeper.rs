@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Result;
-use futures_util::future::join;
+use futures_util::future::join3;
 
 use super::checking::bad_blocks;
 use super::joining::Joining;
@@ -95,7 +95,13 @@ impl<S: Clone + 'static> Local<S> {
                 self.runtime.sleep(ROUND_NS).await;
             }
         };
-        join(tell_disks, tend).await;
+        let count_wear = async {
+            while is_running() {
+                self.note_account(false).await;
+                self.runtime.sleep(ROUND_NS).await;
+            }
+        };
+        join3(tell_disks, tend, count_wear).await;
     }
 }
 

@@ -176,14 +176,19 @@ impl RetentionModel {
         let index = self.slots.find(entry.category);
         let slot = &mut self.slots.slots[index];
         slot.stats.requests += weight;
-        slot.note_asker(access.category, if access.missed { weight } else { IDLE_SWAY * weight });
+        slot.note_asker(
+            access.category,
+            if access.missed && access.op == Op::Read { weight } else { IDLE_SWAY * weight },
+        );
 
         if access.op == Op::Write {
             let written = Lanes::all((part.end - part.start) as f32 * weight);
-            for policy in Policy::ALL.into_iter().filter(|&it| self.writes.are_cached_under(it)) {
+            let is_bypassed = access.missed && self.writes == Writes::Cached;
+            let writes = if is_bypassed { Writes::ByPolicy } else { self.writes };
+            for policy in Policy::ALL.into_iter().filter(|&it| writes.are_cached_under(it)) {
                 slot.stats.outcomes[policy.index()].written_blocks += written;
             }
-            entry.zone.change(within_zone(part), now, self.writes);
+            entry.zone.change(within_zone(part), now, writes);
             return Some(index);
         }
 

@@ -1,5 +1,6 @@
 //! What one disk would gain from each quota.
 
+use super::habit::Habit;
 use crate::model::access::{Access, Op};
 use crate::model::cost::{CostModel, Head};
 use crate::model::curve::{CurveConfig, CurveModel};
@@ -22,6 +23,7 @@ pub struct Demand {
     /// What the reads would take without flash, faded: the disk's weight.
     disk_seconds: f64,
     faded_at_ns: u64,
+    pub habit: Habit,
 }
 
 impl Demand {
@@ -37,6 +39,7 @@ impl Demand {
             head: Head::default(),
             disk_seconds: 0.0,
             faded_at_ns: 0,
+            habit: Habit::default(),
         }
     }
 
@@ -50,14 +53,17 @@ impl Demand {
         if counts {
             self.curve.observe(access.time_ns, access.blocks());
             let seek = self.head.seek(access.offset_bytes, access.length_bytes);
-            self.disk_seconds += cost.disk_seconds(seek.into(), access.length_bytes);
+            let disk_seconds = cost.disk_seconds(seek.into(), access.length_bytes);
+            self.disk_seconds += disk_seconds;
+            self.habit.observe(access, disk_seconds);
         }
         counts
     }
 
-    pub fn fade(&mut self, now_ns: u64) {
+    pub fn fade(&mut self, now_ns: u64, cache_bytes: u64) {
         let elapsed_ns = now_ns.saturating_sub(std::mem::replace(&mut self.faded_at_ns, now_ns));
         self.disk_seconds *= 0.5f64.powf(elapsed_ns as f64 / WEIGHT_HALF_LIFE_NS as f64);
+        self.habit.learn(&self.curve.curve(), cache_bytes, elapsed_ns);
     }
 
     /// The disk time that is left with a quota of so many bytes.
@@ -80,6 +86,7 @@ impl Demand {
             }
             None => [1.0; TUNED_SIZES],
         };
+        let rewarming_seconds = self.habit.rewarming_seconds(cache_bytes);
         move |bytes| {
             let halvings = (cache_bytes as f64 / bytes.max(1) as f64).log2().max(0.0);
             let at = |index: usize| tuned.get(index).copied().unwrap_or(1.0);
@@ -88,6 +95,7 @@ impl Demand {
             let hoped = HOPED_SAVING * (bytes.min(usable_bytes) as f64 / cache_bytes as f64).sqrt();
             let lost = coming_share * (1.0 - bytes as f64 / 2.0 / footprint_bytes as f64).max(0.0);
             disk_seconds * (curve.miss_ratio(bytes).min(tuned_share) + lost - hoped)
+                + rewarming_seconds(bytes)
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Divides the flash and the RAM tier among the disks: equally, or by OSCA.
 
 mod demand;
+mod habit;
 pub mod ram;
 mod solve;
 
@@ -39,11 +40,13 @@ pub struct Share {
     target: u32,
     pub least: u32,
     pub most: u32,
+    /// What holds its working set. It keeps that while it is idle, up to an equal share.
+    pub working: u32,
 }
 
 impl Default for Share {
     fn default() -> Self {
-        Self { quota: 0, target: 0, least: 0, most: u32::MAX }
+        Self { quota: 0, target: 0, least: 0, most: u32::MAX, working: 0 }
     }
 }
 
@@ -58,6 +61,19 @@ fn bounds(shares: &[&mut Share], segments: u32) -> Vec<RangeInclusive<u32>> {
         least..=share.most.clamp(least, segments)
     };
     shares.iter().map(bounds_of).collect()
+}
+
+/// Working sets get what the operator's minimums leave.
+fn bounds_with_working_sets(shares: &[&mut Share], segments: u32) -> Vec<RangeInclusive<u32>> {
+    let bounds = bounds(shares, segments);
+    let mut room = segments - bounds.iter().map(RangeInclusive::start).sum::<u32>();
+    let raise = |(bounds, share): (RangeInclusive<u32>, &&mut Share)| {
+        let kept = share.working.min(share.quota).min(segments / shares.len() as u32);
+        let added = kept.min(*bounds.end()).saturating_sub(*bounds.start()).min(room);
+        room -= added;
+        bounds.start() + added..=*bounds.end()
+    };
+    bounds.into_iter().zip(shares).map(raise).collect()
 }
 
 /// After a change of disks, bounds or size. Under `auto`, a new disk gets an equal share and the
@@ -79,7 +95,7 @@ pub fn refit(shares: &mut [&mut Share], segments: u32, split: Split) {
 
 /// Moves the quotas one step towards the split of least cost. `cost(disk, segments)` is in seconds.
 pub fn step(shares: &mut [&mut Share], segments: u32, cost: impl Fn(usize, u32) -> f64) {
-    let bounds = bounds(shares, segments);
+    let bounds = bounds_with_working_sets(shares, segments);
     let spare = u64::from(segments - bounds.iter().map(RangeInclusive::start).sum::<u32>());
     // The programme takes time by the square of the units, so it hands out segments in batches.
     let units = spare.min((4 * shares.len() as u64).clamp(256, 512));

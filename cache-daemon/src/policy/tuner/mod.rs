@@ -7,9 +7,10 @@ use crate::model::category::Category;
 use crate::model::cost::CostModel;
 use crate::model::policy::Region;
 use crate::model::retention::{CategoryStats, Grid, LANES, RetentionModel, Window, Writes};
+use crate::policy::endurance::Scarcity;
 use crate::policy::experience::{Experience, Stretch};
 use crate::policy::explanation::Explanation;
-use crate::policy::plan::Plan;
+use crate::policy::plan::{Plan, Policy};
 use crate::policy::solver::{Problem, Solution};
 use crate::units::{BLOCK_BYTES, MIB, SECOND_NS};
 
@@ -26,6 +27,14 @@ const LEAST_TRAFFIC_BLOCKS: f64 = LEAST_REQUESTS * 16.0;
 const UNSEEN_REUSE: f64 = 0.2;
 /// RAM hides reuse until misses have replaced its content a few times.
 const HIDING_TURNOVERS: u64 = 4;
+/// While flash is free, wide prefetch is trusted for this many misses. A quota that has less than
+/// so many MiB for each of them starts as if flash had its price.
+const BOLD_MISSES: f64 = 256.0;
+const MIB_PER_BOLD_MISS: f64 = 2.0;
+/// Writes are trusted to be read until they reach this share of the quota, so that a copy does not fill it.
+const BOLD_WRITES_SHARE: f64 = 1.0 / 8.0;
+/// A plan is renewed early once the waived share of the price has fallen by this much.
+const PRICE_STEP: f64 = 0.25;
 const LONGEST_LANE: f64 = (LANES - 1) as f64;
 const DAY_SECONDS: f64 = 86_400.0;
 
@@ -41,13 +50,19 @@ pub struct TunerConfig {
 #[derive(Debug)]
 pub struct Tuner {
     config: TunerConfig,
-    drive_writes_per_day: Option<f64>,
+    scarcity: Scarcity,
+    /// The room that can be written without evicting anything that is in use.
+    spare_blocks: f64,
+    /// The waived share of the price that the plan counts on.
+    planned_free_share: f64,
     model: RetentionModel,
     history_bytes: usize,
     /// Since the last training.
     fresh: Stretch,
     experience: Experience,
     total_requests: u64,
+    total_written_blocks: u64,
+    total_missed_reads: u64,
     total_missed_blocks: u64,
     trained_at_ns: Option<u64>,
     /// The retention time of the plan, as a place on the model's grid.
@@ -60,12 +75,16 @@ impl Tuner {
     pub fn new(config: TunerConfig) -> Self {
         Self {
             config,
-            drive_writes_per_day: None,
+            scarcity: Scarcity::default(),
+            spare_blocks: 0.0,
+            planned_free_share: 0.0,
             model: RetentionModel::new(grid(config.flash_bytes), HISTORY_BYTES),
             history_bytes: HISTORY_BYTES,
             fresh: Stretch::default(),
             experience: Experience::default(),
             total_requests: 0,
+            total_written_blocks: 0,
+            total_missed_reads: 0,
             total_missed_blocks: 0,
             trained_at_ns: None,
             lane: LONGEST_LANE,
@@ -109,9 +128,36 @@ impl Tuner {
         self.config.cost = cost;
     }
 
-    /// Limits the flash writes that a plan may be expected to cause, in quotas a day.
-    pub fn set_drive_writes_per_day(&mut self, limit: Option<f64>) {
-        self.drive_writes_per_day = limit;
+    /// Returns a new plan for a cold cache, which has had no training to follow these.
+    pub fn set_supply(&mut self, scarcity: Scarcity, spare_bytes: u64) -> Option<Arc<Plan>> {
+        (self.scarcity, self.spare_blocks) = (scarcity, (spare_bytes / BLOCK_BYTES) as f64);
+        if self.explanation.trainings > 0 {
+            return None;
+        }
+        self.planned_free_share = scarcity.free_share;
+        let plan = match self.boldness() > 0.5 {
+            true => Plan::fixed(Policy::PrefetchOnWrite(Region::Mib1)),
+            false => Plan::initial(),
+        };
+        (plan != *self.plan).then(|| {
+            self.plan = Arc::new(plan);
+            self.plan.clone()
+        })
+    }
+
+    /// From 1 to 0. What a prefetch saves shows long after its cost, so a young cache must trust it.
+    fn boldness(&self) -> f64 {
+        let spare_mib = self.spare_blocks * BLOCK_BYTES as f64 / MIB as f64;
+        let has_room = spare_mib >= BOLD_MISSES * MIB_PER_BOLD_MISS;
+        let youth = BOLD_MISSES / (BOLD_MISSES + self.total_missed_reads as f64);
+        if has_room { youth * self.scarcity.free_share } else { 0.0 }
+    }
+
+    /// With the part of the price of flash that is not waived.
+    fn cost(&self) -> CostModel {
+        let cost = self.config.cost;
+        let flash_seconds_per_gib = cost.flash_seconds_per_gib * (1.0 - self.scarcity.free_share);
+        CostModel { flash_seconds_per_gib, ..cost }
     }
 
     /// Takes each of the disk's requests, hit or miss, in order. RAM hits may be left out.
@@ -127,8 +173,11 @@ impl Tuner {
         let blocks = blocks.end - blocks.start;
         if access.op == Op::Read {
             self.fresh.traffic_blocks += blocks as f64;
+        } else if access.op == Op::Write {
+            self.total_written_blocks = self.total_written_blocks.saturating_add(blocks);
         }
-        if access.missed {
+        if access.missed && access.op == Op::Read {
+            self.total_missed_reads += 1;
             self.fresh.missed_reads += 1.0;
             self.fresh.missed_blocks += blocks as f64;
             self.total_missed_blocks = self.total_missed_blocks.saturating_add(blocks);
@@ -143,7 +192,9 @@ impl Tuner {
             self.fresh.traffic_blocks / (self.flash_blocks() * PERIOD_TRAFFIC),
         );
         // A young cache also trains whenever its experience has grown by a quarter.
-        let due = periods >= 0.5 || self.fresh.requests >= self.total_requests as f64 / 5.0;
+        let due = periods >= 0.5
+            || self.fresh.requests >= self.total_requests as f64 / 5.0
+            || self.planned_free_share - self.scarcity.free_share > PRICE_STEP;
         let enough = self.fresh.requests >= LEAST_REQUESTS
             || self.fresh.traffic_blocks >= LEAST_TRAFFIC_BLOCKS;
         if !(due && enough) {
@@ -170,9 +221,7 @@ impl Tuner {
         window.merge_rare();
         let cost_with = |flash_bytes: u64| {
             let flash_blocks = (flash_bytes / BLOCK_BYTES) as f64;
-            Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
-                .solve()
-                .cost_seconds
+            Problem::new(&window, self.model.grid(), self.cost(), flash_blocks).solve().cost_seconds
         };
         let with_none = cost_with(0);
         quotas_bytes.map(|bytes| if with_none > 0.0 { cost_with(bytes) / with_none } else { 1.0 })
@@ -199,13 +248,20 @@ impl Tuner {
             UNSEEN_REUSE * (1.0 - self.total_missed_blocks as f64 / until_blocks.max(1.0)).max(0.0)
         };
         let hiding_blocks = (self.config.ram_bytes / BLOCK_BYTES * HIDING_TURNOVERS) as f64;
-        let endurance_blocks = |limit: f64| limit * flash_blocks * past.seconds / DAY_SECONDS;
+        let Scarcity { free_share, drive_writes_per_day } = self.scarcity;
+        self.planned_free_share = free_share;
+        let days = past.seconds.max(1e-9) / DAY_SECONDS;
+        let allowed_quotas =
+            if free_share < 1.0 { drive_writes_per_day * days } else { f64::INFINITY };
         let problem = Problem {
-            endurance_blocks: self.drive_writes_per_day.map_or(f64::INFINITY, endurance_blocks),
+            endurance_blocks: (allowed_quotas + free_share) * flash_blocks,
+            spare_blocks: self.spare_blocks * free_share,
+            boldness: self.boldness(),
+            trusts_writes: (self.total_written_blocks as f64) < BOLD_WRITES_SHARE * flash_blocks,
             unseen_reuse: assumed_reuse(flash_blocks),
             // The cap bounds what an early scan can write to flash.
             hidden_reuse: assumed_reuse(hiding_blocks.min(flash_blocks / 2.0)),
-            ..Problem::new(&window, self.model.grid(), self.config.cost, flash_blocks)
+            ..Problem::new(&window, self.model.grid(), self.cost(), flash_blocks)
         };
         let Solution { plan, lane: planned_lane, .. } = problem.solve();
         let lane = problem.filling_lane(&plan);

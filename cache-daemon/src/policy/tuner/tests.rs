@@ -119,7 +119,8 @@ fn the_endurance_budget_limits_what_is_admitted() {
     let needed = 500.0 * DAY_SECONDS / FLASH_BLOCKS as f64;
     let shares = [None, Some(needed / 4.0), Some(0.0)].map(|limit| {
         let mut driver = Driver::new(FLASH_BYTES);
-        driver.tuner.set_drive_writes_per_day(limit);
+        let drive_writes_per_day = limit.unwrap_or(f64::INFINITY);
+        driver.tuner.set_supply(Scarcity { free_share: 0.0, drive_writes_per_day }, 0);
         for step in 0..10_000 {
             driver.request(Op::Read, 0, (step + 10) * SCATTER_BYTES);
             driver.request(Op::Read, 0, step * SCATTER_BYTES);

@@ -12,7 +12,7 @@ use super::site::{BAYS, Site};
 use crate::engine::format::extent::Extent;
 use crate::engine::format::layout::{Format, Layout, MIN_LOG_SEGMENTS};
 use crate::engine::health::Fault;
-use crate::engine::settings::{Mode, Settings};
+use crate::engine::settings::{BackgroundFill, Mode, Settings};
 use crate::lifecycle::Local;
 use crate::lifecycle::cache::{Task, WantedCache};
 use crate::lifecycle::decision::LogPlan;
@@ -141,6 +141,8 @@ impl Run {
             ram_bytes: pick(&mut random, &[0, 0, 4, 32]) * BLOCK_BYTES,
             ram_policy: RamPolicy::Lru,
             ram_filter: SizeFilter::OPEN,
+            background_fill: pick(&mut random, &[BackgroundFill::On, BackgroundFill::Off]),
+            sleeping_dirty_ns: pick(&mut random, &[None, None, None, Some(100 * SECOND_NS)]),
             quota_segments: 0,
             index_bytes: u64::MAX,
             dirty_percent: pick(&mut random, &[50, 50, 90]),

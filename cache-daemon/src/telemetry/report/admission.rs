@@ -92,7 +92,7 @@ impl AdmissionReport {
         let figures =
             |(&category, stats)| modelled(stats, plan.choice_or_catch_all(category), lane);
         let cost = costs.at(cache_bytes, false);
-        let totals = [disk_read_seconds, cost.disk_read_seconds, cost.flash_written_bytes as f64];
+        let totals = [disk_read_seconds, cost.read_wait_seconds, cost.flash_written_bytes as f64];
         let scales: [f64; 3] = std::array::from_fn(|index| {
             let sum: f64 = read().map(|it| figures(it)[index]).sum();
             if sum > 0.0 { totals[index] / sum } else { 0.0 }
@@ -117,7 +117,7 @@ impl AdmissionReport {
         let forecast = |&CurvePoint { cache_bytes, .. }: &CurvePoint| {
             let cost = costs.at(cache_bytes, false);
             let (disk_read_seconds, flash_written_bytes) =
-                (cost.disk_read_seconds, cost.flash_written_bytes);
+                (cost.read_wait_seconds, cost.flash_written_bytes);
             Forecast { cache_bytes, disk_read_seconds, flash_written_bytes }
         };
         let (forecasts, sample_rate) = (curve.iter().map(forecast).collect(), miniature.rate());

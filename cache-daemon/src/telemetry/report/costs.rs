@@ -14,14 +14,24 @@ const NEARLY_ALL_SHARE: f64 = 0.95;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Cost {
+    /// With background fill, which takes time that the disk has to spare.
     pub disk_read_seconds: f64,
+    pub read_wait_seconds: f64,
+    /// The transfer of the fill that was read later. That time is moved, and not saved.
+    pub used_fill_seconds: f64,
     pub disk_write_seconds: f64,
     pub flash_written_bytes: u64,
 }
 
 impl Cost {
+    pub fn uncached(disk_read_seconds: f64, disk_write_seconds: f64) -> Self {
+        let read_wait_seconds = disk_read_seconds;
+        Self { disk_read_seconds, read_wait_seconds, disk_write_seconds, ..Self::default() }
+    }
+
+    /// Without the idle time that fill spends beyond that.
     pub fn disk_seconds(&self) -> f64 {
-        self.disk_read_seconds + self.disk_write_seconds
+        self.read_wait_seconds + self.used_fill_seconds + self.disk_write_seconds
     }
 
     /// The share of `uncached`'s disk time that this saves.
@@ -39,6 +49,8 @@ impl Cost {
             combine(self.flash_written_bytes as f64, other.flash_written_bytes as f64);
         Self {
             disk_read_seconds: combine(self.disk_read_seconds, other.disk_read_seconds),
+            read_wait_seconds: combine(self.read_wait_seconds, other.read_wait_seconds),
+            used_fill_seconds: combine(self.used_fill_seconds, other.used_fill_seconds),
             disk_write_seconds: combine(self.disk_write_seconds, other.disk_write_seconds),
             flash_written_bytes: flash_bytes as u64,
         }
@@ -85,16 +97,16 @@ impl CostCurve {
         let random = categories.iter().filter(|(category, _)| category.pattern == Pattern::Random);
         let (reads, writes) =
             random.fold((0, 0), |sum, it| (sum.0 + it.1.reads, sum.1 + it.1.writes));
-        let uncached = Cost {
-            disk_read_seconds: prices.disk_seconds(reads, traffic.read_bytes),
-            disk_write_seconds: prices.disk_seconds(writes, traffic.write_bytes),
-            flash_written_bytes: 0,
-        };
+        let uncached = Cost::uncached(
+            prices.disk_seconds(reads, traffic.read_bytes),
+            prices.disk_seconds(writes, traffic.write_bytes),
+        );
         let point = |&cache_bytes: &u64| {
             let miss_ratio = curve.miss_ratio(cache_bytes);
             let missed_blocks = (curve.block_accesses() * miss_ratio) as u64;
             let write_through = Cost {
                 disk_read_seconds: uncached.disk_read_seconds * miss_ratio,
+                read_wait_seconds: uncached.read_wait_seconds * miss_ratio,
                 flash_written_bytes: missed_blocks.saturating_mul(BLOCK_BYTES),
                 ..uncached
             };
@@ -138,11 +150,7 @@ mod tests {
 
     /// Of 60 s of reads and 40 s of writes, with these seconds of reads left at sizes 10, 20, ...
     fn curve(read_seconds: &[f64], write_back_seconds: f64) -> CostCurve {
-        let cost = |disk_read_seconds, disk_write_seconds| Cost {
-            disk_read_seconds,
-            disk_write_seconds,
-            flash_written_bytes: 0,
-        };
+        let cost = Cost::uncached;
         let point = |(step, &seconds): (u64, &f64)| CostPoint {
             cache_bytes: 10 * step,
             write_through: cost(seconds, 40.0),

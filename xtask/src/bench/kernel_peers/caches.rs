@@ -78,7 +78,7 @@ impl Cache {
 fn ringcache(mode: Mode, ram_bytes: u64) -> [String; 2] {
     let start = format!(
         "serve --ublk --disk data=/dev/vda --cache /dev/vdb --ram {ram_bytes} --mode {mode} \
-            --probe off --positioning-time 10ms --disk-bandwidth 200MB
+            --probe off --positioning-time 10ms --disk-bandwidth 200MB --flash-cost 30
         ln -sfn /dev/ringcache/data {DEVICE}"
     );
     [start, "ringcache detach data; stop_daemon".to_owned()]

@@ -8,7 +8,7 @@ use futures_util::future::join;
 use futures_util::{StreamExt, stream};
 
 use super::Cleaner;
-use super::plan::{Batch, due, filler};
+use super::plan::{Batch, due, gap_block};
 use crate::engine::disk::Origin;
 use crate::engine::flash::index::Cached;
 use crate::engine::flash::narrowing::{is_disk_down, parts_of};
@@ -74,9 +74,6 @@ impl Cleaner {
         run: Range<u64>,
         safe_position: u64,
     ) {
-        if !self.wait_for_rate(flash, run.end - run.start).await {
-            return;
-        }
         let mut parts: Vec<Range<u64>> = vec![run.clone()];
         while let Some(part) = parts.pop().filter(|_| !flash.stopping.get()) {
             let (began_ns, is_whole) = (flash.now_ns(), part == run);
@@ -108,7 +105,7 @@ impl Cleaner {
             let clients_wait = self.locks.lock(part.clone(), Hold::Shared).await;
             let choose = |block: u64| match due(&flash.log.borrow(), block) {
                 Some(cached) => (cached.position < safe_position).then_some(cached),
-                None => filler(flash, block).filter(|_| fills_gaps),
+                None => gap_block(flash, block).filter(|_| fills_gaps),
             };
             let blocks: Vec<Cached> = part.clone().filter_map(choose).collect();
             let dirty = blocks.iter().filter(|it| it.is_dirty());

@@ -4,6 +4,7 @@ mod batch;
 mod limit;
 mod pass;
 mod plan;
+mod sleep;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -16,10 +17,12 @@ use tokio::sync::Mutex;
 use self::limit::DirtyLimit;
 use self::pass::Cause;
 pub(super) use self::pass::list_bytes;
+use self::sleep::Sleep;
 use super::index::Cached;
 use super::troubles::Trouble;
 use super::{Flash, lost_data};
 use crate::engine::locks::{Hold, RangeLock, RangeLocks};
+use crate::engine::scheduler::Background;
 use crate::engine::settings::Mode;
 use crate::runtime::back_off::BackOff;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
@@ -29,6 +32,10 @@ use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 const IDLE_NS: u64 = 20 * SECOND_NS;
 /// A pass that began then keeps this far behind any client's use of the disk.
 const GIVE_WAY_NS: u64 = 100 * MILLISECOND_NS;
+/// Writers count as slowed by the dirty limit for this long after a write.
+const WRITING_NS: u64 = SECOND_NS;
+/// Under a rate cap, a batch has the blocks of this much time.
+const RATED_BATCH_NS: u64 = 250 * MILLISECOND_NS;
 /// The pauses after passes that wrote nothing, and between rounds of tries of troubled blocks.
 const PAUSES_NS: Range<u64> = SECOND_NS..60 * SECOND_NS;
 /// The pause while somebody waits.
@@ -63,9 +70,10 @@ pub struct Cleaner {
     last_error: LastError,
     /// Somebody waits for everything before this.
     wanted_position: Cell<u64>,
-    /// When the rate cap lets the next write start.
-    next_write_ns: Cell<u64>,
+    /// When the rate cap let the latest batch start.
+    rated_ns: Cell<u64>,
     last_dirtied_ns: Cell<u64>,
+    sleep: Sleep,
 }
 
 #[derive(Default)]
@@ -107,10 +115,20 @@ impl Cleaner {
     }
 
     fn is_urgent(&self, flash: &Flash) -> bool {
-        self.is_draining(flash)
-            || self.limit.is_near(flash)
-            || flash.has_many_zeroes()
-            || flash.tail_holds_up_log()
+        self.is_draining(flash) || self.is_short_of_room(flash)
+    }
+
+    fn is_short_of_room(&self, flash: &Flash) -> bool {
+        self.limit.is_near(flash) || flash.has_many_zeroes() || flash.tail_holds_up_log()
+    }
+
+    fn priority(&self, flash: &Flash) -> Background {
+        let is_written = flash.now_ns() < self.last_dirtied_ns.get() + WRITING_NS;
+        // On a failed cache, flushes wait for the cleaner.
+        let is_awaited = flash.reclaimer.has_starved_writes()
+            || flash.has_failed()
+            || is_written && (self.is_short_of_room(flash) || self.tail_positions(flash).is_some());
+        if is_awaited { Background::AwaitedCleaning } else { Background::Cleaning }
     }
 
     /// Whether a pass would do more than pass over troubled blocks.
@@ -127,8 +145,11 @@ impl Cleaner {
     async fn wait_for_quiet(&self, flash: &Flash, quiet_ns: u64) -> bool {
         let cannot_wait = || self.is_urgent(flash) || self.tail_positions(flash).is_some();
         loop {
-            let busy_ns = self.last_dirtied_ns.get().max(flash.disk.last_used_ns.get());
-            let deadline_ns = busy_ns + quiet_ns;
+            let used_ns = flash.disk.scheduler.used_ns();
+            let deadline_ns = match flash.settings.get().sleeping_dirty_ns {
+                None => self.last_dirtied_ns.get().max(used_ns) + quiet_ns,
+                Some(age_ns) => self.sleep.cleaning_ns(flash, age_ns, used_ns + quiet_ns),
+            };
             if flash.stopping.get() || cannot_wait() || flash.now_ns() >= deadline_ns {
                 return !flash.stopping.get();
             }
@@ -168,7 +189,10 @@ impl Cleaner {
             self.is_passing.set(true);
             self.refusing_ns.set(0);
             let passed = match self.tail_positions(flash) {
-                _ if self.is_urgent(flash) => self.clean_next_stretch(flash, Cause::Urgent).await,
+                _ if self.is_urgent(flash) => {
+                    flash.disk.scheduler.wake();
+                    self.clean_next_stretch(flash, Cause::Urgent).await
+                }
                 Some(positions) => {
                     self.clean_tail(flash, positions).await;
                     Ok(())
@@ -176,6 +200,9 @@ impl Cleaner {
                 None => self.clean_next_stretch(flash, Cause::Idle).await,
             };
             self.is_passing.set(false);
+            if !self.has_cleaning_to_do(flash) {
+                self.sleep.note_clean();
+            }
             if let Err(error) = &passed {
                 self.stalled_ns.set(Some(began_ns));
                 self.last_error.set(error.kind());
@@ -197,18 +224,17 @@ impl Cleaner {
         }
     }
 
-    async fn wait_for_rate(&self, flash: &Flash, blocks: u64) -> bool {
-        // On a failed cache, flushes wait for the cleaner.
-        let rate = || flash.settings.get().drain_bytes_per_second.filter(|_| !flash.has_failed());
-        let Some(bytes_per_second) = rate() else { return true };
-        let start_ns = self.next_write_ns.get().max(flash.now_ns());
+    /// On a failed cache, flushes wait for the cleaner, so it has no cap.
+    fn rate(&self, flash: &Flash) -> Option<u64> {
+        flash.settings.get().drain_bytes_per_second.filter(|_| !flash.has_failed())
+    }
+
+    /// The time of the last batch, which began at `rated_ns`, counts towards the wait.
+    async fn wait_for_rate(&self, flash: &Flash, blocks: u64, bytes_per_second: u64) {
+        let start_ns = self.rated_ns.get().max(flash.now_ns().saturating_sub(RATED_BATCH_NS));
         let end_ns = start_ns + blocks * BLOCK_BYTES * SECOND_NS / bytes_per_second.max(1);
-        self.next_write_ns.set(end_ns);
-        let go_on = flash.wait_until(end_ns, || rate() != Some(bytes_per_second)).await;
-        if rate() != Some(bytes_per_second) {
-            self.next_write_ns.set(0);
-        }
-        go_on
+        flash.wait_until(end_ns, || self.rate(flash) != Some(bytes_per_second)).await;
+        self.rated_ns.set(end_ns.min(flash.now_ns()));
     }
 
     /// Has all dirty data tried until `is_done`. Fails once tries have got nowhere for `patience_ns`.

@@ -5,14 +5,15 @@ use std::io;
 use std::ops::Range;
 
 use super::plan::{Batch, Sweep, is_due, keep_dense};
-use super::{Cleaner, GIVE_WAY_NS, IDLE_NS};
+use super::{Cleaner, GIVE_WAY_NS, IDLE_NS, RATED_BATCH_NS};
 use crate::device::Zeroing;
 use crate::engine::disk::Origin;
 use crate::engine::flash::zero_ranges::{ZeroRange, ZeroState};
 use crate::engine::flash::zeroes::pieces;
 use crate::engine::flash::{Flash, lost_data};
 use crate::engine::format::entry::MAX_RANGE_BLOCKS;
-use crate::units::{MILLISECOND_NS, SECOND_NS};
+use crate::engine::scheduler::Turn;
+use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 const MAX_PASS_POSITIONS: u64 = 1 << 18;
 const MAX_BATCH_BLOCKS: u64 = 1 << 15;
@@ -20,7 +21,6 @@ const MAX_BATCH_BLOCKS: u64 = 1 << 15;
 /// for a while after any has.
 const LONG_BATCH_NS: u64 = 600 * MILLISECOND_NS;
 const SHORT_BATCH_NS: u64 = 100 * MILLISECOND_NS;
-const SHARED_NS: u64 = SECOND_NS;
 /// A disk that is faster than the model gets up to this many times as much in a batch.
 const MAX_SPEEDUP: u64 = 64;
 /// A shorter run of cleaned blocks is not worth an entry, if the cleaned mark is going to pass it.
@@ -118,14 +118,37 @@ impl Cleaner {
             blocks = keep_dense(&blocks);
         }
         let mut sweep = Sweep::new(blocks);
-        while !sweep.is_over() && !pass.is_cut_short && self.wait_for_turn(flash, cause).await {
-            let most_blocks = self.limit.batch_blocks(flash).min(MAX_BATCH_BLOCKS);
+        while !sweep.is_over()
+            && !pass.is_cut_short
+            && let Some(mut turn) = self.wait_for_turn(flash, cause).await
+        {
+            let rate = self.rate(flash);
+            let rated_blocks =
+                rate.map_or(u64::MAX, |it| it / BLOCK_BYTES / (SECOND_NS / RATED_BATCH_NS));
+            let most_blocks =
+                self.limit.batch_blocks(flash).min(rated_blocks).clamp(1, MAX_BATCH_BLOCKS);
             let batch = sweep.next_batch(flash, self.batch_budget_ns(flash), most_blocks);
             let began_ns = flash.now_ns();
+            if let Some(bytes_per_second) = rate {
+                // Other work has the disk meanwhile.
+                drop(turn);
+                let blocks = batch.runs.iter().map(|run| run.end - run.start).sum();
+                self.wait_for_rate(flash, blocks, bytes_per_second).await;
+                let Some(again) = flash.wait_for_turn(|| self.priority(flash)).await else { break };
+                turn = again;
+            }
             match self.clean_batch(flash, &batch).await {
                 Ok(outcome) => {
                     let cleaned = outcome.cleaned.into_inner();
-                    self.note_pace(flash, &batch, cleaned.len() as u64, flash.now_ns() - began_ns);
+                    if !cleaned.is_empty() {
+                        self.note_speed(&batch, turn.elapsed_ns());
+                        self.limit.note_cleaned(
+                            flash,
+                            cleaned.len() as u64,
+                            flash.now_ns() - began_ns,
+                        );
+                    }
+                    drop(turn);
                     self.end_batch(flash).await;
                     // Neighbours have no bound of their own.
                     if pass.cleaned.len() + cleaned.len() > MAX_PASS_POSITIONS as usize {
@@ -173,7 +196,10 @@ impl Cleaner {
             log.zeroes().at(0..positions.end).filter(is_due).flat_map(split).collect()
         };
         ranges.sort_unstable_by_key(|(blocks, _)| std::cmp::Reverse(blocks.start));
-        while !ranges.is_empty() && !pass.is_cut_short && self.wait_for_turn(flash, cause).await {
+        while !ranges.is_empty()
+            && !pass.is_cut_short
+            && let Some(_turn) = self.wait_for_turn(flash, cause).await
+        {
             let (mut batch, budget_ns) = (Batch::default(), self.batch_time_ns(flash));
             while batch.modelled_ns < budget_ns
                 && let Some((blocks, how)) = ranges.pop()
@@ -201,8 +227,8 @@ impl Cleaner {
         }
     }
 
-    /// Returns false if the pass is to end.
-    async fn wait_for_turn(&self, flash: &Flash, cause: Cause) -> bool {
+    /// `None` if the pass is to end.
+    async fn wait_for_turn<'a>(&self, flash: &'a Flash, cause: Cause) -> Option<Turn<'a>> {
         let quiet_ns = if cause == Cause::Idle { GIVE_WAY_NS } else { IDLE_NS };
         while cause != Cause::Tail && self.wait_for_quiet(flash, quiet_ns).await {
             match self.tail_positions(flash).filter(|_| !self.is_draining(flash)) {
@@ -210,11 +236,11 @@ impl Cleaner {
                 None => break,
             }
         }
-        !flash.stopping.get()
+        flash.wait_for_turn(|| self.priority(flash)).await
     }
 
     fn batch_time_ns(&self, flash: &Flash) -> u64 {
-        let is_shared = flash.now_ns() < flash.disk.last_used_ns.get() + SHARED_NS;
+        let is_shared = flash.disk.scheduler.is_shared();
         if !is_shared && self.is_urgent(flash) { LONG_BATCH_NS } else { SHORT_BATCH_NS }
     }
 
@@ -223,12 +249,9 @@ impl Cleaner {
         SHORT_BATCH_NS.max(self.speedup.get() * self.batch_time_ns(flash))
     }
 
-    fn note_pace(&self, flash: &Flash, batch: &Batch, cleaned_blocks: u64, duration_ns: u64) {
-        if cleaned_blocks > 0 {
-            let most = MAX_SPEEDUP.min(4 * self.speedup.get().max(1));
-            self.speedup.set((batch.modelled_ns / duration_ns.max(1)).clamp(1, most));
-            self.limit.note_cleaned(flash, cleaned_blocks, duration_ns);
-        }
+    fn note_speed(&self, batch: &Batch, duration_ns: u64) {
+        let most = MAX_SPEEDUP.min(4 * self.speedup.get().max(1));
+        self.speedup.set((batch.modelled_ns / duration_ns.max(1)).clamp(1, most));
     }
 
     async fn end_batch(&self, flash: &Flash) {

@@ -29,7 +29,7 @@ pub fn is_due(log: &Log, cached: &Cached) -> bool {
 }
 
 /// The block, if writing it changes nothing on the disk.
-pub fn filler(flash: &Flash, block: u64) -> Option<Cached> {
+pub fn gap_block(flash: &Flash, block: u64) -> Option<Cached> {
     flash
         .find(block, !flash.disk.is_written_around.get())
         .filter(|it| !it.is_dirty() && it.sectors == flash.disk.whole(block))
@@ -66,7 +66,7 @@ impl Batch {
         let can_reach = |run: &Range<u64>| {
             block - run.start < MAX_RUN_BLOCKS
                 && block - run.end <= MAX_GAP_BLOCKS
-                && (run.end..block).all(|it| filler(flash, it).is_some())
+                && (run.end..block).all(|it| gap_block(flash, it).is_some())
         };
         let start = self.runs.pop_if(|run| can_reach(run)).map_or(block, |run| run.start);
         self.runs.push(start..block + 1);
