@@ -88,7 +88,7 @@ impl Volume {
     /// Drops every clean copy, for when it is not known what was changed.
     pub async fn invalidate_all(&self) -> io::Result<()> {
         let mut position: u64 = 0;
-        self.disk.locks.spoil_all();
+        self.forget_reads();
         self.flash().iter().for_each(|flash| flash.stop_loading());
         while let Some(blocks) = self.flash().and_then(|it| it.next_clean_blocks(&mut position)) {
             let ranges: Vec<Range<u64>> =
@@ -96,11 +96,19 @@ impl Volume {
             self.invalidate(&ranges).await?;
             self.runtime().give_way().await;
         }
-        self.ram.borrow_mut().clear();
+        // Reads have brought stale copies from flash meanwhile.
+        self.forget_reads();
         match self.flash() {
             Some(flash) => flash.drop_hidden_blocks().await,
             None => Ok(()),
         }
+    }
+
+    /// Empties RAM. What the reads that are under way have got is neither shared nor kept.
+    fn forget_reads(&self) {
+        self.disk.locks.spoil_all();
+        self.misses.borrow_mut().clear();
+        self.ram.borrow_mut().clear();
     }
 
     async fn make_drops_durable(&self) -> io::Result<()> {

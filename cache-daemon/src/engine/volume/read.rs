@@ -10,7 +10,7 @@ use super::Volume;
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::engine::flash::index::Cached;
 use crate::engine::flash::{Flash, lost_data};
-use crate::engine::locks::Hold;
+use crate::engine::locks::{Hold, RangeLock};
 use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::sectors::Sectors;
 use crate::engine::settings::Mode;
@@ -127,12 +127,10 @@ impl Volume {
                     .await;
             }
             let miss = self.gather_from_disk(&access, &mut missing, &mut gathered).await?;
-            if !lock.is_spoilt() {
-                self.keep_in_ram(&gathered);
-            }
+            self.keep_in_ram(&gathered, &lock);
             self.admit_after_miss(miss, lock);
         } else {
-            self.keep_in_ram(&gathered);
+            self.keep_in_ram(&gathered, &lock);
         }
         Ok(gathered.payload)
     }
@@ -190,9 +188,9 @@ impl Volume {
         }
     }
 
-    fn keep_in_ram(&self, gathered: &Gathered) {
+    fn keep_in_ram(&self, gathered: &Gathered, lock: &RangeLock) {
         let mut ram = self.ram.borrow_mut();
-        if ram.is_off() || self.mode() == Mode::PassThrough {
+        if ram.is_off() || lock.is_spoilt() || self.mode() == Mode::PassThrough {
             return;
         }
         let new: PerBlock<u64> = (gathered.payload.blocks().zip(&gathered.held))

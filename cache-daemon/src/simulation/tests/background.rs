@@ -6,6 +6,8 @@ use super::Host;
 use crate::device::simulated::BadSectors;
 use crate::engine::health::Fault;
 use crate::engine::settings::{BackgroundFill, Mode, Settings};
+use crate::engine::volume::request::Request;
+use crate::policy::plan::{Plan, Policy};
 use crate::simulation::clients::Client;
 use crate::units::{BLOCK_BYTES, MIB, MILLISECOND_NS, SECOND_NS};
 
@@ -111,6 +113,54 @@ fn what_was_read_before_everything_is_dropped_is_not_admitted_afterwards() {
         futures_util::future::join(client.read(block(0)), drop_all).await.0.unwrap();
         runtime.sleep(HOUR_NS).await;
         assert_eq!(client.volume.stats().cached_bytes.get(), 0);
+    });
+}
+
+#[test]
+fn a_read_after_everything_is_dropped_shares_no_earlier_miss() {
+    for seed in 0..10 {
+        let host = Host::new(16 * MIB, MIB, seed);
+        serve(&host, host.settings(Mode::WriteThrough), async |client| {
+            let (volume, medium) = (&client.volume, &client.drive.medium);
+            let read = || volume.submit(Request::Read { bytes: block(0) });
+            medium.borrow_mut().latency_ns = 10 * SECOND_NS;
+            let before_bytes = medium.borrow().read_bytes;
+            let read_after_change = async {
+                while medium.borrow().read_bytes == before_bytes {
+                    volume.runtime().sleep(10 * MILLISECOND_NS).await;
+                }
+                medium.borrow_mut().write_around(0, &[7; 4096], true);
+                volume.invalidate_all().await.unwrap();
+                assert!(read().await.unwrap().data() == [7; 4096]);
+            };
+            futures_util::future::join(read(), read_after_change).await.0.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_stale_block_does_not_return_to_ram_with_a_read_that_waits_for_the_cache() {
+    let host = Host::new(16 * MIB, MIB, 1);
+    let settings = Settings { ram_bytes: MIB, ..host.settings(Mode::WriteBack) };
+    serve(&host, host.settings(Mode::WriteBack), async move |client| {
+        let (volume, runtime) = (&client.volume, client.volume.runtime());
+        let read = |bytes: Range<u64>| volume.submit(Request::Read { bytes });
+        // Block 1 is dirty and on flash alone, and block 0 is in RAM alone.
+        volume.set_plan(Plan::fixed(Policy::Never).into());
+        for number in (1..200).step_by(2) {
+            client.write(block(number), true).await.unwrap();
+        }
+        volume.apply(settings);
+        read(block(0)).await.unwrap();
+        runtime.sleep(SECOND_NS).await;
+        client.drive.medium.borrow_mut().write_around(0, &[7; 4096], true);
+        client.rig.cache.borrow_mut().latency_ns = SECOND_NS;
+        let drop_all = async {
+            runtime.sleep(1).await;
+            volume.invalidate_all().await.unwrap();
+        };
+        futures_util::future::join(read(0..2 * BLOCK_BYTES), drop_all).await.0.unwrap();
+        assert!(read(block(0)).await.unwrap().data() == [7; 4096]);
     });
 }
 
