@@ -125,8 +125,27 @@ fn warm_brings_in_a_range_whatever_the_policy_and_refuses_what_cannot_work() {
     ] {
         mentions(&host.control(&format!("warm {arguments}")).fails_with(status), &[words]);
     }
+    host.write("elsewhere", noise(2, MIB));
+    mentions(&host.control("warm elsewhere --disk a").succeeds(), &["only 0 B came through"]);
     host.control("set a --mode pass-through").succeeds();
     mentions(&host.control("warm a --length 1M").fails_with(1), &["pass-through"]);
+}
+
+#[test]
+fn warm_does_not_evict_its_own_start_from_a_cache_of_data_that_was_hit() {
+    let host = Host::new();
+    host.write("a.img", noise(1, 96 * MIB));
+    let daemon =
+        host.start("--disk a=a.img --cache cache.img --cache-size 48M --ram 0 --admission on-miss");
+    let mut client = daemon.connect("a");
+    for _ in 0..5 {
+        client.read_all(64 * MIB..88 * MIB).unwrap();
+    }
+    host.control("warm a --length 32M").succeeds();
+    let before_bytes = daemon.count("a", "disk_read_bytes");
+    host.control("set --admission never").succeeds();
+    client.read_all(0..32 * MIB).unwrap();
+    assert_eq!(daemon.count("a", "disk_read_bytes"), before_bytes);
 }
 
 #[test]

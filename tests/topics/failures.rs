@@ -106,7 +106,11 @@ fn a_clean_disk_carries_on_when_the_cache_dies_and_distrusts_it_when_it_returns(
     mentions(&daemon.log(), &["dropping"]);
     ledger.verify_export(daemon.connect("a"));
     let mut notes = fs::read_dir(host.path("state")).unwrap().map(|entry| entry.unwrap().path());
-    assert!(notes.all(|note| note.extension().unwrap() == "served-by"));
+    assert!(
+        notes.all(|note| ["served-by", "endurance"]
+            .iter()
+            .any(|it| note.extension().unwrap() == *it))
+    );
 }
 
 #[test]

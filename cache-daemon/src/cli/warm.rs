@@ -1,10 +1,11 @@
 //! `ringcache warm`: brings a range of a disk, or files on a mounted export, into flash.
 
-use std::ops::ControlFlow;
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::remote::{Remote, progress_bar};
 use super::{UsageError, output};
@@ -22,8 +23,12 @@ use crate::units::{MIB, format_size};
 const PART_BYTES: u64 = 32 * MIB;
 /// How often the daemon hears that files are still being read. Another `warm` may have told it to stop.
 const RENEWAL: Duration = Duration::from_millis(200);
-/// Files are read again while a busy cache turns reads away, up to this many times in all.
-const PASSES: u32 = 3;
+/// A busy cache may turn data away or evict it meanwhile, so there are up to this many passes.
+const PASSES: u32 = 4;
+/// A range is warm once a pass has had to fetch at most one part in this many. Writers may take some.
+const WARM_PARTS: u64 = 100;
+const TOO_BUSY: &str =
+    "the cache was too busy to keep all of it, so a part may not be warm; try again later";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -102,10 +107,26 @@ fn warm_range(
         format_size(*size_bytes)
     );
     check_room(status, &[disk], end_bytes - start_bytes)?;
-    let (bar, mut all) = (progress_bar("warming", end_bytes - start_bytes), Warmed::default());
-    for start in (start_bytes..end_bytes).step_by(PART_BYTES as usize) {
-        let bytes = start..end_bytes.min(start + PART_BYTES);
-        let request = Request::Warm { name: name.clone(), bytes: bytes.clone() };
+    let (range_bytes, mut fetched_bytes) = (end_bytes - start_bytes, 0);
+    for _ in 0..PASSES {
+        let pass_bytes = fetch_range(remote, name, start_bytes..end_bytes)?;
+        fetched_bytes += pass_bytes;
+        if pass_bytes <= range_bytes / WARM_PARTS {
+            let [range, fetched] = [range_bytes, fetched_bytes].map(format_size);
+            return output::print(&format!(
+                "{name}: {range} is warm, of which {fetched} came from the disk now\n"
+            ));
+        }
+    }
+    bail!(TOO_BUSY)
+}
+
+/// Returns the bytes that flash lacked.
+fn fetch_range(remote: &Remote, name: &str, range: Range<u64>) -> Result<u64> {
+    let (bar, mut all) = (progress_bar("warming", range.end - range.start), Warmed::default());
+    for start in range.clone().step_by(PART_BYTES as usize) {
+        let bytes = start..range.end.min(start + PART_BYTES);
+        let request = Request::Warm { name: name.to_owned(), bytes: bytes.clone() };
         all.add(serde_json::from_value(remote.call(&request)?)?);
         bar.inc(bytes.end - bytes.start);
     }
@@ -115,8 +136,7 @@ fn warm_range(
         "{name}: {} could not be read, and the rest is on flash; see the daemon's log and check the disk",
         format_size(all.unreadable_bytes)
     );
-    let [range, fetched] = [end_bytes - start_bytes, all.fetched_bytes].map(format_size);
-    output::print(&format!("{name}: {range} is warm, of which {fetched} came from the disk now\n"))
+    Ok(all.fetched_bytes)
 }
 
 /// The disks that answer while a little of the path is read. `None` if it has no data.
@@ -162,23 +182,18 @@ fn disks_under(remote: &Remote, status: &Status, path: &Path) -> Result<Vec<Stri
     Ok(names)
 }
 
-/// Reads the files while their disks admit every read. Returns whether flash has taken them all.
+/// Reads the files while their disks admit every read.
 fn read_files(
     remote: &Remote,
     paths: &[PathBuf],
     names: &[String],
     total_bytes: u64,
-) -> Result<bool> {
+) -> Result<()> {
     let admit_reads = |is_on: bool| {
         let request = |name: &String| Request::WarmReads { name: name.clone(), is_on };
         names.iter().try_for_each(|name| remote.call(&request(name)).map(drop))
     };
-    let skipped_bytes = || -> Result<u64> {
-        let disks = remote.status()?.disks.into_iter().filter(|it| names.contains(&it.name));
-        Ok(disks.map(|it| it.skipped_admission_bytes).sum())
-    };
     let (bar, mut renewed) = (progress_bar("warming", total_bytes), Instant::now());
-    let skipped_before_bytes = skipped_bytes()?;
     admit_reads(true)?;
     let mut on_read = |read_bytes: u64| {
         bar.inc(read_bytes);
@@ -191,42 +206,57 @@ fn read_files(
     let read = (paths.iter())
         .try_for_each(|path| for_each_file(path, |file, _| read_through(file, &mut on_read)));
     bar.finish_and_clear();
-    read.and(admit_reads(false))?;
-    Ok(skipped_bytes()? == skipped_before_bytes)
+    read.and(admit_reads(false))
 }
 
 /// Only a filesystem can find its files' blocks, whatever lies between it and the export.
 fn warm_files(remote: &Remote, status: &Status, paths: &[PathBuf], given: &[String]) -> Result<()> {
-    let mut names = given.to_vec();
-    let (mut files, mut total_bytes): (u64, u64) = (0, 0);
+    let (mut bytes_by_disks, mut files): (BTreeMap<Vec<String>, u64>, u64) = Default::default();
     for path in paths {
-        if given.is_empty() {
-            names.extend(disks_under(remote, status, path)?);
-        }
+        let names =
+            if given.is_empty() { disks_under(remote, status, path)? } else { given.to_vec() };
+        let bytes = bytes_by_disks.entry(names).or_default();
         for_each_file(path, |_, metadata| {
-            (files, total_bytes) = (files + 1, total_bytes + stored_bytes(metadata));
+            (files, *bytes) = (files + 1, *bytes + stored_bytes(metadata));
             Ok(())
         })?;
     }
-    names.sort();
-    names.dedup();
-    let find = |name: &String| {
-        let disk = status.disks.iter().find(|it| it.name == *name);
-        disk.with_context(|| format!("there is no disk {name:?}; see ringcache status"))
-    };
-    check_room(
-        status,
-        &names.iter().map(find).collect::<Result<Vec<&DiskStatus>>>()?,
-        total_bytes,
-    )?;
-    for _ in 0..PASSES {
-        if read_files(remote, paths, &names, total_bytes)? {
-            let noun = if files == 1 { "file" } else { "files" };
-            return output::print(&format!(
-                "{} in {files} {noun} is warm\n",
-                format_size(total_bytes)
-            ));
-        }
+    for (names, &bytes) in &bytes_by_disks {
+        check_room(status, &disks_named(status, names)?, bytes)?;
     }
-    bail!("the cache was too busy to take every read, so a part may not be warm; try again later")
+    let total_bytes: u64 = bytes_by_disks.values().sum();
+    let names: Vec<String> = bytes_by_disks.into_keys().flatten().collect();
+    let noun = if files == 1 { "file" } else { "files" };
+    let what = format!("{} in {files} {noun}", format_size(total_bytes));
+    for _ in 0..PASSES {
+        let before = remote.status()?;
+        read_files(remote, paths, &names, total_bytes)?;
+        let after = remote.status()?;
+        let gain = |count: fn(&DiskStatus) -> u64| -> Result<u64> {
+            let sum = |status: &Status| -> Result<u64> {
+                Ok(disks_named(status, &names)?.into_iter().map(count).sum())
+            };
+            Ok(sum(&after)?.saturating_sub(sum(&before)?))
+        };
+        let served_bytes = gain(DiskStatus::read_bytes)?;
+        if gain(|it| it.skipped_admission_bytes)? > 0 {
+            continue;
+        } else if served_bytes >= total_bytes / 2 {
+            return output::print(&format!("{what} is warm\n"));
+        }
+        return output::print(&format!(
+            "{what} was read, but only {} came through the cache. The rest is compressed, came \
+             from the filesystem's own cache, or is on another disk; name that one with --disk\n",
+            format_size(served_bytes)
+        ));
+    }
+    bail!(TOO_BUSY)
+}
+
+/// Each once, however often it is named.
+fn disks_named<'a>(status: &'a Status, names: &[String]) -> Result<Vec<&'a DiskStatus>> {
+    if let Some(name) = names.iter().find(|&name| status.disks.iter().all(|it| it.name != *name)) {
+        bail!("there is no disk {name:?}; see ringcache status");
+    }
+    Ok(status.disks.iter().filter(|it| names.contains(&it.name)).collect())
 }

@@ -257,6 +257,9 @@ impl Verifier {
     ) -> Option<()> {
         let is_open = |it: &Cached| self.doubts(it) && flash.log.borrow().index().is_current(it);
         let (disk, log_id) = (&flash.disk, flash.log.borrow().id());
+        if !blocks.iter().any(is_open) {
+            return (!flash.stopping.get() && !flash.has_failed()).then_some(());
+        }
         let turn = flash.wait_for_turn(|| Background::Verifying).await?;
         let blocks: Vec<Cached> = blocks.iter().copied().filter(is_open).collect();
         let verdicts = compare(&*disk.device, log_id, &blocks).await;

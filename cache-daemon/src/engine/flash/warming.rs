@@ -57,7 +57,7 @@ impl Flash {
         Ok(Some(fetched_bytes))
     }
 
-    /// What is on flash already gets a further lap, or the rest of the range could evict it.
+    /// What is on flash gets a further lap, or the rest of the range could evict it.
     fn keep_cached(&self, blocks: Range<u64>) {
         for cached in blocks.filter_map(|block| self.find(block, true)) {
             if matches!(cached.state, State::Prefetched | State::Clean) {
@@ -71,7 +71,6 @@ impl Flash {
         blocks: Range<u64>,
         waits: &impl Fn() -> bool,
     ) -> io::Result<Warmed> {
-        self.keep_cached(blocks.clone());
         if let Some(fetched_bytes) = self.warm_part(blocks.clone(), waits).await? {
             return Ok(Warmed { fetched_bytes, unreadable_bytes: 0 });
         }
@@ -94,8 +93,10 @@ impl Flash {
         let mut all = Warmed::default();
         for piece in blocks.start / PIECE_BLOCKS..blocks.end.div_ceil(PIECE_BLOCKS) {
             let Range { start, end } = blocks_of_piece(piece);
-            let warmed =
-                self.warm_piece(start.max(blocks.start)..end.min(blocks.end), &waits).await?;
+            let piece = start.max(blocks.start)..end.min(blocks.end);
+            self.keep_cached(piece.clone());
+            let warmed = self.warm_piece(piece.clone(), &waits).await?;
+            self.keep_cached(piece);
             self.disk.stats.warmed_bytes.add(warmed.fetched_bytes);
             all.add(warmed);
             self.disk.runtime.give_way().await;

@@ -147,9 +147,11 @@ impl Volume {
     pub(super) fn admit_after_miss(&self, own: Option<OwnMiss>, lock: RangeLock) {
         let (Some(flash), Some(mut own)) = (&self.flash(), own) else { return };
         let Some(Some(data)) = own.miss.data.get().cloned() else { return };
+        // Warm data gets a further lap, or the rest of its files could evict it.
+        let is_warming = self.is_warming(self.runtime().now_ns());
+        let asked_for = if is_warming { State::CleanHit } else { State::Clean };
         let blocks = std::mem::take(&mut own.admitted).into_iter().map(|block| {
-            let state =
-                if own.requested.contains(&block) { State::Clean } else { State::Prefetched };
+            let state = if own.requested.contains(&block) { asked_for } else { State::Prefetched };
             (block, self.disk.whole(block), state)
         });
         flash.admit(blocks.collect(), data, lock, own);
