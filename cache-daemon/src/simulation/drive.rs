@@ -1,6 +1,7 @@
 //! One disk, and what the simulation knows about it without asking the daemon.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::checker::{Checker, SECTOR, fill};
@@ -38,6 +39,8 @@ pub struct History {
     pub meddled: Meddled,
     /// The names that its record may have: the last one served, and those tried since.
     pub names: Vec<String>,
+    /// Those that it may have in an older copy of the cache.
+    pub all_names: BTreeSet<String>,
     /// The cache has had reason to forget its clean data.
     pub may_be_cold: bool,
     /// Its own counter has started again.
@@ -46,7 +49,8 @@ pub struct History {
     /// The cache may have held dirty data since the disk was last served.
     pub has_written_back: bool,
     pub may_be_dirty: bool,
-    /// In this boot, the note of an earlier failed flush may have been damaged or put back.
+    /// In this boot, the note of an earlier failed flush may have been damaged or put back, or a
+    /// start may have given up waiting for its flush.
     pub doubts_flushes: bool,
     /// The last run ended with a stop, or after the disk had been left alone, and had no fault.
     pub has_stopped: bool,

@@ -91,6 +91,9 @@ impl World {
             _ => {
                 let index = random.usize(..caches.len());
                 std::mem::swap::<Medium>(&mut cache, &mut caches[index]);
+                for drive in &self.rig.drives {
+                    drive.note(|it| it.names = it.all_names.iter().cloned().collect());
+                }
             }
         }
     }

@@ -198,7 +198,10 @@ impl Run {
         tracing::info!("attaching {name} with {choice:?}: {history:?}");
         self.note_choice(drive, choice);
         drive.note(|it| (it.has_stopped, it.was_quiet) = (false, false));
-        drive.note(|it| it.names.push(name.clone()));
+        drive.note(|it| {
+            it.names.push(name.clone());
+            it.all_names.insert(name.clone());
+        });
         if settings.mode == Mode::WriteBack {
             drive.may_write_back();
         }

@@ -97,10 +97,14 @@ impl Run {
         }
         let local = rig.daemon(&self.runtime, layout.cache_id);
         let mut is_missed = rig.has_cache.get() && world.may_change_cache() && self.meddles(0.2);
+        let hangs_before = rig.cache_faults.hangs.get();
         if rig.has_cache.get()
             && !is_missed
             && let Err(error) = rig.open_cache(&local, layout, &mut disks, &choices).await
         {
+            // A flush that is given up may fail later, with nobody to hear of it.
+            let has_hung = rig.cache_faults.hangs.get() > hangs_before;
+            rig.drives.iter().for_each(|drive| drive.note(|it| it.doubts_flushes |= has_hung));
             self.answer_failed_start(&error)?;
             is_missed = error.is::<CacheFails>() || error.is::<Unusable>() || error.is::<Refusal>();
             if !is_missed || !world.may_change_cache() || self.one_in(2) {
