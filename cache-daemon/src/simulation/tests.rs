@@ -6,7 +6,7 @@ use super::clients::Client;
 use super::drive::{Drive, new_disk};
 use super::rig::{CACHE_LATENCY_NS, Rig};
 use super::{Tally, fuzzing, simulate, simulate_hardware};
-use crate::device::simulated::Medium;
+use crate::device::simulated::{BadSectors, Medium};
 use crate::device::{Device, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::superblock;
@@ -198,8 +198,8 @@ fn misses_that_begin_together_do_not_all_wait_for_a_stalled_cache() {
     assert!(skipped_bytes >= 16 * MIB, "{skipped_bytes}");
 }
 
-#[test]
-fn an_entry_that_reached_flash_without_its_data_is_ignored() {
+/// A flushed write, and then one of which the cache has kept the entries alone.
+fn host_with_entries_without_data() -> Host {
     let host = Host::new(MIB, 64 * KIB, 1);
     host.serve(Mode::WriteBack, async |client| client.write(0..4096, true).await.unwrap());
     let data = host.layout.slot_offset(0) as usize
@@ -212,6 +212,30 @@ fn an_entry_that_reached_flash_without_its_data_is_ignored() {
     let summaries = host.rig.cache.borrow().visible.clone();
     image = [&summaries[..data.start], &image[data.clone()], &summaries[data.end..]].concat();
     *host.rig.cache.borrow_mut() = Medium::new(image, 512, CACHE_LATENCY_NS, 1);
+    host
+}
+
+#[test]
+fn a_start_does_not_believe_entries_while_the_device_is_away() {
+    let host = host_with_entries_without_data();
+    host.cut_power();
+    let start = host.layout.slot_offset(0);
+    host.rig.cache.borrow_mut().faults.bad_sectors = vec![BadSectors {
+        bytes: start..start + host.layout.data_bytes(),
+        fail_reads: true,
+        fail_writes: false,
+        error_number: libc::ENODEV,
+    }];
+    assert!(host.refusal().contains("No such device"));
+    host.rig.cache.borrow_mut().faults.bad_sectors.clear();
+    host.serve(Mode::WriteBack, async |client| {
+        Client { is_strict: true, ..client }.read_all().await.unwrap()
+    });
+}
+
+#[test]
+fn an_entry_that_reached_flash_without_its_data_is_ignored() {
+    let host = host_with_entries_without_data();
     // The second start shows that the entry stays void once the durable mark has passed it.
     for dirty_bytes in [4096, 8192] {
         host.cut_power();

@@ -14,6 +14,7 @@ use super::narrowing::zero_what_works;
 use super::replicas::Copies;
 use super::verifier::Unverified;
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::failure::Failure;
 use crate::device::retry::answers;
 use crate::device::{Device, Stamp, Zeroing};
 use crate::engine::format::catalog::CatalogEntry;
@@ -165,7 +166,7 @@ impl Recovered {
             }
             this.damaged |= damaged || !follows;
             let has_rejects =
-                this.replay(device, &mut summary, catalog_entry.record.disk_bytes).await;
+                this.replay(device, &mut summary, catalog_entry.record.disk_bytes).await?;
             end_entry = layout.entry_position(sequence) + summary.entries.len() as u64;
             next = summary.next_session.map(|session| (sequence + 1, Some(session)));
             // Past the durable mark, a power cut may have left only one copy.
@@ -200,7 +201,7 @@ impl Recovered {
         device: &dyn Device,
         summary: &mut Summary,
         disk_bytes: u64,
-    ) -> bool {
+    ) -> io::Result<bool> {
         let log = &mut self.log;
         log.restore_segment(summary.segment);
         let (marks, mut has_rejects) = (log.marks(), false);
@@ -213,7 +214,7 @@ impl Recovered {
                 _ if !Sectors::of(block, &(0..disk_bytes)).contains(sectors) => true,
                 Kind::Clean => position >= marks.trusted_position,
                 Kind::Dirty if position >= marks.durable_position => {
-                    let copies = read_copies(device, log, &cached).await;
+                    let copies = read_unless_away(device, log, &cached).await?;
                     if copies.need_repair() {
                         let has_room = self.uneven_blocks.len() < MAX_KEPT_BLOCKS;
                         self.uneven_blocks
@@ -235,7 +236,7 @@ impl Recovered {
             }
             log.restore_entry(entry);
         }
-        has_rejects
+        Ok(has_rejects)
     }
 
     /// What is not loaded counts as full.
@@ -438,6 +439,23 @@ async fn read_copies(device: &dyn Device, log: &Log, cached: &Cached) -> Copies 
         copies = Copies::read([device].into_iter(), offset_bytes, is_intact).await;
     }
     copies
+}
+
+/// Only a bad sector may leave it open whether a block was written. An entry that is believed while
+/// the whole device is away would hide the block's flushed data for good.
+async fn read_unless_away(device: &dyn Device, log: &Log, cached: &Cached) -> io::Result<Copies> {
+    let mut copies = read_copies(device, log, cached).await;
+    // An outage may have ended just now.
+    if copies.are_all_unreadable() && answers(device).await {
+        copies = read_copies(device, log, cached).await;
+    }
+    if copies.are_all_unreadable()
+        && let Some(error) = copies.error.take()
+        && (Failure::of(&error).is_of_whole_device() || !answers(device).await)
+    {
+        return Err(error);
+    }
+    Ok(copies)
 }
 
 /// `None` if the block cannot be read, which says nothing about whether it was written.

@@ -16,6 +16,8 @@ pub(super) struct Copies {
     /// The members whose copies are wrong, and those that cannot read theirs.
     pub wrong: Vec<usize>,
     pub unreadable: Vec<usize>,
+    /// The latest error of those.
+    pub error: Option<io::Error>,
 }
 
 impl Copies {
@@ -26,15 +28,23 @@ impl Copies {
     ) -> Self {
         let read = |member: &'a dyn Device| metadata::read(member, offset_bytes, BLOCK_BYTES);
         let results: Vec<io::Result<Buffer>> = join_all(members.map(read)).await;
-        let mut this = Self { intact: None, wrong: Vec::new(), unreadable: Vec::new() };
+        let mut this =
+            Self { intact: None, wrong: Vec::new(), unreadable: Vec::new(), error: None };
         for (index, result) in results.into_iter().enumerate() {
             match result {
                 Ok(data) if is_intact(data.bytes()) => this.intact = Some(data),
                 Ok(_) => this.wrong.push(index),
-                Err(_) => this.unreadable.push(index),
+                Err(error) => {
+                    this.unreadable.push(index);
+                    this.error = Some(error);
+                }
             }
         }
         this
+    }
+
+    pub fn are_all_unreadable(&self) -> bool {
+        self.intact.is_none() && self.wrong.is_empty()
     }
 
     /// Whether one member has the block and another has not.
