@@ -44,9 +44,16 @@ fn dirty_in_tail(flash: &Flash) -> Vec<Cached> {
 fn is_tail_troubled(flash: &Flash) -> bool {
     let log = flash.log.borrow();
     let tail = 0..log.tail_end_position();
-    log.troubled_slots() > 0
-        && log.zeroes().at(tail.clone()).all(|it| it.state != ZeroState::Pending)
-        && log.dirty_at(tail).all(|it| log.troubles().of(it.block).is_some())
+    let zeroes = || log.zeroes().at(tail.clone());
+    if log.troubled_slots() == 0 || zeroes().any(|it| it.state == ZeroState::Pending) {
+        return false;
+    }
+    let is_troubled = |it: Cached| log.troubles().of(it.block).is_some();
+    // Blocks above zeroes wait for an entry or for the cleaned mark, and here neither can come.
+    let are_zeroes_stuck = !log.has_room(Purpose::Request)
+        && (zeroes().any(ZeroRange::is_refused) || log.dirty_at(tail.clone()).any(is_troubled));
+    log.dirty_at(tail.clone())
+        .all(|it| is_troubled(it) || are_zeroes_stuck && log.zeroes().has(it.block))
 }
 
 impl Mover {
@@ -70,12 +77,16 @@ impl Mover {
             || log.dirty_slots() <= slots - slots.div_ceil(FREED_SHARE);
         self.blocked_at.get() != Some(state)
             && (is_worthwhile && log.has_room_for(in_tail)
-                || log.dirty_slots() < slots && is_tail_troubled(flash))
+                || log.troubled_slots() < slots && is_tail_troubled(flash))
     }
 
     /// Leaves the tail clean, or at the head, or else to the cleaner. Returns the slots it has used.
     pub async fn free_tail(&self, flash: &Flash) -> u64 {
         let (tail_sequence, in_tail, _) = tail_state(flash);
+        let frees_blocks = is_tail_troubled(flash) && {
+            let log = flash.log.borrow();
+            log.dirty_at(0..log.tail_end_position()).any(|it| log.zeroes().has(it.block))
+        };
         self.is_moving.set(true);
         for batch in dirty_in_tail(flash).chunks(BATCH_BLOCKS) {
             flash.wait_for_writer().await;
@@ -85,7 +96,9 @@ impl Mover {
         if has_moved_zeroes && is_tail_troubled(flash) {
             self.rotate_tail(flash).await;
         }
-        flash.advance_cleaned_mark().await;
+        if flash.advance_cleaned_mark().await && frees_blocks {
+            flash.cleaner.note_freed(flash.now_ns());
+        }
         let log = flash.log.borrow();
         let is_blocked = log.marks().tail_sequence == tail_sequence && !log.tail_is_clean();
         self.blocked_at.set(is_blocked.then(|| tail_state(flash)));

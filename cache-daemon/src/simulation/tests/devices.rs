@@ -1,11 +1,13 @@
 //! Faults of devices at sizes and moments that the seeded scenarios seldom meet.
 
-use futures_util::future::{join, pending};
+use fastrand::Rng;
+use futures_util::future::{join, pending, try_join_all};
 
 use super::Host;
+use crate::device::Zeroing;
 use crate::device::simulated::{BadSectors, Medium, Spell};
 use crate::engine::health::Fault;
-use crate::engine::settings::Mode;
+use crate::engine::settings::{Mode, Settings};
 use crate::lifecycle::detach::Leave;
 use crate::policy::plan::Policy;
 use crate::runtime::virtual_time::VirtualExecutor;
@@ -43,6 +45,32 @@ fn a_flush_covers_a_block_that_is_written_again_while_the_cache_fails() {
                 Box::pin(join(client.write(0..4096, false), pending::<()>())),
             )
             .await;
+        });
+    }
+}
+
+#[test]
+fn a_troubled_block_before_zeroes_and_the_blocks_above_them_does_not_jam_a_full_log() {
+    for seed in 0..40 {
+        let host = Host::new(MIB, 2 * MIB, seed);
+        let settings = Settings {
+            dirty_percent: 90,
+            quota_segments: 5 + seed as u32 % 4,
+            ..host.settings(Mode::WriteBack)
+        };
+        host.serve(Mode::WriteBack, async move |client| {
+            let (client, mut random) = (Client { is_strict: true, ..client }, Rng::with_seed(seed));
+            client.volume.apply(settings);
+            spoil(&mut client.drive.medium.borrow_mut(), 0..BLOCK_BYTES, false);
+            client.drive.medium.borrow_mut().latency_ns = 100 * MILLISECOND_NS;
+            client.write(0..BLOCK_BYTES, false).await.unwrap();
+            for _ in 0..40 {
+                client.zero(MIB..2 * MIB, Zeroing::MayFree, false).await.unwrap();
+                let starts = (0..8).map(|nth| MIB + nth * 128 * KIB);
+                let ranges = starts.map(|start| start..start + random.u64(1..24) * BLOCK_BYTES);
+                try_join_all(ranges.map(|bytes| client.write(bytes, false))).await.unwrap();
+            }
+            assert!(!client.volume.health().has(Fault::CacheFailed));
         });
     }
 }

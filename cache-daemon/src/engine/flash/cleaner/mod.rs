@@ -57,6 +57,8 @@ pub struct Cleaner {
     speedup: Cell<u64>,
     /// When the latest pass began that left data dirty and wrote none.
     stalled_ns: Cell<Option<u64>>,
+    /// When a move last gave the cleaner blocks that earlier passes had to leave.
+    freed_ns: Cell<Option<u64>>,
     is_passing: Cell<bool>,
     /// How long the disk has taken in this pass to refuse writes.
     refusing_ns: Cell<u64>,
@@ -97,7 +99,11 @@ impl Cleaner {
 
     /// Whether a pass that began at that time or later has got nowhere.
     pub fn has_stalled_since(&self, time_ns: u64) -> bool {
-        self.stalled_ns.get() >= Some(time_ns)
+        self.stalled_ns.get() >= Some(time_ns) && self.stalled_ns.get() > self.freed_ns.get()
+    }
+
+    pub fn note_freed(&self, now_ns: u64) {
+        self.freed_ns.set(Some(now_ns));
     }
 
     pub fn last_error(&self) -> io::Error {
