@@ -74,6 +74,7 @@ pub struct Injected {
     pub damage: Cell<u64>,
     /// Operations that have hung. They count as errors too.
     pub hangs: Cell<u64>,
+    pub hung_flushes: Cell<u64>,
     pub last_failed_flush_ns: Cell<Option<u64>>,
 }
 
@@ -379,6 +380,8 @@ impl SimulatedDevice {
         Box::pin(async move {
             this.runtime.sleep(delays_ns[0]).await;
             let hangs_ns = this.medium.borrow_mut().hangs_ns(this.runtime.now_ns());
+            let is_hung_flush = bytes.is_empty() && hangs_ns != [0, 0];
+            this.medium.borrow().injected.hung_flushes.update(|it| it + u64::from(is_hung_flush));
             this.hang(hangs_ns[0]).await;
             let result = {
                 let mut medium = this.medium.borrow_mut();

@@ -87,8 +87,14 @@ impl Mover {
             let log = flash.log.borrow();
             log.dirty_at(0..log.tail_end_position()).any(|it| log.zeroes().has(it.block))
         };
+        let trouble_of = |it: &Cached| flash.log.borrow().troubles().of(it.block);
+        let mut blocks = dirty_in_tail(flash);
+        // The cleaner takes the rest once the mark has moved, unless an unreadable block stays.
+        if frees_blocks && blocks.iter().all(|it| trouble_of(it) != Some(Trouble::Unreadable)) {
+            blocks.retain(|it| trouble_of(it).is_some());
+        }
         self.is_moving.set(true);
-        for batch in dirty_in_tail(flash).chunks(BATCH_BLOCKS) {
+        for batch in blocks.chunks(BATCH_BLOCKS) {
             flash.wait_for_writer().await;
             move_blocks(flash, batch).await;
         }
@@ -96,11 +102,13 @@ impl Mover {
         if has_moved_zeroes && is_tail_troubled(flash) {
             self.rotate_tail(flash).await;
         }
-        if flash.advance_cleaned_mark().await && frees_blocks {
+        let has_freed = flash.advance_cleaned_mark().await && frees_blocks;
+        if has_freed {
             flash.cleaner.note_freed(flash.now_ns());
         }
         let log = flash.log.borrow();
-        let is_blocked = log.marks().tail_sequence == tail_sequence && !log.tail_is_clean();
+        let is_blocked =
+            !has_freed && log.marks().tail_sequence == tail_sequence && !log.tail_is_clean();
         self.blocked_at.set(is_blocked.then(|| tail_state(flash)));
         self.is_moving.set(false);
         // Lost blocks go round the log for ever, and many of them would leave it no room.

@@ -444,18 +444,19 @@ async fn read_copies(device: &dyn Device, log: &Log, cached: &Cached) -> Copies 
 /// Only a bad sector may leave it open whether a block was written. An entry that is believed while
 /// the whole device is away would hide the block's flushed data for good.
 async fn read_unless_away(device: &dyn Device, log: &Log, cached: &Cached) -> io::Result<Copies> {
-    let mut copies = read_copies(device, log, cached).await;
-    // An outage may have ended just now.
-    if copies.are_all_unreadable() && answers(device).await {
-        copies = read_copies(device, log, cached).await;
-    }
-    if copies.are_all_unreadable()
-        && let Some(error) = copies.error.take()
-        && (Failure::of(&error).is_of_whole_device() || !answers(device).await)
-    {
-        return Err(error);
-    }
-    Ok(copies)
+    let read = async || {
+        let mut copies = read_copies(device, log, cached).await;
+        if copies.are_all_unreadable()
+            && let Some(error) = copies.error.take()
+            && (Failure::of(&error).is_of_whole_device() || !answers(device).await)
+        {
+            return Err(error);
+        }
+        Ok(copies)
+    };
+    let copies = read().await?;
+    // An outage may have ended just before the device was asked.
+    if copies.are_all_unreadable() { read().await } else { Ok(copies) }
 }
 
 /// `None` if the block cannot be read, which says nothing about whether it was written.

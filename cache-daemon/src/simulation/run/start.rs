@@ -97,13 +97,13 @@ impl Run {
         }
         let local = rig.daemon(&self.runtime, layout.cache_id);
         let mut is_missed = rig.has_cache.get() && world.may_change_cache() && self.meddles(0.2);
-        let hangs_before = rig.cache_faults.hangs.get();
+        let hung_flushes = rig.cache_faults.hung_flushes.get();
         if rig.has_cache.get()
             && !is_missed
             && let Err(error) = rig.open_cache(&local, layout, &mut disks, &choices).await
         {
             // A flush that is given up may fail later, with nobody to hear of it.
-            let has_hung = rig.cache_faults.hangs.get() > hangs_before;
+            let has_hung = rig.cache_faults.hung_flushes.get() > hung_flushes;
             rig.drives.iter().for_each(|drive| drive.note(|it| it.doubts_flushes |= has_hung));
             self.answer_failed_start(&error)?;
             is_missed = error.is::<CacheFails>() || error.is::<Unusable>() || error.is::<Refusal>();

@@ -222,7 +222,11 @@ impl Cleaner {
                 stalling_ns = None;
             } else {
                 flash.wait_until(flash.now_ns() + SHORT_PAUSE_NS, || false).await;
-                let may_go_on = || is_waited_for() || !self.has_cleaning_to_do(flash);
+                let may_go_on = || {
+                    is_waited_for()
+                        || self.freed_ns.get() >= Some(began_ns)
+                        || !self.has_cleaning_to_do(flash)
+                };
                 flash.wait_until(flash.now_ns() + pause_ns(&mut stalling_ns), may_go_on).await;
                 // The troubled blocks may be what holds a writer up, and may be taken by now.
                 self.is_hurried.set(is_waited_for());
