@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 use serde_json::Value;
-use support::{GIB, Host, KIB, MIB, Run};
+use support::{GIB, Host, KIB, MIB, Run, mentions};
 
 const SECOND_US: u64 = 1_000_000;
 const HOUR_US: u64 = 3600 * SECOND_US;
@@ -100,6 +100,8 @@ fn idle_time_takes_the_wait_away_and_fill_ends_with_the_traffic() {
             "{flags}"
         );
     }
+    let text = trace.host.ringcache("replay t.csv --cache-size 8G").succeeds();
+    mentions(&text, &[&format!("Reads wait {:.1} s, against", on.wait()), "--flash-cost 30"]);
     let forced = trace.replay("--cache-size 8G --admission on-miss --background-fill on");
     assert!(forced.number("filled_bytes") > 0.0);
 }

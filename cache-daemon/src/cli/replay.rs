@@ -43,12 +43,26 @@ pub fn run(args: Args) -> Result<()> {
     // A trace that names its disks has none until its first row.
     let disk = traces.len() > 1 || traces.iter().any(|trace| trace.disk_names().len() != 1);
     let create = |path: &PathBuf| TraceWriter::create(path, TraceColumns { disk, category: false });
+    let is_priced = args.cache.flash_cost.is_some();
     let outcome = replay(traces, args.cache, args.disk_log.as_ref().map(create).transpose()?)?;
     if args.json {
         output::print_json(&outcome)
     } else {
-        output::print(&table(&outcome).to_string())
+        output::print(&format!("{}{}", table(&outcome), remarks(&outcome.total, is_priced)))
     }
+}
+
+/// With free flash the cost can exceed the bare disk's, while reads wait far less.
+fn remarks(total: &Figures, is_priced: bool) -> String {
+    let mut text = format!(
+        "\nReads wait {:.1} s, against {:.1} s without a cache.\n",
+        total.read_wait_seconds, total.uncached_read_wait_seconds
+    );
+    if !is_priced && total.flash_written_bytes > 0 {
+        text += "The cost also prices the idle time and the spare endurance that were spent on that.\n\
+                 For the least cost, give --flash-cost 30.\n";
+    }
+    text
 }
 
 fn table(outcome: &Outcome) -> Table {
