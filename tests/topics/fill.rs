@@ -158,7 +158,7 @@ fn a_copy_onto_a_new_cache_does_not_fill_it() {
     (0..4096).for_each(|nth| trace.add(nth * 6000, 'W', nth * MIB, MIB, "a"));
     for mode in ["write-through", "write-back"] {
         let copy = trace.replay(&format!("--cache-size 2G --mode {mode}"));
-        assert!(copy.number("flash_written_bytes") < (400 * MIB) as f64, "{}", copy.figures);
+        assert!(copy.number("flash_written_bytes") < (100 * MIB) as f64, "{}", copy.figures);
     }
 }
 

@@ -29,12 +29,16 @@ const RESERVED_SHARE: f64 = 1.0 / 8.0;
 const ERROR_PAUSES_NS: Range<u64> = 10 * SECOND_NS..3600 * SECOND_NS;
 /// The pause while the log has no room, or a writer holds the piece.
 pub(super) const BLOCKED_NS: u64 = 20 * MILLISECOND_NS;
+/// A client's flush of the cache waits for a piece too, so one that has met any is followed by this pause.
+const FLUSHED_PAUSE_NS: u64 = 100 * MILLISECOND_NS;
 
 #[derive(Default)]
 pub struct Filler {
     neighbourhoods: RefCell<Neighbourhoods>,
     /// When the latest lead came, unless it has been found that nothing is worth reading since.
     lead_ns: Cell<Option<u64>>,
+    /// A client has flushed the cache since the latest piece began.
+    pub has_met_flush: Cell<bool>,
     pub work: Event,
 }
 
@@ -180,13 +184,18 @@ impl Flash {
             Ok(turn) => turn,
             Err(retry_ns) => return Ok(Some(retry_ns)),
         };
+        self.filler.has_met_flush.set(false);
         let fetched = self.fetch_ahead(span, turn).await;
         let Fetched { added_bytes, is_whole } =
             fetched.inspect_err(|_| neighbourhoods.borrow_mut().note_unreadable(piece))?;
         // A piece that is being written would be read in vain again and again.
         neighbourhoods.borrow_mut().note_done(piece, added_bytes > 0);
         disk.stats.filled_bytes.add(added_bytes);
-        Ok(Some(if is_whole { 0 } else { self.now_ns() + BLOCKED_NS }))
+        Ok(Some(match is_whole {
+            _ if self.filler.has_met_flush.get() => self.now_ns() + FLUSHED_PAUSE_NS,
+            true => 0,
+            false => self.now_ns() + BLOCKED_NS,
+        }))
     }
 
     pub(super) async fn run_fill(&self) {

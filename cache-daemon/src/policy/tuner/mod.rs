@@ -32,7 +32,7 @@ const HIDING_TURNOVERS: u64 = 4;
 const BOLD_MISSES: f64 = 256.0;
 const MIB_PER_BOLD_MISS: f64 = 2.0;
 /// Writes are trusted to be read until they reach this share of the quota, so that a copy does not fill it.
-const BOLD_WRITES_SHARE: f64 = 1.0 / 8.0;
+const BOLD_WRITES_SHARE: f64 = 1.0 / 64.0;
 /// A plan is renewed early once the waived share of the price has fallen by this much.
 const PRICE_STEP: f64 = 0.25;
 const LONGEST_LANE: f64 = (LANES - 1) as f64;
@@ -62,6 +62,8 @@ pub struct Tuner {
     experience: Experience,
     total_requests: u64,
     total_written_blocks: u64,
+    /// The plan admits writes on trust.
+    has_trusted_writes: bool,
     total_missed_reads: u64,
     total_missed_blocks: u64,
     trained_at_ns: Option<u64>,
@@ -84,6 +86,7 @@ impl Tuner {
             experience: Experience::default(),
             total_requests: 0,
             total_written_blocks: 0,
+            has_trusted_writes: false,
             total_missed_reads: 0,
             total_missed_blocks: 0,
             trained_at_ns: None,
@@ -135,8 +138,10 @@ impl Tuner {
             return None;
         }
         self.planned_free_share = scarcity.free_share;
+        self.has_trusted_writes = self.trusts_writes();
         let plan = match self.boldness() > 0.5 {
-            true => Plan::fixed(Policy::PrefetchOnWrite(Region::Mib1)),
+            true if self.trusts_writes() => Plan::fixed(Policy::PrefetchOnWrite(Region::Mib1)),
+            true => Plan::fixed(Policy::PrefetchOnMiss(Region::Mib1)),
             false => Plan::initial(),
         };
         (plan != *self.plan).then(|| {
@@ -151,6 +156,11 @@ impl Tuner {
         let has_room = spare_mib >= BOLD_MISSES * MIB_PER_BOLD_MISS;
         let youth = BOLD_MISSES / (BOLD_MISSES + self.total_missed_reads as f64);
         if has_room { youth * self.scarcity.free_share } else { 0.0 }
+    }
+
+    fn trusts_writes(&self) -> bool {
+        let trusted_blocks = BOLD_WRITES_SHARE * self.flash_blocks();
+        self.boldness() > 0.0 && (self.total_written_blocks as f64) < trusted_blocks
     }
 
     /// With the part of the price of flash that is not waived.
@@ -194,6 +204,7 @@ impl Tuner {
         // A young cache also trains whenever its experience has grown by a quarter.
         let due = periods >= 0.5
             || self.fresh.requests >= self.total_requests as f64 / 5.0
+            || self.has_trusted_writes && !self.trusts_writes()
             || self.planned_free_share - self.scarcity.free_share > PRICE_STEP;
         let enough = self.fresh.requests >= LEAST_REQUESTS
             || self.fresh.traffic_blocks >= LEAST_TRAFFIC_BLOCKS;
@@ -249,7 +260,7 @@ impl Tuner {
         };
         let hiding_blocks = (self.config.ram_bytes / BLOCK_BYTES * HIDING_TURNOVERS) as f64;
         let Scarcity { free_share, drive_writes_per_day } = self.scarcity;
-        self.planned_free_share = free_share;
+        (self.planned_free_share, self.has_trusted_writes) = (free_share, self.trusts_writes());
         let days = past.seconds.max(1e-9) / DAY_SECONDS;
         let allowed_quotas =
             if free_share < 1.0 { drive_writes_per_day * days } else { f64::INFINITY };
@@ -257,7 +268,7 @@ impl Tuner {
             endurance_blocks: (allowed_quotas + free_share) * flash_blocks,
             spare_blocks: self.spare_blocks * free_share,
             boldness: self.boldness(),
-            trusts_writes: (self.total_written_blocks as f64) < BOLD_WRITES_SHARE * flash_blocks,
+            trusts_writes: self.has_trusted_writes,
             unseen_reuse: assumed_reuse(flash_blocks),
             // The cap bounds what an early scan can write to flash.
             hidden_reuse: assumed_reuse(hiding_blocks.min(flash_blocks / 2.0)),

@@ -53,6 +53,27 @@ fn a_write_neither_waits_for_fill_nor_leaves_it_a_stale_copy() {
 }
 
 #[test]
+fn fill_gives_way_to_a_client_that_commits() {
+    let filled_bytes = |fua: bool| {
+        let host = Host::new(128 * MIB, 64 * MIB, 1);
+        let settings = filling(&host, Mode::WriteBack);
+        host.serve(Mode::WriteBack, async move |client| {
+            client.volume.apply(settings);
+            let runtime = client.volume.runtime();
+            client.write(block(0), true).await.unwrap();
+            client.read(block(8000)).await.unwrap();
+            let end_ns = runtime.now_ns() + SECOND_NS;
+            while runtime.now_ns() < end_ns {
+                client.write(block(0), fua).await.unwrap();
+            }
+            client.volume.stats().filled_bytes.get()
+        })
+    };
+    let [committing, writing] = [true, false].map(filled_bytes);
+    assert!((MIB..16 * MIB).contains(&committing) && writing > 30 * MIB, "{committing} {writing}");
+}
+
+#[test]
 fn a_bad_sector_that_fill_meets_is_tried_once_and_is_no_fault() {
     let host = Host::new(32 * MIB, 8 * MIB, 1);
     serve(&host, filling(&host, Mode::WriteThrough), async |client| {
