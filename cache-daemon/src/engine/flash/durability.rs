@@ -41,7 +41,7 @@ impl Flash {
 
     /// Puts the acknowledged writes on stable storage, with one flush. Its mark follows later.
     pub async fn flush(&self) -> io::Result<()> {
-        self.filler.has_met_flush.set(true);
+        self.filler.flush_ns.set(Some(self.now_ns()));
         let dirty_end_position = self.log.borrow().dirty_end_position();
         let goal_position = dirty_end_position.min(self.writer.committed().end_position);
         let is_flushed = || self.writer.flushed().end_position >= goal_position;

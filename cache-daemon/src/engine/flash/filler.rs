@@ -29,7 +29,7 @@ const RESERVED_SHARE: f64 = 1.0 / 8.0;
 const ERROR_PAUSES_NS: Range<u64> = 10 * SECOND_NS..3600 * SECOND_NS;
 /// The pause while the log has no room, or a writer holds the piece.
 pub(super) const BLOCKED_NS: u64 = 20 * MILLISECOND_NS;
-/// A client's flush of the cache waits for a piece too, so one that has met any is followed by this pause.
+/// Commits wait for a piece's write too, so one that ends this soon after a flush rests for as long.
 const FLUSHED_PAUSE_NS: u64 = 100 * MILLISECOND_NS;
 
 #[derive(Default)]
@@ -37,8 +37,8 @@ pub struct Filler {
     neighbourhoods: RefCell<Neighbourhoods>,
     /// When the latest lead came, unless it has been found that nothing is worth reading since.
     lead_ns: Cell<Option<u64>>,
-    /// A client has flushed the cache since the latest piece began.
-    pub has_met_flush: Cell<bool>,
+    /// When a client last asked for a flush.
+    pub flush_ns: Cell<Option<u64>>,
     pub work: Event,
 }
 
@@ -184,17 +184,17 @@ impl Flash {
             Ok(turn) => turn,
             Err(retry_ns) => return Ok(Some(retry_ns)),
         };
-        self.filler.has_met_flush.set(false);
         let fetched = self.fetch_ahead(span, turn).await;
         let Fetched { added_bytes, is_whole } =
             fetched.inspect_err(|_| neighbourhoods.borrow_mut().note_unreadable(piece))?;
         // A piece that is being written would be read in vain again and again.
         neighbourhoods.borrow_mut().note_done(piece, added_bytes > 0);
         disk.stats.filled_bytes.add(added_bytes);
-        Ok(Some(match is_whole {
-            _ if self.filler.has_met_flush.get() => self.now_ns() + FLUSHED_PAUSE_NS,
-            true => 0,
-            false => self.now_ns() + BLOCKED_NS,
+        let now_ns = self.now_ns();
+        Ok(Some(match self.filler.flush_ns.get() {
+            Some(flush_ns) if now_ns < flush_ns + FLUSHED_PAUSE_NS => now_ns + FLUSHED_PAUSE_NS,
+            _ if is_whole => 0,
+            _ => now_ns + BLOCKED_NS,
         }))
     }
 

@@ -70,7 +70,7 @@ fn fill_gives_way_to_a_client_that_commits() {
         })
     };
     let [committing, writing] = [true, false].map(filled_bytes);
-    assert!((MIB..16 * MIB).contains(&committing) && writing > 30 * MIB, "{committing} {writing}");
+    assert!((MIB..=11 * MIB).contains(&committing) && writing > 22 * MIB, "{committing} {writing}");
 }
 
 #[test]
