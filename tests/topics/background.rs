@@ -90,7 +90,9 @@ fn spent_endurance_survives_a_stop_and_a_kill() {
         let note = std::fs::read(entry.path())
             .ok()
             .and_then(|it| serde_json::from_slice::<Value>(&it).ok());
-        note.is_some_and(|it| it["written_bytes"].as_u64() >= Some(60 * MIB))
+        // A note that is still being written has another name.
+        entry.path().extension().is_some_and(|it| it == "endurance")
+            && note.is_some_and(|it| it["written_bytes"].as_u64() >= Some(60 * MIB))
     };
     assert!(eventually(|| host.path("state").read_dir().unwrap().flatten().any(is_noted)));
     daemon.kill();
