@@ -20,6 +20,7 @@ mod nbd_server;
 mod process;
 mod proxy;
 mod recovery;
+mod savings;
 mod scratch;
 
 use std::io::Write;
@@ -45,6 +46,7 @@ pub use nix::sys::signal::Signal;
 pub use process::{Finished, Process, Run};
 pub use proxy::Proxy;
 pub use recovery::{Recovery, measure_recovery};
+pub use savings::{Savings, Traffic, measure_savings};
 pub use scratch::Scratch;
 
 pub const KIB: u64 = 1 << 10;

@@ -81,6 +81,10 @@ impl LoopDevice {
         self.counters()[2] * 512
     }
 
+    pub fn discarded_bytes(&self) -> u64 {
+        self.counters()[13] * 512
+    }
+
     pub fn written(&self) -> Written {
         let counters = self.counters();
         Written { bytes: counters[6] * 512, flushes: counters[15] }

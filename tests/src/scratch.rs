@@ -26,6 +26,11 @@ impl Scratch {
         self.0.path()
     }
 
+    /// A file's text, or nothing.
+    pub fn read_to_string(&self, name: &str) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.path(name)).unwrap_or_default()).into_owned()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.root().join(name)
     }

@@ -104,3 +104,38 @@ fn it_sees_what_is_taken_away() {
     mentions(&check(&blind, "btf").to_string(), &["CONFIG_DEBUG_INFO_BTF"]);
     assert_eq!([&check(&blind, "probe")["ok"], &blind["can_serve"]], [false, true]);
 }
+
+#[test]
+fn it_finds_the_traps_in_a_configuration_and_in_fstab() {
+    let host = Host::new();
+    let disk = host.sparse_file("a.img", 8 * MIB);
+    host.tool("mkfs.ext4 -q -L photos a.img").succeeds();
+    let traps = |settings: &str, fstab: &str| {
+        host.write("file", format!("ublk = true\ndisk = 'a={}'\n{settings}", disk.display()));
+        host.write("fstab", fstab);
+        let doctor = "doctor --json --config file --fstab fstab --crypttab none --unit-dir none";
+        let report = host.ringcache(doctor).json();
+        let checks = report["checks"].as_array().unwrap().iter();
+        checks
+            .filter(|it| it["name"] == "configuration" || it["name"] == "fstab")
+            .filter(|it| it["ok"] == false)
+            .map(Value::to_string)
+            .collect::<String>()
+    };
+    let right = "/dev/ringcache/a /photos ext4 nofail\nLABEL=other /other ext4 defaults";
+    assert_eq!(traps("", right), "");
+    for (settings, fstab, words) in [
+        ("mode = 'fast'", right, "line 3"),
+        ("cache = '/photos/cache'", right, "is on a cached disk"),
+        ("", "LABEL=photos /photos ext4 defaults", "name /dev/ringcache/a or its partition"),
+        ("", &format!("{} /photos ext4 loop", disk.display()), "the disk beneath a"),
+        ("", "/dev/ringcache/ab /photos ext4 defaults", "does not make"),
+        (
+            "",
+            "/dev/ringcache/a /photos ext4 x-systemd.requires=ringcache.service",
+            "hangs after a crash",
+        ),
+    ] {
+        mentions(&traps(settings, fstab), &[words]);
+    }
+}

@@ -17,10 +17,14 @@ const LOOK: &str = "(() => {
         names: all('.disk h2').map(it => it.textContent),
         command: all('pre').map(it => it.textContent),
         drawn: all('.disk figure').filter(it => [...it.querySelectorAll('polyline')].some(line => box(line).width > 100)).length,
+        rows: all('#disks a').map(it => it.textContent),
+        sections: all('section[id]').map(it => it.id),
+        hot: all('#map svg').map(map => [0, 1].map(row => [...map.querySelectorAll(`.row-${row}`)].map(it => it.x.baseVal.value))),
         columns: new Set(all('figure').map(it => box(it).left)).size,
         faults: {
             overflow: document.documentElement.scrollWidth > document.documentElement.clientWidth,
             cutLabels: all('svg text').filter(isCut).length,
+            scrolls: all('#disks .scroll').filter(it => it.scrollWidth > it.clientWidth).length,
             foreign: all('script, img, iframe, object').length,
             fetched: performance.getEntriesByType('resource').length,
         },
@@ -32,7 +36,8 @@ fn look(browser: &mut Browser, url: &str) -> Value {
     let [wide, _] = [(1280, 2), (360, 1)].map(|(width, columns)| {
         browser.open(url, width);
         let seen = browser.evaluate(LOOK);
-        let none = json!({"overflow": false, "cutLabels": 0, "foreign": 0, "fetched": 0});
+        let none =
+            json!({"overflow": false, "cutLabels": 0, "scrolls": 0, "foreign": 0, "fetched": 0});
         assert_eq!((&seen["faults"], &seen["columns"]), (&none, &json!(columns)), "at {width}");
         seen
     });
@@ -93,17 +98,50 @@ fn the_daemon_serves_the_page_live() {
         format!("--disk a=a.img --cache cache --cache-size 16M --probe on --watch {watched}");
     let daemon = host.start(&flags);
     let page = || http_get(&daemon.address("http"), "/").expect("the page is served");
-    assert!(page().contains("no reads or writes") && !page().contains("<svg"));
+    assert!(page().contains("no reads or writes") && !page().contains("Miss ratio by"));
 
     fio(watched.path(), "--rw=read --bs=64k --size=8m --loops=2");
     let (mut client, mut random) = (daemon.connect("a"), fastrand::Rng::with_seed(1));
     assert!(eventually(|| {
         (0..200).for_each(|_| drop(client.read(random.u64(..4000) * 4096, 4096).unwrap()));
-        page().matches("<svg").count() == 8 && page().contains("Policies")
+        page().split_once("class=disk").unwrap().1.matches("<svg").count() == 8
+            && page().contains("Policies")
     }));
     let seen = look(&mut Browser::start(), &format!("http://{}/", daemon.address("http")));
     assert_eq!((&seen["names"], &seen["drawn"]), (&json!(["a", watched.name()]), &json!(8)));
     let text = seen["text"].as_str().unwrap();
     mentions(text, &["write-through", "random/small", "plus flash wear", "256 reads (16 MiB)"]);
     daemon.stop();
+}
+
+#[test]
+fn the_live_page_opens_with_a_row_for_each_of_24_disks_and_leads_to_each() {
+    let host = Host::new();
+    let names: Vec<String> = (0..24).map(|nth| format!("shelf-1-bay-{nth:02}")).collect();
+    let disk =
+        |name: &String| format!("--disk {name}={} ", host.sparse_file(name, 128 * MIB).display());
+    let disks: String = names.iter().map(disk).collect();
+    let daemon =
+        host.start(&format!("{disks} --cache cache --cache-size 256M --admission on-miss"));
+    let url = format!("http://{}/", daemon.address("http"));
+    let mut clients: Vec<_> = names.iter().map(|name| daemon.connect(name)).collect();
+    assert!(eventually(|| {
+        // Each disk is hot in another of its 128 parts.
+        (0..)
+            .zip(&mut clients)
+            .for_each(|(nth, client)| drop(client.read(nth * 5 * MIB, MIB / 4).unwrap()));
+        let page = http_get(&daemon.address("http"), "/").unwrap();
+        page.matches("<polyline").count() == 5
+            && page.matches("<rect").count() == 48
+            && page.contains("id=owners")
+    }));
+    let mut browser = Browser::start();
+    let seen = look(&mut browser, &url);
+    assert_eq!(seen["sections"], json!(["disks", "history", "owners", "map", "sizes"]));
+    assert_eq!((&seen["rows"], &seen["names"]), (&json!(names), &json!([])));
+    assert_eq!(seen["hot"], json!(Vec::from_iter((0..24).map(|nth| [[5 * nth], [5 * nth]]))));
+
+    let link = browser.evaluate("document.querySelectorAll('#disks a')[7].href");
+    let seen = look(&mut browser, link.as_str().unwrap());
+    assert_eq!((&seen["rows"], &seen["names"]), (&json!([names[7]]), &json!([names[7]])));
 }

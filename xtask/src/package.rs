@@ -21,9 +21,11 @@ const DOCS: &str = "usr/share/doc/ringcache";
 /// Each file of packaging/, its folder in the package, and its mode.
 const FILES: &[(&str, &str, u32)] = &[
     ("60-ringcache.rules", "usr/lib/udev/rules.d", 0o644),
+    ("63-ringcache-raw.rules", "usr/lib/udev/rules.d", 0o644),
     ("debian/postinst", "DEBIAN", 0o755),
     ("debian/postrm", "DEBIAN", 0o755),
     ("debian/prerm", "DEBIAN", 0o755),
+    ("debian/triggers", "DEBIAN", 0o644),
     ("grafana-dashboard.json", "usr/share/ringcache", 0o644),
     ("prometheus-alerts.yml", "usr/share/ringcache", 0o644),
     ("ringcache-generator", "usr/lib/systemd/system-generators", 0o755),
@@ -89,6 +91,8 @@ pub fn build(args: &Args) -> Result<()> {
     for (name, folder, mode) in FILES {
         tree.copy(&workspace_root().join("packaging").join(name), folder, *mode)?;
     }
+    let hook = fs::read(workspace_root().join("packaging/initramfs-hook"))?;
+    tree.write("usr/share/initramfs-tools/hooks/ringcache", hook, 0o755)?;
     add_manual(&tree, &workspace_root().join("docs"), DOCS)?;
     tree.write(&format!("{DOCS}/copyright"), copyright()?, 0o644)?;
 

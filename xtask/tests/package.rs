@@ -75,20 +75,22 @@ fn the_package_installs_upgrades_and_goes_only_when_no_disk_needs_it() {
 fn analyze(host: &Host, fstab: &str, config: &str) -> (String, String) {
     host.write("fstab", fstab);
     host.write("ringcache.toml", config);
-    shell(host, "rm -rf units; mkdir -p units/multi-user.target.wants").succeeds();
+    shell(host, "rm -rf units early; mkdir -p own early units/multi-user.target.wants").succeeds();
     let unit = fs::read_to_string(packaging("ringcache.service")).unwrap();
     let unit = unit
         .replace("/usr/bin/ringcache", ringcache().get_program().to_str().unwrap())
         .replace("/usr/lib/ringcache", packaging("").to_str().unwrap());
     host.write("units/ringcache.service", unit);
     host.tool("ln -s ../ringcache.service units/multi-user.target.wants").succeeds();
-    host.ringcache("generate units units --config ringcache.toml --fstab fstab").succeeds();
+    let tables = "--config ringcache.toml --fstab fstab --crypttab none --unit-dir own";
+    host.ringcache(&format!("generate units units --early-dir early {tables}")).succeeds();
     let mut generator = host.tool("/lib/systemd/system-generators/systemd-fstab-generator");
     generator.args([host.path("units"), host.path("units"), host.path("units")]);
     generator.env("SYSTEMD_FSTAB", host.path("fstab")).env("SYSTEMD_PROC_CMDLINE", "").succeeds();
     let verify = |level: &str, units: &str| {
         let mut command = host.tool(&format!("systemd-analyze verify --man=no {units}"));
-        let path = format!("{}:/lib/systemd/system", host.path("units").display());
+        let path =
+            format!("{0}/early:{0}/own:{0}/units:/lib/systemd/system", host.root().display());
         command.env("SYSTEMD_UNIT_PATH", path).env("SYSTEMD_LOG_LEVEL", level);
         command.env("SYSTEMD_LOG_TARGET", "console").finished()
     };
@@ -126,8 +128,75 @@ fn systemd_starts_it_between_its_own_devices_and_the_mounts_of_its_exports() {
         assert!(!unit(user).contains("Requires: ringcache"), "a restart would unmount it");
     }
     assert!(!host.path("units/old.mount.d").exists());
-    // A cache on its own export can never start, and the check sees that.
-    mentions(&analyze(&host, fstab, "cache = '/srv/my data/cache'").0, &["ordering cycle"]);
+    mentions(unit(r"srv-my\x20data.mount"), &["Before: local-fs.target"]);
+    // A state folder on its own export can never start, and the check sees that.
+    mentions(&analyze(&host, fstab, "state-dir = '/srv/my data/state'").0, &["ordering cycle"]);
+}
+
+#[test]
+fn a_disk_whose_filesystem_fails_to_mount_holds_no_other_up() {
+    let host = Host::new();
+    let fstab = "/dev/example1 /images ext4 defaults,nofail 0 0\n/dev/ringcache/a-1 /srv/my\\040data ext4 nofail";
+    let config = "disk = ['a-1=/images/a.img', 'nested=/srv/my data/b.img']\nram = 'mistyped'";
+    let (complaints, dump) = analyze(&host, fstab, config);
+    assert_eq!(complaints, "");
+    mentions(&dump, &["Wants: images.mount", "After: images.mount"]);
+    assert!(!dump.contains("Requires: images.mount"));
+}
+
+#[test]
+fn mounts_on_a_networked_disk_wait_for_the_network_without_being_told() {
+    let host = Host::new();
+    shell(&host, "mkdir -p own/local-fs.target.wants own/network-online.target.wants").succeeds();
+    // As most ways to set a network up do, it follows the local filesystems.
+    host.write(
+        "own/net.service",
+        "[Unit]\nBefore=network-online.target\n[Service]\nExecStart=/bin/true",
+    );
+    host.write(
+        "own/photos.mount",
+        "[Mount]\nWhat=/dev/ringcache/a-1-part2\nWhere=/photos\nOptions=ro",
+    );
+    let link = "ln -s ../net.service own/network-online.target.wants; ln -s ../photos.mount own/local-fs.target.wants";
+    shell(&host, link).succeeds();
+    let fstab = "/dev/ringcache/a-1 /srv/my\\040data ext4 defaults 0 2\n/srv/my\\040data/www /www none bind\n\
+                 tmpfs /srv/my\\040data/tmp tmpfs defaults";
+    for disk in
+        ["'a-1=nbd://store.example/a'", "{name = 'a-1', path = '/dev/sdz', networked = true}"]
+    {
+        let (complaints, dump) = analyze(&host, fstab, &format!("disk = [{disk}]"));
+        assert_eq!(complaints, "");
+        mentions(&dump, &["After: open-iscsi.service", "Before: remote-fs.target"]);
+    }
+    shell(&host, "mkdir own/ringcache.service.d").succeeds();
+    host.write("own/ringcache.service.d/own.conf", "[Unit]\nWants=net.service\nAfter=net.service");
+    assert_eq!(analyze(&host, fstab, "disk = 'a-1=/dev/sdz'").0, "");
+    host.write("own/ringcache.service.d/own.conf", "[Unit]\nAfter=zfs-mount.service");
+    assert!(!analyze(&host, fstab, "disk = 'a-1=/dev/sdz'").1.contains("Before: remote-fs.target"));
+}
+
+#[test]
+fn udev_hides_no_device_that_the_boot_needs_and_none_if_the_kernel_is_told_so() {
+    let host = Host::new();
+    host.write("ringcache.toml", "disk = 'a=/dev/disk/by-id/ata-X'");
+    let properties = |fstab: &str, command_line: &str| {
+        host.write("fstab", format!("/dev/ringcache/a /srv ext4 defaults\n{fstab}"));
+        host.write("cmdline", command_line);
+        let mut command = host.ringcache(
+            "generate udev-properties --config ringcache.toml --fstab fstab --kernel-command-line cmdline",
+        );
+        command.env("DEVNAME", "/dev/example");
+        command.env("DEVLINKS", "/dev/disk/by-id/ata-X /dev/disk/by-uuid/7").succeeds()
+    };
+    assert_eq!(
+        properties("UUID=7 /home ext4 defaults", "root=UUID=8"),
+        "RINGCACHE_USE=raw\nRINGCACHE_LINKS=disk/by-id/ata-X disk/by-ringcache/example\n"
+    );
+    for (fstab, command_line) in
+        [("UUID=7 /var ext4 defaults", ""), ("", "ro root=UUID=7"), ("", "ringcache.hide=0\n")]
+    {
+        assert_eq!(properties(fstab, command_line), "RINGCACHE_USE=\n");
+    }
 }
 
 /// Runs a script with a /dev and a /run of its own. They hold the loop device, also as ublkb7.

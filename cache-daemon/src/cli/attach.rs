@@ -58,5 +58,7 @@ pub fn run(args: Args) -> Result<()> {
     };
     let [read_only, let_sleep] = [read_only, let_sleep].map(|is_given| is_given.then_some(true));
     let disk = DiskSpec { path, mode, admission, read_only, let_sleep, ..disk };
-    remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) }).map(drop)
+    remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) })?;
+    remote.say_whether_it_lasts();
+    Ok(())
 }

@@ -25,6 +25,7 @@ pub struct Args {
 pub fn run(Args { name, disconnect, discard_dirty, remote }: Args) -> Result<()> {
     let request = Request::Detach { name: name.clone(), disconnect, discard_dirty };
     let answer = remote.call_draining(&request, Some(&name))?;
+    remote.say_whether_it_lasts();
     let Some(Discarded { discarded_bytes, discarded_ranges }) = serde_json::from_value(answer)?
     else {
         return Ok(());

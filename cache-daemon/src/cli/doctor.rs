@@ -7,7 +7,12 @@ use anyhow::{Result, ensure};
 
 use super::output;
 use super::remote::Remote;
+use crate::config::boot_order::BootOrder;
+use crate::config::file::SERVICE_FILE;
+use crate::config::serve::Config;
+use crate::config::traps::Setup;
 use crate::export::ublk::control::Driver;
+use crate::host::boot_tables::BootTables;
 use crate::host::cache_file::warn_of_shared_drive;
 use crate::host::doctor::{Check, examine};
 use crate::telemetry::cache::{MemberState, MemberStatus};
@@ -24,6 +29,11 @@ pub struct Args {
     /// See --cache [default: the running daemon's members]
     #[arg(long, value_name = "PATH", requires = "cache")]
     cache_mirror: Option<PathBuf>,
+    /// The configuration to check, with the tables of the boot and LVM [default: the service's]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    tables: BootTables,
     #[command(flatten)]
     remote: Remote,
 }
@@ -47,9 +57,30 @@ fn mirror_problems(args: &Args) -> Option<Vec<String>> {
     )
 }
 
+fn examine_setup(args: &Args) -> Vec<Check> {
+    let (path, boot) = (
+        args.config.as_deref().unwrap_or(SERVICE_FILE.as_ref()),
+        &args.tables.read().with_links_followed(),
+    );
+    let config = &match Config::default().or_file(path) {
+        _ if args.config.is_none() && !path.exists() => return Vec::new(),
+        Ok(config) => config,
+        Err(error) => {
+            return Check::each("configuration", "the service", "", vec![format!("{error:#}")]);
+        }
+    };
+    let starts_at_boot = path == SERVICE_FILE && BootOrder::new(config, boot).starts_service();
+    Setup { path, config, boot, starts_at_boot }.examine()
+}
+
 pub fn run(args: Args) -> Result<()> {
     let mut checks = examine(Driver::open().map(drop));
-    checks.extend(mirror_problems(&args).map(|problems| Check::of_mirror(&problems)));
+    if let Some(problems) = mirror_problems(&args) {
+        let (needed_for, fine) =
+            ("dirty data that outlives an SSD", "two members, on different drives");
+        checks.extend(Check::each("mirror", needed_for, fine, problems));
+    }
+    checks.extend(examine_setup(&args));
     let can_serve = checks.iter().all(|check| check.ok || !check.required);
     if args.json {
         output::print_json(&serde_json::json!({"can_serve": can_serve, "checks": checks}))?;

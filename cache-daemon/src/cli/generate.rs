@@ -2,13 +2,20 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
 
 use super::{Cli, output};
-use crate::config::boot_order::{DropIns, after_devices, before_mounts};
+use crate::config::boot_order::{BootOrder, DropIns, from_root};
+use crate::config::file::{SERVICE_FILE, read_devices};
+use crate::config::raw_disks::{Candidate, Service};
 use crate::config::serve::Config;
+use crate::host::boot_tables::{BootEntry, BootTables, Table};
+use crate::host::folders::StateDir;
+use crate::lifecycle::markers::StateFolder;
+use crate::telemetry::status::spelling;
 
 #[derive(clap::Subcommand)]
 pub enum Args {
@@ -19,13 +26,25 @@ pub enum Args {
     /// Write the drop-ins that order ringcache.service, as a systemd generator does
     Units {
         folder: PathBuf,
-        /// The service's configuration, whose devices it waits for
-        #[arg(long, value_name = "FILE", default_value = "/etc/ringcache/ringcache.toml")]
-        config: PathBuf,
-        /// The mounts that wait for the service
-        #[arg(long, value_name = "FILE", default_value = "/etc/fstab")]
-        fstab: PathBuf,
+        /// The folder whose units win over those of fstab and crypttab [default: FOLDER]
+        #[arg(long, value_name = "DIR")]
+        early_dir: Option<PathBuf>,
+        #[command(flatten)]
+        service: ServiceFiles,
     },
+    /// Say what the block device in udev's variables is to ringcache, for the package's rules
+    UdevProperties(ServiceFiles),
+    /// Print the service's state folder, whose notes the initramfs needs
+    StateDir(ServiceFiles),
+}
+
+#[derive(clap::Args)]
+pub struct ServiceFiles {
+    /// The service's configuration
+    #[arg(long, value_name = "FILE", default_value = SERVICE_FILE)]
+    config: PathBuf,
+    #[command(flatten)]
+    tables: BootTables,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -40,12 +59,72 @@ pub fn run(args: Args) -> Result<()> {
             command.build();
             write_pages(&command, &folder)
         }
-        Args::Units { folder, config, fstab } => {
+        Args::Units { folder, early_dir, service } => {
             // Mounts keep their order even while the configuration is broken.
-            write_drop_ins(before_mounts(&fs::read(fstab).unwrap_or_default()), &folder)?;
-            write_drop_ins(after_devices(&Config::default().or_file(&config)?), &folder)
+            let (read, blank) = (read_devices(&service.config), Config::default());
+            let boot = service.tables.read().with_links_followed();
+            let order = BootOrder::new(read.as_ref().unwrap_or(&blank), &boot);
+            write_drop_ins(order.drop_ins(), &folder)?;
+            write_as_remote(&order.misplaced(), &early_dir.unwrap_or(folder))?;
+            read.map(drop)
         }
+        Args::UdevProperties(service) => print_udev_properties(&service),
+        Args::StateDir(service) => output::print(&service.read().1.store.to_string()),
     }
+}
+
+impl ServiceFiles {
+    /// The notes on dirty data still speak while the configuration is broken.
+    fn read(&self) -> (Config, StateFolder) {
+        let config = read_devices(&self.config).unwrap_or_default();
+        let folder = StateDir::or_default(config.state_dir.as_deref().map(from_root));
+        (config, folder)
+    }
+}
+
+fn print_udev_properties(files: &ServiceFiles) -> Result<()> {
+    let variable = |name: &str| std::env::var(name).unwrap_or_default();
+    let device = Candidate {
+        node: std::env::var_os("DEVNAME")
+            .context("DEVNAME is not set; this is for udev to run")?
+            .into(),
+        links: variable("DEVLINKS").split_whitespace().map(PathBuf::from).collect(),
+        is_export: !variable("RINGCACHE_NAME").is_empty(),
+        is_part_of_raw_disk: variable("RINGCACHE_USE") == "raw",
+    };
+    let ((config, folder), boot) = (&files.read(), &files.tables.read());
+    let Some((role, links)) = (Service { config, folder, boot }).judge(&device) else {
+        return output::print("RINGCACHE_USE=");
+    };
+    let links: Vec<&str> =
+        links.iter().filter_map(|it| it.to_str()?.strip_prefix("/dev/")).collect();
+    output::print(&format!("RINGCACHE_USE={}\nRINGCACHE_LINKS={}", spelling(role), links.join(" ")))
+}
+
+/// No drop-in can take an order away. So systemd's own generators make these units anew, as they
+/// would with `_netdev`.
+fn write_as_remote(entries: &[&BootEntry], folder: &Path) -> Result<()> {
+    for (table, name, generator) in
+        [(Table::Fstab, "fstab", "fstab"), (Table::Crypttab, "crypttab", "cryptsetup")]
+    {
+        let lines = entries.iter().filter(|it| it.table == table).map(|it| it.line_with("_netdev"));
+        let (lines, file): (Vec<u8>, _) = (lines.flatten().collect(), format!("ringcache.{name}"));
+        if lines.is_empty() {
+            continue;
+        }
+        write(folder, &file, &lines)?;
+        let folder = &std::path::absolute(folder)?;
+        let program = format!("/lib/systemd/system-generators/systemd-{generator}-generator");
+        let mut command = Command::new(&program);
+        command.args([folder; 3]).env("SYSTEMD_PROC_CMDLINE", "");
+        let status =
+            command.env(format!("SYSTEMD_{}", name.to_uppercase()), folder.join(file)).status();
+        ensure!(
+            status.is_ok_and(|it| it.success()),
+            "{program} fails; add _netdev in {name} yourself"
+        );
+    }
+    Ok(())
 }
 
 fn write(folder: &Path, name: &str, contents: &[u8]) -> Result<()> {

@@ -33,6 +33,6 @@ impl Member {
         let config =
             Config { metrics, run_dir, state_dir, cluster, probe: Some(ProbeUse::Off), ..own };
         config.check().map_err(UsageError)?;
-        crate::server::start::serve(config, BTreeMap::new())
+        crate::server::start::serve(config, None, BTreeMap::new())
     }
 }

@@ -7,9 +7,13 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::config::boot_order::from_root;
+use crate::config::cluster::Role;
+use crate::config::file::{SERVICE_FILE, read_devices};
 use crate::host::folders::RunDir;
 use crate::lifecycle::cache::{Progress, Task};
-use crate::server::control::{Request, call};
+use crate::server::control::{Call, Request};
+use crate::telemetry::configuration::ConfigurationStatus;
 use crate::telemetry::status::Status;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -31,8 +35,44 @@ pub fn progress_bar(message: &'static str, total_bytes: u64) -> ProgressBar {
 }
 
 impl Remote {
+    /// The service's configuration may name another folder than the usual one.
+    fn run_dir(&self) -> RunDir {
+        let usual = RunDir::or_default(self.run_dir.clone());
+        if self.run_dir.is_some() || usual.control_socket().exists() {
+            return usual;
+        }
+        let of_service = read_devices(SERVICE_FILE.as_ref()).ok().and_then(|it| it.run_dir);
+        of_service.map_or(usual, |path| RunDir(from_root(&path)))
+    }
+
     pub fn call(&self, request: &Request) -> Result<serde_json::Value> {
-        call(&RunDir::or_default(self.run_dir.clone()), request)
+        Call::begin(&self.run_dir(), request)?.answer()
+    }
+
+    /// Returns once the disk, or every disk, is complete. It stays so while the result lives.
+    pub fn hold(&self, name: Option<&str>) -> Result<Call> {
+        let mut call =
+            Call::begin(&self.run_dir(), &Request::Hold { name: name.map(str::to_owned) })?;
+        self.showing(|| call.answer(), |status, bar| show_draining(status, name, bar))?;
+        Ok(call)
+    }
+
+    /// For a command that has changed the daemon.
+    pub fn say_whether_it_lasts(&self) {
+        let Ok(Status { configuration, cluster, .. }) = self.status() else { return };
+        match configuration {
+            Some(ConfigurationStatus { file: Some(file), differences, problem }) => {
+                if !differences.is_empty() || problem.is_some() {
+                    tracing::info!(
+                        "this will not last: make the same change in {file}, or a restart undoes it"
+                    );
+                }
+            }
+            _ if cluster.is_some_and(|it| it.role == Role::Gateway) => {}
+            _ => tracing::info!(
+                "this will not last: make the same change in the configuration, or a restart undoes it"
+            ),
+        }
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -45,14 +85,14 @@ impl Remote {
         request: &Request,
         name: Option<&str>,
     ) -> Result<serde_json::Value> {
-        self.call_showing(request, |status, bar| show_draining(status, name, bar))
+        self.showing(|| self.call(request), |status, bar| show_draining(status, name, bar))
     }
 
     pub fn call_changing_cache(&self, request: &Request) -> Result<serde_json::Value> {
-        self.call_showing(request, |status, bar| {
-            match status.cache.as_ref().and_then(|it| it.progress) {
-                None => {}
-                Some(Progress { task: Task::Drain, .. }) => show_draining(status, None, bar),
+        self.showing(
+            || self.call(request),
+            |status, bar| match status.cache.as_ref().and_then(|it| it.progress) {
+                None | Some(Progress { task: Task::Drain, .. }) => show_draining(status, None, bar),
                 Some(Progress { task, done_bytes, total_bytes }) => {
                     if bar.message() != task.doing() {
                         bar.set_message(task.doing());
@@ -61,13 +101,13 @@ impl Remote {
                     bar.set_length(total_bytes);
                     bar.set_position(done_bytes);
                 }
-            }
-        })
+            },
+        )
     }
 
-    fn call_showing(
+    fn showing(
         &self,
-        request: &Request,
+        call: impl FnOnce() -> Result<serde_json::Value>,
         show: impl Fn(&Status, &ProgressBar) + Send,
     ) -> Result<serde_json::Value> {
         let (done, waiting) = channel::<()>();
@@ -79,7 +119,7 @@ impl Remote {
                 }
                 bar.finish_and_clear();
             });
-            let result = self.call(request);
+            let result = call();
             drop(done);
             result
         })

@@ -10,6 +10,7 @@ use crate::config::cluster::Duty;
 use crate::config::serve::{Config, choice_fits};
 use crate::export::tls::Tls;
 use crate::lifecycle::decision::DirtyChoice;
+use crate::server::config_file::ConfigFile;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,8 +35,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let config = match &args.config {
-        Some(path) => args.settings.or_file(path)?,
-        None => args.settings,
+        Some(path) => args.settings.clone().or_file(path)?,
+        None => args.settings.clone(),
     };
     let config = Config { duty: Duty::Serve { take_over: args.take_over }, ..config };
     config.check().map_err(UsageError)?;
@@ -60,5 +61,6 @@ pub fn run(args: Args) -> Result<()> {
         config.cluster.cluster_certificates.as_deref().map(Tls::load).transpose()?;
         return super::output::print("The settings are valid.");
     }
-    crate::server::start::serve(config, choices)
+    let file = args.config.and_then(|path| ConfigFile::new(&path, args.settings, &config));
+    crate::server::start::serve(config, file, choices)
 }

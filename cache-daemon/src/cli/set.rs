@@ -1,22 +1,23 @@
-//! `ringcache set`: changes settings and the cache's devices until the daemon stops.
+//! `ringcache set`: changes settings and the cache's devices in the running daemon.
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::UsageError;
 use super::remote::Remote;
+use crate::config::changes::Changes;
 use crate::config::options::{Bytes, Spelt};
 use crate::lifecycle::hardware::request::CacheRequest;
-use crate::server::control::{Changes, Request};
+use crate::server::control::Request;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("change").required(true).multiple(true)
-    .args(["mode", "admission", "ram", "drain_rate", "cache", "cache_mirror", "cache_size"]))]
 pub struct Args {
     /// The disk [default: all, and those attached later]
     #[arg(conflicts_with_all = ["cache", "cache_mirror", "cache_size"])]
     name: Option<String>,
+    #[command(flatten)]
+    remote: Remote,
     #[command(flatten)]
     changes: Changes,
     /// Add flash, or move the cache to this device or file. With off, drain the disks and remove it
@@ -28,8 +29,6 @@ pub struct Args {
     /// Grow or shrink the cache, which stays warm
     #[arg(long, value_name = "SIZE", help_heading = "Flash")]
     cache_size: Option<Spelt<Bytes>>,
-    #[command(flatten)]
-    remote: Remote,
 }
 
 /// The daemon has another working folder.
@@ -50,14 +49,23 @@ pub fn run(Args { name, changes, cache, cache_mirror, cache_size, remote }: Args
         )
         .into());
     }
-    if request != CacheRequest::default() {
+    let [changes_cache, changes_settings] =
+        [request != CacheRequest::default(), changes != Changes::default()];
+    if !changes_cache && !changes_settings {
+        let next = "give one, such as --mode; ringcache set --help has them all";
+        return Err(UsageError(format!("no setting is given; {next}")).into());
+    }
+    ensure!(
+        changes.are_known_to_all_versions() || remote.status()?.configuration.is_some(),
+        "the daemon is too old to change this setting; restart it"
+    );
+    if changes_cache {
         remote.call_changing_cache(&Request::ChangeCache(request))?;
-        tracing::info!(
-            "done; make the same change in the configuration, or the next start undoes it"
-        );
     }
-    if !changes.is_empty() {
-        remote.call_draining(&Request::Set { name: name.clone(), changes }, name.as_deref())?;
+    if changes_settings {
+        let request = Request::Set { name: name.clone(), changes: Box::new(changes) };
+        remote.call_draining(&request, name.as_deref())?;
     }
+    remote.say_whether_it_lasts();
     Ok(())
 }

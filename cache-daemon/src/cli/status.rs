@@ -1,40 +1,83 @@
-//! `ringcache status`: the state of each disk.
+//! `ringcache status`: what the cache has saved, and the state of each disk.
 
 use std::fmt::Write;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use super::output;
 use super::remote::Remote;
+use super::{ExitStatus, output};
 use crate::config::cluster::Layer;
 use crate::server::control::Request;
 use crate::telemetry::cluster::ClusterStatus;
 use crate::telemetry::report::Table;
+use crate::telemetry::savings::{owner_table, prospect_table, saved_time};
 use crate::telemetry::status::WatchedStatus;
 use crate::telemetry::status::{DiskStatus, Status, spelling};
 use crate::text::printable;
 use crate::units::format_size;
 
+/// With more disks, their policies are left to `status NAME`.
+const MAX_DISKS_WITH_POLICIES: usize = 4;
+
 #[derive(clap::Args)]
 pub struct Args {
+    /// Show one disk, with more about it
+    name: Option<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print only what is wrong, and exit with 1 on any fault or any disk that is not served
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     remote: Remote,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    if args.json {
-        return output::print_json(&args.remote.call(&Request::Status)?);
+pub fn run(Args { name, json, check, remote }: Args) -> Result<()> {
+    // A daemon of another version may say more than this one knows.
+    let mut answer = remote.call(&Request::Status)?;
+    let mut status: Status = serde_json::from_value(answer.clone())?;
+    if let Some(name) = &name {
+        ensure!(status.narrow_to(name), "there is no disk named {name:?}; see ringcache status");
+        answer = serde_json::to_value(&status)?;
     }
-    output::print(&describe(&args.remote.status()?)?)
+    let problems: Vec<String> = status.problems().iter().map(|it| printable(it)).collect();
+    match &problems[..] {
+        _ if json => output::print_json(&answer),
+        _ if !check => output::print(&describe(&status, name.is_some())?),
+        [] => output::print(&format!("OK: no faults; disks served: {}", status.disks.len())),
+        _ => output::print(&format!("FAULT: {}", problems.join("\nFAULT: "))),
+    }?;
+    if check && !problems.is_empty() { Err(ExitStatus(1).into()) } else { Ok(()) }
 }
 
-fn describe(status: &Status) -> Result<String> {
+/// What only `status NAME` says.
+fn details(disk: &DiskStatus) -> String {
+    let Some(path) = &disk.path else { return String::new() };
+    let device = disk.block_device.as_ref().map_or(String::new(), |it| format!(", as {it}"));
+    let [sector, preferred] = [disk.sector_bytes, disk.preferred_bytes].map(format_size);
+    let mut text = format!(
+        "\n{}\n",
+        printable(&format!(
+            "It serves {path}{device}, with sectors of {sector}, and prefers requests of {preferred}."
+        ))
+    );
+    let disks = std::slice::from_ref(disk);
+    text.extend(owner_table(disks).map(|table| format!("\nWhose reads gain most:\n{table}")));
+    text.extend(
+        prospect_table(disks).map(|it| format!("\nWhat another size would give:\n{}", it.0)),
+    );
+    text
+}
+
+fn describe(status: &Status, is_of_one: bool) -> Result<String> {
+    let mut text = String::new();
+    if let Some(benefit) = status.benefit {
+        writeln!(text, "{}  {}\n", benefit.table(), benefit.note())?;
+    }
     let lines = status.cache.iter().flat_map(|cache| cache.lines());
     let lines: String = lines.map(|line| printable(&line) + "\n").collect();
-    let mut text = format!("{}\n{lines}\n", status.tiers());
+    write!(text, "{}\n{lines}\n", status.tiers())?;
     let mut table = Table::new(&[
         "<disk",
         "<state",
@@ -48,10 +91,12 @@ fn describe(status: &Status) -> Result<String> {
         "RAM hits",
         "flash hits",
         "clients",
+        "saved, last hour",
     ]);
     status.disks.iter().for_each(|disk| table.row(row(disk)));
     write!(text, "{table}")?;
-    for disk in &status.disks {
+    text.extend(status.disks.iter().filter(|_| is_of_one).map(details));
+    for disk in status.disks.iter().filter(|_| status.disks.len() <= MAX_DISKS_WITH_POLICIES) {
         if let Some(tuning) = disk.tuning.as_ref().filter(|it| !it.categories.is_empty()) {
             let retention = humantime::format_duration(std::time::Duration::from_secs(
                 tuning.retention_seconds as u64,
@@ -73,6 +118,13 @@ fn describe(status: &Status) -> Result<String> {
     for disk in &status.disks {
         for problem in disk.problems.iter().chain(&disk.size_hint()).chain(&disk.fill_sentence()) {
             write!(text, "\n{}: {}", printable(&disk.name), printable(problem))?;
+        }
+        if disk.held_complete {
+            write!(
+                text,
+                "\n{}: a drain keeps it complete, so its writes go to the disk",
+                printable(&disk.name)
+            )?;
         }
         if disk.unloaded_bytes > 0 {
             let (name, amount) = (printable(&disk.name), format_size(disk.unloaded_bytes));
@@ -100,15 +152,18 @@ fn describe(status: &Status) -> Result<String> {
             }
         }
     }
+    for line in status.configuration.iter().flat_map(|it| it.lines()) {
+        write!(text, "\n{}", printable(&line))?;
+    }
     Ok(text)
 }
 
-fn row(disk: &DiskStatus) -> [String; 12] {
+fn row(disk: &DiskStatus) -> [String; 13] {
     let [ram_share, flash_share] = disk.hit_shares().map(|share| format!("{:.0}%", 100.0 * share));
     [
         disk.name.clone(),
         spelling(disk.state),
-        if disk.read_only { "read-only".to_owned() } else { spelling(disk.mode) },
+        disk.mode_name(),
         disk.admission.clone().unwrap_or_default(),
         format_size(disk.size_bytes),
         format_size(disk.quota_bytes),
@@ -118,6 +173,7 @@ fn row(disk: &DiskStatus) -> [String; 12] {
         ram_share,
         flash_share,
         disk.connections.to_string(),
+        saved_time(&disk.benefit.map(|it| it.windows()[1]).unwrap_or_default()),
     ]
 }
 

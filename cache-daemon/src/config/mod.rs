@@ -3,8 +3,12 @@
 #![forbid(unsafe_code)]
 
 pub mod boot_order;
+pub mod changes;
 pub mod cluster;
+pub mod differences;
 pub mod file;
 pub mod memory;
 pub mod options;
+pub mod raw_disks;
 pub mod serve;
+pub mod traps;

@@ -100,6 +100,12 @@ impl FromStr for Percent {
     }
 }
 
+impl Display for Percent {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{}%", self.0)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Amount(pub f64);
 
@@ -114,6 +120,12 @@ impl FromStr for Amount {
     }
 }
 
+impl Display for Amount {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Seconds(pub f64);
 
@@ -122,6 +134,13 @@ impl FromStr for Seconds {
 
     fn from_str(text: &str) -> Result<Self, String> {
         parse_duration(text).map(|duration| Self(duration.as_secs_f64()))
+    }
+}
+
+impl Display for Seconds {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        humantime::format_duration(Duration::try_from_secs_f64(self.0).unwrap_or(Duration::MAX))
+            .fmt(out)
     }
 }
 
@@ -212,6 +231,10 @@ impl CacheOptions {
 
     pub fn cache_bytes(&self) -> Option<u64> {
         self.cache_size.map(|size| size.0.0)
+    }
+
+    pub fn set_cache_bytes(&mut self, size_bytes: Option<u64>) {
+        self.cache_size = size_bytes.map(|bytes| Spelt(Bytes(bytes)));
     }
 
     pub fn admission_rule(&self) -> AdmissionRule {

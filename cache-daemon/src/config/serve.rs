@@ -4,18 +4,19 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::cluster::Role;
 use super::cluster::{ClusterOptions, Duty};
-use super::options::{Bytes, CacheOptions, Seconds, Spelt, Timeout};
+use super::options::{Bytes, CacheOptions, Rate, Seconds, Spelt, Timeout};
 use crate::device::nbd::uri::NbdUri;
 use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::format::layout::MAX_DISKS;
 use crate::engine::format::record::MAX_NAME_BYTES;
-use crate::engine::settings::Mode;
+use crate::engine::settings::{Mode, Settings};
 use crate::host::guard::ProbeUse;
 use crate::lifecycle::cache::WantedCache;
 use crate::lifecycle::decision::DirtyChoice;
@@ -24,6 +25,7 @@ use crate::policy::planner::AdmissionRule;
 use crate::units::SECOND_NS;
 
 const DEFAULT_MAX_DIRTY_AGE_SECONDS: f64 = 4.0 * 3600.0;
+const DEFAULT_MAX_CONNECTIONS: u16 = 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,6 +45,11 @@ pub struct DiskSpec {
     pub read_only: Option<bool>,
     #[serde(rename = "let-sleep", default, skip_serializing_if = "Option::is_none")]
     pub let_sleep: Option<bool>,
+    #[serde(rename = "drain-rate", default, skip_serializing_if = "Option::is_none")]
+    pub drain_rate: Option<Spelt<Rate>>,
+    /// It needs the network, and its path does not show that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub networked: Option<bool>,
 }
 
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -71,6 +78,11 @@ impl FromStr for DiskSpec {
 }
 
 impl DiskSpec {
+    /// The least and the most bytes.
+    pub fn quota_bounds(&self) -> [Option<u64>; 2] {
+        [self.min_quota, self.max_quota].map(|it| it.map(|size| size.0.0))
+    }
+
     pub fn new(name: &str, path: PathBuf) -> Result<Self, String> {
         check_name(name)?;
         NbdUri::of(&path).transpose()?;
@@ -83,6 +95,8 @@ impl DiskSpec {
             max_quota: None,
             read_only: None,
             let_sleep: None,
+            drain_rate: None,
+            networked: None,
         })
     }
 }
@@ -106,6 +120,15 @@ impl FromStr for NbdAddress {
             None => socket_address(text).map(Self::Tcp),
         }
         .ok_or_else(|| format!("'{text}' is not an address; write unix:PATH or HOST:PORT"))
+    }
+}
+
+impl std::fmt::Display for NbdAddress {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Unix(path) => write!(out, "unix:{}", path.display()),
+            Self::Tcp(address) => address.fmt(out),
+        }
     }
 }
 
@@ -147,6 +170,9 @@ pub struct Config {
     /// How long dirty data waits for a disk that is let sleep [default: 4h]
     #[arg(long, value_name = "DURATION")]
     pub max_dirty_age: Option<Spelt<Seconds>>,
+    /// Write all dirty data to the disks before a stop. A second signal stops at once
+    #[arg(long)]
+    pub drain_at_stop: bool,
     /// When a silent device counts as hung [default: 30s]
     #[arg(long, value_name = "DURATION")]
     pub io_timeout: Option<Spelt<Timeout>>,
@@ -204,6 +230,7 @@ impl Config {
         for disk in &mut file.disk {
             disk.mode = disk.mode.filter(|_| self.options.mode.is_none());
             disk.admission = disk.admission.filter(|_| self.options.admission.is_none());
+            disk.drain_rate = disk.drain_rate.filter(|_| self.options.drain_rate.is_none());
             disk.read_only = disk.read_only.filter(|_| !self.read_only);
             disk.let_sleep = disk.let_sleep.filter(|_| !self.let_sleep);
         }
@@ -219,6 +246,7 @@ impl Config {
                 || file.allow_write_back_without_mirror,
             let_sleep: self.let_sleep || file.let_sleep,
             max_dirty_age: self.max_dirty_age.or(file.max_dirty_age),
+            drain_at_stop: self.drain_at_stop || file.drain_at_stop,
             io_timeout: self.io_timeout.or(file.io_timeout),
             allow_write_back_without_flush: self.allow_write_back_without_flush
                 || file.allow_write_back_without_flush,
@@ -309,6 +337,27 @@ impl Config {
 
     pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
         disk.read_only.unwrap_or(self.read_only)
+    }
+
+    /// Before the planner has given the disk a share.
+    pub fn settings_of(&self, disk: &DiskSpec) -> Settings {
+        let own =
+            CacheOptions { mode: disk.mode, drain_rate: disk.drain_rate, ..Default::default() };
+        let sleeping_dirty_ns =
+            disk.let_sleep.unwrap_or(self.let_sleep).then(|| self.max_dirty_age_ns());
+        Settings { sleeping_dirty_ns, ..own.or(self.options.clone()).settings() }
+    }
+
+    pub fn admission_of(&self, disk: &DiskSpec) -> AdmissionRule {
+        disk.admission.map_or(self.options.admission_rule(), |rule| rule.0)
+    }
+
+    pub fn pin_rules(&self) -> Arc<[Pin]> {
+        self.pin.iter().map(|pin| pin.0.clone()).collect()
+    }
+
+    pub fn max_connections(&self) -> u16 {
+        self.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, u16::from)
     }
 
     pub fn max_dirty_age_ns(&self) -> u64 {

@@ -23,14 +23,15 @@ use std::sync::atomic::AtomicU64;
 use futures_util::future::LocalBoxFuture;
 
 use self::buffer::Buffer;
-use crate::units::MIB;
+use crate::units::{BLOCK_BYTES, MIB};
 
 /// An operation on a device. It starts when first polled, and owns its buffer until it ends.
 pub type Io<T> = LocalBoxFuture<'static, io::Result<T>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zeroing {
-    /// Frees the range, which then reads as zeroes. After `ErrorKind::Unsupported`, a part may.
+    /// Frees the range. It then reads as zeroes if `Device::discard_zeroes`, and else a part may, as
+    /// after `ErrorKind::Unsupported`.
     Discard,
     MayFree,
     KeepAllocated,
@@ -53,6 +54,32 @@ pub struct Shape {
     pub size_bytes: u64,
     pub sector_bytes: u64,
     pub is_read_only: bool,
+}
+
+/// The sizes of request that suit a device, such as a RAID's chunk and its stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PreferredSizes {
+    pub minimum_bytes: u64,
+    pub optimal_bytes: u64,
+}
+
+impl PreferredSizes {
+    /// NBD and ublk can name only powers of two, so a stripe of three chunks goes by its chunk.
+    pub fn new(minimum_bytes: u64, optimal_bytes: u64) -> Self {
+        let fits =
+            |bytes: &u64| bytes.is_power_of_two() && (BLOCK_BYTES..=32 * MIB).contains(bytes);
+        let minimum_bytes = Some(minimum_bytes).filter(fits).unwrap_or(BLOCK_BYTES);
+        Self {
+            minimum_bytes,
+            optimal_bytes: Some(optimal_bytes).filter(fits).unwrap_or(0).max(minimum_bytes),
+        }
+    }
+}
+
+impl Default for PreferredSizes {
+    fn default() -> Self {
+        Self::new(0, 0)
+    }
 }
 
 /// One member of a mirror, for reads of its own copy.
@@ -91,6 +118,15 @@ pub trait Device {
         true
     }
 
+    /// If not, a discard is a hint, and any of its sectors may stay as they were.
+    fn discard_zeroes(&self) -> bool {
+        true
+    }
+
+    fn preferred_sizes(&self) -> PreferredSizes {
+        PreferredSizes::default()
+    }
+
     /// If not, it has no head to spare, and its bandwidth may be paid for.
     fn is_rotational(&self) -> bool {
         false
@@ -106,7 +142,7 @@ pub trait Device {
         None
     }
 
-    /// Parts of these bytes that are known to take no space, in whole blocks.
+    /// Parts of these bytes that are known to read as zeroes without being stored.
     fn holes(&self, _bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
         Box::pin(std::future::ready(Ok(Vec::new())))
     }

@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 
 use super::buffer::Buffer;
 use super::handoff::from_elsewhere;
-use super::{Device, Io, Shape, Stamp, Zeroing, write_zeroes};
+use super::{Device, Io, PreferredSizes, Shape, Stamp, Zeroing, write_zeroes};
 use crate::runtime::helper_thread;
 use crate::runtime::ring::Ring;
 
@@ -46,6 +46,13 @@ pub trait OpenFile: Send + Sync {
     fn stamp(&self) -> Stamp;
 
     fn is_rotational(&self) -> bool;
+
+    fn preferred_sizes(&self) -> PreferredSizes;
+
+    /// For a block device. The ring has no such operation before Linux 6.12.
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()>;
+
+    fn discard_zeroes(&self) -> bool;
 
     /// See `Device::holes`.
     fn holes(&self, bytes: Range<u64>) -> Vec<Range<u64>>;
@@ -169,6 +176,14 @@ impl Device for RingDevice {
         self.0.can_discard.get()
     }
 
+    fn discard_zeroes(&self) -> bool {
+        self.0.file.discard_zeroes()
+    }
+
+    fn preferred_sizes(&self) -> PreferredSizes {
+        self.0.file.preferred_sizes()
+    }
+
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
         let this = self.clone();
         Box::pin(async move {
@@ -215,6 +230,14 @@ impl Device for RingDevice {
         let this = self.clone();
         Box::pin(async move {
             let modes: &[i32] = match how {
+                // A hole in a block device is a write of zeroes, which can take a disk hours.
+                Zeroing::Discard if this.0.backing == Backing::BlockDevice => {
+                    let (_turn, bytes) = (this.0.blocking_changes.acquire().await, bytes.clone());
+                    match this.ask(|file| file.discard(bytes)).await {
+                        Err(error) if error.kind() == io::ErrorKind::Unsupported => &[],
+                        result => return result,
+                    }
+                }
                 Zeroing::Discard => &[libc::FALLOC_FL_PUNCH_HOLE],
                 Zeroing::MayFree => &[libc::FALLOC_FL_PUNCH_HOLE, libc::FALLOC_FL_ZERO_RANGE],
                 Zeroing::KeepAllocated => &[libc::FALLOC_FL_ZERO_RANGE],
@@ -250,10 +273,14 @@ impl Device for RingDevice {
     }
 
     fn holes(&self, bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
-        match self.0.backing {
-            Backing::BlockDevice => Box::pin(std::future::ready(Ok(Vec::new()))),
-            _ => self.ask(|file| Ok(file.holes(bytes))),
-        }
+        let this = self.clone();
+        Box::pin(async move {
+            if this.0.backing == Backing::BlockDevice {
+                return Ok(Vec::new());
+            }
+            let _turn = this.0.file_transfers.acquire().await;
+            this.ask(|file| Ok(file.holes(bytes))).await
+        })
     }
 
     fn measure(&self) -> Io<u64> {

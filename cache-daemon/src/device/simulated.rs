@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::buffer::Buffer;
 use super::{Device, Io, Stamp, Zeroing};
 use crate::runtime::executor::Runtime;
-use crate::units::SECOND_NS;
+use crate::units::{BLOCK_BYTES, SECOND_NS};
 
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
@@ -105,6 +105,9 @@ pub struct Medium {
     pub flushed: u64,
     pub sector_bytes: u64,
     pub discards_work: bool,
+    /// If not, only a part of each takes effect. With `None`, that changes from boot to boot.
+    pub discards_zero: Option<bool>,
+    pub has_holes: bool,
     pub faults: Faults,
     pub injected: Rc<Injected>,
     pub is_dead: bool,
@@ -140,6 +143,8 @@ impl Medium {
             flushed: 0,
             sector_bytes,
             discards_work: true,
+            discards_zero: Some(true),
+            has_holes: false,
             faults: Faults::default(),
             injected: Rc::default(),
             is_dead: false,
@@ -157,6 +162,10 @@ impl Medium {
             latency_ns,
             random: Rng::with_seed(seed),
         }
+    }
+
+    pub fn discard_zeroes(&self) -> bool {
+        self.discards_zero.unwrap_or(self.boot.is_multiple_of(2))
     }
 
     pub fn has_doomed_writes(&self) -> bool {
@@ -432,7 +441,39 @@ impl Device for SimulatedDevice {
             if how == Zeroing::Discard && !medium.discards_work {
                 return Err(io::ErrorKind::Unsupported.into());
             }
-            medium.write(bytes.start, &vec![0; (bytes.end - bytes.start) as usize])
+            let mut sectors = (bytes.end - bytes.start) / medium.sector_bytes;
+            if how == Zeroing::Discard && !medium.discard_zeroes() {
+                sectors = medium.random.u64(1..=sectors.max(1));
+            }
+            medium.write(bytes.start, &vec![0; (sectors * medium.sector_bytes) as usize])
+        })
+    }
+
+    fn discard_zeroes(&self) -> bool {
+        self.medium.borrow().discard_zeroes()
+    }
+
+    /// As a sparse file would have them, if all its zeroes were holes.
+    fn holes(&self, bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
+        let (medium, runtime) = (self.medium.clone(), self.runtime.clone());
+        Box::pin(async move {
+            if !medium.borrow().has_holes {
+                return Ok(Vec::new());
+            }
+            let latency_ns = medium.borrow().latency_ns;
+            runtime.sleep(latency_ns).await;
+            let is_zero = |it: &Range<u64>| {
+                medium.borrow().visible[it.start as usize..it.end as usize]
+                    .iter()
+                    .all(|&byte| byte == 0)
+            };
+            let blocks = bytes
+                .clone()
+                .step_by(BLOCK_BYTES as usize)
+                .map(|start| start..bytes.end.min(start + BLOCK_BYTES));
+            let holes: Vec<Range<u64>> = blocks.filter(is_zero).collect();
+            runtime.sleep(latency_ns).await;
+            Ok(holes)
         })
     }
 

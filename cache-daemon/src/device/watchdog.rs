@@ -16,7 +16,7 @@ use slab::Slab;
 
 use super::buffer::Buffer;
 use super::failure::unanswered;
-use super::{Device, Io, Lapse, Stamp, Zeroing};
+use super::{Device, Io, Lapse, PreferredSizes, Stamp, Zeroing};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::units::{MILLISECOND_NS, SECOND_NS};
@@ -249,6 +249,14 @@ impl Device for Watched {
 
     fn can_discard(&self) -> bool {
         self.device.can_discard()
+    }
+
+    fn discard_zeroes(&self) -> bool {
+        self.device.discard_zeroes()
+    }
+
+    fn preferred_sizes(&self) -> PreferredSizes {
+        self.device.preferred_sizes()
     }
 
     fn buffer(&self, length_bytes: usize) -> Buffer {

@@ -11,6 +11,7 @@ use tokio::sync::Mutex;
 
 use super::health::{Fault, Health};
 use super::locks::RangeLocks;
+use super::metering::Metered;
 use super::payload::blocks_of;
 use super::scheduler::{OperationKind, Scheduler};
 use super::sectors::Sectors;
@@ -20,6 +21,7 @@ use crate::device::failure::Failure;
 use crate::device::retry::{BadPlaces, Retrying};
 use crate::device::{Device, Lapse, Zeroing};
 use crate::model::service::ServiceTimes;
+use crate::model::work::Meter;
 use crate::policy::endurance::Endurance;
 use crate::runtime::executor::Runtime;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
@@ -93,6 +95,7 @@ pub struct Disk {
     pub on_unflushed: OnceCell<Box<dyn Fn(bool)>>,
     next_error_log_ns: Cell<u64>,
     service: Cell<ServiceTimes>,
+    pub(super) work: Metered,
 }
 
 impl Disk {
@@ -137,6 +140,7 @@ impl Disk {
             on_unflushed: OnceCell::new(),
             next_error_log_ns: Cell::new(0),
             service: Cell::default(),
+            work: Metered::default(),
         }
     }
 
@@ -228,6 +232,7 @@ impl Disk {
         self.stats.disk_reads.add(1);
         self.stats.disk_read_bytes.add(bytes.end - bytes.start);
         self.scheduler.move_head(&bytes);
+        self.work.read(&bytes, &self.stats.disk_work);
         let into = self.device.buffer((bytes.end - bytes.start) as usize);
         let result = device.read(bytes.start, into).await;
         match result {
@@ -262,6 +267,9 @@ impl Disk {
         let operation =
             (origin != Origin::Cleaner).then(|| self.scheduler.begin(OperationKind::Change));
         self.scheduler.move_head(&bytes);
+        if !matches!(change, Change::Zero(Zeroing::Discard)) {
+            self.work.change(&self.stats.disk_work, |it| it.write(bytes.clone(), started_ns));
+        }
         let result = self.make(&bytes, &change, origin).await;
         drop(operation);
         self.time(&bytes, started_ns, false);
@@ -330,6 +338,7 @@ impl Disk {
             // A flush of nothing succeeds on many a dead disk, so success clears no fault.
             let began_ns = self.runtime.now_ns();
             let operation = self.scheduler.begin(OperationKind::Flush);
+            self.work.change(&self.stats.disk_work, Meter::flush);
             let result = self.note("flush", 0, self.device.flush().await);
             drop(operation);
             self.flush_ns.set(self.runtime.now_ns() - began_ns);

@@ -9,6 +9,7 @@ pub mod health;
 pub mod landmarks;
 pub mod locks;
 pub mod members;
+mod metering;
 pub mod payload;
 mod ram;
 pub mod ranges;

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::model::service::DiskSpeed;
+use crate::model::work::Work;
 
 /// There is one writer, so adding needs no locked instruction.
 #[derive(Debug, Default)]
@@ -42,6 +43,28 @@ impl Speed {
             bits.set(value.map_or(0, |value| value.to_bits().wrapping_add(1)));
         }
     }
+}
+
+#[derive(Debug, Default)]
+pub struct WorkValue([Value; 3]);
+
+impl WorkValue {
+    pub fn get(&self) -> Work {
+        let [seeks, bytes, flushes] = self.0.each_ref().map(Value::get);
+        Work { seeks, bytes, flushes }
+    }
+
+    pub fn set(&self, Work { seeks, bytes, flushes }: Work) {
+        self.0.iter().zip([seeks, bytes, flushes]).for_each(|(value, count)| value.set(count));
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct WorkDone {
+    pub reads: WorkValue,
+    pub writes: WorkValue,
+    /// 1 while there are writes that this does not have yet.
+    pub lags: Value,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +128,9 @@ pub struct Stats {
     pub from_disk_bytes: Value,
     pub written_bytes: Value,
 
+    /// What has reached the disk, and what the clients would have asked of it without a cache.
+    pub disk_work: WorkDone,
+    pub uncached_work: WorkDone,
     pub disk_reads: Value,
     pub disk_read_bytes: Value,
     /// What clients' reads of the disk have taken.

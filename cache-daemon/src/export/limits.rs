@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -96,7 +96,7 @@ struct Admitted {
 }
 
 pub struct ConnectionLimit {
-    limit: usize,
+    limit: AtomicUsize,
     /// By order of arrival.
     admitted: Mutex<BTreeMap<u64, Admitted>>,
     arrivals: AtomicU64,
@@ -117,13 +117,21 @@ impl Drop for Permit {
 
 impl ConnectionLimit {
     pub fn new(limit: u16) -> Arc<Self> {
+        let (admitted, arrivals) = Default::default();
+        let this = Arc::new(Self { limit: AtomicUsize::default(), admitted, arrivals });
+        this.set_limit(limit);
+        this
+    }
+
+    /// Those that are open stay.
+    pub fn set_limit(&self, limit: u16) {
         let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limits| limits.0);
-        let limit = u64::from(limit).min(descriptors / DESCRIPTORS_PER_CONNECTION).max(1) as usize;
-        Arc::new(Self { limit, admitted: Mutex::default(), arrivals: AtomicU64::new(0) })
+        let limit = u64::from(limit).min(descriptors / DESCRIPTORS_PER_CONNECTION).max(1);
+        self.limit.store(limit as usize, Relaxed);
     }
 
     pub fn limit(&self) -> usize {
-        self.limit
+        self.limit.load(Relaxed)
     }
 
     fn permit(self: &Arc<Self>, admitted: &mut BTreeMap<u64, Admitted>, caller: Caller) -> Permit {
@@ -137,7 +145,7 @@ impl ConnectionLimit {
     /// loses its oldest.
     pub fn push_in(self: &Arc<Self>, caller: Caller) -> Permit {
         let mut admitted = locked(&self.admitted);
-        if admitted.len() >= self.limit {
+        if admitted.len() >= self.limit() {
             let mut counts: HashMap<Peer, usize> = HashMap::new();
             admitted.values().for_each(|it| *counts.entry(it.caller.peer).or_default() += 1);
             let oldest = admitted.iter().rev().max_by_key(|(_, it)| counts[&it.caller.peer]);
@@ -153,10 +161,11 @@ impl ConnectionLimit {
         let mut admitted = locked(&self.admitted);
         let has_few = || {
             let own = admitted.values().filter(|it| it.caller.peer == caller.peer);
-            own.count() < self.limit.div_ceil(64)
+            own.count() < self.limit().div_ceil(64)
         };
-        let free = self.limit - admitted.len();
-        (free > self.limit / 4 || free > 0 && has_few()).then(|| self.permit(&mut admitted, caller))
+        let free = self.limit().saturating_sub(admitted.len());
+        (free > self.limit() / 4 || free > 0 && has_few())
+            .then(|| self.permit(&mut admitted, caller))
     }
 
     /// Call it once a second. Hangs up on the longest stalled beyond the bound, and names them.

@@ -37,6 +37,7 @@ pub struct OpenDisk {
     pub path: PathBuf,
     pub identity: Identity,
     pub opened: Instant,
+    pub sector_bytes: u64,
     /// Of its file or device.
     pub metadata: Option<Box<Metadata>>,
     /// Its path, if it begins with the superblock of a cache.
@@ -119,6 +120,7 @@ impl OpenDisk {
             path,
             identity,
             opened,
+            sector_bytes: shape.sector_bytes,
             metadata,
             cache_at,
             was_asked_read_only: read_only,

@@ -8,6 +8,7 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use serde::Serialize;
 
 use super::probe::{Probe, ProbeError};
+use super::programs::find_program;
 use super::udev::CONTROL_PATH;
 use crate::model::sample::Sampler;
 use crate::runtime::ring::run_on_ring;
@@ -31,18 +32,29 @@ pub struct Check {
 }
 
 impl Check {
-    /// Each problem may end in its remedy.
-    pub fn of_mirror(problems: &[String]) -> Self {
-        let (found, remedy) = match problems.first() {
-            Some(first) => {
-                let (found, remedy) =
-                    first.rsplit_once("; ").unwrap_or((first, "see ringcache status"));
-                lacking(found, remedy)
-            }
-            None => fine("two members, on different drives"),
+    /// One for each problem, which may end in its remedy, or else one that says what is `fine`.
+    pub fn each(
+        name: &'static str,
+        needed_for: &'static str,
+        fine: &str,
+        problems: Vec<String>,
+    ) -> Vec<Self> {
+        let split = |problem: &String| {
+            let (found, remedy) =
+                problem.rsplit_once("; ").unwrap_or((problem, "see ringcache status"));
+            lacking(found, remedy)
         };
-        let needed_for = "dirty data that outlives an SSD";
-        Self { name: "mirror", ok: remedy.is_none(), required: false, found, needed_for, remedy }
+        let findings =
+            problems.iter().map(split).chain(problems.is_empty().then(|| self::fine(fine)));
+        let check = |(found, remedy): Finding| Self {
+            name,
+            ok: remedy.is_none(),
+            required: false,
+            found,
+            needed_for,
+            remedy,
+        };
+        findings.map(check).collect()
     }
 }
 
@@ -82,7 +94,11 @@ pub fn examine(ublk_driver: std::io::Result<()>) -> Vec<Check> {
         check("btf", "the probe", btf()),
         check("probe", "observe, --watch and the guard", probe()),
         check("ublk", "--ublk", ublk(ublk_driver, module("ublk_drv"), &release)),
-        check("nbd", "a block device without ublk", nbd(module("nbd"), has_program("nbd-client"))),
+        check(
+            "nbd",
+            "a block device without ublk",
+            nbd(module("nbd"), find_program("nbd-client").is_some()),
+        ),
         check("privileges", "block devices and --ublk", privileges(capabilities)),
         check("locked-memory", "--ublk", locked_memory(capabilities, lockable_bytes)),
     ]
@@ -185,12 +201,6 @@ fn ublk(opened: std::io::Result<()>, module: Module, release: &str) -> Finding {
         }
         _ => lacking(error.to_string(), other_kernel),
     }
-}
-
-fn has_program(name: &str) -> bool {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
-    folders.any(|folder| folder.join(name).is_file())
 }
 
 fn nbd(module: Module, has_client: bool) -> Finding {

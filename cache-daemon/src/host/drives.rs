@@ -3,13 +3,64 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::mounts::mount_point;
 use super::sysfs::{attribute, backing_file, disk_folder, entries, file_name, sysfs_folder};
+use super::udev::Links;
 
 /// Of devices beneath devices.
 const MAX_DEPTH: u32 = 16;
+/// In the sysfs path of a device that needs the host's network.
+const NETWORK_TRANSPORTS: [&str; 4] = ["/session", "/nvme-fabrics", "/rbd", "/nbd"];
+
+/// The sysfs folders of the disk that a device or a file is on, and of all beneath that.
+fn stack_under(path: &Path) -> Vec<PathBuf> {
+    let Ok(node) = path.metadata() else { return Vec::new() };
+    let number = if node.file_type().is_block_device() { node.rdev() } else { node.dev() };
+    let (mut stack, mut level): (Vec<PathBuf>, _) = (Vec::new(), vec![sysfs_folder(number)]);
+    for _ in 0..MAX_DEPTH {
+        let disks: Vec<PathBuf> =
+            level.iter().flat_map(|it| fs::canonicalize(disk_folder(it))).collect();
+        level = disks.iter().flat_map(|it| entries(it.join("slaves"))).collect();
+        stack.extend(disks);
+    }
+    stack
+}
+
+/// Whether it rests on one of ringcache's block devices.
+pub fn is_on_export(path: &Path) -> bool {
+    stack_under(path).iter().any(|disk| Links::of_host().name_of(disk).is_some())
+}
+
+/// The nodes of the devices that a volume, an array or a map is assembled from, and of their disks.
+pub fn members_of(path: &Path) -> Vec<PathBuf> {
+    let parts = stack_under(path).into_iter().flat_map(|disk| entries(disk.join("slaves")));
+    let folders = parts.flat_map(|part| [fs::canonicalize(disk_folder(&part)), Ok(part)]);
+    folders.flatten().map(|it| Path::new("/dev").join(file_name(&it))).collect()
+}
+
+/// Whether a volume, an array or a map is assembled from it.
+pub fn has_holders(path: &Path) -> bool {
+    path.metadata()
+        .is_ok_and(|it| entries(sysfs_folder(it.rdev()).join("holders")).next().is_some())
+}
+
+pub fn is_over_network(path: &Path) -> bool {
+    let is_remote =
+        |disk: &PathBuf| NETWORK_TRANSPORTS.iter().any(|it| disk.to_string_lossy().contains(it));
+    stack_under(path).iter().any(is_remote)
+}
+
+/// A file or a block device, and its partitions. Nothing if it is not there.
+pub fn with_partitions(path: &Path) -> Vec<PathBuf> {
+    let Ok(node) = path.metadata() else { return Vec::new() };
+    let parts = entries(sysfs_folder(node.rdev())).filter(|it| it.join("partition").exists());
+    [path.to_owned()]
+        .into_iter()
+        .chain(parts.map(|it| Path::new("/dev").join(file_name(&it))))
+        .collect()
+}
 
 fn beneath_path(path: &Path, depth: u32) -> BTreeSet<String> {
     let Ok(node) = path.metadata() else { return BTreeSet::new() };

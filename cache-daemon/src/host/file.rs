@@ -17,19 +17,25 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
 
-use super::{holders, stamp, sysfs};
+use super::{holders, mounts, stamp, sysfs};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::ring_device::OpenFile;
-use crate::device::{Shape, Stamp};
+use crate::device::{PreferredSizes, Shape, Stamp};
 use crate::lifecycle::cache::Unusable;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES, format_size};
 
 /// A killed daemon holds its devices until its last I/O has ended.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A device that something known has: a mount, a volume or a process.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct InUse(String);
+
 nix::ioctl_read_bad!(logical_sector_bytes, libc::BLKSSZGET, libc::c_int);
 nix::ioctl_read_bad!(get_inode_flags, libc::FS_IOC_GETFLAGS, libc::c_int);
 nix::ioctl_write_ptr_bad!(set_inode_flags, libc::FS_IOC_SETFLAGS, libc::c_int);
+nix::ioctl_write_ptr_bad!(discard_bytes, nix::request_code_none!(0x12, 119), [u64; 2]);
 const NO_COPY_ON_WRITE: libc::c_int = 0x0080_0000;
 
 pub struct DeviceFile {
@@ -40,6 +46,8 @@ pub struct DeviceFile {
     pub is_block_device: bool,
     pub is_read_only: bool,
     is_rotational: bool,
+    preferred_sizes: PreferredSizes,
+    discard_zeroes: bool,
     /// The file behind a loop device, locked so that nobody takes the same bytes by that name.
     _backing: Option<File>,
 }
@@ -73,7 +81,7 @@ impl DeviceFile {
                     let problem = format!("{shown} is in use: {who}; release it and try again");
                     // A write that hangs holds a device after its process has gone.
                     return Err(
-                        holder.map_or(Unusable(problem.clone()).into(), |_| anyhow!(problem))
+                        holder.map_or(Unusable(problem.clone()).into(), |_| InUse(problem).into())
                     );
                 }
             }
@@ -107,6 +115,11 @@ impl DeviceFile {
             is_block_device,
             is_read_only,
             is_rotational: sysfs::is_rotational(&metadata),
+            preferred_sizes: sysfs::preferred_sizes(&metadata),
+            // No device promises that, but a loop device makes a hole in its file.
+            discard_zeroes: !is_block_device
+                || sysfs::whole_backing_file(&metadata)
+                    .is_some_and(|it| mounts::can_have_holes(&it)),
             _backing: backing,
         })
     }
@@ -189,6 +202,20 @@ impl DeviceFile {
 impl OpenFile for DeviceFile {
     fn is_rotational(&self) -> bool {
         self.is_rotational
+    }
+
+    fn preferred_sizes(&self) -> PreferredSizes {
+        self.preferred_sizes
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        // SAFETY: this request reads a start and a length, from the array given.
+        unsafe { discard_bytes(self.file.as_raw_fd(), &[bytes.start, bytes.end - bytes.start]) }?;
+        Ok(())
+    }
+
+    fn discard_zeroes(&self) -> bool {
+        self.discard_zeroes
     }
 
     /// It goes in steps, since a search for the next hole may cover the whole file.

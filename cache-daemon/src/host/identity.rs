@@ -41,6 +41,18 @@ pub fn identity(path: &Path) -> Identity {
     Identity::new(&text, Some(&name_of(path, Rules::Former).unwrap_or_else(by_path)))
 }
 
+/// All that a block device may have been known as, while udev has yet to make these links to it.
+pub fn possible_identities(node: &Path, links: &[PathBuf]) -> Vec<Identity> {
+    let names = [Rules::Present { depth: 0 }, Rules::Former].map(|rules| name_of(node, rules));
+    let by_link = |link: &Path| match link.starts_with("/dev/disk/by-partuuid") {
+        true => format!("partuuid:{}", file_name(link)),
+        false => format!("path:{}", link.display()),
+    };
+    let paths = links.iter().map(PathBuf::as_path).chain([node]).filter(|_| names[0].is_none());
+    let texts = names.iter().flatten().cloned().chain(paths.map(by_link));
+    texts.map(|text| Identity::new(&text, None)).collect()
+}
+
 /// As the notes on dirty data have always named a cache's device.
 pub fn cache_identity(path: &Path) -> Option<String> {
     name_of(path, Rules::Former)

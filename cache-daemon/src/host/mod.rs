@@ -1,10 +1,11 @@
 //! Linux: files, sysfs, the state folder, systemd, udev, the probe and `doctor`.
 
+pub mod boot_tables;
 pub mod cache_file;
 pub mod check;
 pub mod disk;
 pub mod doctor;
-mod drives;
+pub mod drives;
 pub mod file;
 pub mod file_trees;
 pub mod folders;
@@ -14,6 +15,7 @@ pub mod identity;
 pub mod mounts;
 pub mod probe;
 pub mod process;
+pub mod programs;
 pub mod stamp;
 pub mod sysfs;
 pub mod systemd;

@@ -45,17 +45,27 @@ pub fn mount_point(path: &Path) -> PathBuf {
     deepest("/proc/self/mounts", path).unwrap_or_else(|| "/".into())
 }
 
-/// The device number of the filesystem that a resolved path is on, if a server or a process has to
-/// answer for its files. This asks nobody.
-pub fn served_filesystem(path: &Path) -> Option<u64> {
-    const SERVED: [&str; 6] = ["fuse", "nfs", "cifs", "smb", "ceph", "9p"];
+/// The kind and the device number of the filesystem that a resolved path is on. This asks nobody.
+fn filesystem_of(path: &Path) -> Option<(String, u64)> {
     let table = std::fs::read("/proc/self/mountinfo").ok()?;
     let above = entries(&table).filter(|it| it.get(4).is_some_and(|place| path.starts_with(place)));
     let fields = above.max_by_key(|fields| fields[4].components().count())?;
     let kind = fields.iter().skip_while(|it| it.as_os_str() != "-").nth(1)?.to_str()?;
     let (major, minor) = fields[2].to_str()?.split_once(':')?;
-    let number = libc::makedev(major.parse().ok()?, minor.parse().ok()?);
+    Some((kind.to_owned(), libc::makedev(major.parse().ok()?, minor.parse().ok()?)))
+}
+
+/// That number, if a server or a process has to answer for the filesystem's files.
+pub fn served_filesystem(path: &Path) -> Option<u64> {
+    const SERVED: [&str; 6] = ["fuse", "nfs", "cifs", "smb", "ceph", "9p"];
+    let (kind, number) = filesystem_of(path)?;
     SERVED.iter().any(|served| kind.starts_with(served)).then_some(number)
+}
+
+/// For a resolved path. Elsewhere a loop device may report a discard that has not happened.
+pub fn can_have_holes(path: &Path) -> bool {
+    const SPARSE: [&str; 6] = ["ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs"];
+    filesystem_of(path).is_some_and(|it| SPARSE.contains(&&*it.0)) && path.is_file()
 }
 
 /// The place above a path at which fstab has a filesystem that is not mounted.

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::stat::{major, minor};
 
+use crate::device::PreferredSizes;
+
 pub(super) fn sysfs_folder(device_number: u64) -> PathBuf {
     PathBuf::from(format!("/sys/dev/block/{}:{}", major(device_number), minor(device_number)))
 }
@@ -37,6 +39,13 @@ pub(super) fn is_rotational(metadata: &Metadata) -> bool {
     let is_device = metadata.file_type().is_block_device();
     let folder = sysfs_folder(if is_device { metadata.rdev() } else { metadata.dev() });
     attribute(&disk_folder(&folder), "queue/rotational").is_some_and(|flag| flag == "1")
+}
+
+/// A file has none of its own.
+pub(super) fn preferred_sizes(metadata: &Metadata) -> PreferredSizes {
+    let disk = disk_folder(&sysfs_folder(metadata.rdev()));
+    let size = |name: &str| attribute(&disk, name).and_then(|it| it.parse().ok()).unwrap_or(0);
+    PreferredSizes::new(size("queue/minimum_io_size"), size("queue/optimal_io_size"))
 }
 
 /// Whether not even root could write to it. The kernel lets some such devices be opened to write.

@@ -4,8 +4,10 @@
 
 use std::fs::{self, DirBuilder};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+
+use super::sysfs::{entries, sysfs_folder};
 
 pub const LINK_FOLDER: &str = "/dev/ringcache";
 
@@ -13,6 +15,20 @@ pub const CONTROL_PATH: &str = "/dev/ublk-control";
 
 pub fn link_path(name: &str) -> PathBuf {
     Path::new(LINK_FOLDER).join(name)
+}
+
+pub fn is_running() -> bool {
+    Path::new("/run/udev/control").exists()
+}
+
+/// Has udev decide anew about a block device and its partitions.
+pub fn look_again(device: &Path) {
+    let Ok(folder) = device.metadata().map(|it| sysfs_folder(it.rdev())) else { return };
+    let parts = entries(&folder).filter(|it| it.join("partition").exists());
+    for folder in [folder.clone()].into_iter().chain(parts).filter(|_| is_running()) {
+        // A file has no such folder.
+        let _ = fs::write(folder.join("uevent"), "change");
+    }
 }
 
 pub struct Links(PathBuf);

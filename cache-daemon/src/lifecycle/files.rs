@@ -170,7 +170,8 @@ impl CacheAccess {
         if grows {
             self.fit(&member, Some(layout.size_bytes)).await?;
         }
-        survey.format(&self.reach.alone(&member), layout, records).await?;
+        // A hole in a file would give up the space that is reserved for it.
+        survey.format(&self.reach.alone(&member), layout, records, !is_file).await?;
         if is_file && !grows {
             self.fit(&member, Some(if resizes { layout.size_bytes } else { found_bytes })).await?;
         }

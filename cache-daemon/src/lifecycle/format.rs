@@ -134,8 +134,9 @@ impl Survey {
         device: &dyn Device,
         layout: Layout,
         records: Vec<Record>,
+        trims: bool,
     ) -> Result<()> {
-        superblock::format(device, &layout).await.map_err(|error| self.failure(error))?;
+        superblock::format(device, &layout, trims).await.map_err(|error| self.failure(error))?;
         self.contents = Contents::Cache(Superblock::new(layout));
         for (number, mut record) in (0..layout.records).zip(records) {
             record.write(device, &layout, number).await.map_err(|error| self.failure(error))?;

@@ -303,6 +303,12 @@ impl StateFolder {
         (!keys.is_empty()).then(|| keys.contains(&hash_of(&identity.text)))
     }
 
+    pub fn may_lack_dirty_data(&self, identity: &Identity) -> bool {
+        let name = file_name(hash_of(&identity.text), WRITE_BACK);
+        // A folder that cannot be read says nothing about the host's other disks.
+        self.store.names().is_ok_and(|names| names.contains(&name))
+    }
+
     /// Whether the record has the generation that its disk was last served with.
     pub(super) fn is_newest(&self, record: &Record) -> bool {
         let noted = self.last_use(hash_of(&record.identity));

@@ -16,4 +16,6 @@ pub mod retention;
 pub mod sample;
 pub mod service;
 pub mod timeline;
+pub mod usage;
+pub mod work;
 pub mod workload;

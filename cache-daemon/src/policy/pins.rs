@@ -30,6 +30,12 @@ impl std::str::FromStr for Pin {
     }
 }
 
+impl std::fmt::Display for Pin {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{}={}", self.parts.join("/"), self.policy.name())
+    }
+}
+
 /// The first rule that covers the category wins.
 pub fn pinned(pins: &[Pin], category_name: &str) -> Option<Policy> {
     let has = |part: &String| category_name.split('/').any(|own| own == part);
@@ -48,6 +54,11 @@ pub struct Pins {
 impl Pins {
     pub fn new(rules: Arc<[Pin]>) -> Self {
         Self { rules, ..Self::default() }
+    }
+
+    /// For the same owners.
+    pub fn with_rules(&self, rules: Arc<[Pin]>) -> Self {
+        Self { owners: self.owners.clone(), ..Self::new(rules) }
     }
 
     pub fn category_name(&self, category: Category) -> String {

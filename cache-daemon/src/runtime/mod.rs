@@ -3,6 +3,7 @@
 pub mod back_off;
 pub mod event;
 pub mod executor;
+mod idle_wait;
 pub mod ring;
 mod tasks;
 pub mod virtual_time;

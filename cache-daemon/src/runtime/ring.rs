@@ -13,13 +13,13 @@ use std::sync::mpsc::{Sender, channel};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode, squeue};
 use slab::Slab;
 
 use super::Clock;
 use super::back_off::BackOff;
 use super::executor::{Executor, Runtime};
+use super::idle_wait::Waiter;
 use crate::units::MILLISECOND_NS;
 
 pub const WORKER_ENTRIES: u32 = 256;
@@ -54,6 +54,7 @@ struct Operation {
 
 struct Shared {
     uring: RefCell<IoUring>,
+    waiter: RefCell<Waiter>,
     operations: RefCell<Slab<Operation>>,
     scopes_made: Cell<u64>,
 }
@@ -69,10 +70,7 @@ impl Ring {
     fn new(entries: u32) -> io::Result<Self> {
         let mut plain = IoUring::builder();
         plain.setup_cqsize(entries * COMPLETIONS_PER_ENTRY);
-        let mut deferred = plain.clone();
-        deferred.setup_single_issuer().setup_defer_taskrun();
-        let uring = deferred.build(entries).or_else(|_| plain.build(entries));
-        let uring = uring.map_err(|error| {
+        let (uring, waiter) = Waiter::with_ring(&plain, entries).map_err(|error| {
             let next = match error.raw_os_error() {
                 Some(libc::ENOMEM) => "raise the limit on locked memory (ulimit -l)",
                 Some(libc::EMFILE) => "raise the limit on open files (ulimit -n)",
@@ -82,9 +80,10 @@ impl Ring {
         })?;
         // Where the kernel refuses this, a hung device can take all the threads that it allows.
         let _ = uring.submitter().register_iowq_max_workers(&mut [MAX_KERNEL_WORKERS, 0]);
+        let waiter = RefCell::new(waiter);
         let (uring, operations, scopes_made) =
             (RefCell::new(uring), RefCell::default(), Cell::new(0));
-        let shared = Rc::new(Shared { uring, operations, scopes_made });
+        let shared = Rc::new(Shared { uring, waiter, operations, scopes_made });
         Ok(Self { shared, scope: 0, kept: RefCell::default() })
     }
 
@@ -185,10 +184,7 @@ impl Ring {
     /// Submits, waits for a completion or the timeout, and wakes the tasks that can go on.
     fn turn(&self, timeout: Option<Duration>) -> io::Result<()> {
         let mut uring = self.shared.uring.borrow_mut();
-        let entered = match timeout.map(Timespec::from) {
-            Some(time) => uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&time)),
-            None => uring.submit_and_wait(1),
-        };
+        let entered = self.shared.waiter.borrow_mut().wait(&mut uring, timeout);
         let mut abandoned: Vec<State> = Vec::new();
         let mut operations = self.shared.operations.borrow_mut();
         for completion in uring.completion() {
@@ -208,7 +204,7 @@ impl Ring {
             Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM)) => {
                 Ok(())
             }
-            _ => entered.map(drop),
+            _ => entered,
         }
     }
 

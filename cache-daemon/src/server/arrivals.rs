@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +23,7 @@ use crate::lifecycle::identity::Configured;
 use crate::lifecycle::start::{Choices, missing_problem, others};
 use crate::lifecycle::state::{Absence, DiskState};
 use crate::runtime::back_off::BackOff;
+use crate::runtime::locked;
 use crate::units::SECOND_NS;
 
 /// Between tries of a disk that is there and fails. One that is missing gets the shortest.
@@ -118,7 +119,13 @@ pub async fn attach_all(
         let outcome = outcomes.borrow_mut().remove(&index);
         if outcome.is_some() || table.handle(&spec.name).is_err() {
             let has_cache = daemon.lifecycle.cache().is_some();
-            tokio::spawn(keep_trying(daemon.clone(), spec, outcome, has_cache));
+            tokio::spawn(keep_trying(
+                daemon.clone(),
+                spec,
+                config.disk[index].path.clone(),
+                outcome,
+                has_cache,
+            ));
         }
     }
     Ok(())
@@ -128,6 +135,7 @@ pub async fn attach_all(
 async fn keep_trying(
     daemon: Arc<Daemon>,
     spec: DiskSpec,
+    configured_path: PathBuf,
     first: Option<Outcome>,
     mut had_cache: bool,
 ) {
@@ -161,6 +169,13 @@ async fn keep_trying(
             pauses.reset();
             continue;
         }
+        // A reload may have changed its settings, and tries another path itself.
+        let latest = locked(&daemon.config).disk.iter().find(|it| it.name == *name).cloned();
+        let spec = match latest {
+            Some(latest) if latest.path != configured_path => latest,
+            Some(latest) => DiskSpec { path: spec.path.clone(), ..latest },
+            None => spec.clone(),
+        };
         match try_disk(&daemon, &spec, &absence).await {
             Ok(()) => return *is_taken_up = true,
             Err(error) if error.is::<Missing>() => pauses.reset(),
@@ -170,7 +185,7 @@ async fn keep_trying(
 }
 
 async fn try_disk(daemon: &Arc<Daemon>, spec: &DiskSpec, absence: &Absence) -> Result<()> {
-    let read_only = spec.read_only.unwrap_or(daemon.read_only);
+    let read_only = locked(&daemon.config).is_read_only(spec);
     let disk = Opening::begin(spec.path.clone(), read_only, |_| Ok(()))?.opened().await?;
     let is_it = match &absence.identity {
         Some(known) => {

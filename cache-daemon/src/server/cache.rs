@@ -24,7 +24,6 @@ use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::orders::Order;
 use crate::lifecycle::state::Conflict;
 use crate::runtime::executor::Runtime;
-use crate::runtime::locked;
 use crate::units::MILLISECOND_NS;
 
 /// How long a start waits for a copy or a change of size. The rest follows while it serves.
@@ -89,9 +88,7 @@ impl Daemon {
     /// Tells the planner of a cache that has come, gone or changed its size.
     pub fn follow_cache(&self) {
         self.share_out();
-        for disk in self.all_served() {
-            self.tuning.with(|models| models.planner.set_rule(disk.id, *locked(&disk.admission)));
-        }
+        self.tune(&self.all_served());
         if !self.all_served().is_empty() {
             self.reserve_memory();
         }

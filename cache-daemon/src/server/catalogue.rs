@@ -97,7 +97,7 @@ async fn attach(
     listing: Listing,
     is_node: bool,
 ) -> Result<()> {
-    let is_read_only = listing.is_read_only || daemon.read_only || is_node;
+    let is_read_only = listing.is_read_only || locked(&daemon.config).read_only || is_node;
     let path = format!("cluster:{}", listing.name).into();
     let spec = DiskSpec::new(&listing.name, path).map_err(|error| anyhow!(error))?;
     let source = Source::Listed { cluster: cluster.clone(), listing, is_read_only };

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::socket::{MsgFlags, send};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -14,9 +14,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 
-pub use super::admin::Changes;
 use super::caller::Caller;
 use super::daemon::Daemon;
+pub use super::reload::Reloaded;
+use crate::config::changes::Changes;
 use crate::config::cluster::Role;
 use crate::config::serve::DiskSpec;
 use crate::export::listen::accept;
@@ -50,10 +51,20 @@ pub enum Request {
     },
     Set {
         name: Option<String>,
-        changes: Changes,
+        changes: Box<Changes>,
     },
     Drain {
         name: String,
+    },
+    /// Drains a disk, or all, and keeps them complete. A second answer says whether that has lasted:
+    /// after the caller's next line, or as soon as it has not.
+    Hold {
+        name: Option<String>,
+    },
+    Reload {
+        /// Only a file that has changed since it was last applied counts.
+        #[serde(default)]
+        if_changed: bool,
     },
     ChangeCache(CacheRequest),
     Resize {
@@ -72,24 +83,43 @@ pub enum Request {
 
 type Response = Result<Value, String>;
 
-/// Sends a request to the daemon, and waits for as long as it takes.
-pub fn call(run_dir: &RunDir, request: &Request) -> Result<Value> {
-    let path = run_dir.control_socket();
-    let mut stream = std::os::unix::net::UnixStream::connect(&path).map_err(|error| {
-        let next = match error.kind() {
-            std::io::ErrorKind::PermissionDenied => AS_OWNER,
-            _ => "start it with ringcache serve, or give its --run-dir",
-        };
-        anyhow!("cannot reach the daemon at {}: {error}; {next}", path.display())
-    })?;
-    let (request, mut line) = (serde_json::to_string(request)?, String::new());
-    // A refusal may have come, and the socket closed, before the request goes out.
-    let _ = writeln!(stream, "{request}");
-    let answered = std::io::BufReader::new(stream).read_line(&mut line);
-    let response: Option<Response> = answered.ok().and_then(|_| serde_json::from_str(&line).ok());
-    response
-        .context("the daemon hung up before it answered; see its log")?
-        .map_err(|error| anyhow!(error))
+/// How every version begins its answer to a request of a later one.
+pub const UNKNOWN_REQUEST: &str = "the daemon does not know this request";
+
+/// A request that has been sent.
+pub struct Call(std::io::BufReader<std::os::unix::net::UnixStream>);
+
+impl Call {
+    pub fn begin(run_dir: &RunDir, request: &Request) -> Result<Self> {
+        let path = run_dir.control_socket();
+        let mut stream = std::os::unix::net::UnixStream::connect(&path).map_err(|error| {
+            let next = match error.kind() {
+                std::io::ErrorKind::PermissionDenied => AS_OWNER,
+                _ => "start it with ringcache serve, or give its --run-dir",
+            };
+            anyhow!("cannot reach the daemon at {}: {error}; {next}", path.display())
+        })?;
+        // A refusal may have come, and the socket closed, before the request goes out.
+        let _ = writeln!(stream, "{}", serde_json::to_string(request)?);
+        Ok(Self(std::io::BufReader::new(stream)))
+    }
+
+    /// Waits for as long as it takes.
+    pub fn answer(&mut self) -> Result<Value> {
+        let mut line = String::new();
+        let answered = self.0.read_line(&mut line);
+        let response: Option<Response> =
+            answered.ok().and_then(|_| serde_json::from_str(&line).ok());
+        response
+            .context("the daemon hung up before it answered; see its log")?
+            .map_err(|error| anyhow!(error))
+    }
+
+    /// Ends a hold, and fails unless that has lasted until now.
+    pub fn finish(mut self) -> Result<()> {
+        let _ = writeln!(self.0.get_mut());
+        self.answer().map(drop)
+    }
 }
 
 pub(super) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
@@ -128,6 +158,7 @@ async fn answer(daemon: &Arc<Daemon>, mut stream: UnixStream) -> Result<()> {
     let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
     tokio::time::timeout(IO_TIMEOUT, reader.read_line(&mut line)).await??;
     let result = match serde_json::from_str(&line) {
+        Ok(Request::Hold { name }) => hold(daemon, name.as_deref(), &mut stream).await,
         Ok(request) => {
             // A change that has begun is finished or undone, whoever waits for it.
             let (_presence, caller) = Caller::new();
@@ -136,10 +167,27 @@ async fn answer(daemon: &Arc<Daemon>, mut stream: UnixStream) -> Result<()> {
                 () = hang_up(&stream) => return Ok(()),
             }
         }
-        Err(error) => Err(anyhow!(
-            "the daemon does not know this request ({error}); use its version of ringcache"
-        )),
+        Err(error) => Err(anyhow!("{UNKNOWN_REQUEST} ({error}); use its version of ringcache")),
     };
+    respond(&mut stream, result).await
+}
+
+async fn hold(daemon: &Daemon, name: Option<&str>, stream: &mut UnixStream) -> Result<Value> {
+    ensure!(daemon.has_own_disks(), "only a disk's home has its dirty data; run this there");
+    let mut holds = tokio::select! {
+        holds = daemon.hold(name) => holds?,
+        () = hang_up(stream) => bail!("the caller has gone"),
+    };
+    respond(stream, Ok(Value::Null)).await?;
+    tokio::select! {
+        biased;
+        error = holds.broken() => Err(error),
+        _ = stream.read_u8() => Ok(()),
+    }?;
+    name.map_or_else(|| daemon.check_all_held(&holds), |_| Ok(())).map(|()| Value::Null)
+}
+
+async fn respond(stream: &mut UnixStream, result: Result<Value>) -> Result<()> {
     let response: Response = result.map_err(|error| format!("{error:#}"));
     let text = serde_json::to_string(&response)? + "\n";
     Ok(tokio::time::timeout(IO_TIMEOUT, stream.write_all(text.as_bytes())).await??)
@@ -151,7 +199,16 @@ async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<V
         .iter()
         .try_for_each(|cluster| check_request(cluster.member.duty.role(), &request))?;
     match request {
-        Request::Status => return Ok(serde_json::to_value(daemon.snapshot().status)?),
+        Request::Status => {
+            if let Some(file) = &daemon.file {
+                file.look().await;
+            }
+            return Ok(serde_json::to_value(daemon.snapshot().status)?);
+        }
+        Request::Reload { if_changed } => {
+            return Ok(serde_json::to_value(daemon.reload(if_changed, caller).await?)?);
+        }
+        Request::Hold { .. } => bail!("a hold needs its connection"),
         Request::Attach { disk, choice } => daemon.attach(disk, choice, caller).await?,
         Request::Detach { name, disconnect, discard_dirty } => {
             let discarded =
@@ -160,7 +217,7 @@ async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<V
                 return Ok(serde_json::to_value(discarded)?);
             }
         }
-        Request::Set { name, changes } => daemon.set(name, changes, caller).await?,
+        Request::Set { name, changes } => daemon.set(name, *changes, caller).await?,
         Request::Drain { name } => daemon.drain(&name, caller).await?,
         Request::ChangeCache(request) => daemon.change_cache(request, caller).await?,
         Request::Resize { name } => daemon.resize(&name).await?,
@@ -186,9 +243,7 @@ fn check_request(role: Role, request: &Request) -> Result<()> {
         (Role::Gateway, Request::Set { .. } | Request::ChangeCache(_)) => {
             bail!("a gateway caches nothing; set that on a node or on the home")
         }
-        (Role::Node, Request::Set { changes, .. })
-            if changes.mode.is_some() || changes.drain_rate.is_some() =>
-        {
+        (Role::Node, Request::Set { changes, .. }) if changes.concern_writes() => {
             bail!("a node takes no writes; set that on the home")
         }
         _ => Ok(()),

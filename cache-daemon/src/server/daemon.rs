@@ -7,28 +7,34 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 
+use super::config_file::ConfigFile;
 use super::mailbox::Mailbox;
 use super::pool::WorkerPool;
+use super::records::Prospects;
 use super::tuning::{Models, Tuning};
 use super::turns::Turns;
 use super::watch::Watch;
 use crate::config::memory::Footprint;
-use crate::config::options::CacheOptions;
+use crate::config::serve::{Config, DiskSpec};
 use crate::engine::health::Health;
 use crate::engine::settings::Mode;
 use crate::engine::stats::Stats;
+use crate::export::limits::ConnectionLimit;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::export::peers::disk::{Cluster, Peering};
+use crate::export::tls::Tls;
 use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::Driver;
 use crate::host::cache_file::RingOpener;
 use crate::host::guard::Guard;
 use crate::host::process::reserve_heap;
 use crate::lifecycle::{Lifecycle, Local};
-use crate::policy::pins::{Pin, Pins};
-use crate::policy::planner::{AdmissionRule, DiskId, PlannerConfig};
+use crate::policy::pins::Pins;
+use crate::policy::planner::{DiskId, PlannerConfig};
 use crate::runtime::executor::Runtime;
+use crate::runtime::locked;
 use crate::runtime::ring::{Ring, run_aside};
+use crate::telemetry::benefit::History;
 
 /// A disk that has a worker, as the other threads see it.
 pub struct Served {
@@ -43,10 +49,16 @@ pub struct Served {
     pub identity: String,
     /// The mode that it is in, and the one that is wanted. The worker writes them.
     pub modes: Mutex<[Mode; 2]>,
-    pub admission: Mutex<AdmissionRule>,
+    /// Its own settings, and the path by which it was asked for.
+    pub spec: Mutex<DiskSpec>,
+    /// For the names of its owners. The rules are the daemon's.
     pub pins: Pins,
+    /// Whoever keeps the disk complete has a clone.
+    pub holds: Arc<()>,
     pub peering: Option<Arc<Peering>>,
     pub stats: Arc<Stats>,
+    pub history: Mutex<History>,
+    pub prospects: Mutex<Prospects>,
     pub health: Arc<Health>,
     pub mailbox: Arc<Mailbox>,
 }
@@ -73,16 +85,20 @@ pub struct Daemon {
     pub lifecycle: Arc<Lifecycle<Arc<Served>>>,
     pub turns: Turns,
     pub workers: WorkerPool,
-    /// For disks that do not bring their own.
-    pub defaults: Mutex<CacheOptions>,
-    pub read_only: bool,
-    pub lets_sleep: bool,
-    pub max_dirty_age_ns: u64,
-    pub memory_limit_bytes: Option<u64>,
+    /// The settings in force. The cache and the disks that are served keep their own.
+    pub config: Mutex<Config>,
+    pub config_changes: AtomicU64,
+    /// Held from a look at `config` until its change is in effect.
+    pub changing_config: tokio::sync::Mutex<()>,
+    pub file: Option<Arc<ConfigFile>>,
+    /// What the file said when it was last applied. It is held for a reload.
+    pub applied_file: tokio::sync::Mutex<Config>,
+    /// For NBD.
+    pub tls: Option<Arc<Tls>>,
+    pub clients: Arc<ConnectionLimit>,
     pub next_disk_id: AtomicU64,
     pub tuning: Tuning,
     pub guard: Guard,
-    pub pins: Arc<[Pin]>,
     /// Without `--ublk` too, where an earlier daemon may have left devices.
     pub ublk_driver: Option<Driver>,
     pub makes_block_devices: bool,
@@ -103,7 +119,7 @@ impl Daemon {
             ram_tier_bytes: models.planner.config().ram_bytes,
             disks: models.subscribers.len() as u64,
             queue_bytes: if self.makes_block_devices { QUEUE_BYTES } else { 0 },
-            given_limit_bytes: self.memory_limit_bytes,
+            given_limit_bytes: locked(&self.config).options.memory_limit.map(|size| size.0.0),
         }
     }
 

@@ -20,8 +20,10 @@ use crate::engine::format::record::Record;
 use crate::export::ublk::QUEUE_BYTES;
 use crate::export::ublk::control::Driver;
 use crate::host::disk::OpenDisk;
+use crate::host::file::InUse;
 use crate::host::folders::RunDir;
 use crate::host::sysfs::{is_kernel_name, is_same_path};
+use crate::host::systemd;
 use crate::host::udev::{CONTROL_PATH, LINK_FOLDER};
 use crate::lifecycle::Lifecycle;
 use crate::lifecycle::cache::Unusable;
@@ -30,6 +32,7 @@ use crate::lifecycle::finding::{Needs, PlannedCache};
 use crate::lifecycle::identity::{Configured, follow_kernel_names};
 use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::start::{Choices, check_disks, recall_kernel_names};
+use crate::units::SECTOR_BYTES;
 
 /// How long a start waits for a silent disk, where there are others.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -56,7 +59,13 @@ pub fn patience(config: &Config) -> Duration {
     if config.disk.len() > 1 { timeout.min(PATIENCE) } else { timeout }
 }
 
-fn refuse_repeats(config: &Config) -> Result<()> {
+/// A path that hangs here is given twice at worst, which opening it shows too.
+pub async fn refuse_repeats(config: Arc<Config>) -> Result<()> {
+    let checked = timeout(PATIENCE, spawn_blocking(move || check_for_repeats(&config))).await;
+    checked.map_or(Ok(()), |checked| checked?)
+}
+
+fn check_for_repeats(config: &Config) -> Result<()> {
     let disks = config.disk.iter().map(|disk| (format!("disk {}", disk.name), disk.path.as_path()));
     let cache = config.cache.as_deref().map(|path| ("the cache".to_owned(), path));
     let mirror = config.cache_mirror.as_deref().map(|path| ("its mirror".to_owned(), path));
@@ -105,9 +114,15 @@ async fn open_disks(
         let is_known = records.is_none_or(|records| records.iter().any(has_name));
         // A write that hangs holds a disk after the last daemon has gone.
         let may_come = |error: &anyhow::Error| error.is::<Missing>() || error.is::<Unusable>();
+        // At a boot nobody is there to release a disk, and the others' mounts are waiting.
+        let is_taken = |error: &anyhow::Error| error.is::<InUse>() && systemd::is_present();
         disks.push(match timeout_at(deadline, opening.opened()).await {
             Ok(Ok(disk)) => StartingDisk::Open(disk),
             Ok(Err(error)) if is_known && !is_last_hope && may_come(&error) => {
+                StartingDisk::Missing
+            }
+            Ok(Err(error)) if is_known && !is_last_hope && is_taken(&error) => {
+                tracing::error!("disk {}: {error:#}", spec.name);
                 StartingDisk::Missing
             }
             Ok(Err(error)) => return Err(error.context(format!("disk {}", spec.name))),
@@ -181,10 +196,8 @@ impl Devices {
         lifecycle: &Arc<Lifecycle<Arc<Served>>>,
         choices: &Choices,
     ) -> Result<Self> {
-        // A path that hangs here is given twice at worst, which opening it shows too.
-        let (own_config, folder) = (config.clone(), &lifecycle.folder);
-        let repeats = timeout(PATIENCE, spawn_blocking(move || refuse_repeats(&own_config))).await;
-        repeats.map_or(Ok(()), |checked| checked?)?;
+        refuse_repeats(config.clone()).await?;
+        let folder = &lifecycle.folder;
         let mut cache = match config.cache {
             Some(_) => Some(excuse(find_cache(config, lifecycle, choices).await, config, folder)?),
             None => None,
@@ -228,6 +241,12 @@ pub fn open_ublk_driver(config: &Config) -> Result<Option<Driver>> {
         Err(error) => error.to_string(),
     };
     let name = config.disk.first().map_or("NAME", |disk| &disk.name);
+    // The kernel's client never asks for it, and would send requests of 512 bytes.
+    let open = |disk: &DiskSpec| OpenDisk::open(&disk.path, true, |_| {}).ok();
+    let sector_bytes = config.disk.first().and_then(open).map(|disk| disk.sector_bytes);
+    let sector = sector_bytes
+        .filter(|&it| it > SECTOR_BYTES)
+        .map_or(String::new(), |it| format!(" -b {it}"));
     let own_socket = RunDir::or_default(config.run_dir.clone()).0.join("nbd.sock");
     let server = match config.nbd.first().map(|address| &address.0) {
         Some(NbdAddress::Tcp(address)) => format!("{} {}", address.ip(), address.port()),
@@ -236,6 +255,6 @@ pub fn open_ublk_driver(config: &Config) -> Result<Option<Driver>> {
     };
     bail!(
         "this kernel cannot make ublk devices: {error}; leave out --ublk, and get a block device \
-         with: modprobe nbd && nbd-client {server} /dev/nbd0 -name {name}"
+         with: modprobe nbd && nbd-client {server} /dev/nbd0 -name {name}{sector}"
     )
 }

@@ -8,6 +8,7 @@ use super::mailbox::Command;
 use crate::cluster::wire::Hello;
 use crate::export::limits::Permit;
 use crate::export::nbd::handshake::ExportInfo;
+use crate::export::nbd::request::Dialect;
 use crate::export::peers::listener::Handover;
 use crate::export::{nbd, peers};
 use crate::lifecycle::state::DiskState;
@@ -21,7 +22,7 @@ impl nbd::listener::Disks for Daemon {
         self.lifecycle.disks.all().into_iter().filter_map(export).collect()
     }
 
-    fn connect(&self, export: &ExportInfo, socket: OwnedFd, permit: Arc<Permit>) {
+    fn connect(&self, export: &ExportInfo, dialect: Dialect, socket: OwnedFd, permit: Arc<Permit>) {
         // The disk may have grown since the handshake.
         let is_it = |disk: &Arc<Served>| {
             let now = disk.export_now();
@@ -29,7 +30,7 @@ impl nbd::listener::Disks for Daemon {
                 && ExportInfo { size_bytes: export.size_bytes, ..now } == *export
         };
         if let Some(disk) = self.lifecycle.disks.serving(&export.name).filter(is_it) {
-            disk.mailbox.send(Command::Connect(socket, permit));
+            disk.mailbox.send(Command::Connect(socket, dialect, permit));
         }
     }
 }

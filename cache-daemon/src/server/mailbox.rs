@@ -2,10 +2,12 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::mem::discriminant;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -21,8 +23,10 @@ use crate::engine::flash::warming::Warmed;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stale::Stale;
 use crate::export::limits::Permit;
+use crate::export::nbd::request::Dialect;
 use crate::lifecycle::detach::{Discarded, Leave};
 use crate::lifecycle::orders::Order;
+use crate::policy::pins::Pins;
 use crate::policy::plan::Plan;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
@@ -34,9 +38,9 @@ pub type Answer<T = ()> = oneshot::Sender<Result<T>>;
 /// How often a thread is asked whether it has ended.
 const JOIN_POLL: Duration = Duration::from_millis(2);
 
-/// The queue is bounded by the daemon's limits on connections, since `Apply` replaces itself.
+/// The queue is bounded by the daemon's limits on connections, since those that it sends unasked replace themselves.
 pub enum Command {
-    Connect(OwnedFd, Arc<Permit>),
+    Connect(OwnedFd, Dialect, Arc<Permit>),
     /// A node or a gateway that has been greeted.
     Peer(OwnedFd, Hello, Permit),
     Apply(Settings, Arc<Plan>),
@@ -46,6 +50,12 @@ pub enum Command {
         is_news: bool,
     },
     SetMode(Mode, Answer),
+    Pin(Pins),
+    /// Keeps the disk complete from the first answer on, until the second is sent or no longer awaited.
+    Hold {
+        drained: Answer,
+        held: Answer,
+    },
     /// Those that can be called off end when their answer is no longer awaited.
     Obey(Order, Answer),
     Resize(Answer),
@@ -53,6 +63,10 @@ pub enum Command {
     Drain(Answer),
     Warm(Range<u64>, Answer<Warmed>),
     WarmReads(Duration, Answer),
+    /// Counts the work of the writes that the meters still hold.
+    CountWrites,
+    /// Asks what flash holds of each part of the disk, of this many bytes.
+    Map(u64, SyncSender<Vec<u64>>),
     /// Answers once every earlier command has begun.
     Ping(Answer),
     Oust,
@@ -85,8 +99,13 @@ impl Mailbox {
     pub fn send(&self, command: Command) {
         let mut queue = locked(&self.queue);
         let Some(queue) = queue.as_mut() else { return };
-        let is_apply = |command: &Command| matches!(command, Command::Apply(..));
-        match queue.iter_mut().find(|queued| is_apply(queued) && is_apply(&command)) {
+        let is_replaced = |queued: &Command| {
+            matches!(
+                command,
+                Command::Apply(..) | Command::Pin(_) | Command::CountWrites | Command::Map(..)
+            ) && discriminant(queued) == discriminant(&command)
+        };
+        match queue.iter_mut().find(|queued| is_replaced(queued)) {
             Some(outdated) => *outdated = command,
             None => queue.push_back(command),
         }

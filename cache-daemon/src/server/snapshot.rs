@@ -1,19 +1,38 @@
 //! Takes the snapshot that `status`, the metrics and the page are made from.
 
+use std::sync::Arc;
+
 use super::daemon::{Daemon, Served};
 use super::tuning::Models;
+use crate::config::cluster::Role;
 use crate::engine::health::Fault;
 use crate::host::udev::link_path;
 use crate::lifecycle::state::DiskState;
 use crate::runtime::locked;
+use crate::telemetry::benefit::{Benefit, Totals, Window};
 use crate::telemetry::cache::CacheStatus;
 use crate::telemetry::cluster::ClusterStatus;
+use crate::telemetry::configuration::ConfigurationStatus;
 use crate::telemetry::live_page;
-use crate::telemetry::report::html::Panel;
+use crate::telemetry::report::html::{DiskMap, Panel};
 use crate::telemetry::snapshot::{DiskCounters, Snapshot, Source};
 use crate::telemetry::status::{DiskStatus, Status, TuningStatus, curve_points};
 
 impl Daemon {
+    /// A node's or a gateway's "disk" is another host, whose time cannot be told from here.
+    pub(super) fn has_own_disks(&self) -> bool {
+        self.cluster.as_ref().is_none_or(|it| it.member.duty.role() == Role::Home)
+    }
+
+    fn configuration_status(&self) -> ConfigurationStatus {
+        let Some(file) = &self.file else { return ConfigurationStatus::default() };
+        let (differences, problem) = match file.as_last_seen() {
+            Ok(wanted) => (self.running_config().differences(&wanted), None),
+            Err(problem) => (Vec::new(), Some(problem)),
+        };
+        ConfigurationStatus { file: Some(file.path.display().to_string()), problem, differences }
+    }
+
     fn status_of(
         &self,
         disk: &Served,
@@ -23,6 +42,9 @@ impl Daemon {
     ) -> DiskStatus {
         let (Served { id, export, .. }, planner) = (disk, &models.planner);
         let [mode, wanted_mode] = *locked(&disk.modes);
+        let spec = locked(&disk.spec).clone();
+        let rule = locked(&self.config).admission_of(&spec);
+        let pins = disk.pins.with_rules(locked(&self.config).pin_rules());
         let cost = planner.cost(*id).unwrap_or_default();
         DiskStatus {
             name: export.name.clone(),
@@ -34,16 +56,21 @@ impl Daemon {
             wanted_mode: Some(wanted_mode),
             sector_bytes: export.sector_bytes,
             read_only: export.is_read_only,
-            admission: Some(locked(&disk.admission).to_string()),
+            admission: Some(rule.to_string()),
             drain_rate_bytes: models
                 .subscribers
                 .get(id)
                 .and_then(|it| it.settings.drain_bytes_per_second),
             lets_sleep: (models.subscribers.get(id))
                 .is_some_and(|it| it.settings.sleeping_dirty_ns.is_some()),
+            held_complete: Arc::strong_count(&disk.holds) > 1,
             guarded,
+            preferred_bytes: export.preferred_bytes,
+            benefit: self.has_own_disks().then(|| disk.benefit(models)),
+            owners: if self.has_own_disks() { disk.owner_gains(models) } else { Vec::new() },
+            prospects: disk.prospects(models),
             curve: planner.curve(*id).map_or(Vec::new(), |curve| curve_points(&curve)),
-            tuning: planner.explanation(*id).map(|it| TuningStatus::of(it, &disk.pins, cost)),
+            tuning: planner.explanation(*id).map(|it| TuningStatus::of(it, &pins, cost)),
             ..DiskStatus::of_served(&disk.stats, &disk.health, mode, is_open)
         }
     }
@@ -84,7 +111,11 @@ impl Source for Daemon {
                 .map_or(Vec::new(), |(peering, cluster)| peering.counters.readings(cluster.role)),
         });
         let (counters, version) = (counters.collect(), env!("CARGO_PKG_VERSION").to_owned());
-        Snapshot { status: Status { version, cache, ram_bytes, disks, probe, cluster }, counters }
+        let configuration = Some(self.configuration_status());
+        let benefit = Benefit::of_all(&Vec::from_iter(disks.iter().filter_map(|it| it.benefit)));
+        let status =
+            Status { version, benefit, cache, ram_bytes, disks, probe, cluster, configuration };
+        Snapshot { status, counters }
     }
 
     fn panel(&self, status: &DiskStatus) -> Option<Panel> {
@@ -92,6 +123,14 @@ impl Source for Daemon {
         // A copy, since the disk's worker takes this lock too.
         let owners = locked(&disk.pins.owners).clone();
         self.tuning.with(|models| live_page::modelled(status, &models.planner, disk.id, &owners))
+    }
+
+    fn steps(&self, name: &str, window: Window) -> Vec<(u64, Totals)> {
+        self.lifecycle.disks.handle(name).map_or(Vec::new(), |it| locked(&it.history).steps(window))
+    }
+
+    fn maps(&self, names: &[&str]) -> Vec<DiskMap> {
+        self.maps_of(names)
     }
 
     fn watched_panels(&self) -> Vec<Panel> {

@@ -19,7 +19,6 @@ use crate::host::folders::RunDir;
 use crate::telemetry::http;
 
 pub const BACKLOG: u32 = 1024;
-const DEFAULT_MAX_CONNECTIONS: u16 = 1024;
 
 pub struct Sockets {
     nbd_paths: Vec<PathBuf>,
@@ -34,8 +33,7 @@ impl Sockets {
         let metrics =
             config.metrics_address().map(|it| listen::reserve_tcp(it, "--metrics")).transpose()?;
         let tls = config.tls_certificates.as_deref().map(Tls::load).transpose()?.map(Arc::new);
-        let clients =
-            ConnectionLimit::new(config.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, u16::from));
+        let clients = ConnectionLimit::new(config.max_connections());
         let mut sockets =
             Self { nbd_paths: Vec::new(), nbd_ports: Vec::new(), metrics, tls, clients };
         for address in &config.nbd {

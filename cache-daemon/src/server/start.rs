@@ -14,8 +14,10 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::arrivals::attach_all;
 use super::catalogue;
+use super::config_file::ConfigFile;
 use super::daemon::{Daemon, run_step};
 use super::devices::{Devices, excuse, open_ublk_driver};
+use super::holds::Holds;
 use super::mailbox::Command;
 use super::sockets::{BACKLOG, Sockets};
 use super::tuning::Tuning;
@@ -34,15 +36,17 @@ use crate::host::cache_file::HostFiles;
 use crate::host::folders::{RunDir, StateDir};
 use crate::host::guard::Guard;
 use crate::host::process::{protect_from_reclaim, random_seed};
-use crate::host::systemd::notify;
+use crate::host::systemd::{self, notify};
+use crate::host::udev::look_again;
 use crate::lifecycle::finding::PlannedCache;
 use crate::lifecycle::identity::Configured;
 use crate::lifecycle::start::Choices;
 use crate::lifecycle::{BRIEF_COMPARISON_NS, COMPARISON_NS, Lifecycle, Rules};
 use crate::policy::planner::PlannerConfig;
+use crate::runtime::locked;
 
 /// Serves until SIGTERM or SIGINT.
-pub fn serve(config: Config, choices: Choices) -> Result<()> {
+pub fn serve(config: Config, file: Option<Arc<ConfigFile>>, choices: Choices) -> Result<()> {
     // Sockets and the cache give access to the disks' data.
     umask(Mode::from_bits_truncate(0o077));
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
@@ -53,20 +57,27 @@ pub fn serve(config: Config, choices: Choices) -> Result<()> {
     }
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    let result = runtime.block_on(run(Arc::new(config), choices));
+    let result = runtime.block_on(run(Arc::new(config), file, choices));
     runtime.shutdown_background();
     result
 }
 
-async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
+fn next_stop_signal() -> Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    })
+}
+
+async fn run(config: Arc<Config>, file: Option<Arc<ConfigFile>>, choices: Choices) -> Result<()> {
+    let stop_signal = next_stop_signal()?;
     // A closed terminal or a limit on file sizes must not take the disks away.
     let mut hangup = signal(SignalKind::hangup())?;
     let _ignored = signal(SignalKind::from_raw(libc::SIGXFSZ));
 
     let mut stop = pin!(async {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        stop_signal.await;
         tracing::info!("stopping");
         notify(NotifyState::Stopping);
     });
@@ -87,7 +98,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     lifecycle.change_wanted_cache(|wanted| *wanted = config.wanted_cache());
     let Devices { disks, configured, cache } = tokio::select! {
         opened = Devices::open(&config, &lifecycle, &choices) => opened?,
-        () = &mut stop => return Ok(()),
+        () = &mut stop => return stop_before_start(&config),
     };
     let watch = Watch::start(&config)?;
     let run_dir = RunDir::or_default(config.run_dir.clone());
@@ -95,7 +106,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
     let sockets = Sockets::reserve(&config, &run_dir)?;
     let (cluster, peer_port) = tokio::select! {
         joined = join_cluster(&config, &run_dir) => joined?,
-        () = &mut stop => return Ok(()),
+        () = &mut stop => return stop_before_start(&config),
     };
     let layout = cache.iter().flatten().next().map(|cache| cache.layout);
     let cache_bytes = cache.iter().flatten().next().map(|cache| cache.extent.size_bytes);
@@ -111,23 +122,24 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
         lifecycle,
         turns: Turns::of(&config),
         workers: Default::default(),
-        defaults: Mutex::new(config.options.clone()),
-        read_only: config.read_only,
-        lets_sleep: config.let_sleep,
-        max_dirty_age_ns: config.max_dirty_age_ns(),
-        memory_limit_bytes: config.options.memory_limit.map(|size| size.0.0),
+        config: Mutex::new(Config::clone(&config)),
+        config_changes: Default::default(),
+        changing_config: Default::default(),
+        file,
+        applied_file: Config::clone(&config).into(),
+        tls: sockets.tls.clone(),
+        clients: sockets.clients.clone(),
         next_disk_id: Default::default(),
         guard: Guard::new(config.probe.unwrap_or_default()),
-        pins: config.pin.iter().map(|pin| pin.0.clone()).collect(),
         ublk_driver,
         makes_block_devices: config.ublk,
         watch,
         cluster: cluster.clone(),
     });
-    let (tls, clients) = (sockets.tls.clone(), sockets.clients.clone());
     if let Some(cluster) = cluster.clone() {
         tokio::spawn(catalogue::keep_lease(daemon.clone(), cluster));
     }
+    let started = tokio::sync::Notify::new();
     let serve = async {
         if let Some(cache) = cache {
             start_cache(&daemon, &config, cache, &configured).await?;
@@ -143,22 +155,43 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
         });
         report.await?;
         daemon.keep_cache().await;
+        tokio::spawn(daemon.clone().keep_records());
         let _socket_files = sockets.listen(&daemon, &run_dir)?;
         if daemon.lifecycle.cache().is_some() {
             tracing::info!("{}", daemon.tuning.with(|models| daemon.footprint(models)).describe());
         }
+        if systemd::is_present() {
+            // The configuration may be newer than udev's last look at its disks.
+            let config = config.clone();
+            tokio::task::spawn_blocking(move || {
+                config.disk.iter().for_each(|it| look_again(&it.path))
+            });
+        }
         tracing::info!("ready");
         notify(NotifyState::Ready);
+        started.notify_one();
         if let Some(patience) = sd_notify::watchdog_enabled() {
             tokio::spawn(feed_watchdog(daemon.clone(), patience / 4));
         }
         while hangup.recv().await.is_some() {
-            tls.iter().for_each(|tls| tls.reload());
-            cluster.iter().flat_map(|it| &it.network.tls).for_each(|tls| tls.reload());
+            // A stop must not drop it halfway.
+            let _ = tokio::spawn(daemon.clone().reload_and_log()).await;
         }
-        Ok(())
+        anyhow::Ok(())
     };
-    let served: Result<()> = tokio::select! { served = serve => served, () = stop => Ok(()) };
+    let drain = async {
+        stop.await;
+        if !locked(&daemon.config).drain_at_stop {
+            return Ok((None, Ok(())));
+        }
+        let (second_signal, drained) = (next_stop_signal()?, async {
+            started.notified().await;
+            daemon.drain_for_stop().await
+        });
+        tokio::select! { drained = drained => Ok(drained), () = second_signal => Ok((None, Ok(()))) }
+    };
+    let ended = tokio::select! { served = serve => Ok((None, served)), drained = drain => drained };
+    let (_holds, served): (Option<Holds>, _) = ended.unwrap_or_else(|error| (None, Err(error)));
     let stopped = daemon.stop().await;
     let noted = run_step(&daemon.lifecycle, async |local, _, _| {
         local.note_account(true).await;
@@ -175,7 +208,7 @@ async fn run(config: Arc<Config>, choices: Choices) -> Result<()> {
             .leave(&complete.map(|disk| disk.export.name.clone()).collect::<Vec<_>>())
             .await;
     }
-    clients.wait_until_empty().await;
+    daemon.clients.wait_until_empty().await;
     served.and(stopped)
 }
 
@@ -263,4 +296,12 @@ async fn feed_watchdog(daemon: Arc<Daemon>, interval: Duration) {
         }
         tokio::time::sleep(interval).await;
     }
+}
+
+fn stop_before_start(config: &Config) -> Result<()> {
+    anyhow::ensure!(
+        !config.drain_at_stop,
+        "it was stopped before it had its disks, so nothing is drained; start it again"
+    );
+    Ok(())
 }

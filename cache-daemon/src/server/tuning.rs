@@ -16,6 +16,7 @@ use crate::engine::volume::AccessSink;
 use crate::host::process::give_way_to_requests;
 use crate::model::access::Access;
 use crate::model::service::DiskSpeed;
+use crate::model::usage::Usage;
 use crate::policy::endurance::Endurance;
 use crate::policy::planner::{Assignment, DiskId, Planner, PlannerConfig};
 use crate::runtime::event::Event;
@@ -39,6 +40,7 @@ pub struct Subscriber {
     pub stats: Arc<Stats>,
     /// What the operator has set, which no measurement replaces.
     pub given_speed: DiskSpeed,
+    pub usage: Usage,
 }
 
 impl Subscriber {
@@ -56,7 +58,8 @@ pub struct Models {
 
 impl Models {
     fn observe(&mut self, id: DiskId, batch: &[Access]) {
-        if let Some(Subscriber { stats, given_speed, .. }) = self.subscribers.get(&id) {
+        if let Some(Subscriber { stats, given_speed, usage, .. }) = self.subscribers.get_mut(&id) {
+            batch.iter().for_each(|access| usage.observe(access));
             self.planner.set_speed(id, given_speed.or(stats.disk_speed().if_hard_disk()));
             self.planner.set_indexable_bytes(id, stats.indexable_bytes());
             let scarcity = self.endurance.scarcity(batch.last().map_or(0, |it| it.time_ns));

@@ -47,6 +47,7 @@ use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::runtime::ring::Ring;
+use crate::telemetry::benefit::History;
 use crate::units::{MILLISECOND_NS, SECOND_NS, format_size};
 
 /// What nobody wants any more is called off once its disk has been silent for this long.
@@ -97,13 +98,14 @@ struct Share {
 /// Gives the disk to a thread, and returns once the disk is served.
 pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let (mailbox, name) = (Mailbox::new()?, arrival.spec.name.clone());
+    let config_changes = daemon.config_changes.load(SeqCst);
     let share = Arc::new(Share {
         daemon: daemon.clone(),
         id: daemon.next_disk_id.fetch_add(1, Relaxed),
         name: name.clone(),
         stats: Arc::default(),
         health: Arc::default(),
-        pins: Pins::new(daemon.pins.clone()),
+        pins: Pins::new(locked(&daemon.config).pin_rules()),
         mailbox: mailbox.clone(),
     });
     let (report, started) = oneshot::channel::<Result<()>>();
@@ -124,6 +126,8 @@ pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let started = started.await.unwrap_or_else(|error| Err(error.into()));
     if started.is_err() {
         mailbox.join().await;
+    } else if daemon.config_changes.load(SeqCst) != config_changes {
+        daemon.tune(&Vec::from_iter(daemon.lifecycle.disks.handle(&name)));
     }
     started
 }
@@ -219,23 +223,22 @@ impl Share {
         runtime: &Rc<Runtime>,
     ) -> Equipment {
         let Self { daemon, id, stats, health, mailbox, .. } = self;
-        let defaults = locked(&daemon.defaults).clone();
-        let lets_sleep = spec.let_sleep.unwrap_or(daemon.lets_sleep);
-        let sleeping_dirty_ns = lets_sleep.then_some(daemon.max_dirty_age_ns);
-        let settings = Settings { mode, sleeping_dirty_ns, ..defaults.settings() };
+        let settings = Settings { mode, ..locked(&daemon.config).settings_of(spec) };
+        let given_speed = locked(&daemon.config).options.given_speed();
         daemon.share_out();
         let assignment = daemon.tuning.with(|models| {
             let assignment = models.planner.add_disk(*id, rule);
             models.planner.set_writes(*id, daemon.lifecycle.possible_mode(mode).writes());
             models.planner.set_uses_ram(*id, mode != Mode::PassThrough);
-            let [least, most] = [spec.min_quota, spec.max_quota].map(|it| it.map(|size| size.0.0));
+            let [least, most] = spec.quota_bounds();
             models.planner.set_bounds(*id, least, most);
             let subscriber = Subscriber {
                 mailbox: mailbox.clone(),
                 settings,
                 assignment: assignment.clone(),
                 stats: stats.clone(),
-                given_speed: defaults.given_speed(),
+                given_speed,
+                usage: Default::default(),
             };
             models.subscribers.insert(*id, subscriber);
             assignment
@@ -342,9 +345,10 @@ impl Worker {
                 Devices { driver, name: name.clone(), identity: Some(identity.clone()), hooks };
             BlockDevice::new(devices, &ring, &runtime) as _
         }));
-        let defaults = locked(&daemon.defaults).clone();
-        let mode = spec.mode.or(defaults.mode).unwrap_or_default();
-        let rule = spec.admission.map_or(defaults.admission_rule(), |rule| rule.0);
+        let mode = locked(&daemon.config).settings_of(&spec).mode;
+        let rule = locked(&daemon.config).admission_of(&spec);
+        // A later change for all disks does not open this one anew.
+        let spec = DiskSpec { read_only: Some(locked(&daemon.config).is_read_only(&spec)), ..spec };
         let handle = |disk: &AttachedDisk<Arc<Served>>| {
             let crate::device::Shape { size_bytes, sector_bytes, is_read_only } =
                 disk.offer().shape;
@@ -358,13 +362,22 @@ impl Worker {
             );
             Arc::new(Served {
                 id: share.id,
-                export: ExportInfo { name: name.clone(), size_bytes, sector_bytes, is_read_only },
+                export: ExportInfo {
+                    name: name.clone(),
+                    size_bytes,
+                    sector_bytes,
+                    preferred_bytes: disk.volume.preferred_sizes().optimal_bytes,
+                    is_read_only,
+                },
+                history: Mutex::new(History::new(runtime.now_ns())),
+                prospects: Mutex::default(),
                 path: path.clone(),
                 metadata,
                 identity: identity.text.clone(),
                 size_bytes: size_bytes.into(),
                 modes: Mutex::new([disk.mode(), disk.wanted_mode()]),
-                admission: Mutex::new(rule),
+                spec: Mutex::new(spec.clone()),
+                holds: Arc::default(),
                 pins: share.pins.clone(),
                 peering: peers.as_ref().map(|peers| peers.peering.clone()),
                 stats: share.stats.clone(),
@@ -440,7 +453,9 @@ impl Worker {
     fn begin(self: &Rc<Self>, command: Command) {
         let volume = &self.disk.volume;
         match command {
-            Command::Connect(socket, permit) => self.clients.serve(&self.ring, socket, permit),
+            Command::Connect(socket, dialect, permit) => {
+                self.clients.serve(&self.ring, socket, dialect, permit)
+            }
             Command::Peer(socket, hello, permit) => {
                 if let Some(peers) = &self.peers {
                     peers.serve(&self.ring, socket, hello, permit);
@@ -455,6 +470,14 @@ impl Worker {
             Command::SetMode(mode, answer) => self.answer(answer, async move |this, _| {
                 this.published(this.disk.set_mode(mode).await)
             }),
+            Command::CountWrites => volume.count_cached_writes(),
+            Command::Map(part_bytes, answer) => {
+                drop(answer.send(volume.cached_bytes_by_part(part_bytes)))
+            }
+            Command::Pin(pins) => volume.set_pins(pins),
+            Command::Hold { drained, held } => {
+                self.answer(held, async |this, held| this.hold(drained, held).await)
+            }
             Command::Obey(order, answer) => self.answer(answer, async move |this, answer| {
                 let is_unwanted = || order.can_be_called_off() && answer.is_closed();
                 this.published(this.unless(is_unwanted, this.disk.obey(order)).await)
@@ -505,6 +528,14 @@ impl Worker {
             }
         }
         result
+    }
+
+    async fn hold(&self, drained: Answer, held: &Answer) -> Result<()> {
+        let _complete = self.disk.volume.keep_complete();
+        let result = self.unless(|| held.is_closed(), self.disk.drain()).await;
+        let _ = drained.send(result);
+        self.poll_until(|| held.is_closed() || self.disk.has_ended()).await;
+        Ok(())
     }
 
     fn cannot_warm(&self, error: std::io::Error) -> anyhow::Error {

@@ -6,12 +6,13 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::checker::{SECTOR, fill};
+use super::checker::{SECTOR, Tick, fill};
 use super::drive::Drive;
 use super::mix::{Action, Mix};
 use super::rig::Rig;
 use crate::device::Zeroing;
 use crate::device::retry::PASSING_NS;
+use crate::device::simulated::Medium;
 use crate::engine::volume::Volume;
 use crate::engine::volume::request::Request;
 use crate::units::{BLOCK_BYTES, KIB, MIB, MILLISECOND_NS, SECOND_NS};
@@ -94,6 +95,21 @@ impl Client {
         reply.map_or(Ok(()), |reply| check(reply.data()))
     }
 
+    /// A copy that leaves the holes out has read them as zeroes.
+    async fn skip_holes(&self, bytes: Range<u64>) -> Checked {
+        let (started, mut start) = (self.drive.checker.borrow_mut().tick(), bytes.start);
+        let stretches =
+            self.judge("a block status", true, self.volume.stretches(bytes, 16)).await?;
+        for stretch in stretches.into_iter().flatten() {
+            let zeroes: Vec<u8> =
+                vec![0; if stretch.is_hole { stretch.length_bytes as usize } else { 0 }];
+            let checked = self.drive.checker.borrow_mut().check_read(start, &zeroes, started);
+            checked.map_err(|error| format!("in a hole, {error}"))?;
+            start += stretch.length_bytes;
+        }
+        Ok(())
+    }
+
     pub async fn read_all(&self) -> Checked {
         let (size_bytes, step) = (self.size_bytes, 16 * BLOCK_BYTES);
         for start in (0..size_bytes).step_by(step as usize) {
@@ -125,7 +141,8 @@ impl Client {
         let started = self.drive.checker.borrow_mut().start_write(&bytes, true);
         let request = Request::Zero { bytes: bytes.clone(), how, fua };
         let done = self.judge("zeroing", false, self.volume.submit(request)).await?;
-        let is_binding = how != Zeroing::Discard || self.drive.medium.borrow().discards_work;
+        let zeroes = |disk: &Medium| disk.discards_work && disk.discard_zeroes();
+        let is_binding = how != Zeroing::Discard || zeroes(&self.drive.medium.borrow());
         self.drive.checker.borrow_mut().end_write(
             &bytes,
             started,
@@ -161,18 +178,29 @@ impl Client {
         Ok(())
     }
 
-    /// After a drain, the disk alone must hold every write that was acknowledged before it.
+    /// The disk alone must hold every write that was acknowledged before `started`.
+    fn check_disk_alone(&self, started: Tick) -> Checked {
+        let disk = &self.drive.medium.borrow().visible;
+        let checked = self.drive.checker.borrow_mut().check_read(0, disk, started);
+        checked.map_err(|error| format!("on the drained disk, {error}"))
+    }
+
     pub async fn drain(&self) -> Checked {
         let started = self.drive.checker.borrow_mut().tick();
-        if self.judge("a drain", false, self.volume.drain(PASSING_NS)).await?.is_none() {
-            return Ok(());
+        let drained = self.judge("a drain", false, self.volume.drain(PASSING_NS)).await?;
+        drained.map_or(Ok(()), |()| self.check_disk_alone(started))
+    }
+
+    /// While the disk is kept complete, a snapshot of it lacks nothing, whenever it is taken.
+    async fn take_snapshots(&self, random: &mut Rng) -> Checked {
+        let _complete = self.volume.keep_complete();
+        let drained = self.judge("a drain", false, self.volume.drain(PASSING_NS)).await?;
+        for _ in drained.iter().flat_map(|()| 0..3) {
+            let now = self.drive.checker.borrow_mut().tick();
+            self.check_disk_alone(now)?;
+            self.volume.runtime().sleep(random.u64(..50 * MILLISECOND_NS)).await;
         }
-        let checked = self.drive.checker.borrow_mut().check_read(
-            0,
-            &self.drive.medium.borrow().visible,
-            started,
-        );
-        checked.map_err(|error| format!("on the drained disk, {error}"))
+        Ok(())
     }
 
     /// It may be refused, and its caller may leave. Later reads check what it has brought in.
@@ -190,12 +218,14 @@ impl Client {
     pub async fn some_request(&self, mix: &Mix, random: &mut Rng) -> Checked {
         let (bytes, fua) = (self.some_bytes(random), random.f64() < mix.fua_chance);
         let most_pause_ns = match mix.action(random) {
+            Action::Read if random.u8(..8) == 0 => return self.skip_holes(bytes).await,
             Action::Read => return self.read(bytes).await,
             Action::Stream if self.size_bytes > MIB => return self.stream(random).await,
             Action::Stream | Action::Write => return self.write(bytes, fua).await,
             Action::WriteZeroes => return self.zero(bytes, Zeroing::MayFree, fua).await,
             Action::Discard => return self.zero(bytes, Zeroing::Discard, fua).await,
             Action::Flush => return self.flush().await,
+            Action::Drain if random.bool() => return self.take_snapshots(random).await,
             Action::Drain => return self.drain().await,
             Action::Warm => return self.warm(bytes, random).await,
             Action::Pause => 400 * MILLISECOND_NS,

@@ -26,6 +26,7 @@ use crate::engine::settings::{BackgroundFill, Mode, Settings};
 use crate::engine::volume::request::Request;
 use crate::export::nbd::connection::Connection;
 use crate::export::nbd::handshake::{ExportInfo, Handshake};
+use crate::export::nbd::request::Dialect;
 use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::executor::Runtime;
@@ -71,8 +72,13 @@ pub(crate) fn run<F: Future<Output = ()> + 'static>(main: impl FnOnce(Rc<Runtime
 /// `input` is what a client sends after the server's greeting.
 pub fn nbd_handshake(input: &[u8]) {
     let name = "a".to_owned();
-    let export =
-        ExportInfo { name, size_bytes: DISK_BYTES, sector_bytes: 512, is_read_only: false };
+    let export = ExportInfo {
+        name,
+        size_bytes: DISK_BYTES,
+        sector_bytes: 512,
+        preferred_bytes: 4096,
+        is_read_only: false,
+    };
     for needs_tls in [false, true] {
         let mut stream = tokio::io::join(input, Vec::<u8>::new());
         let negotiate = async {
@@ -108,12 +114,13 @@ impl Socket for ScriptedSocket {
 
 /// `input` is what a client sends after the handshake. Whatever it does, cache and disk must agree.
 pub fn nbd_requests(input: &[u8]) {
+    let dialect = [Dialect::Simple, Dialect::Structured, Dialect::WithBlockStatus][input.len() % 3];
     let (rig, socket) =
         (blank_rig(), ScriptedSocket(RefCell::new(input.iter().copied().collect())));
     run(async move |runtime| {
         let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
         let volume = started.expect("a blank cache starts").volume.clone();
-        Connection::new(volume.clone(), Box::new(socket), Rc::default()).serve().await;
+        Connection::new(volume.clone(), Box::new(socket), dialect, Rc::default()).serve().await;
         let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
         let read = read.expect("sound devices can be read");
         volume.drain(0).await.expect("sound devices can be drained");

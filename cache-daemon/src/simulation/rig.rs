@@ -129,7 +129,7 @@ impl Rig {
         let device = self.cache_device(runtime);
         let mut survey = Survey::of(&device, "cache").await?;
         let records = survey.check_format(&device, consent, &DataHints::default()).await?;
-        survey.format(&device, layout, records).await
+        survey.format(&device, layout, records, true).await
     }
 
     /// A daemon that has no cache yet.

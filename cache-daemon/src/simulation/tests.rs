@@ -258,7 +258,7 @@ fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
         let (device, layout) =
             (host.rig.cache_device(&executor.runtime()), Layout { cache_id: 8, ..host.layout });
         let mut steps = 0..seed % 11;
-        executor.run_while(async move { superblock::format(&device, &layout).await }, || {
+        executor.run_while(async move { superblock::format(&device, &layout, true).await }, || {
             steps.next().is_some()
         });
         host.cut_power();
@@ -345,7 +345,7 @@ fn a_format_whose_last_flush_failed_does_not_cost_later_dirty_data() {
         let (mut executor, layout) = (VirtualExecutor::default(), host.layout);
         let (cache, device) = (host.rig.cache.clone(), host.rig.cache_device(&executor.runtime()));
         let format = async move {
-            superblock::format(&device, &layout).await.unwrap();
+            superblock::format(&device, &layout, true).await.unwrap();
             // The superblocks can be read, but are not on stable storage.
             for offset in Superblock::new(layout).extent.superblock_offsets() {
                 let page = Rc::new(device.read(offset, device.buffer(4096)).await.unwrap());

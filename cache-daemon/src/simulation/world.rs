@@ -186,6 +186,8 @@ impl World {
             let size_bytes = random.u64(sizes) / sector_bytes * sector_bytes;
             let mut disk = new_disk(salt, size_bytes as usize, sector_bytes, random.u64(..));
             disk.discards_work = random.u8(..4) > 0;
+            disk.discards_zero = pick(random, &[Some(true), Some(true), Some(false), None]);
+            disk.has_holes = random.bool();
             disk.traces = pick(random, &[Traces::None, Traces::FileTimes, Traces::Counters]);
             // Only a disk that is quicker than the cache overtakes a flush that nothing waits for.
             let (usual_ns, quick_ns) = (disk.latency_ns, CACHE_LATENCY_NS / 10);

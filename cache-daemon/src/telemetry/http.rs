@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use axum::Router;
+use axum::extract::RawQuery;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::Html;
@@ -28,9 +29,9 @@ const MAX_CONNECTIONS: u16 = 64;
 pub async fn serve(daemon: Arc<dyn Source>, listener: TcpListener) {
     // Pages take turns on a thread of their own, so that they cannot hold up the control plane.
     let (shown, turn) = (daemon.clone(), Arc::new(Mutex::new(())));
-    let show = move || async move {
+    let show = move |RawQuery(query): RawQuery| async move {
         let turn = turn.lock_owned().await;
-        let render = move || (live_page::render(&*shown), turn).0;
+        let render = move || (live_page::render(&*shown, &query.unwrap_or_default()), turn).0;
         spawn_blocking(render).await.map(Html).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
     let scrape = move || async move {

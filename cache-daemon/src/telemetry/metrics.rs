@@ -8,6 +8,7 @@ use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 
+use super::benefit::{OwnerGain, Prospect, WINDOWS};
 use super::cache::{CacheStatus, MemberState};
 use super::cluster::ClusterStatus;
 use super::snapshot::{DiskCounters, Snapshot};
@@ -250,8 +251,83 @@ impl Page {
         ] {
             value.into_iter().for_each(|value| self.add(name, help, &[("disk", disk)], value));
         }
+        self.add_benefit(status);
         self.add_curve(disk, &status.curve);
         status.tuning.iter().for_each(|tuning| self.add_tuning(disk, tuning));
+    }
+
+    fn add_benefit(&mut self, status: &DiskStatus) {
+        let disk = ("disk", status.name.as_str());
+        for Prospect { size_factor, saved_share, .. } in &status.prospects {
+            let help =
+                "The share of the reads' cost that a cache of so many times the size would save.";
+            self.add(
+                "prospect_saved_ratio",
+                help,
+                &[disk, ("size_factor", &size_factor.to_string())],
+                *saved_share,
+            );
+        }
+        for OwnerGain { name, saved_disk_seconds, .. } in &status.owners {
+            let help = "The disk time that an owner's reads have been spared since the attach.";
+            self.add(
+                "owner_saved_disk_seconds",
+                help,
+                &[disk, ("owner", name)],
+                *saved_disk_seconds,
+            );
+        }
+        let Some(benefit) = status.benefit else { return };
+        let all = benefit.since_attach.totals;
+        for (name, help, value) in [
+            (
+                "disk_seconds_total",
+                "The disk's time for all that has reached it.",
+                all.disk_seconds,
+            ),
+            (
+                "uncached_disk_seconds_total",
+                "The disk's time if there were no cache.",
+                all.uncached_disk_seconds,
+            ),
+            (
+                "uncached_read_seconds_total",
+                "The part of that time that is for reads.",
+                all.uncached_read_seconds,
+            ),
+            ("seeks_total", "The disk's seeks.", all.seeks),
+            (
+                "uncached_seeks_total",
+                "The disk's seeks if there were no cache.",
+                all.uncached_seeks,
+            ),
+        ] {
+            self.add(name, help, &[disk], value);
+        }
+        for (window, it) in WINDOWS.iter().zip(benefit.windows()) {
+            for (name, help, value) in [
+                (
+                    "recent_saved_disk_seconds",
+                    "The disk time saved in the window.",
+                    Some(it.saved_disk_seconds()),
+                ),
+                ("recent_saved_seeks", "The seeks saved in the window.", Some(it.saved_seeks())),
+                (
+                    "recent_read_latency_seconds",
+                    "The mean latency of reads in the window.",
+                    it.read_latency_seconds()[0],
+                ),
+                (
+                    "recent_flash_written_bytes",
+                    "What was written to flash in the window.",
+                    Some(it.flash_written_bytes),
+                ),
+            ] {
+                value.into_iter().for_each(|value| {
+                    self.add(name, help, &[disk, ("window", window.label)], value)
+                });
+            }
+        }
     }
 
     fn add_tuning(&mut self, disk: &str, tuning: &TuningStatus) {
@@ -418,6 +494,15 @@ pub(super) fn render(Snapshot { status, counters }: &Snapshot) -> String {
         for &(name, help, value) in cluster {
             page.add(name, help, &[("disk", disk)], value as f64);
         }
+    }
+    if let Some(configuration) = &status.configuration {
+        let count = configuration.differences.len() + usize::from(configuration.problem.is_some());
+        page.add(
+            "configuration_differences",
+            "Settings in which the daemon differs from its file.",
+            &[],
+            count as f64,
+        );
     }
     status.disks.iter().for_each(|disk| page.add_status(disk));
     status.cache.iter().for_each(|cache| cache.add_to(&mut page));

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::report::html::Panel;
+use super::benefit::{Totals, Window};
+use super::report::html::{DiskMap, Panel};
 use super::status::{DiskStatus, Status};
 use crate::cluster::counters::Reading;
 use crate::engine::stats::Stats;
@@ -24,6 +25,12 @@ pub trait Source: Send + Sync {
 
     /// A served disk's curves. They cost too much to be part of every snapshot.
     fn panel(&self, disk: &DiskStatus) -> Option<Panel>;
+
+    /// See `History::steps`.
+    fn steps(&self, name: &str, window: Window) -> Vec<(u64, Totals)>;
+
+    /// It may block.
+    fn maps(&self, names: &[&str]) -> Vec<DiskMap>;
 
     fn watched_panels(&self) -> Vec<Panel>;
 }

@@ -4,8 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::benefit::{Benefit, OwnerGain, Prospect};
 use super::cache::CacheStatus;
 use super::cluster::ClusterStatus;
+use super::configuration::ConfigurationStatus;
 use crate::engine::health::{self, Health};
 use crate::engine::ranges::{ByteRanges, TroubledRanges};
 use crate::engine::settings::Mode;
@@ -26,12 +28,18 @@ const MAX_CATEGORIES: usize = 32;
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
+    /// Of all disks.
+    #[serde(default)]
+    pub benefit: Option<Benefit>,
     pub cache: Option<CacheStatus>,
     pub ram_bytes: u64,
     pub disks: Vec<DiskStatus>,
     pub probe: ProbeStatus,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
+    /// Version 0.1.0 tells nothing of it.
+    #[serde(default)]
+    pub configuration: Option<ConfigurationStatus>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -135,6 +143,7 @@ pub struct DiskStatus {
     pub block_device_bytes: Option<u64>,
     pub size_bytes: u64,
     pub sector_bytes: u64,
+    pub preferred_bytes: u64,
     pub read_only: bool,
     pub mode: Option<Mode>,
     /// The mode that it returns to once its cache allows that.
@@ -157,6 +166,8 @@ pub struct DiskStatus {
     /// What clients' reads of the disk have taken.
     pub read_wait_seconds: f64,
     pub lets_sleep: bool,
+    /// A `drain` runs a command, and until that ends, writes go to the disk.
+    pub held_complete: bool,
     pub ram_bytes: u64,
     pub ram_quota_bytes: u64,
     pub cached_bytes: u64,
@@ -183,6 +194,10 @@ pub struct DiskStatus {
     pub foreign_writes: u64,
     pub positioning_seconds: Option<f64>,
     pub disk_bytes_per_second: Option<f64>,
+    pub benefit: Option<Benefit>,
+    /// Those that gain most.
+    pub owners: Vec<OwnerGain>,
+    pub prospects: Vec<Prospect>,
     pub curve: Vec<CurvePoint>,
     pub tuning: Option<TuningStatus>,
 }

@@ -1,11 +1,44 @@
 //! What `status` and the live page both say of a snapshot.
 
 use super::report::Table;
-use super::status::{DiskStatus, Status, TuningStatus};
+use super::status::{DiskStatus, State, Status, TuningStatus, spelling};
 use crate::text::printable;
 use crate::units::format_size;
 
 impl Status {
+    /// Every fault, and every disk that is not served.
+    pub fn problems(&self) -> Vec<String> {
+        let of_disk = |disk: &DiskStatus| {
+            let leaves =
+                (disk.state == State::Detaching).then(|| "it is being detached".to_owned());
+            let problems = disk.problems.iter().cloned().chain(leaves);
+            Vec::from_iter(problems.map(|problem| format!("{}: {problem}", disk.name)))
+        };
+        let mut problems: Vec<String> = self.disks.iter().flat_map(of_disk).collect();
+        // Each disk would have told of it.
+        let of_cache = self
+            .cache
+            .as_ref()
+            .filter(|it| problems.is_empty() && (it.problem.is_some() || it.failed || it.degraded));
+        problems.extend(of_cache.map(|_| self.tiers()));
+        if let Some(cluster) = &self.cluster {
+            problems.extend(cluster.problems.iter().cloned());
+        }
+        problems
+    }
+
+    /// Leaves only what concerns one disk, and returns whether there is such a disk.
+    pub fn narrow_to(&mut self, name: &str) -> bool {
+        self.disks.retain(|disk| disk.name == name);
+        self.probe.watched.retain(|disk| disk.name == name);
+        self.benefit = self.disks.first().and_then(|disk| disk.benefit);
+        self.cluster.iter_mut().for_each(|cluster| cluster.disks.retain(|disk| disk.name == name));
+        for configuration in self.configuration.iter_mut() {
+            configuration.differences.retain(|it| it.disk.as_ref().is_none_or(|disk| disk == name));
+        }
+        !self.disks.is_empty() || !self.probe.watched.is_empty()
+    }
+
     /// Such as `1 GiB of RAM, no flash`.
     pub fn tiers(&self) -> String {
         let flash = self.cache.as_ref().map_or("no flash".to_owned(), |cache| {
@@ -28,6 +61,10 @@ impl Status {
 }
 
 impl DiskStatus {
+    pub fn mode_name(&self) -> String {
+        if self.read_only { "read-only".to_owned() } else { spelling(self.mode) }
+    }
+
     pub fn read_bytes(&self) -> u64 {
         self.ram_read_bytes + self.flash_read_bytes + self.disk_read_bytes
     }

@@ -1,4 +1,4 @@
-# The guest's first process. It runs each script that the host names on the second serial port.
+# The first process of a guest without systemd.
 busybox mkdir -p /dev /sys /run /tmp /mnt /sbin /etc /usr /tools /product
 for applet in sh modprobe; do busybox ln -s /bin/busybox /bin/$applet; done
 ln -s /bin/busybox /sbin/modprobe
@@ -18,13 +18,6 @@ ln -s /proc/mounts /etc/mtab
 
 export PATH=/bin:/tools/bin:/tools/sbin:/tools/usr/sbin:/usr/sbin:/usr/bin
 export LD_LIBRARY_PATH=/tools/lib/x86_64-linux-gnu:/tools/usr/lib/x86_64-linux-gnu
-export DM_DISABLE_UDEV=1 BASH_ENV=/share/functions.sh
+export DM_DISABLE_UDEV=1
 ln -s "/product/$(cat /share/product)" /bin/ringcache
-
-exec < /dev/ttyS1
-echo 0 > /share/boot.status
-while read -r name; do
-    status=0
-    /usr/bin/bash "/share/$name.sh" < /dev/null > "/share/$name.out" 2> "/share/$name.err" || status=$?
-    echo $status > "/share/$name.status"
-done
+. /share/scripts.sh

@@ -2,16 +2,19 @@
 //!
 //! It sees the host's /usr and the binary under test read-only, and its scratch folder as /share.
 
+mod debian;
 mod kit;
 
 use std::fs;
 use std::io::{PipeWriter, Write};
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
+pub use self::debian::DebianMachine;
 pub use self::kit::Kit;
 use crate::{Process, Run, Scratch, ringcache};
 
@@ -50,7 +53,7 @@ impl Machine {
     /// QEMU keeps a qcow2 image's map in memory until then.
     pub fn with_volatile_disks(sizes_bytes: &[u64]) -> Self {
         Self::new(sizes_bytes, "qcow2", |scratch, name, size_bytes| {
-            let mut create = std::process::Command::new("qemu-img");
+            let mut create = Command::new("qemu-img");
             create.args(["create", "-fqcow2", "-ocluster_size=4k"]).arg(scratch.path(name));
             create.arg(size_bytes.to_string()).succeeds();
         })
@@ -83,23 +86,25 @@ impl Machine {
         let (folder, name) = binary.parent().zip(binary.file_name()).context("no binary")?;
         scratch.write("product", name.as_encoded_bytes());
         scratch.write("init.sh", include_str!("init.sh"));
+        let mut qemu = kit.qemu(&kit.initramfs(), "");
+        for (tag, path) in
+            [("usr", Path::new("/usr")), ("tools", &kit.tools()), ("product", folder)]
+        {
+            share(&mut qemu, tag, path, "on");
+        }
+        self.start(qemu)
+    }
+
+    /// Returns once the guest takes scripts.
+    fn start(&self, mut qemu: Command) -> Result<Guest<'_>> {
+        let scratch = &self.scratch;
+        scratch.write("scripts.sh", include_str!("scripts.sh"));
         scratch.write("functions.sh", include_str!("functions.sh"));
         scratch.write("boot.status", "");
-
-        let mut qemu = kit.qemu();
         qemu.current_dir(scratch.root()).args(&self.arguments);
         qemu.args(["-m", &self.memory_mib.to_string()]);
         qemu.args(["-serial", "file:console.log", "-serial", "stdio"]);
-        for (tag, path, readonly) in [
-            ("share", scratch.root(), "off"),
-            ("usr", Path::new("/usr"), "on"),
-            ("tools", &kit.tools(), "on"),
-            ("product", folder, "on"),
-        ] {
-            let path = path.display().to_string().replace(',', ",,");
-            let options = format!("security_model=none,multidevs=remap,readonly={readonly}");
-            qemu.arg("-virtfs").arg(format!("local,mount_tag={tag},path={path},{options}"));
-        }
+        share(&mut qemu, "share", scratch.root(), "off");
         let (reader, port) = std::io::pipe()?;
         let qemu = Process::spawn_reading(&mut qemu, reader)?;
         let mut guest = Guest { machine: self, qemu, port, scripts: 0 };
@@ -108,6 +113,12 @@ impl Machine {
             .with_context(|| format!("the guest did not boot{}", guest.logs()))?;
         Ok(guest)
     }
+}
+
+fn share(qemu: &mut Command, tag: &str, path: &Path, readonly: &str) {
+    let path = path.display().to_string().replace(',', ",,");
+    let options = format!("security_model=none,multidevs=remap,readonly={readonly}");
+    qemu.arg("-virtfs").arg(format!("local,mount_tag={tag},path={path},{options}"));
 }
 
 /// A running machine. Dropping it cuts the power.
@@ -119,13 +130,19 @@ pub struct Guest<'a> {
 }
 
 impl Guest<'_> {
-    /// Runs bash as root, with functions.sh, up to the first failure. Returns standard output.
-    pub fn try_run(&mut self, script: &str) -> Result<String> {
+    /// Returns the script's name.
+    fn send(&mut self, script: &str) -> Result<String> {
         self.scripts += 1;
         let name = format!("script{}", self.scripts);
         self.machine.scratch.write(&format!("{name}.sh"), script);
         self.machine.scratch.write(&format!("{name}.status"), "");
         writeln!(self.port, "{name}")?;
+        Ok(name)
+    }
+
+    /// Runs bash as root, with functions.sh, up to the first failure. Returns standard output.
+    pub fn try_run(&mut self, script: &str) -> Result<String> {
+        let name = self.send(script)?;
         let ended = self.wait_for(&name);
         let [stdout, stderr] = ["out", "err"].map(|end| self.read(&format!("{name}.{end}")));
         match ended {
@@ -150,8 +167,7 @@ impl Guest<'_> {
 
     /// A file in /share, or nothing.
     pub fn read(&self, name: &str) -> String {
-        let bytes = fs::read(self.machine.scratch.path(name)).unwrap_or_default();
-        String::from_utf8_lossy(&bytes).into_owned()
+        self.machine.scratch.read_to_string(name)
     }
 
     /// Expects that no daemon has panicked, and that the kernel has seen no error or bug.

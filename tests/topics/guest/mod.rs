@@ -2,6 +2,7 @@
 
 mod block_device;
 mod devices;
+mod faithful;
 mod filesystems;
 mod gateway;
 mod growth;

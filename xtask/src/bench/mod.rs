@@ -13,6 +13,7 @@ mod ram;
 mod recovery;
 mod requests;
 mod rounds;
+mod savings;
 mod scale;
 mod speed;
 mod split;
@@ -64,6 +65,8 @@ pub enum Bench {
     },
     /// The RAM policies beside each other, on the same cases and on Zipf requests
     Ram { dir: PathBuf },
+    /// The disk time that `status` says was saved, against what the modelled disk counts
+    Savings,
     /// Memory, threads and the time to start, with terabytes of flash and dozens of disks
     Scale(scale::Arguments),
     /// Speed and memory, beside nbdkit and qemu-nbd
@@ -87,6 +90,7 @@ impl Bench {
             Self::Programs(arguments) => programs::run(&arguments),
             Self::Recovery { cache_gib } => recovery::run(cache_gib),
             Self::Ram { dir } => ram::run(&dir),
+            Self::Savings => savings::run(),
             Self::Scale(arguments) => scale::run(&arguments),
             Self::Speed(arguments) => speed::run(&arguments),
             Self::Split { dir } => split::run(&dir),

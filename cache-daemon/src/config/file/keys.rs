@@ -11,8 +11,18 @@ use super::{Fault, NOT_UTF8, excerpt, is_invisible};
 use crate::config::serve::{Config, DiskSpec, check_name};
 use crate::engine::format::layout::MAX_DISKS;
 
-const DISK_KEYS: [&str; 8] =
-    ["name", "path", "mode", "admission", "read-only", "let-sleep", "min-quota", "max-quota"];
+const DISK_KEYS: [&str; 10] = [
+    "name",
+    "path",
+    "mode",
+    "admission",
+    "drain-rate",
+    "read-only",
+    "let-sleep",
+    "networked",
+    "min-quota",
+    "max-quota",
+];
 const LISTS: [&str; 4] = ["etcd", "nbd", "pin", "watch"];
 /// Their values are words of the product, in any letter case.
 const WORDS: [&str; 11] = [
@@ -42,7 +52,8 @@ pub fn is_key(spelt: &str) -> bool {
 }
 
 pub fn is_switch(spelt: &str) -> bool {
-    flag(spelt).is_some_and(|flag| !flag.get_action().takes_values())
+    canonical(spelt) == "networked"
+        || flag(spelt).is_some_and(|flag| !flag.get_action().takes_values())
 }
 
 fn canonical(word: &str) -> String {
@@ -66,7 +77,9 @@ fn read_entries(
     Ok(values)
 }
 
-pub fn read(file: DeTable) -> Result<Config, Fault> {
+pub fn read(file: DeTable, is_wanted: impl Fn(&str) -> bool) -> Result<Config, Fault> {
+    let file: DeTable =
+        file.into_iter().filter(|it| is_wanted(&canonical(it.0.get_ref()))).collect();
     let table = read_entries(file, |key, offset, value| {
         if flag(key).is_none() {
             return Err(Fault(offset, explain_unknown(key, value.get_ref())));

@@ -23,7 +23,35 @@ const NOT_UTF8: &str = "the file is not UTF-8 text; save it as UTF-8";
 /// What is wrong at this byte of the text.
 struct Fault(usize, String);
 
+/// The service's configuration.
+pub const SERVICE_FILE: &str = "/etc/ringcache/ringcache.toml";
+/// What the order of a boot and udev depend on.
+const DEVICE_KEYS: [&str; 10] = [
+    "cache",
+    "cache-mirror",
+    "cluster-certificates",
+    "disk",
+    "etcd",
+    "run-dir",
+    "state-dir",
+    "tls-certificates",
+    "ublk",
+    "watch",
+];
+
 pub fn read_file(path: &Path) -> Result<Config> {
+    parse(&read_bytes(path)?).map_err(|error| anyhow!(error))
+}
+
+/// Only the devices and folders. So a mistake elsewhere does no harm, and no host name is looked up.
+pub fn read_devices(path: &Path) -> Result<Config> {
+    let read = || {
+        parse_keys(&read_bytes(path)?, |key| DEVICE_KEYS.contains(&key)).map_err(|it| anyhow!(it))
+    };
+    read().with_context(|| path.display().to_string())
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes: Vec<u8> = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -31,10 +59,14 @@ pub fn read_file(path: &Path) -> Result<Config> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         bail!("a configuration may have at most 1 MiB; check the path");
     }
-    parse(&bytes).map_err(|error| anyhow!(error))
+    Ok(bytes)
 }
 
-fn parse(bytes: &[u8]) -> Result<Config, String> {
+pub fn parse(bytes: &[u8]) -> Result<Config, String> {
+    parse_keys(bytes, |_| true)
+}
+
+fn parse_keys(bytes: &[u8], is_wanted: impl Fn(&str) -> bool) -> Result<Config, String> {
     let text = crate::text::to_string(bytes).or_else(|error| {
         // A code page does no harm in a comment, and is refused anywhere else.
         if bytes.contains(&0) { Err(error) } else { Ok(String::from_utf8_lossy(bytes).into()) }
@@ -44,10 +76,12 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
         text = syntax::with_plain_punctuation(&text);
     }
     let table = DeTable::parse(&text).map_err(|error| syntax::explain(&text, &error));
-    table.and_then(|table| keys::read(table.into_inner())).map_err(|Fault(offset, message)| {
-        let line = text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
-        format!("line {line}: {}", crate::text::printable(&message))
-    })
+    table.and_then(|table| keys::read(table.into_inner(), is_wanted)).map_err(
+        |Fault(offset, message)| {
+            let line = text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
+            format!("line {line}: {}", crate::text::printable(&message))
+        },
+    )
 }
 
 fn is_invisible(character: char) -> bool {

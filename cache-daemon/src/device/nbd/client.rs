@@ -9,26 +9,26 @@ use std::sync::Arc;
 
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
-use zerocopy::FromBytes;
-use zerocopy::big_endian::{U32, U64};
 
-use super::doubts::{Change, Doubts, server_of};
-use super::export::{CAN_FLUSH, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Shape, connect};
+use super::doubts::{Change, Contents, Doubts, server_of};
+use super::export::{
+    CAN_FLUSH, CAN_TRIM, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Shape, connect,
+};
+use super::replies::{Replies, zeroes_in};
 use super::request::{
-    Command, DISCONNECT, FAST_ZERO, FLUSH, NO_HOLE, READ, WRITE, WRITE_ZEROES, request, say_goodbye,
+    BLOCK_STATUS, Command, DISCONNECT, FAST_ZERO, FLUSH, NO_HOLE, READ, TRIM, WRITE, WRITE_ZEROES,
+    request, say_goodbye,
 };
 use crate::device::buffer::Buffer;
 use crate::device::calls::{Calls, Unflushed};
-use crate::device::channel::{Channel, Reader, violation};
+use crate::device::channel::{Channel, Reader};
 use crate::device::handoff::from_elsewhere;
 use crate::device::ring_socket::{Piece, RingSocket};
-use crate::device::{Device, Io, Lapse, Zeroing, write_zeroes};
+use crate::device::{Device, Io, Lapse, PreferredSizes, Zeroing, write_zeroes};
 use crate::runtime::executor::Runtime;
 use crate::runtime::helper_thread;
 use crate::runtime::ring::Ring;
 use crate::units::{KIB, MIB, SECOND_NS};
-
-const REPLY_MAGIC: u32 = 0x6744_6698;
 
 /// Requests wait this long for a server that has gone. Later ones fail, until it is back.
 const RETURN_PATIENCE_NS: u64 = 10 * SECOND_NS;
@@ -37,18 +37,14 @@ const RETRY_NS: u64 = SECOND_NS / 4;
 const FAREWELL_NS: u64 = SECOND_NS;
 /// An image format frees only whole clusters. These are qcow2's usual size and its largest.
 const CLUSTER_BYTES: [u64; 2] = [64 * KIB, 2 * MIB];
-
-#[derive(FromBytes)]
-#[repr(C)]
-struct Reply {
-    magic: U32,
-    error: U32,
-    cookie: U64,
-}
+/// A server may answer a part of what it is asked about. Beyond these, the rest counts as data.
+const MAX_STATUS_CALLS: u32 = 64;
+const MAX_HOLES: usize = 1 << 14;
 
 struct Connection {
     channel: Rc<Channel>,
     calls: Calls<io::Result<Buffer>>,
+    replies: Replies,
     /// By cookie.
     unanswered_changes: RefCell<FxHashMap<u64, Change>>,
     server: Option<Pid>,
@@ -76,6 +72,10 @@ struct Shared {
     unflushed: Unflushed,
     /// Until the first flush, the server may hold writes of a daemon that was killed.
     has_flushed: Cell<bool>,
+}
+
+fn is_refusal(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ESHUTDOWN)
 }
 
 impl Shared {
@@ -126,8 +126,9 @@ impl NbdDevice {
         let server = server_of(&socket);
         let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
         let (channel, reader) = Channel::open(&self.0.runtime, socket);
-        let (calls, unanswered_changes) = Default::default();
-        let connection = Rc::new(Connection { channel, calls, unanswered_changes, server });
+        let (calls, replies, unanswered_changes) = Default::default();
+        let connection =
+            Rc::new(Connection { channel, calls, replies, unanswered_changes, server });
         self.0.connection.replace(Some(connection.clone()));
         let this = self.0.clone();
         self.0.runtime.spawn(async move {
@@ -205,20 +206,20 @@ impl NbdDevice {
         data: Option<Piece>,
     ) -> io::Result<Buffer> {
         let reply_bytes = if command == READ { (bytes.end - bytes.start) as usize } else { 0 };
-        let is_change = command != READ && command != FLUSH;
-        let is_refusal = |error: &io::Error| error.raw_os_error() == Some(libc::ESHUTDOWN);
+        let is_change = ![READ, FLUSH, BLOCK_STATUS].contains(&command);
         for _ in 0..2 {
             let connection = self.connection().await?;
-            let Connection { channel, calls, unanswered_changes, .. } = &*connection;
+            let Connection { calls, unanswered_changes, .. } = &*connection;
             if let Some((cookie, reply)) = calls.begin(reply_bytes).await {
                 if is_change {
-                    let change = (bytes.clone(), data.clone());
+                    let bare = if command == TRIM { Contents::Unknown } else { Contents::Zeroes };
+                    let change = (bytes.clone(), data.clone().map_or(bare, Contents::Data));
                     if self.0.doubts.borrow_mut().could_undo(&change) {
                         self.0.note_lapse(Lapse::Unanswered);
                     }
                     unanswered_changes.borrow_mut().insert(cookie, change);
                 }
-                channel.send(&request(command, cookie, &bytes), data.clone());
+                connection.send(command, cookie, &bytes, data.clone());
                 let reply = reply.await;
                 unanswered_changes.borrow_mut().remove(&cookie);
                 if let Ok(result) = reply
@@ -289,7 +290,7 @@ impl NbdDevice {
             let (mark, Some((cookie, reply))) = (unflushed.mark(), calls.begin(0).await) else {
                 return Ok(());
             };
-            channel.send(&request(FLUSH, cookie, &(0..0)), None);
+            connection.send(FLUSH, cookie, &(0..0), None);
             // The error would be missed by the flush that is to vouch for those changes.
             let flushed = reply.await.map_err(io::Error::other).flatten();
             flushed.inspect_err(|_| self.0.note_lapse(Lapse::Unflushed))?;
@@ -311,30 +312,23 @@ impl NbdDevice {
 }
 
 impl Connection {
+    fn send(&self, command: Command, cookie: u64, bytes: &Range<u64>, data: Option<Piece>) {
+        self.replies.expect(cookie, command, bytes.clone());
+        self.channel.send(&request(command, cookie, bytes), data);
+    }
+
     async fn receive(
         &self,
         runtime: &Runtime,
         mut reader: Reader,
     ) -> io::Result<std::convert::Infallible> {
         while !self.calls.is_finished() {
-            let reply: Reply = zerocopy::transmute!(reader.header::<16>().await?);
-            if reply.magic != REPLY_MAGIC {
-                return Err(violation("a malformed reply"));
-            }
-            let (length_bytes, caller) = self.calls.answer(reply.cookie.get())?;
-            if reply.error.get() == libc::ESHUTDOWN as u32 {
+            let (cookie, result) = self.replies.next(&mut reader).await?;
+            if result.as_ref().is_err_and(is_refusal) {
                 // The server is stopping, and waits for the connection to end.
                 self.calls.refuse_more();
             }
-            let _ = caller.send(match reply.error.get() {
-                0 if length_bytes == 0 => Ok(Buffer::default()),
-                0 => Ok(reader.data(Buffer::new(length_bytes), 0..length_bytes).await?),
-                // NBD takes these numbers from Linux.
-                code @ (1 | 12 | 22 | 28 | 75 | 95 | 108) => {
-                    Err(io::Error::from_raw_os_error(code as i32))
-                }
-                _ => Err(io::Error::from_raw_os_error(libc::EIO)),
-            });
+            let _ = self.calls.answer(cookie)?.1.send(result);
         }
         self.channel.send(&request(DISCONNECT, 0, &(0..0)), None);
         runtime.until(runtime.now_ns() + FAREWELL_NS, reader.header::<1>()).await;
@@ -383,7 +377,39 @@ impl Device for NbdDevice {
     }
 
     fn can_discard(&self) -> bool {
-        self.can(CAN_ZERO | CAN_ZERO_FAST)
+        self.can(if self.discard_zeroes() { CAN_ZERO | CAN_ZERO_FAST } else { CAN_TRIM })
+    }
+
+    /// NBD's trim may leave any bytes behind. So it is only for a server that had no fast zeroes when
+    /// it was opened.
+    fn discard_zeroes(&self) -> bool {
+        let flags = self.0.export.shape.flags;
+        flags & CAN_TRIM == 0 || flags & CAN_ZERO != 0 && flags & CAN_ZERO_FAST != 0
+    }
+
+    fn preferred_sizes(&self) -> PreferredSizes {
+        PreferredSizes::new(0, self.0.export.shape.preferred_bytes)
+    }
+
+    fn holes(&self, mut bytes: Range<u64>) -> Io<Vec<Range<u64>>> {
+        let this = self.clone();
+        Box::pin(async move {
+            let mut holes: Vec<Range<u64>> = Vec::new();
+            for _ in 0..MAX_STATUS_CALLS {
+                let is_aligned = bytes.start.is_multiple_of(this.sector_bytes());
+                if !this.0.shape.get().has_block_status
+                    || bytes.is_empty()
+                    || !is_aligned
+                    || holes.len() >= MAX_HOLES
+                {
+                    break;
+                }
+                let status = this.call(BLOCK_STATUS, bytes.clone(), None).await?;
+                bytes.start = zeroes_in(status.bytes(), &bytes, &mut holes);
+            }
+            holes.truncate(MAX_HOLES);
+            Ok(holes)
+        })
     }
 
     fn read(&self, offset_bytes: u64, mut into: Buffer) -> Io<Buffer> {
@@ -409,11 +435,11 @@ impl Device for NbdDevice {
         })
     }
 
-    /// NBD's trim may leave any bytes behind, so a discard is a write of zeroes that must be fast.
     fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Io<()> {
         let this = self.clone();
         Box::pin(async move {
-            let flags = match how {
+            let command = match how {
+                Zeroing::Discard if this.can_discard() && !this.discard_zeroes() => TRIM,
                 Zeroing::Discard if this.can_discard() => {
                     let mut outcome: io::Result<()> = Ok(());
                     for bytes in this.transfers(bytes) {
@@ -428,11 +454,11 @@ impl Device for NbdDevice {
                 }
                 Zeroing::Discard => return Err(io::ErrorKind::Unsupported.into()),
                 _ if !this.can(CAN_ZERO) => return write_zeroes(&this, bytes).await,
-                Zeroing::MayFree => 0,
-                Zeroing::KeepAllocated => NO_HOLE,
+                Zeroing::MayFree => WRITE_ZEROES,
+                Zeroing::KeepAllocated => WRITE_ZEROES | NO_HOLE,
             };
             for bytes in this.transfers(bytes) {
-                this.call(WRITE_ZEROES | flags, bytes, None).await?;
+                this.call(command, bytes, None).await?;
             }
             Ok(())
         })

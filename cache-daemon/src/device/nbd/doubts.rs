@@ -17,8 +17,14 @@ use crate::units::SECTOR_BYTES;
 const MAX_HASHES: usize = 1 << 20;
 const MAX_CHANGES: usize = 1024;
 
-/// With no data, it is one of zeroes.
-pub type Change = (Range<u64>, Option<Piece>);
+pub enum Contents {
+    Data(Piece),
+    Zeroes,
+    /// A trim may leave any bytes.
+    Unknown,
+}
+
+pub type Change = (Range<u64>, Contents);
 
 struct Doubt {
     bytes: Range<u64>,
@@ -39,12 +45,16 @@ pub fn server_of(socket: &impl AsFd) -> Option<Pid> {
     Some(Pid::from_raw(pid)).filter(|&it| pid > 0 && !has_ended(it))
 }
 
-fn hash_of_sector((bytes, data): &Change, offset_bytes: u64) -> u64 {
+fn hash_of_sector((bytes, contents): &Change, offset_bytes: u64) -> u64 {
     const SECTOR: usize = SECTOR_BYTES as usize;
-    XxHash3_64::oneshot(data.as_ref().map_or(&[0; SECTOR], |(buffer, part)| {
-        let start = part.start + (offset_bytes - bytes.start) as usize;
-        buffer.part(start..start + SECTOR)
-    }))
+    XxHash3_64::oneshot(match contents {
+        Contents::Data((buffer, part)) => {
+            let start = part.start + (offset_bytes - bytes.start) as usize;
+            buffer.part(start..start + SECTOR)
+        }
+        Contents::Zeroes => &[0; SECTOR],
+        Contents::Unknown => &[],
+    })
 }
 
 fn sectors(bytes: Range<u64>) -> impl Iterator<Item = u64> {
@@ -76,5 +86,18 @@ impl Doubts {
         };
         let may_land = |doubt: &Doubt| !doubt.server.is_some_and(has_ended);
         self.0.extract_if(.., differs).filter(may_land).count() > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_late_trim_could_undo_zeroes_but_no_other_trim() {
+        let mut doubts = Doubts::default();
+        assert!(doubts.note(&(0..4096, Contents::Unknown), None));
+        assert!(!doubts.could_undo(&(0..4096, Contents::Unknown)));
+        assert!(doubts.could_undo(&(512..1024, Contents::Zeroes)));
     }
 }

@@ -28,8 +28,12 @@ const MAX_TRANSFER_BYTES: u64 = 32 * MIB;
 const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 const FIXED_NEWSTYLE: u64 = 1;
 const OPT_GO: u32 = 7;
+const OPT_STRUCTURED_REPLY: u32 = 8;
+const OPT_SET_META_CONTEXT: u32 = 10;
+const ALLOCATION: &[u8] = b"base:allocation";
 const REP_ACK: u64 = 1;
 const REP_INFO: u64 = 3;
+const REP_META_CONTEXT: u64 = 4;
 const ERR_TLS_REQD: u64 = 1 << 31 | 5;
 const ERR_UNKNOWN: u64 = 1 << 31 | 6;
 const INFO_EXPORT: u64 = 0;
@@ -38,6 +42,7 @@ const INFO_BLOCK_SIZE: u64 = 3;
 pub const IS_READ_ONLY: u16 = 1 << 1;
 pub const IS_ROTATIONAL: u16 = 1 << 4;
 pub const CAN_FLUSH: u16 = 1 << 2;
+pub const CAN_TRIM: u16 = 1 << 5;
 pub const CAN_ZERO: u16 = 1 << 6;
 pub const CAN_ZERO_FAST: u16 = 1 << 11;
 
@@ -47,7 +52,9 @@ pub struct Shape {
     pub size_bytes: u64,
     pub sector_bytes: u64,
     pub max_transfer_bytes: u64,
+    pub preferred_bytes: u64,
     pub flags: u16,
+    pub has_block_status: bool,
 }
 
 impl Shape {
@@ -61,6 +68,7 @@ impl Shape {
             size_bytes: now.size_bytes,
             max_transfer_bytes,
             flags: now.flags,
+            has_block_status: now.has_block_status,
             ..self
         })
     }
@@ -165,35 +173,67 @@ fn number(from: &mut impl Read, length_bytes: usize) -> io::Result<u64> {
     Ok(u64::from_be_bytes(bytes))
 }
 
+/// Returns the kind and the body of each reply, up to an acknowledgement or a refusal.
+fn ask(
+    stream: &mut (impl Read + Write),
+    option: u32,
+    data: &[u8],
+) -> io::Result<Vec<(u64, Vec<u8>)>> {
+    let numbers = [option, data.len() as u32].map(u32::to_be_bytes).concat();
+    stream.write_all(&[&b"IHAVEOPT"[..], &numbers, data].concat())?;
+    let mut replies: Vec<(u64, Vec<u8>)> = Vec::new();
+    for _ in 0..MAX_REPLIES {
+        let answered = (number(stream, 8)?, number(stream, 4)?);
+        let (kind, length_bytes) = (number(stream, 4)?, number(stream, 4)?);
+        if answered != (OPTION_REPLY_MAGIC, option.into()) || length_bytes > MAX_REPLY_BYTES {
+            break;
+        }
+        let mut body: Vec<u8> = vec![0; length_bytes as usize];
+        stream.read_exact(&mut body)?;
+        replies.push((kind, body));
+        if kind != REP_INFO && kind != REP_META_CONTEXT {
+            return Ok(replies);
+        }
+    }
+    Err(violation("a malformed answer to an option"))
+}
+
+fn with_length(text: &[u8]) -> Vec<u8> {
+    [&(text.len() as u32).to_be_bytes()[..], text].concat()
+}
+
+/// Returns whether the server will tell where the export has holes.
+fn ask_for_block_status(stream: &mut (impl Read + Write), export: &str) -> io::Result<bool> {
+    if !matches!(ask(stream, OPT_STRUCTURED_REPLY, &[])?[..], [(REP_ACK, _)]) {
+        return Ok(false);
+    }
+    let query =
+        [with_length(export.as_bytes()), 1u32.to_be_bytes().into(), with_length(ALLOCATION)];
+    let replies = ask(stream, OPT_SET_META_CONTEXT, &query.concat())?;
+    Ok(
+        matches!(&replies[..], [(REP_META_CONTEXT, body), (REP_ACK, _)] if body.get(4..) == Some(ALLOCATION)),
+    )
+}
+
 fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape> {
     let greeting = [number(stream, 8)?, number(stream, 8)?].map(u64::to_be_bytes).concat();
     if greeting != b"NBDMAGICIHAVEOPT" || number(stream, 2)? & FIXED_NEWSTYLE == 0 {
         return Err(violation("no greeting of fixed newstyle NBD"));
     }
-    let name_bytes = export.len() as u32;
-    let option = [OPT_GO, name_bytes + 8, name_bytes].map(u32::to_be_bytes).concat();
+    stream.write_all(&(FIXED_NEWSTYLE as u32).to_be_bytes())?;
+    let has_block_status = ask_for_block_status(stream, export)?;
     let wishes = [1, INFO_BLOCK_SIZE as u16].map(u16::to_be_bytes).concat();
-    let flags = (FIXED_NEWSTYLE as u32).to_be_bytes();
-    stream.write_all(&[&flags[..], b"IHAVEOPT", &option, export.as_bytes(), &wishes].concat())?;
 
-    let (mut described, mut sector_bytes, mut most_bytes) =
-        (None, SECTOR_BYTES, MAX_TRANSFER_BYTES);
-    for _ in 0..MAX_REPLIES {
-        let (magic, option) = (number(stream, 8)?, number(stream, 4)?);
-        let (kind, length_bytes) = (number(stream, 4)?, number(stream, 4)?);
-        if (magic, option) != (OPTION_REPLY_MAGIC, OPT_GO.into()) || length_bytes > MAX_REPLY_BYTES
-        {
-            break;
-        }
-        let mut body: Vec<u8> = vec![0; length_bytes as usize];
-        stream.read_exact(&mut body)?;
+    let (mut described, mut sector_bytes, mut preferred_bytes, mut most_bytes) =
+        (None, SECTOR_BYTES, 0, MAX_TRANSFER_BYTES);
+    for (kind, body) in ask(stream, OPT_GO, &[with_length(export.as_bytes()), wishes].concat())? {
         let body = &mut &body[..];
         match (kind, described) {
             (REP_INFO, _) => match number(body, 2)? {
                 INFO_EXPORT => described = Some((number(body, 8)?, number(body, 2)? as u16)),
                 INFO_BLOCK_SIZE => {
                     sector_bytes = number(body, 4)?.max(SECTOR_BYTES);
-                    let _preferred_bytes = number(body, 4)?;
+                    preferred_bytes = number(body, 4)?;
                     most_bytes = number(body, 4)?.min(MAX_TRANSFER_BYTES);
                 }
                 _ => {}
@@ -202,7 +242,14 @@ fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape
                 if sector_bytes.is_power_of_two() && most_bytes >= sector_bytes =>
             {
                 let max_transfer_bytes = most_bytes - most_bytes % sector_bytes;
-                return Ok(Shape { size_bytes, sector_bytes, max_transfer_bytes, flags });
+                return Ok(Shape {
+                    size_bytes,
+                    sector_bytes,
+                    max_transfer_bytes,
+                    preferred_bytes,
+                    flags,
+                    has_block_status,
+                });
             }
             (REP_ACK, _) => break,
             (ERR_UNKNOWN, _) => return Err(io::Error::other("the server has no such export")),

@@ -3,5 +3,6 @@
 pub mod client;
 mod doubts;
 pub mod export;
+mod replies;
 mod request;
 pub mod uri;

@@ -13,7 +13,9 @@ pub const READ: Command = 0;
 pub const WRITE: Command = 1;
 pub const DISCONNECT: Command = 2;
 pub const FLUSH: Command = 3;
+pub const TRIM: Command = 4;
 pub const WRITE_ZEROES: Command = 6;
+pub const BLOCK_STATUS: Command = 7;
 pub const NO_HOLE: Command = 1 << 17;
 pub const FAST_ZERO: Command = 1 << 20;
 

@@ -29,7 +29,7 @@ mod vacating;
 mod verifier;
 pub mod warming;
 mod writer;
-mod zero_ranges;
+pub mod zero_ranges;
 mod zeroes;
 
 use std::cell::{Cell, RefCell};
@@ -55,6 +55,7 @@ use self::troubles::Trouble;
 use self::verifier::Verifier;
 use self::writer::Writer;
 use super::disk::Disk;
+use super::format::hash::mix;
 use super::format::layout::{Layout, MIN_LOG_SEGMENTS};
 use super::format::pool::Pool;
 use super::format::record::Record;
@@ -337,6 +338,15 @@ impl Flash {
 
     pub fn has_dirty_in(&self, blocks: Range<u64>) -> bool {
         !self.dirty_in(blocks).is_empty()
+    }
+
+    /// Up to 4,096 of the cached blocks, and how many each stands for.
+    pub fn sample_blocks(&self) -> (Vec<u64>, u64) {
+        let log = self.log.borrow();
+        let positions = log.tail_position()..log.end_position();
+        let stride = (positions.end - positions.start).div_ceil(4096).max(1);
+        let chosen = positions.step_by(stride as usize).map(|start| start + mix(start) % stride);
+        (chosen.flat_map(|it| log.blocks_at(it..it + 1)).map(|it| it.block).collect(), stride)
     }
 
     /// Whether the disk's copy of the block would add to what flash has.

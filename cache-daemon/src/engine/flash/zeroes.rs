@@ -39,15 +39,17 @@ pub(super) fn pieces(
 }
 
 impl Flash {
-    /// A discard is logged only for a disk that has taken one. Where the disk then does not, the
-    /// cleaner has to write zeroes.
+    /// A discard is logged only for a disk that has taken one, and reads as zeroes afterwards. Where
+    /// the disk then does not, the cleaner has to write zeroes.
     pub fn takes_zeroes(&self, how: Zeroing) -> bool {
         let log = self.log.borrow();
         self.layout.format >= Format::Two
             && self.takes_dirty_data()
             && log.zeroes().count() < MAX_RANGES
             && match how {
-                Zeroing::Discard => self.disk.has_discarded.get(),
+                Zeroing::Discard => {
+                    self.disk.has_discarded.get() && self.disk.device.discard_zeroes()
+                }
                 _ => log.zeroes().costly_blocks < MAX_COSTLY_BLOCKS,
             }
     }
@@ -66,6 +68,10 @@ impl Flash {
 
     pub fn has_zeroes_in(&self, blocks: Range<u64>) -> bool {
         self.log.borrow().zeroes().has_any_in(blocks)
+    }
+
+    pub fn zeroed_in(&self, blocks: &Range<u64>) -> Vec<Range<u64>> {
+        self.zeroes_in(blocks).into_iter().map(|it| it.blocks).collect()
     }
 
     /// Returns false if the cache has failed. They are safe from a crash only after `commit`.
@@ -160,7 +166,11 @@ impl Flash {
         let zero =
             |how: Zeroing| self.write_disk(self.disk.bytes_of(&blocks), Change::Zero(how), origin);
         // Clients have read zeroes there, so a disk that does not free them has to write them.
-        match zero(of.how).await.map_err(|error| (Failure::of(&error), error)) {
+        let is_hint = of.how == Zeroing::Discard && !self.disk.device.discard_zeroes();
+        match zero(if is_hint { Zeroing::MayFree } else { of.how })
+            .await
+            .map_err(|error| (Failure::of(&error), error))
+        {
             Err((Failure::Unsupported, _)) if of.how == Zeroing::Discard => {
                 self.disk.has_discarded.set(false);
                 zero(Zeroing::MayFree).await

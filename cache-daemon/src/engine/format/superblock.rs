@@ -11,8 +11,9 @@ use super::layout::{Format, Layout};
 use super::metadata;
 use super::metadata::{CHECKSUM_BYTES, Found, SECTOR};
 use crate::device::buffer::{BLOCK, Buffer};
+use crate::device::failure::Failure;
 use crate::device::{Device, Zeroing};
-use crate::units::{BLOCK_BYTES, KIB, MIB};
+use crate::units::{BLOCK_BYTES, GIB, KIB, MIB};
 
 const MAGIC: [u8; 16] = *b"ringcache format";
 /// Two, and one that is to replace either.
@@ -352,10 +353,27 @@ pub async fn clear_metadata(device: &dyn Device, layout: &Layout) -> io::Result<
 }
 
 /// Writes an empty cache. Interrupted, it leaves the old contents whole or `Contents::Unfinished`.
-pub async fn format(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+pub async fn format(device: &dyn Device, layout: &Layout, trims: bool) -> io::Result<()> {
     announce(device, &Superblock::new(*layout), false).await?;
+    if trims {
+        trim(device, layout).await?;
+    }
     clear_metadata(device, layout).await?;
     announce(device, &Superblock::new(*layout), true).await
+}
+
+/// Tells an SSD that it need not keep what lies between the superblocks. Nothing rests on that.
+async fn trim(device: &dyn Device, layout: &Layout) -> io::Result<()> {
+    let end = (layout.size_bytes / MIB).saturating_sub(1) * MIB;
+    for start in (MIB..end).step_by(GIB as usize) {
+        match device.zero(start..end.min(start + GIB), Zeroing::Discard).await {
+            // It could yet land on the new cache.
+            Err(error) if Failure::of(&error) == Failure::Hung => return Err(error),
+            Err(_) => break,
+            Ok(()) => {}
+        }
+    }
+    Ok(())
 }
 
 /// Every log of format 1 is one of format 2, so only the version changes. That keeps out the

@@ -3,6 +3,7 @@
 pub mod copies;
 mod hardware;
 mod invalidate;
+pub mod maps;
 mod miss;
 mod read;
 pub mod request;
@@ -28,6 +29,7 @@ use super::flash::setup::{FlashSetup, Stopped};
 use super::format::catalog::CatalogEntry;
 use super::health::{Fault, Health};
 use super::locks::{Hold, RangeLocks};
+use super::metering::Metered;
 use super::payload::{Payload, blocks_of};
 use super::ram::RamTier;
 use super::ranges::ByteRanges;
@@ -35,9 +37,10 @@ use super::settings::{BackgroundFill, Mode, Settings};
 use super::stale::Stale;
 use super::stats::Stats;
 use super::working::{Allowance, Work, WorkingMemory};
-use crate::device::{Device, Stamp};
+use crate::device::{Device, PreferredSizes, Stamp};
 use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier, Kind, OwnerId};
+use crate::model::work::Meter;
 use crate::policy::admission::Admission;
 use crate::policy::endurance::Endurance;
 use crate::policy::pins::Pins;
@@ -85,7 +88,7 @@ pub struct Volume {
     classifier: RefCell<Classifier>,
     /// What is yet to be dropped and whether it holds news, while a task does that.
     invalidations: RefCell<Option<(Stale, bool)>>,
-    /// Each drain holds a clone.
+    /// See `keep_complete`.
     drains: Rc<()>,
     /// Each write that has chosen the log holds this shared.
     logging: Rc<RangeLocks>,
@@ -96,6 +99,7 @@ pub struct Volume {
     is_given_up: Cell<bool>,
     /// Until then, whatever clients read goes to flash.
     warming_until_ns: Cell<u64>,
+    uncached_work: Metered,
 }
 
 impl Volume {
@@ -133,6 +137,7 @@ impl Volume {
             ram: RefCell::new(RamTier::new(settings.ram_policy, settings.ram_bytes)),
             is_ram_shrinking: Cell::new(false),
             warming_until_ns: Cell::new(0),
+            uncached_work: Metered::default(),
             change_hold,
             misses: RefCell::default(),
             admission: RefCell::new(Admission::new(plan, quota_blocks)),
@@ -187,6 +192,16 @@ impl Volume {
 
     pub fn sector_bytes(&self) -> u64 {
         self.disk.device.sector_bytes()
+    }
+
+    pub fn preferred_sizes(&self) -> PreferredSizes {
+        self.disk.device.preferred_sizes()
+    }
+
+    /// Writes that nothing has followed would stay out of the counts of work.
+    pub fn count_cached_writes(&self) {
+        self.disk.work.change(&self.stats().disk_work, Meter::write_out);
+        self.uncached_work.change(&self.stats().uncached_work, Meter::write_out);
     }
 
     pub fn runtime(&self) -> &Rc<Runtime> {
@@ -345,11 +360,16 @@ impl Volume {
         }
     }
 
+    /// Writes go to the disk while the result lives. So a disk that is drained meanwhile stays complete.
+    pub fn keep_complete(&self) -> impl Sized + use<> {
+        self.drains.clone()
+    }
+
     /// Returns once the disk holds all dirty data. Writes go to the disk until then.
     /// It fails once it has got nowhere for `patience_ns`, and may be dropped at any time.
     pub async fn drain(&self, patience_ns: u64) -> io::Result<()> {
         let Some(flash) = &self.flash() else { return Ok(()) };
-        let _draining = self.drains.clone();
+        let _draining = self.keep_complete();
         drop(self.logging.lock(0..1, Hold::Exclusive).await);
         flash.drain(patience_ns).await?;
         // A block that has just been cleaned may be about to get dirty once more.

@@ -73,6 +73,7 @@ impl Volume {
             return false;
         }
         self.stats().from_ram_bytes.add(bytes.end - bytes.start);
+        self.uncached_work.read(bytes, &self.stats().uncached_work);
         let mut access = self.classify(Op::Read, bytes);
         access.ram_hit = true;
         (self.sink)(&access);

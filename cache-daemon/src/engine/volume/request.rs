@@ -106,6 +106,7 @@ impl Volume {
         let length_bytes = bytes.end.wrapping_sub(bytes.start);
         (self.check_request(kind, bytes.start, length_bytes))
             .inspect_err(|_| self.count_request(kind, arrived_ns, false))?;
+        self.count_uncached_work(&request, arrived_ns);
         // The boxes keep a read's task small.
         let result = match request {
             Request::Read { bytes } => self.read(bytes).await.map(Reply::Data),
@@ -121,6 +122,24 @@ impl Volume {
         let result = self.disk.check_running().and(result);
         self.count_request(kind, arrived_ns, result.is_ok());
         Ok(result?)
+    }
+
+    fn count_uncached_work(&self, request: &Request, now_ns: u64) {
+        let (done, (kind, bytes)) = (&self.stats().uncached_work, request.kind_and_bytes());
+        if kind == RequestKind::Read {
+            return self.uncached_work.read(bytes, done);
+        }
+        self.uncached_work.change(done, |meter| {
+            if kind != RequestKind::Discard && !bytes.is_empty() {
+                meter.write(bytes.clone(), now_ns);
+            }
+            if let Request::Flush
+            | Request::Write { fua: true, .. }
+            | Request::Zero { fua: true, .. } = request
+            {
+                meter.flush();
+            }
+        });
     }
 
     /// A front end calls this only for a request that it answers itself.

@@ -146,6 +146,10 @@ impl Volume {
             let _recalled = self.recall(&(start..end)).await;
             let _lock = self.disk.locks.lock(blocks.clone(), self.change_hold).await;
             let result = match self.zero_in_log(start..end, how).await {
+                Ok(false) if how == Zeroing::Discard && !self.disk.device.discard_zeroes() => {
+                    is_all_logged = false;
+                    self.discard_around_dirty(start..end).await
+                }
                 Ok(false) => {
                     is_all_logged = false;
                     self.write_to_disk(start..end, Change::Zero(how), None, true).await
@@ -161,6 +165,22 @@ impl Volume {
             start = end;
         }
         self.finish_change(is_all_logged && start > bytes.start, fua).await
+    }
+
+    /// For a disk that may keep what is discarded. Under a dirty block that would be older bytes, so
+    /// those blocks stay as they are. The caller holds them.
+    async fn discard_around_dirty(&self, bytes: Range<u64>) -> io::Result<()> {
+        let mut dirty = self.flash().map(|it| it.dirty_in(blocks_of(&bytes))).unwrap_or_default();
+        dirty.sort_unstable();
+        let starts = [bytes.start].into_iter().chain(dirty.iter().map(|it| (it + 1) * BLOCK_BYTES));
+        let ends = dirty.iter().map(|it| it * BLOCK_BYTES).chain([bytes.end]);
+        let mut parts =
+            starts.zip(ends).map(|(start, end)| start..end).filter(|it| !it.is_empty()).peekable();
+        while let Some(part) = parts.next() {
+            self.write_to_disk(part, Change::Zero(Zeroing::Discard), None, parts.peek().is_none())
+                .await?;
+        }
+        Ok(())
     }
 
     /// Returns false if the disk must take them. The caller holds the blocks.

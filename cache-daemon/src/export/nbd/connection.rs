@@ -11,7 +11,7 @@ use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
 use super::budget::{Account, Budget};
-use super::request::{EINVAL, HEADER_BYTES, Header, error_code};
+use super::request::{Dialect, EINVAL, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
 use crate::device::outbox::Outbox;
@@ -30,6 +30,7 @@ const MAX_IN_FLIGHT: u32 = 256;
 pub struct Connection {
     volume: Rc<Volume>,
     socket: Box<dyn Socket>,
+    dialect: Dialect,
     outbox: RefCell<Outbox>,
     in_flight: Cell<u32>,
     /// Of requests in flight and of replies that are being sent.
@@ -55,11 +56,17 @@ fn hung_up() -> io::Error {
 }
 
 impl Connection {
-    pub fn new(volume: Rc<Volume>, socket: Box<dyn Socket>, budget: Rc<Budget>) -> Rc<Self> {
+    pub fn new(
+        volume: Rc<Volume>,
+        socket: Box<dyn Socket>,
+        dialect: Dialect,
+        budget: Rc<Budget>,
+    ) -> Rc<Self> {
         Rc::new(Self {
             allowance: volume.allowance(),
             volume,
             socket,
+            dialect,
             outbox: RefCell::default(),
             in_flight: Cell::new(0),
             held_bytes: Cell::new(0),
@@ -150,6 +157,13 @@ impl Connection {
                 return Ok(());
             } else if is_write && data_bytes > MAX_TRANSFER_BYTES {
                 return Err(io::Error::other("a write of over 32 MiB"));
+            } else if let Some(bytes) = self.block_status_range(&header) {
+                self.account.wait_for(Volume::STRETCHES_BYTES, || self.closing.get()).await;
+                if self.closing.get() {
+                    return Ok(());
+                }
+                self.start_block_status(header, bytes);
+                continue;
             }
             let checked = self.check(&header);
             let held_bytes = if is_write || checked.is_ok() { data_bytes } else { 0 };
@@ -210,9 +224,34 @@ impl Connection {
     }
 
     fn check(&self, header: &Header) -> Result<(RequestKind, Range<u64>), u32> {
-        let kind = header.kind().filter(|_| header.has_known_flags()).ok_or(EINVAL)?;
+        let kind = header.kind().filter(|_| header.has_known_flags(self.dialect)).ok_or(EINVAL)?;
         let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));
         Ok((kind, self.volume.check_request(kind, offset, length).map_err(error_code)?))
+    }
+
+    /// One that is not valid is refused as an unknown command is.
+    fn block_status_range(&self, header: &Header) -> Option<Range<u64>> {
+        let is_valid = header.is_block_status()
+            && self.dialect == Dialect::WithBlockStatus
+            && header.has_known_flags(self.dialect);
+        let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));
+        (is_valid && length > 0).then(|| self.volume.check_range(offset, length))?
+    }
+
+    fn start_block_status(self: &Rc<Self>, header: Header, bytes: Range<u64>) {
+        self.hold(Volume::STRETCHES_BYTES);
+        self.in_flight.set(self.in_flight.get() + 1);
+        let this = self.clone();
+        self.volume.runtime().spawn(async move {
+            let reply = match this.volume.stretches(bytes, header.most_stretches()).await {
+                Ok(stretches) => header.block_status(&stretches),
+                Err(error) => header.reply(error_code(error.into()), this.dialect),
+            };
+            this.outbox.borrow_mut().copy(&reply);
+            this.has_replies.notify();
+            this.in_flight.set(this.in_flight.get() - 1);
+            this.release(Volume::STRETCHES_BYTES);
+        });
     }
 
     fn start(
@@ -248,7 +287,7 @@ impl Connection {
 
     fn reply_from_ram(&self, header: &Header, bytes: &Range<u64>) -> bool {
         let mut outbox = self.outbox.borrow_mut();
-        let mut reply = Some(header.reply(0));
+        let mut reply = Some(header.reply(0, self.dialect));
         self.volume.read_from_ram(bytes, |memory, part| {
             if let Some(reply) = reply.take() {
                 outbox.copy(&reply);
@@ -260,7 +299,7 @@ impl Connection {
     fn finish(&self, header: &Header, result: Result<Reply, u32>) {
         self.has_replies.notify();
         let mut outbox = self.outbox.borrow_mut();
-        outbox.copy(&header.reply(result.as_ref().err().copied().unwrap_or(0)));
+        outbox.copy(&header.reply(result.as_ref().err().copied().unwrap_or(0), self.dialect));
         if let Ok(Reply::Data(payload)) = result {
             let part = payload.part();
             outbox.lend(Rc::new(payload.buffer), part);

@@ -12,6 +12,7 @@ use slab::Slab;
 
 use super::budget::Budget;
 use super::connection::Connection;
+use super::request::Dialect;
 use super::tracked::Tracked;
 use crate::device::ring_socket::RingSocket;
 use crate::engine::volume::Volume;
@@ -35,10 +36,16 @@ pub struct NbdClients {
 
 impl NbdClients {
     /// Takes a client whose handshake is done.
-    pub fn serve(self: &Rc<Self>, ring: &Rc<Ring>, socket: OwnedFd, permit: Arc<Permit>) {
+    pub fn serve(
+        self: &Rc<Self>,
+        ring: &Rc<Ring>,
+        socket: OwnedFd,
+        dialect: Dialect,
+        permit: Arc<Permit>,
+    ) {
         let Some(volume) = self.volume.borrow().clone() else { return };
         let socket = Box::new(Tracked::new(RingSocket::new(ring.clone(), socket), permit));
-        let connection = Connection::new(volume.clone(), socket, self.budget.clone());
+        let connection = Connection::new(volume.clone(), socket, dialect, self.budget.clone());
         let (this, key) = (self.clone(), self.connections.borrow_mut().insert(connection.clone()));
         volume.set_connections(self.connections());
         volume.runtime().clone().spawn(async move {

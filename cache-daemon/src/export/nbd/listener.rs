@@ -13,6 +13,7 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::handshake::{ExportInfo, Handshake, Stream};
+use super::request::Dialect;
 use crate::export::limits::{Caller, ConnectionLimit, Peer, Permit};
 use crate::export::listen::accept;
 use crate::export::tls::{self, Tls};
@@ -24,14 +25,14 @@ const SEND_BUFFER_BYTES: usize = 2 << 20;
 /// Strangers must not fill the log. Beyond this many warnings, one a second gets through.
 const WARNING_BURST: u32 = 20;
 
-type Chosen = Option<(ExportInfo, Arc<Permit>)>;
+type Chosen = Option<(ExportInfo, Dialect, Arc<Permit>)>;
 
 /// The disks that take new clients.
 pub trait Disks: Send + Sync {
     fn exports(&self) -> Vec<ExportInfo>;
 
     /// Hangs up instead if the export is no longer the one that the client chose.
-    fn connect(&self, export: &ExportInfo, socket: OwnedFd, permit: Arc<Permit>);
+    fn connect(&self, export: &ExportInfo, dialect: Dialect, socket: OwnedFd, permit: Arc<Permit>);
 }
 
 pub struct Acceptor {
@@ -140,7 +141,9 @@ impl Acceptor {
             self.choose(handshake, &mut stream, &caller).await
         };
         let chosen = timeout(HANDSHAKE_TIMEOUT, negotiate).await??;
-        chosen.map_or(Ok(()), |(export, permit)| self.hand_over(stream, &export, permit))
+        chosen.map_or(Ok(()), |(export, dialect, permit)| {
+            self.hand_over(stream, &export, dialect, permit)
+        })
     }
 
     /// The worker gets one of a pair of sockets, and so spends no time on ciphers.
@@ -167,12 +170,14 @@ impl Acceptor {
             }
             io::Result::Ok(chosen.map(|chosen| (stream, chosen)))
         };
-        let Some((client, (export, permit))) = timeout(HANDSHAKE_TIMEOUT, negotiate).await?? else {
+        let Some((client, (export, dialect, permit))) =
+            timeout(HANDSHAKE_TIMEOUT, negotiate).await??
+        else {
             return Ok(());
         };
         drop(in_handshake);
         let (for_worker, worker) = UnixStream::pair()?;
-        self.hand_over(for_worker, &export, permit.clone())?;
+        self.hand_over(for_worker, &export, dialect, permit.clone())?;
         tls::relay(client, worker).await
     }
 
@@ -180,13 +185,14 @@ impl Acceptor {
         &self,
         stream: impl AsFd,
         export: &ExportInfo,
+        dialect: Dialect,
         permit: Arc<Permit>,
     ) -> io::Result<()> {
         let socket = stream.as_fd().try_clone_to_owned()?;
         drop(stream);
         // The ring waits on a socket only if that blocks.
         fcntl(&socket, FcntlArg::F_SETFL(OFlag::empty()))?;
-        self.disks.connect(export, socket, permit);
+        self.disks.connect(export, dialect, socket, permit);
         Ok(())
     }
 }

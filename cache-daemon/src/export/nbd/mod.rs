@@ -5,5 +5,5 @@ pub mod connection;
 pub mod disk;
 pub mod handshake;
 pub mod listener;
-mod request;
+pub mod request;
 mod tracked;

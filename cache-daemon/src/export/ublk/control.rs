@@ -12,7 +12,7 @@ use io_uring::{IoUring, cqueue, opcode::UringCmd80, squeue};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{FORMER_QUEUE_DEPTH, MAX_TRANSFER_BYTES, QUEUE_DEPTH, SECTOR_SHIFT, opcode};
-use crate::device::Shape;
+use crate::device::{PreferredSizes, Shape};
 use crate::host::udev::CONTROL_PATH;
 use crate::runtime::helper_thread;
 use crate::units::BLOCK_BYTES;
@@ -101,15 +101,18 @@ impl Parameters {
         }
     }
 
-    fn new(Shape { size_bytes, sector_bytes, is_read_only }: Shape) -> Self {
+    fn new(
+        Shape { size_bytes, sector_bytes, is_read_only }: Shape,
+        preferred: PreferredSizes,
+    ) -> Self {
         const BASIC_AND_DISCARD: u32 = 1 | 2;
         const VOLATILE_CACHE_AND_FUA: u32 = 1 << 2 | 1 << 3;
-        let (logical, block) = (sector_bytes.ilog2() as u8, BLOCK_BYTES.ilog2() as u8);
+        let sizes = [sector_bytes, BLOCK_BYTES, preferred.optimal_bytes, preferred.minimum_bytes];
         Self {
             length_bytes: size_of::<Self>() as u32,
             types: BASIC_AND_DISCARD,
             attributes: VOLATILE_CACHE_AND_FUA | if is_read_only { READ_ONLY } else { 0 },
-            size_shifts: [logical, block, block, block],
+            size_shifts: sizes.map(|bytes| bytes.ilog2() as u8),
             max_sectors: MAX_TRANSFER_BYTES >> SECTOR_SHIFT,
             device_sectors: size_bytes >> SECTOR_SHIFT,
             discard_granularity: BLOCK_BYTES as u32,
@@ -274,7 +277,7 @@ impl Driver {
         }
     }
 
-    pub fn add(&self, tag: u64, shape: Shape) -> io::Result<DeviceId> {
+    pub fn add(&self, tag: u64, shape: Shape, preferred: PreferredSizes) -> io::Result<DeviceId> {
         let info = Info {
             queues: 1,
             queue_depth: QUEUE_DEPTH,
@@ -287,7 +290,7 @@ impl Driver {
         let added = self.call(ADD, u32::MAX, 0, info).map_err(explain_limit)?;
         let new =
             DeviceId { number: added.device_id, queue_depth: QUEUE_DEPTH, is_recovered: false };
-        self.call(SET_PARAMETERS, new.number, 0, Parameters::new(shape))
+        self.call(SET_PARAMETERS, new.number, 0, Parameters::new(shape, preferred))
             .inspect_err(|_| drop(self.delete(new, None)))?;
         Ok(new)
     }

@@ -14,7 +14,7 @@ use twox_hash::XxHash3_64;
 
 use super::control::{DeviceId, Driver, Found};
 use super::queue::{Labeller, Opened, Queue, open_channel};
-use crate::device::Shape;
+use crate::device::{PreferredSizes, Shape};
 use crate::engine::health::Fault;
 use crate::engine::volume::Volume;
 use crate::host::holders;
@@ -111,7 +111,7 @@ impl Devices {
     }
 
     /// The survivors' users get errors, and can then unmount them.
-    fn fence(&self) -> Result<()> {
+    pub fn fence(&self) -> Result<()> {
         for (found, Survivor { name, .. }) in self.left_over() {
             if claim(found.id).is_err() {
                 let link = link_path(&name);
@@ -127,7 +127,11 @@ impl Devices {
 
     /// Takes over the device that fits, or else makes one. Others, which nobody uses, are deleted.
     /// Returns its size too, since one that is in use fits a disk that has grown.
-    fn prepare(&self, shape: Shape) -> Result<Option<(DeviceId, Opened, u64)>> {
+    fn prepare(
+        &self,
+        shape: Shape,
+        preferred: PreferredSizes,
+    ) -> Result<Option<(DeviceId, Opened, u64)>> {
         let mut fitting: Option<Found> = None;
         for (found, survivor) in self.left_over() {
             let is_outgrown = found.shape.size_bytes < shape.size_bytes && claim(found.id).is_err();
@@ -144,7 +148,7 @@ impl Devices {
         let (Some(hooks), Some(identity)) = (&self.hooks, &self.identity) else { return Ok(None) };
         let device = match fitting {
             Some(Found { id, .. }) => self.driver.start_recovery(id).map(|()| id)?,
-            None => self.driver.add(tag_of(&self.name, &identity.text), shape)?,
+            None => self.driver.add(tag_of(&self.name, &identity.text), shape, preferred)?,
         };
         let channel = open_channel(device).inspect_err(|_| self.give_up(device))?;
         hooks.before_start();
@@ -213,7 +217,9 @@ impl BlockDevice {
     }
 
     async fn serve(&self, volume: &Rc<Volume>, shape: Shape) -> Result<Option<Rc<Queue>>> {
-        let Some((device, channel, size_bytes)) = self.call(move |it| it.prepare(shape)).await?
+        let preferred = volume.preferred_sizes();
+        let Some((device, channel, size_bytes)) =
+            self.call(move |it| it.prepare(shape, preferred)).await?
         else {
             return Ok(None);
         };

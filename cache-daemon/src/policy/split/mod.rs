@@ -21,7 +21,17 @@ const STEP_SHARE: f64 = 1.0 / 16.0;
 const LEAST_GAIN: f64 = 0.01;
 
 /// The value of `--split`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    serde::Serialize,
+    serde::Deserialize,
+    clap::ValueEnum,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Split {
     /// By what each disk would gain

@@ -100,6 +100,7 @@ fn a_drain_leaves_readers_most_of_the_disk_and_still_ends() {
     serve(&host, host.settings(Mode::WriteBack), async |client| {
         let (runtime, stats) = (client.volume.runtime(), client.volume.stats());
         let drain_ns = async |has_reader: bool| {
+            client.volume.invalidate_all().await.unwrap();
             for nth in 0..200 {
                 client.write(block(nth * 40), false).await.unwrap();
             }
@@ -116,7 +117,13 @@ fn a_drain_leaves_readers_most_of_the_disk_and_still_ends() {
             runtime.now_ns() - began_ns
         };
         client.drive.medium.borrow_mut().latency_ns = 10 * MILLISECOND_NS;
-        let times = drain_ns(true).await as f64 / drain_ns(false).await as f64;
+        // The time of a single drain varies by a factor of three.
+        let (mut beside_reader_ns, mut alone_ns) = (0, 0);
+        for _ in 0..8 {
+            beside_reader_ns += drain_ns(true).await;
+            alone_ns += drain_ns(false).await;
+        }
+        let times = beside_reader_ns as f64 / alone_ns as f64;
         assert!((3.0..12.0).contains(&times), "{times}");
     });
 }

@@ -4,7 +4,7 @@ pub mod admission;
 pub mod advice;
 pub mod costs;
 pub mod html;
-mod numbers;
+pub mod numbers;
 mod table;
 mod text;
 

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-pub(super) fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     // Not all is saved while anything is left.
     format!("{}%", ((share * 100.0).round() as i64).min(if share < 1.0 { 99 } else { i64::MAX }))
 }
 
-pub(super) fn format_seconds(seconds: f64) -> String {
+pub fn format_seconds(seconds: f64) -> String {
     if seconds < 60.0 {
         return format!("{seconds:.1}s");
     }

@@ -38,6 +38,7 @@ impl Scale {
             Self::CacheBytes | Self::Bytes => format_size(value as u64),
             Self::Share => format!("{}%", (value * 1000.0).round() / 10.0),
             Self::Count if value >= 10_000.0 => format!("{}k", rounded(value / 1000.0)),
+            Self::Count if value < 0.1 => ((value * 1e5).round() / 1e5).to_string(),
             Self::Count => rounded(value).to_string(),
             Self::Seconds => {
                 let (unit_seconds, unit) = time_unit(value.abs());

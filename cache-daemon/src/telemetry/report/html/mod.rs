@@ -3,11 +3,13 @@
 //! Whatever is not a constant or a number is written through [`Text`].
 
 mod chart;
+mod overview;
 mod panel;
 
 use std::fmt::{Display, Formatter, Result, Write};
 
 pub use self::chart::Line;
+pub use self::overview::{DiskMap, Overview};
 pub use self::panel::Panel;
 use super::advice::Advice;
 use super::{Report, Table};
@@ -38,6 +40,7 @@ pub struct Page<'a> {
     /// It reloads itself, and times count back from now.
     pub is_live: bool,
     pub advice: Option<&'a Advice>,
+    pub overview: Option<Overview>,
     pub panels: Vec<Panel>,
 }
 
@@ -48,7 +51,7 @@ impl<'a> Page<'a> {
             subject += &format!(" The probe dropped {} requests.", report.dropped_events);
         }
         let panels = report.disks.iter().map(Panel::of).collect();
-        Self { subject, is_live: false, advice: report.advice.as_ref(), panels }
+        Self { subject, is_live: false, advice: report.advice.as_ref(), overview: None, panels }
     }
 
     fn write_head(&self, out: &mut Formatter) -> Result {
@@ -90,17 +93,22 @@ impl<'a> Page<'a> {
 impl Display for Page<'_> {
     fn fmt(&self, out: &mut Formatter) -> Result {
         self.write_head(out)?;
-        let link = if self.is_live { r#" <a href="metrics">Metrics</a>"# } else { "" };
+        let link = if self.is_live {
+            r#" <a href=".">All disks</a> <a href="metrics">Metrics</a>"#
+        } else {
+            ""
+        };
         writeln!(
             out,
             "<body><header><h1>ringcache</h1><p>{}{link}</p></header>",
             Text(&self.subject)
         )?;
         self.advice.map_or(Ok(()), |advice| self.write_advice(out, advice))?;
+        self.overview.iter().try_for_each(|overview| overview.fmt(out))?;
         let mut panels: Vec<&Panel> = self.panels.iter().collect();
         if panels.len() > MAX_PANELS {
             writeln!(out, "<p>These are the {MAX_PANELS} busiest of {} disks.</p>", panels.len())?;
-            panels.sort_by_cached_key(|panel| (panel.problems.is_empty(), !panel.requests()));
+            panels.sort_by_cached_key(|panel| !panel.requests());
         }
         panels.iter().take(MAX_PANELS).try_for_each(|panel| panel.write(out, self.is_live))?;
         writeln!(out, "</body></html>")

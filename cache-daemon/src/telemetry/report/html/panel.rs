@@ -14,7 +14,6 @@ use crate::units::SECOND_NS;
 pub struct Panel {
     pub name: String,
     pub facts: String,
-    pub problems: Vec<String>,
     /// Cache sizes in bytes, and their miss ratios.
     pub curve: Vec<(f64, f64)>,
     /// Cache sizes in bytes, and their costs as a share of that with no cache.
@@ -36,7 +35,6 @@ impl Panel {
         Self {
             name: disk.name.clone(),
             facts: disk.summary().join(" "),
-            problems: Vec::new(),
             curve,
             costs: disk.costs.as_ref().map_or(Vec::new(), cost_lines),
             timeline: disk.timeline.clone(),
@@ -68,9 +66,6 @@ impl Panel {
     pub(super) fn write(&self, out: &mut Formatter, is_live: bool) -> Result {
         writeln!(out, "<section class=disk><h2>{}</h2>", Text(&self.name))?;
         writeln!(out, "<p class=facts>{}</p>", Text(&self.facts))?;
-        self.problems
-            .iter()
-            .try_for_each(|it| writeln!(out, "<p class=problem>{}</p>", Text(it)))?;
         if self.requests() == 0 && self.curve.is_empty() {
             return writeln!(out, "</section>");
         }
