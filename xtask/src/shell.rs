@@ -28,11 +28,23 @@ pub fn output_of(command: &mut Command) -> Option<String> {
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
-/// The optimised `ringcache`, built now, unless the environment names another.
-pub fn release_binary() -> Result<PathBuf> {
+/// `ringcache`, built now, unless the environment names another.
+fn binary(step: &str, arguments: &[&str]) -> Result<PathBuf> {
     if let Some(path) = std::env::var_os(support::BINARY_VARIABLE) {
         return Ok(path.into());
     }
-    announce("Building ringcache");
-    support::build_ringcache(&["--locked", "--release"])
+    announce(step);
+    support::build_ringcache(arguments)
+}
+
+pub fn release_binary() -> Result<PathBuf> {
+    binary(
+        "Building ringcache for release, which takes some minutes at first",
+        &["--locked", "--release"],
+    )
+}
+
+/// With light optimisation. It shares most of its crates with this program.
+pub fn quick_binary() -> Result<PathBuf> {
+    binary("Building ringcache, with light optimisation", &["--locked", "--bin", "ringcache"])
 }

@@ -1,4 +1,4 @@
-//! `cargo xtask build-and-load`: builds everything, and shows it at work on a scratch disk.
+//! `cargo xtask build-and-load`: builds the daemon, and shows it at work on a scratch disk.
 
 mod metrics;
 mod workload;
@@ -21,21 +21,24 @@ use self::metrics::Metrics;
 use self::workload::{DISK_BYTES, Target};
 use crate::packages::{install_missing, package};
 use crate::probe;
-use crate::shell::{announce, release_binary};
+use crate::shell::{announce, quick_binary, release_binary};
 
 const EXPORT: &str = "demo";
 const USUAL_METRICS_ADDRESS: &str = "127.0.0.1:9733";
 
 pub fn run(serve_arguments: &[OsString]) -> Result<()> {
     probe::build_if_stale()?;
-    let binary = release_binary()?;
     let arguments = Arguments(serve_arguments);
     // A workload is never driven on anything of the user's.
     if ["--disk", "--watch", "--config", "--help", "-h"].iter().any(|flag| arguments.has(flag)) {
-        let error = Command::new(&binary).arg("serve").args(serve_arguments).exec();
+        let error = Command::new(release_binary()?).arg("serve").args(serve_arguments).exec();
         return Err(error).context("cannot run ringcache");
     }
+    announce(
+        "This builds ringcache, makes a scratch disk, and drives a workload on it without the cache and with it",
+    );
     install_missing(&[package("fio", "fio")])?;
+    let binary = quick_binary()?;
 
     // A signal only raises a flag, so that every way out passes through the clean-up in `Drop`.
     let interrupted = Arc::new(AtomicBool::new(false));
