@@ -71,13 +71,19 @@ pub fn run(selection: &Selection) -> Result<()> {
     if selection.quick {
         tests.args(["--", "--skip", GUEST_TESTS]);
     }
-    shell::run(&mut tests)?;
-    if filter.is_none() {
-        // Some errors appear only when optimising, and this is the build that users install.
-        announce("Checking the release build");
-        build_ringcache(&["--locked", "--release"])?;
-    }
-    Ok(())
+    std::thread::scope(|scope| {
+        let release = filter.is_none().then(|| scope.spawn(check_release_build));
+        let tested = shell::run(&mut tests);
+        tested.and(release.map_or(Ok(()), |it| it.join().expect("it only runs cargo")))
+    })
+}
+
+/// Some errors appear only when optimising, and this is the build that users install. It gets the
+/// time that the tests spend waiting.
+fn check_release_build() -> Result<()> {
+    let mut build = Command::new("nice");
+    build.args(["-n", "19", env!("CARGO"), "build", "--locked", "--release", "--quiet"]);
+    shell::run(build.current_dir(support::workspace_root())).context("the release build fails")
 }
 
 fn lint() -> Result<()> {

@@ -1,4 +1,6 @@
-//! Unpacks QEMU, a kernel and the guest's tools under target/guest. Nothing is installed.
+//! Unpacks QEMU, a kernel and the guest's tools under target/guest. None of them is installed.
+
+mod debian;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -16,8 +18,9 @@ use crate::shell::{announce, output_of, run};
 const KERNEL: &str = "linux-image-6.12-amd64";
 const PACKAGES: &str = "bcache-tools btrfs-progs busybox-static dmsetup lvm2 nbd-client qemu-system-common \
     qemu-system-data qemu-system-x86 seabios xfsprogs";
-const MODULES: &str = "9p 9pnet_virtio bcache btrfs crc32c_generic dm-cache-smq dm-flakey \
-    dm-writecache ext4 loop nbd scsi_debug sd_mod ublk_drv virtio_blk xfs";
+const MODULES: &str = "9p 9pnet_virtio algif_skcipher bcache btrfs crc32c_generic dm-cache-smq \
+    dm-crypt dm-flakey dm-snapshot dm-thin-pool dm-writecache ecb ext4 fuse iscsi_tcp loop nbd raid0 \
+    raid1 scsi_debug sd_mod ublk_drv virtio_blk xfs xts";
 
 /// Mounts the scratch folder, and runs what the tests have put there.
 const INIT: &str = "#!/bin/busybox sh
@@ -30,7 +33,8 @@ exec busybox sh -e /share/init.sh
 ";
 
 pub fn fetch_if_missing() -> Result<()> {
-    let (kit, wanted) = (Kit::locate(), format!("{KERNEL}\n{PACKAGES}\n{MODULES}\n{INIT}"));
+    let wanted = [KERNEL, PACKAGES, MODULES, INIT, debian::PACKAGES, debian::SCRIPT].join("\n");
+    let kit = Kit::locate();
     if fs::read_to_string(kit.stamp()).is_ok_and(|found| found == wanted) {
         return Ok(());
     }
@@ -57,7 +61,8 @@ fn fetch(kit: &Kit) -> Result<()> {
     let (unpacked, release) = (kit.folder.join("kernel"), image.replace("linux-image-", ""));
     unpack(&BTreeSet::from([image.to_owned()]), &unpacked)?;
     fs::rename(unpacked.join(format!("boot/vmlinuz-{release}")), kit.kernel())?;
-    make_initramfs(kit, &unpacked, &release)?;
+    let modules = make_initramfs(kit, &unpacked, &release)?;
+    debian::make_image(kit, &unpacked, &modules, &release)?;
     Ok(fs::remove_dir_all(unpacked)?)
 }
 
@@ -85,8 +90,8 @@ fn unpack(packages: &BTreeSet<String>, folder: &Path) -> Result<()> {
     Ok(fs::remove_dir_all(archives)?)
 }
 
-/// BusyBox and the modules.
-fn make_initramfs(kit: &Kit, kernel: &Path, release: &str) -> Result<()> {
+/// BusyBox and the modules. Returns the folder of those.
+fn make_initramfs(kit: &Kit, kernel: &Path, release: &str) -> Result<PathBuf> {
     let (root, busybox) = (kernel.join("initramfs"), kit.tools().join("bin/busybox"));
     let modules = root.join("lib/modules").join(release);
     fs::create_dir_all(&modules)?;
@@ -110,7 +115,12 @@ fn make_initramfs(kit: &Kit, kernel: &Path, release: &str) -> Result<()> {
     }
     run(Command::new(&busybox).args(["depmod", "-b"]).arg(&root).arg(release))?;
     let pack = r#"find . | "$0" cpio -o -H newc -R 0:0 > "$1""#;
-    run(Command::new("sh").args(["-c", pack]).arg(&busybox).arg(kit.initramfs()).current_dir(root))
+    run(Command::new("sh")
+        .args(["-c", pack])
+        .arg(&busybox)
+        .arg(kit.initramfs())
+        .current_dir(root))?;
+    Ok(modules)
 }
 
 fn find_modules(folder: &Path, found: &mut BTreeMap<String, PathBuf>) -> Result<()> {
