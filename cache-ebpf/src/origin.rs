@@ -28,7 +28,8 @@ static OWN_PROCESS: OwnProcess = unsafe { core::mem::zeroed() };
 pub enum Origin {
     Daemon,
     /// What a stranger left in the page cache, which the daemon writes out, or else the zeroes that
-    /// the kernel writes for the daemon where a device cannot zero.
+    /// the kernel writes for the daemon where a device cannot zero. So is a discard that was held back
+    /// while the daemon discards, since a stranger's that comes through io_uring takes no lock.
     ThroughDaemon,
     Stranger,
 }
@@ -41,18 +42,20 @@ pub fn origin(bio: Object, device: Object, flags: u32) -> Origin {
     // Only direct writes bear this flag.
     let is_direct = is_write && flags >> layout!(req_idle_bit) & 1 == 1;
     let (bio, device) = (Address(bio.0 as u64), Address(device.0 as u64));
-    let is_own = if is_own_process() {
+    let (is_own_process, is_discard) = (is_own_process(), op == layout!(req_op_discard));
+    let is_own = if is_own_process {
         true
     } else if layout!(origin.bdev_holder) == 0 || !is_kernel_thread() {
         false
     } else if is_direct {
         is_from_holder(bio, device)
     } else {
-        // The daemon's discards are write-zeroes too, as it punches holes.
-        (is_write || op == layout!(req_op_write_zeroes)) && is_daemon_zeroing(device)
+        (is_write || is_discard || op == layout!(req_op_write_zeroes)) && is_daemon_zeroing(device)
     };
     match is_own {
-        true if is_write && !is_direct => Origin::ThroughDaemon,
+        true if (is_write && !is_direct) || (is_discard && !is_own_process) => {
+            Origin::ThroughDaemon
+        }
         true => Origin::Daemon,
         false => Origin::Stranger,
     }
@@ -124,8 +127,8 @@ fn is_from_holder(mut bio: Address, device: Address) -> bool {
         && file == device.member(layout!(origin.bdev_holder))
 }
 
-/// Whoever zeroes a device, by `fallocate` or by an ioctl, holds the `invalidate_lock` of its page
-/// cache alone until the last bio has ended.
+/// Whoever zeroes or discards, by `fallocate` or by an ioctl, holds the `invalidate_lock` of the
+/// device's page cache alone until the last bio has ended.
 #[inline(always)]
 fn is_daemon_zeroing(device: Address) -> bool {
     let mapping: Address = device.member(layout!(origin.bdev_mapping));
