@@ -10,7 +10,6 @@ use anyhow::Result;
 use super::config_file::ConfigFile;
 use super::mailbox::Mailbox;
 use super::pool::WorkerPool;
-use super::records::Prospects;
 use super::tuning::{Models, Tuning};
 use super::turns::Turns;
 use super::watch::Watch;
@@ -34,7 +33,10 @@ use crate::policy::planner::{DiskId, PlannerConfig};
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
 use crate::runtime::ring::{Ring, run_aside};
-use crate::telemetry::benefit::History;
+use crate::telemetry::benefit::{History, Prospect};
+
+/// What the tuner has said of other sizes, which takes it long, and the training and quota that it was for.
+type Prospects = Option<((u64, u64), Vec<Prospect>)>;
 
 /// A disk that has a worker, as the other threads see it.
 pub struct Served {

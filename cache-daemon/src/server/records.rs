@@ -22,9 +22,6 @@ const MAX_OWNERS: usize = 8;
 /// A worker that is stuck leaves its disk without a map.
 const MAP_PATIENCE: Duration = Duration::from_secs(1);
 
-/// What the tuner has said of other sizes, which takes it long, and the training and quota that it was for.
-pub type Prospects = Option<((u64, u64), Vec<Prospect>)>;
-
 impl Served {
     pub fn benefit(&self, models: &Models) -> Benefit {
         let (mut history, cost) =
