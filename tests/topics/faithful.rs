@@ -24,7 +24,8 @@ fn a_discard_reaches_a_block_device_as_a_discard_and_a_format_trims_the_ssd() {
     let trimmed_bytes = ssd.discarded_bytes();
     host.ringcache(&format!("format --overwrite-unknown-data --cache-size 32M {ssd}")).succeeds();
     assert_eq!(ssd.discarded_bytes() - trimmed_bytes, 30 * MIB);
-    assert!(host.read_at("ssd.img", 32 * MIB, 32 * MIB) == noise(1, 64 * MIB)[32 << 20..]);
+    // The device's last block takes a copy of the superblock.
+    assert!(host.read_at("ssd.img", 32 * MIB, 31 * MIB) == noise(1, 64 * MIB)[32 << 20..63 << 20]);
     for mode in ["write-through", "write-back"] {
         let daemon = host.start(&format!("--disk a={disk} --cache {ssd} --mode {mode}"));
         let mut client = daemon.connect("a");

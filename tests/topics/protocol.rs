@@ -30,10 +30,12 @@ fn options_are_answered_and_unknown_ones_refused() {
     beside_a_good_client(|daemon| {
         let mut client = Nbd::greet(&daemon.socket(), 3).unwrap();
         let mut last = |option, data: &[u8]| client.option(option, data).unwrap().pop().unwrap().0;
-        // TLS, structured replies, extended headers, and one that nobody has defined.
-        for option in [5, 8, 11, 4242] {
+        // TLS, extended headers, and one that nobody has defined.
+        for option in [5, 11, 4242] {
             assert_eq!(last(option, b"data"), ERR_UNSUP);
         }
+        // The option for structured replies takes no data.
+        assert_eq!(last(8, b"data"), ERR_INVALID);
         assert_eq!(last(OPT_LIST, b"data"), ERR_INVALID);
         assert_eq!(last(OPT_GO, &[0xff; 9]), ERR_INVALID);
         assert_eq!(last(OPT_GO, &Nbd::naming("other")), ERR_UNKNOWN);

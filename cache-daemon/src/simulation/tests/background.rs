@@ -1,6 +1,8 @@
 //! Fill beside writers and bad sectors, the cleaner beside readers, and a disk that is let sleep.
 
+use std::cell::Cell;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::Host;
 use crate::device::simulated::BadSectors;
@@ -96,36 +98,36 @@ fn a_bad_sector_that_fill_meets_is_tried_once_and_is_no_fault() {
 
 #[test]
 fn a_drain_leaves_readers_most_of_the_disk_and_still_ends() {
-    let host = Host::new(32 * MIB, 64 * MIB, 1);
-    serve(&host, host.settings(Mode::WriteBack), async |client| {
-        let (runtime, stats) = (client.volume.runtime(), client.volume.stats());
-        let drain_ns = async |has_reader: bool| {
-            client.volume.invalidate_all().await.unwrap();
-            for nth in 0..200 {
-                client.write(block(nth * 40), false).await.unwrap();
-            }
-            runtime.sleep(2 * SECOND_NS).await;
-            let began_ns = runtime.now_ns();
-            let read = async {
-                for number in
-                    (8192..16_384).take_while(|_| has_reader && stats.dirty_bytes.is_set())
-                {
-                    client.read(block(number)).await.unwrap();
+    // The time of a single drain varies by a factor of three.
+    let sums_ns = Rc::new(Cell::new([0, 0]));
+    for seed in 0..20 {
+        let host = Host::new(32 * MIB, 64 * MIB, seed);
+        let sums_ns = sums_ns.clone();
+        serve(&host, host.settings(Mode::WriteBack), async move |client| {
+            let (runtime, stats) = (client.volume.runtime(), client.volume.stats());
+            let drain_ns = async |has_reader: bool| {
+                for nth in 0..200 {
+                    client.write(block(nth * 40), false).await.unwrap();
                 }
+                runtime.sleep(2 * SECOND_NS).await;
+                let began_ns = runtime.now_ns();
+                let read = async {
+                    for number in
+                        (8192..16_384).take_while(|_| has_reader && stats.dirty_bytes.is_set())
+                    {
+                        client.read(block(number)).await.unwrap();
+                    }
+                };
+                futures_util::future::join(read, client.drain()).await.1.unwrap();
+                runtime.now_ns() - began_ns
             };
-            futures_util::future::join(read, client.drain()).await.1.unwrap();
-            runtime.now_ns() - began_ns
-        };
-        client.drive.medium.borrow_mut().latency_ns = 10 * MILLISECOND_NS;
-        // The time of a single drain varies by a factor of three.
-        let (mut beside_reader_ns, mut alone_ns) = (0, 0);
-        for _ in 0..8 {
-            beside_reader_ns += drain_ns(true).await;
-            alone_ns += drain_ns(false).await;
-        }
-        let times = beside_reader_ns as f64 / alone_ns as f64;
-        assert!((3.0..12.0).contains(&times), "{times}");
-    });
+            client.drive.medium.borrow_mut().latency_ns = 10 * MILLISECOND_NS;
+            let (beside_reader_ns, alone_ns) = (drain_ns(true).await, drain_ns(false).await);
+            sums_ns.update(|sums| [sums[0] + beside_reader_ns, sums[1] + alone_ns]);
+        });
+    }
+    let times = sums_ns.get()[0] as f64 / sums_ns.get()[1] as f64;
+    assert!((3.0..12.0).contains(&times), "{times}");
 }
 
 #[test]
