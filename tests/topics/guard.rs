@@ -1,5 +1,7 @@
 //! The probe on cached disks: writes that go around the daemon, and measured service times.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use support::nbd::{NO_HOLE, Request, TRIM, WRITE, WRITE_ZEROES};
 use support::{
     Cgroup, Daemon, FaultyDevice, Host, KIB, LoopDevice, MIB, Nbd, Process, Run, eventually,
@@ -63,6 +65,29 @@ fn the_daemons_own_writes_and_a_neighbours_raise_no_alarm() {
     shows(&daemon, 3 * MIB, &noise(9, 64 * KIB));
     assert!(eventually(|| daemon.count("a", "foreign_writes") >= 16));
     assert_eq!(daemon.count("a", "foreign_writes"), 16);
+}
+
+#[test]
+fn a_buffered_write_raises_the_alarm_while_the_daemon_zeroes_elsewhere() {
+    needs_root!();
+    let host = Host::new();
+    let disk = loop_disk(&host);
+    let daemon = host.start(&format!("--disk a={disk} {CACHE} --probe on"));
+    let (mut client, is_done) = (daemon.connect("a"), AtomicBool::new(false));
+    let is_counted = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                burst(&mut client, blocks(WRITE_ZEROES, 10));
+            }
+        });
+        let is_counted = eventually(|| {
+            dd(&host, &disk.to_string(), 15 * MIB, "");
+            daemon.count("a", "foreign_writes") > 0
+        });
+        is_done.store(true, Relaxed);
+        is_counted
+    });
+    assert!(is_counted);
 }
 
 const NO_CGROUP: &str = "it needs the block cgroup controller";

@@ -5,7 +5,6 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::Mutex;
 
@@ -24,6 +23,7 @@ use crate::model::service::ServiceTimes;
 use crate::model::work::Meter;
 use crate::policy::endurance::Endurance;
 use crate::runtime::executor::Runtime;
+use crate::runtime::locked;
 use crate::units::{BLOCK_BYTES, MILLISECOND_NS, SECOND_NS};
 
 const ERROR_LOG_INTERVAL_NS: u64 = 10 * SECOND_NS;
@@ -298,9 +298,9 @@ impl Disk {
                     device.write(bytes.start, data.clone(), part.clone()).await?;
                 }
                 Change::Zero(how) => {
-                    self.health.zeroings[0].fetch_add(1, Relaxed);
+                    locked(&self.health.zeroings).begin(bytes);
                     let zeroed = device.zero(bytes.clone(), *how).await;
-                    self.health.zeroings[1].fetch_add(1, Relaxed);
+                    locked(&self.health.zeroings).end(bytes);
                     zeroed?;
                     self.has_discarded.update(|has| has || *how == Zeroing::Discard);
                 }

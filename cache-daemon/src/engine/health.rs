@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::ranges::TroubledRanges;
+use super::zeroings::Zeroings;
 use crate::runtime::locked;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,8 +45,7 @@ pub struct Health {
     faults: [AtomicBool; Fault::Halted as usize + 1],
     has_dirty_data: AtomicBool,
     pub(super) has_clients: AtomicBool,
-    /// How many zeroings of the disk have begun, and how many have ended.
-    pub(super) zeroings: [AtomicU64; 2],
+    pub zeroings: Mutex<Zeroings>,
     pub(super) troubled: Mutex<TroubledRanges>,
     /// The size of its block device, which may not have grown with it. Else 0.
     pub block_device_bytes: AtomicU64,
@@ -100,14 +100,6 @@ impl Health {
     /// Over NBD.
     pub fn has_clients(&self) -> bool {
         self.has_clients.load(Relaxed)
-    }
-
-    pub fn zeroings_begun(&self) -> u64 {
-        self.zeroings[0].load(Relaxed)
-    }
-
-    pub fn zeroings_ended(&self) -> u64 {
-        self.zeroings[1].load(Relaxed)
     }
 
     /// Lost data counts.

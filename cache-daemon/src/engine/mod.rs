@@ -20,3 +20,4 @@ pub mod stale;
 pub mod stats;
 pub mod volume;
 pub mod working;
+pub mod zeroings;

@@ -2,6 +2,7 @@
 //!
 //! It is a safety net with a short delay. The same probe measures the disks' service times.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -53,8 +54,6 @@ struct GuardedDisk {
     extent: Extent,
     service: ServiceTimes,
     dropped_events: u64,
-    /// The count of the daemon's own zeroings that had ended a round ago.
-    zeroings_ended: u64,
     /// With the round in which each was seen.
     recent: Vec<(u64, Stale)>,
     next_log_round: u64,
@@ -116,7 +115,6 @@ impl Guard {
             extent,
             service: ServiceTimes::default(),
             dropped_events: 0,
-            zeroings_ended: 0,
             recent: Vec::new(),
             next_log_round: 0,
             written_round: None,
@@ -181,17 +179,17 @@ impl State {
         };
         let round = std::mem::replace(round, *round + 1);
         // Before the ring is drained, or a zeroing that ends in between would count as a stranger's.
-        let zeroings_ended: Vec<u64> =
-            disks.iter().map(|it| it.target.health.zeroings_ended()).collect();
+        let ended: Vec<Vec<Range<u64>>> =
+            disks.iter().map(|it| locked(&it.target.health.zeroings).take_ended()).collect();
         let (writes, completions) = (probe.foreign_writes(), probe.completions());
         *events += (writes.len() + completions.len()) as u64;
-        for (disk, zeroings_ended) in disks.iter_mut().zip(zeroings_ended) {
+        for (disk, mut zeroed) in disks.iter_mut().zip(ended) {
+            zeroed.extend(locked(&disk.target.health.zeroings).ranges());
             let dropped = probe.dropped(&disk.extent);
             let newly_dropped =
                 dropped.saturating_sub(std::mem::replace(&mut disk.dropped_events, dropped));
             *dropped_events += newly_dropped;
-            disk.take_writes(round, &writes, newly_dropped);
-            disk.zeroings_ended = zeroings_ended;
+            disk.take_writes(round, &writes, newly_dropped, &zeroed);
             for done in completions
                 .iter()
                 .filter(|it| it.disk_number == disk.extent.disk_number && it.queued_ns > 0)
@@ -209,15 +207,21 @@ impl State {
 }
 
 impl GuardedDisk {
-    fn take_writes(&mut self, round: u64, writes: &[ForeignWrite], dropped: u64) {
-        // Where a device cannot zero, the kernel writes zeroes for the daemon, and they look alike.
-        let was_zeroing = self.target.health.zeroings_begun() > self.zeroings_ended;
+    fn take_writes(
+        &mut self,
+        round: u64,
+        writes: &[ForeignWrite],
+        dropped: u64,
+        zeroed: &[Range<u64>],
+    ) {
         let touching =
             writes.iter().filter_map(|write| Some((write, self.extent.touched_by(write)?)));
         let mut stale = if dropped > 0 { Stale::Everything } else { Stale::default() };
         let (mut count, mut writer) = (dropped, None);
         for (write, bytes) in touching {
-            if write.pid != 0 || !was_zeroing {
+            // The probe cannot tell what the kernel does for a zeroing from a stranger's buffered write.
+            let holds = |own: &Range<u64>| own.start <= bytes.start && bytes.end <= own.end;
+            if write.pid != 0 || !zeroed.iter().any(holds) {
                 (count, writer) = (count + 1, Some(write));
             }
             match &mut stale {
