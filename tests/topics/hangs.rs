@@ -29,7 +29,10 @@ fn a_disk_carries_on_when_its_cache_hangs_and_late_writes_undo_nothing() {
         format!("--disk a=a.img --disk b=b.img --cache {cache} --ram 0 --admission on-write");
     let daemon = host.start(&format!("{flags} --io-timeout 3s"));
     daemon.warm("a", 2 * MIB);
+    daemon.warm("b", MIB);
     cache.hang();
+    // Its read of the cache outlasts its detach, which must free the disk all the same.
+    assert!(daemon.connect("b").read(0, MIB) == Ok(noise(1, MIB)));
     ledger.exercise(|| daemon.connect("a"), 10);
     ledger.verify_export(daemon.connect("a"));
     daemon.shows_fault("a", "cache-failed", "does not answer");

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use futures_util::FutureExt;
-use futures_util::future::{Either, ready, select};
+use futures_util::future::{Either, join, ready, select};
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
@@ -173,21 +173,27 @@ async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, 
         }
         served.map(drop)
     };
+    let (has_reported, reported) = oneshot::channel::<()>();
     let end = async |ended: std::io::Result<Result<()>>, lingers: bool| {
         let (share, report, ended) =
             (share.clone(), report.take(), ended.map_err(anyhow::Error::from));
         // It takes locks that the models and the guard can hold for long.
         let end = AtDrop(Some(move || share.end(report, ended.flatten(), lingers)));
         let _ = runtime.off_thread(|| drop(end)).await;
+        drop(has_reported);
     };
-    ring.scoped(runtime, main, end).await;
-    // Closing a file waits for its device, which the thread's other disks must not.
-    let _ = runtime
-        .off_thread(|| {
-            drop(file);
-            return_freed_memory()
-        })
-        .await;
+    let is_over = Cell::new(false);
+    let close = async {
+        let _ = reported.await;
+        // Only the disk's own operations hold its file. Those of a cache that hangs do not.
+        while !is_over.get() && file.as_ref().is_some_and(|it| Arc::strong_count(it) > 1) {
+            runtime.sleep(CALLER_POLL_NS).await;
+        }
+        // Closing a file waits for its device, which the thread's other disks must not.
+        let _ = runtime.off_thread(|| drop(file)).await;
+    };
+    join(ring.scoped(runtime, main, end).map(|()| is_over.set(true)), close).await;
+    let _ = runtime.off_thread(return_freed_memory).await;
 }
 
 impl Share {
@@ -411,7 +417,7 @@ impl Worker {
             watchdog.silent_for(UNWANTED_SILENCE_NS, is_unwanted).await;
             watchdog.give_up();
         };
-        let watch = futures_util::future::join(report_silence, give_up);
+        let watch = join(report_silence, give_up);
         let disk = match select(pin!(local.attach(request, equip, handle)), pin!(watch)).await {
             Either::Left((attached, _)) => attached,
             Either::Right((_, attach)) => attach.await,
