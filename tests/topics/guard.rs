@@ -295,7 +295,7 @@ fn a_log_that_dirty_data_has_filled_up_serves_no_stale_block_and_still_stops() {
 
 mod guest {
     use support::guest::Machine;
-    use support::{MIB, needs_guest};
+    use support::{MIB, eventually, needs_guest};
 
     /// The mapped device splits requests, and cannot zero, so the kernel writes zeroes for it.
     #[test]
@@ -318,8 +318,7 @@ mod guest {
             serve --disk dm-0=/dev/dm-0 --disk vdb=/dev/vdb --ram 2M --probe on",
         );
         for (index, disk) in ["dm-0", "vdb"].into_iter().enumerate() {
-            // The stranger's ten writes come last, and the read shows when they have been seen.
-            let status = guest.json(&format!(
+            guest.run(&format!(
                 "echo $BASHPID > /sys/fs/cgroup/slow/cgroup.procs
                 client() {{ qemu-io -f raw nbd+unix:///{disk}?socket=/run/ringcache/nbd.sock \"$@\"; }}
                 {{
@@ -330,11 +329,15 @@ mod guest {
                 }} | client >&2
                 tr '\\0' '\\7' < <(head -c 40k /dev/zero) > /tmp/new
                 dd if=/tmp/new of=/dev/{disk} bs=4k seek=2304 oflag=direct
-                await client -c 'read -P 7 9M 40k' >&2
-                ringcache status --json"
+                await client -c 'read -P 7 9M 40k' >&2"
             ));
-            let status = &status["disks"][index];
-            assert_eq!(status["foreign_writes"], 10, "{status:#}");
+            // A read may show the stranger's ten writes before the guard's next round counts them.
+            let mut count = || {
+                let status = guest.json("sleep 1; ringcache status --json");
+                status["disks"][index]["foreign_writes"].as_u64().unwrap()
+            };
+            assert!(eventually(|| count() >= 10));
+            assert_eq!(count(), 10, "{disk}");
         }
         guest.assert_healthy();
     }
