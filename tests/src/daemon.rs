@@ -37,6 +37,11 @@ impl<'a> Daemon<'a> {
         Nbd::connect(&self.socket(), disk).expect("the disk is exported")
     }
 
+    /// With `--vhost-user-blk`.
+    pub fn vhost_socket(&self, disk: &str) -> PathBuf {
+        self.host.path(&format!("run/vhost/{disk}.sock"))
+    }
+
     /// The host and port that it has logged for `http` or `nbd`.
     pub fn address(&self, scheme: &str) -> String {
         let log = self.log();

@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crate::cluster::DISK;
-use crate::nbd::Failure;
+use crate::nbd::{ESHUTDOWN, Failure};
 use crate::{MIB, Nbd, eventually};
 
 /// Two share a block, and the others lie in stripes of their own. They must hold zeroes at first.
@@ -101,7 +101,7 @@ impl Shared {
             };
             let end = if outcome.is_ok() { origin.elapsed() } else { NEVER };
             match outcome {
-                Err(Failure::HungUp) => connection = None,
+                Err(Failure::HungUp | ESHUTDOWN) => connection = None,
                 Err(failure) => assert!(is_write, "a read has failed with {failure:?}"),
                 Ok(()) => {}
             }

@@ -8,6 +8,7 @@ pub mod cluster;
 mod commits;
 mod daemon;
 mod faulty;
+pub mod front_end;
 pub mod guest;
 mod hard_disk;
 pub mod history;
@@ -22,6 +23,7 @@ mod proxy;
 mod recovery;
 mod savings;
 mod scratch;
+mod virtio_client;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -48,6 +50,7 @@ pub use proxy::Proxy;
 pub use recovery::{Recovery, measure_recovery};
 pub use savings::{Savings, Traffic, measure_savings};
 pub use scratch::Scratch;
+pub use virtio_client::{Load, VirtioClient};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;

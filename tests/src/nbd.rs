@@ -31,6 +31,7 @@ pub const EPERM: Failure = Failure::Code(1);
 pub const EIO: Failure = Failure::Code(5);
 pub const EINVAL: Failure = Failure::Code(22);
 pub const ENOSPC: Failure = Failure::Code(28);
+pub const ESHUTDOWN: Failure = Failure::Code(108);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {

@@ -11,18 +11,14 @@ pub fn fuzz(target: &str, seconds: u64) -> Result<()> {
         announce("Installing with cargo: cargo-fuzz");
         run(&mut cargo("install --locked cargo-fuzz"))?;
     }
-    // The targets run no unsafe code, so a sanitizer, which needs a nightly compiler, adds nothing.
+    // A sanitizer needs a nightly compiler. Guest memory, the only unsafe part, is checked by its crate.
     let mut command = cargo("fuzz run --dev --sanitizer none --features engine");
     let dictionary = match target {
-        "traces" => "traces",
-        "peer_protocol" => "peer",
-        _ => "nbd",
+        "traces" => Some("traces"),
+        "peer_protocol" => Some("peer"),
+        "vhost_requests" => None,
+        _ => Some("nbd"),
     };
-    command.args([
-        target,
-        "--",
-        &format!("-dict=fuzz/{dictionary}.dict"),
-        &format!("-max_total_time={seconds}"),
-    ]);
-    run(&mut command)
+    command.args([target, "--", &format!("-max_total_time={seconds}")]);
+    run(command.args(dictionary.map(|name| format!("-dict=fuzz/{name}.dict"))))
 }

@@ -19,6 +19,8 @@ const TOOLS: &[Package] = &[
     package("fuse3", "fusermount3"),
     package("iproute2", "ip"),
     package("libnbd-bin", "nbdfuse"),
+    package("libvirt-clients", "virt-xml-validate"),
+    package("libxml2-utils", "xmllint"),
     package("mount", "losetup"),
     package("nbdkit", "nbdkit"),
     package("openssl", "openssl"),

@@ -1,5 +1,9 @@
 //! `ringcache attach`: adds a disk to a running daemon.
 
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
 use anyhow::Result;
 
 use super::remote::Remote;
@@ -7,6 +11,7 @@ use crate::config::options::Spelt;
 use crate::config::serve::DiskSpec;
 use crate::device::nbd::uri::NbdUri;
 use crate::engine::settings::Mode;
+use crate::host::disk::qcow2_advice;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::policy::planner::AdmissionRule;
 use crate::server::control::Request;
@@ -28,6 +33,12 @@ pub struct Args {
     /// Never wake the disk for background work [default: the daemon's]
     #[arg(long)]
     let_sleep: bool,
+    /// The group that may connect to the disk [default: the daemon's]
+    #[arg(long, value_name = "GROUP")]
+    socket_group: Option<String>,
+    /// Let one client at a time write to the disk [default: the daemon's]
+    #[arg(long)]
+    one_writer: bool,
     /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
     #[arg(long, value_name = "NAME", conflicts_with = "keep_dirty")]
     discard_dirty: Option<String>,
@@ -38,9 +49,26 @@ pub struct Args {
     remote: Remote,
 }
 
+/// The daemon gives it too, but only in its log.
+fn advice_on(path: &Path) -> Option<String> {
+    let mut start: [u8; 4] = [0; 4];
+    path.is_file().then(|| File::open(path).ok())??.read_exact(&mut start).ok()?;
+    qcow2_advice(path, &start)
+}
+
 pub fn run(args: Args) -> Result<()> {
-    let Args { disk, mode, admission, read_only, let_sleep, discard_dirty, keep_dirty, remote } =
-        args;
+    let Args {
+        disk,
+        mode,
+        admission,
+        read_only,
+        let_sleep,
+        socket_group,
+        one_writer,
+        discard_dirty,
+        keep_dirty,
+        remote,
+    } = args;
     let choice = discard_dirty
         .map(|it| (it, DirtyChoice::Discard))
         .or(keep_dirty.map(|it| (it, DirtyChoice::Keep)));
@@ -56,9 +84,13 @@ pub fn run(args: Args) -> Result<()> {
         Some(uri) => uri.to_string().into(),
         None => std::path::absolute(&disk.path)?,
     };
-    let [read_only, let_sleep] = [read_only, let_sleep].map(|is_given| is_given.then_some(true));
-    let disk = DiskSpec { path, mode, admission, read_only, let_sleep, ..disk };
+    let [read_only, let_sleep, one_writer] =
+        [read_only, let_sleep, one_writer].map(|is_given| is_given.then_some(true));
+    let advice = advice_on(&path);
+    let disk =
+        DiskSpec { path, mode, admission, read_only, let_sleep, socket_group, one_writer, ..disk };
     remote.call(&Request::Attach { disk, choice: choice.map(|it| it.1) })?;
+    advice.inspect(|advice| tracing::warn!("{advice}"));
     remote.say_whether_it_lasts();
     Ok(())
 }

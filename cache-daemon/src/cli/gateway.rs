@@ -23,6 +23,15 @@ pub struct Args {
     /// Create a block device, /dev/ringcache/NAME, for each disk
     #[arg(long)]
     ublk: bool,
+    /// Serve each disk to virtual machines, at vhost/NAME.sock in the run directory
+    #[arg(long)]
+    vhost_user_blk: bool,
+    /// Let this group connect to the disks' unix sockets
+    #[arg(long, value_name = "GROUP")]
+    socket_group: Option<String>,
+    /// Let one of this gateway's clients at a time write to each disk
+    #[arg(long)]
+    one_writer: bool,
     /// Refuse clients' writes
     #[arg(long)]
     read_only: bool,
@@ -47,6 +56,9 @@ pub fn run(args: Args) -> Result<()> {
         options: CacheOptions { ram, mode, ..CacheOptions::default() },
         nbd: args.nbd,
         ublk: args.ublk,
+        vhost_user_blk: args.vhost_user_blk,
+        socket_group: args.socket_group,
+        one_writer: args.one_writer,
         read_only: args.read_only,
         tls_certificates: args.tls_certificates,
         max_connections: args.max_connections,

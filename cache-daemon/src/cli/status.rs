@@ -62,6 +62,9 @@ fn details(disk: &DiskStatus) -> String {
             "It serves {path}{device}, with sectors of {sector}, and prefers requests of {preferred}."
         ))
     );
+    let socket = disk.vhost_socket.iter().map(|it| format!("Virtual machines connect to {it}."));
+    let writer = disk.writer.iter().map(|it| format!("Its one writer is {it}."));
+    text.extend(socket.chain(writer).map(|line| printable(&line) + "\n"));
     let disks = std::slice::from_ref(disk);
     text.extend(owner_table(disks).map(|table| format!("\nWhose reads gain most:\n{table}")));
     text.extend(

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, ready};
 
 use super::counters::Counters;
 use super::placement::stripes_of;
@@ -26,6 +26,7 @@ use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::volume::Volume;
 use crate::engine::volume::copies::Copies;
 use crate::engine::volume::request::Request;
+use crate::engine::writers::Client;
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 
@@ -112,7 +113,13 @@ impl Home {
                 other.idle().await;
             }
         }
+        let (volume, client) = (&session.volume, Client::Gateway(caller.clone()));
+        let seat = volume.health().writers.seat(client, Box::new(|| false));
         let handle = |frame: Frame, payload: Option<Payload>| {
+            if matches!(frame.kind, Kind::Write | Kind::Zero(_)) && !seat.may_write(volume.name()) {
+                session.start(&frame, ready(Outcome::Bare(Kind::Failed)));
+                return Ok(());
+            }
             let bytes = frame.bytes.clone();
             let request = match (frame.kind, payload) {
                 (Kind::Read, _) => Request::Read { bytes },

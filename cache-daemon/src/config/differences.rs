@@ -82,6 +82,8 @@ impl Config {
             Some(open) => DiskSpec {
                 path: open.path.clone(),
                 read_only: Some(self.is_read_only(open)),
+                socket_group: open.socket_group.clone(),
+                one_writer: open.one_writer,
                 ..disk.clone()
             },
             None => DiskSpec { read_only: Some(file.is_read_only(disk)), ..disk.clone() },
@@ -131,6 +133,9 @@ impl Config {
             ("nbd", list(&Vec::from_iter(self.nbd.iter().map(|it| &it.0)))),
             ("tls-certificates", self.tls_certificates.as_deref().map(place)),
             ("ublk", text(self.ublk)),
+            ("vhost-user-blk", text(self.vhost_user_blk)),
+            ("socket-group", self.socket_group.clone()),
+            ("one-writer", text(self.one_writer)),
             ("metrics", self.metrics_address().map_or(text("off"), text)),
             ("watch", list(&watch)),
             ("probe", word(self.probe.unwrap_or_default())),
@@ -156,6 +161,8 @@ impl Config {
             ("admission", text(self.admission_of(disk))),
             ("drain-rate", rate(disk.drain_rate.or(self.options.drain_rate))),
             ("let-sleep", text(settings.sleeping_dirty_ns.is_some())),
+            ("socket-group", self.socket_group_of(disk).and_then(text)),
+            ("one-writer", text(self.has_one_writer(disk))),
             ("min-quota", size(disk.min_quota)),
             ("max-quota", size(disk.max_quota)),
         ]
@@ -230,7 +237,7 @@ mod tests {
             allow-write-back-without-mirror = true\nallow-write-back-without-flush = true
             allow-unauthenticated-nbd = true\nallow-unauthenticated-cluster = true
             etcd = 'http://e'\npeer-listen = 'l:1'\npeer-advertise = 'a:1'\ncluster-certificates = 'c'
-            disk = 'a=a.img'";
+            vhost-user-blk = true\nsocket-group = 'kvm'\none-writer = true\ndisk = 'a=a.img'";
         let differences = Config::default().differences(&parse(file.as_bytes()).unwrap());
         assert_eq!(
             BTreeSet::from_iter(differences.iter().map(|it| it.key.clone())),

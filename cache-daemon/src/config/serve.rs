@@ -47,6 +47,10 @@ pub struct DiskSpec {
     pub let_sleep: Option<bool>,
     #[serde(rename = "drain-rate", default, skip_serializing_if = "Option::is_none")]
     pub drain_rate: Option<Spelt<Rate>>,
+    #[serde(rename = "socket-group", default, skip_serializing_if = "Option::is_none")]
+    pub socket_group: Option<String>,
+    #[serde(rename = "one-writer", default, skip_serializing_if = "Option::is_none")]
+    pub one_writer: Option<bool>,
     /// It needs the network, and its path does not show that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub networked: Option<bool>,
@@ -96,6 +100,8 @@ impl DiskSpec {
             read_only: None,
             let_sleep: None,
             drain_rate: None,
+            socket_group: None,
+            one_writer: None,
             networked: None,
         })
     }
@@ -195,6 +201,15 @@ pub struct Config {
     /// Create a block device, /dev/ringcache/NAME, for each disk
     #[arg(long)]
     pub ublk: bool,
+    /// Serve each disk to virtual machines, at vhost/NAME.sock in the run directory
+    #[arg(long)]
+    pub vhost_user_blk: bool,
+    /// Let this group connect to the disks' unix sockets
+    #[arg(long, value_name = "GROUP")]
+    pub socket_group: Option<String>,
+    /// Let one client at a time write to each disk
+    #[arg(long)]
+    pub one_writer: bool,
     /// Serve Prometheus metrics at HOST:PORT, or off [default: 127.0.0.1:9733]
     #[arg(long, value_name = "ADDRESS")]
     pub metrics: Option<Spelt<MetricsAddress>>,
@@ -233,6 +248,8 @@ impl Config {
             disk.drain_rate = disk.drain_rate.filter(|_| self.options.drain_rate.is_none());
             disk.read_only = disk.read_only.filter(|_| !self.read_only);
             disk.let_sleep = disk.let_sleep.filter(|_| !self.let_sleep);
+            disk.one_writer = disk.one_writer.filter(|_| !self.one_writer);
+            disk.socket_group.take_if(|_| self.socket_group.is_some());
         }
         fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
@@ -256,6 +273,9 @@ impl Config {
             allow_unauthenticated_nbd: self.allow_unauthenticated_nbd
                 || file.allow_unauthenticated_nbd,
             ublk: self.ublk || file.ublk,
+            vhost_user_blk: self.vhost_user_blk || file.vhost_user_blk,
+            socket_group: self.socket_group.or(file.socket_group),
+            one_writer: self.one_writer || file.one_writer,
             metrics: self.metrics.or(file.metrics),
             watch: or_list(self.watch, file.watch),
             pin: or_list(self.pin, file.pin),
@@ -337,6 +357,14 @@ impl Config {
 
     pub fn is_read_only(&self, disk: &DiskSpec) -> bool {
         disk.read_only.unwrap_or(self.read_only)
+    }
+
+    pub fn has_one_writer(&self, disk: &DiskSpec) -> bool {
+        disk.one_writer.unwrap_or(self.one_writer)
+    }
+
+    pub fn socket_group_of<'a>(&'a self, disk: &'a DiskSpec) -> Option<&'a str> {
+        disk.socket_group.as_deref().or(self.socket_group.as_deref())
     }
 
     /// Before the planner has given the disk a share.

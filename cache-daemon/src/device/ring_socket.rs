@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -21,7 +22,7 @@ use smallvec::SmallVec;
 
 use super::Io;
 use super::buffer::Buffer;
-use crate::runtime::ring::Ring;
+use crate::runtime::ring::{OnDrop, Ring};
 
 /// The most pieces that one system call sends.
 const PIECES_PER_SEND: usize = 512;
@@ -61,6 +62,10 @@ impl RingSocket {
             let _ = setsockopt(&fd, sockopt::SndBuf, &UNIX_SEND_BUFFER_BYTES);
         }
         Self { ring, fd: Rc::new(fd) }
+    }
+
+    pub fn ring(&self) -> &Ring {
+        &self.ring
     }
 }
 
@@ -147,4 +152,24 @@ pub fn wait_for_bell(
         // SAFETY: the vector is on the heap, and `bell` keeps the descriptor.
         unsafe { ring.run(entry, (count, bell)) }.await.0.map(drop)
     })
+}
+
+pub async fn wait_until_readable(ring: &Ring, file: &Rc<impl AsRawFd + 'static>) -> io::Result<()> {
+    let entry = opcode::PollAdd::new(Fd(file.as_raw_fd()), libc::POLLIN as u32).build();
+    // SAFETY: the entry names no memory, and the clone keeps the descriptor.
+    unsafe { ring.run_as(entry, file.clone(), OnDrop::Cancel) }.await.0.map(drop)
+}
+
+/// Waits until another process has written to its counter. A wait that is dropped takes nothing more.
+pub async fn wait_for_kick(ring: &Ring, kick: &Rc<File>) -> io::Result<()> {
+    let mut count: Vec<u8> = vec![0; 8];
+    let entry = opcode::Read::new(Fd(kick.as_raw_fd()), count.as_mut_ptr(), 8).build();
+    // SAFETY: the vector is on the heap, and the clone keeps the descriptor.
+    match unsafe { ring.run_as(entry, (count, kick.clone()), OnDrop::Cancel) }.await.0 {
+        // Older kernels do not wait on a descriptor that is not to block.
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            wait_until_readable(ring, kick).await
+        }
+        result => result.map(drop),
+    }
 }

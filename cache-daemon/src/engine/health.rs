@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::ranges::TroubledRanges;
+use super::writers::Writers;
 use super::zeroings::Zeroings;
 use crate::runtime::locked;
 
@@ -36,6 +37,8 @@ pub enum Fault {
     StateUnwritable,
     /// Nobody serves the block device.
     BlockDeviceFailed,
+    /// A virtual machine is connected whose requests all fail.
+    GuestFenced,
     /// An invariant of the log is broken. Nothing more is written, and every request fails.
     Halted,
 }
@@ -45,6 +48,7 @@ pub struct Health {
     faults: [AtomicBool; Fault::Halted as usize + 1],
     has_dirty_data: AtomicBool,
     pub(super) has_clients: AtomicBool,
+    pub writers: Writers,
     pub zeroings: Mutex<Zeroings>,
     pub(super) troubled: Mutex<TroubledRanges>,
     /// The size of its block device, which may not have grown with it. Else 0.
@@ -79,6 +83,7 @@ impl Health {
             WriteConflict,
             StateUnwritable,
             BlockDeviceFailed,
+            GuestFenced,
             Halted,
         ];
         all.into_iter().filter(|&fault| self.has(fault))
@@ -97,7 +102,7 @@ impl Health {
         std::mem::replace(&mut *locked(&self.cache_problem), problem.to_owned()) != problem
     }
 
-    /// Over NBD.
+    /// Over NBD or vhost-user.
     pub fn has_clients(&self) -> bool {
         self.has_clients.load(Relaxed)
     }

@@ -20,4 +20,5 @@ pub mod stale;
 pub mod stats;
 pub mod volume;
 pub mod working;
+pub mod writers;
 pub mod zeroings;

@@ -80,6 +80,10 @@ impl RequestKind {
     pub const ALL: [Self; 5] =
         [Self::Read, Self::Write, Self::Flush, Self::Discard, Self::WriteZeroes];
 
+    pub fn is_change(self) -> bool {
+        !matches!(self, Self::Read | Self::Flush)
+    }
+
     pub fn name(self) -> &'static str {
         ["read", "write", "flush", "discard", "write_zeroes"][self as usize]
     }

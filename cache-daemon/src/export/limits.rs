@@ -10,6 +10,7 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{Shutdown, shutdown};
 
+use crate::host::clients::has_hung_up;
 use crate::runtime::locked;
 use crate::units::MIB;
 
@@ -107,6 +108,14 @@ pub struct Permit {
     limit: Arc<ConnectionLimit>,
     number: u64,
     pub flows: Arc<Flows>,
+}
+
+impl Permit {
+    pub fn has_hung_up(&self) -> bool {
+        locked(&self.limit.admitted)
+            .get(&self.number)
+            .is_none_or(|it| has_hung_up(&it.caller.socket))
+    }
 }
 
 impl Drop for Permit {

@@ -3,14 +3,16 @@
 use std::io;
 use std::net::SocketAddr;
 use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
-use tokio::net::{TcpSocket, UnixListener};
+use nix::unistd::Gid;
+use tokio::net::TcpSocket;
 
-use crate::host::systemd;
+use crate::host::{access, systemd};
 
 /// Takes the port without accepting on it.
 pub fn reserve_tcp(address: SocketAddr, flag: &str) -> Result<TcpSocket> {
@@ -34,12 +36,18 @@ pub fn reserve_tcp(address: SocketAddr, flag: &str) -> Result<TcpSocket> {
         .map_err(|error| anyhow!("cannot listen on {address}: {error}; choose another with {flag}"))
 }
 
-pub fn check_unix(path: &Path) -> Result<()> {
-    let shown = path.display();
+pub fn check_length(path: &Path) -> Result<()> {
     ensure!(
         path.as_os_str().len() < 108,
-        "{shown} is too long for a socket; keep it under 108 bytes"
+        "{} is too long for a socket; keep it under 108 bytes",
+        path.display()
     );
+    Ok(())
+}
+
+pub fn check_unix(path: &Path) -> Result<()> {
+    check_length(path)?;
+    let shown = path.display();
     let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     if let Err(error) = nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK) {
         bail!("cannot put a socket at {shown}: {}; check the folder", error.desc());
@@ -48,7 +56,7 @@ pub fn check_unix(path: &Path) -> Result<()> {
         Ok(found) if !found.file_type().is_socket() => {
             bail!("{shown} exists and is no socket; choose another path")
         }
-        Ok(_) if std::os::unix::net::UnixStream::connect(path).is_ok() => {
+        Ok(_) if UnixStream::connect(path).is_ok() => {
             bail!("another server listens at {shown}; stop it, or choose another path")
         }
         _ => Ok(()),
@@ -64,14 +72,16 @@ impl Drop for SocketFile {
     }
 }
 
-/// Takes over a socket that a dead daemon left. The umask keeps the new one private.
-pub fn bind_unix(path: &Path) -> Result<(UnixListener, SocketFile)> {
+/// Takes over a socket that a dead daemon left. The umask keeps the new one from all but `groups`.
+pub fn bind_unix(path: &Path, groups: &[Gid]) -> Result<(UnixListener, SocketFile)> {
     check_unix(path)?;
     let _ = std::fs::remove_file(path);
     let listener = UnixListener::bind(path);
     let listener = listener
         .map_err(|error| anyhow!("cannot listen at {}: {error}; check the path", path.display()))?;
-    Ok((listener, SocketFile(path.to_owned())))
+    let file = SocketFile(path.to_owned());
+    listener.set_nonblocking(true)?;
+    access::grant(path, groups).map(|()| (listener, file))
 }
 
 /// A failed accept, such as for lack of descriptors, passes.

@@ -6,3 +6,5 @@ pub mod nbd;
 pub mod peers;
 pub mod tls;
 pub mod ublk;
+pub mod vhost;
+pub mod writers;

@@ -62,13 +62,25 @@ fn backing(file: &DeviceFile) -> Backing {
 }
 
 /// A thread that hangs in a plain read would keep the whole process from ending.
-fn begins_with_cache(file: &Arc<DeviceFile>) -> Result<bool> {
+fn read_start(file: &Arc<DeviceFile>) -> Result<Buffer> {
     let length_bytes = file.size_bytes().min(BLOCK as u64) as usize;
     let file = file.clone();
     let start = run_on_ring(move |ring, _| {
         RingDevice::open(&ring, &file, backing(&file)).read(0, Buffer::zeroed(length_bytes))
     });
-    Ok(start?.is_ok_and(|start| has_magic(start.block(0))))
+    Ok(start?.unwrap_or_else(|_| Buffer::zeroed(BLOCK)))
+}
+
+/// Only advice, since a guest can write these bytes to its own raw disk.
+pub fn qcow2_advice(path: &Path, start: &[u8]) -> Option<String> {
+    let shown = path.display();
+    start.starts_with(b"QFI\xfb").then(|| {
+        format!(
+            "{shown} is a qcow2 image, so clients get the image's own bytes and not the disk in it; \
+             to serve that disk, run qemu-nbd --persistent --format qcow2 --socket SOCKET {shown} \
+             and give nbd+unix:///?socket=SOCKET as its path, or make it raw with qemu-img convert"
+        )
+    })
 }
 
 impl OpenDisk {
@@ -92,7 +104,9 @@ impl OpenDisk {
                     let file = Arc::new(open_file(path, read_only)?);
                     let (shape, identity) = (file.shape(), identity(path));
                     identified(&identity);
-                    is_cache = begins_with_cache(&file)?;
+                    let start = read_start(&file)?;
+                    is_cache = has_magic(start.block(0));
+                    qcow2_advice(path, start.bytes()).inspect(|advice| tracing::warn!("{advice}"));
                     (Source::File(file), shape, path.to_owned(), identity)
                 }
             };

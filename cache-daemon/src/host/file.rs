@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use std::fs::{File, Metadata, OpenOptions, TryLockError};
+use std::fs::{File, Metadata, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -17,6 +17,7 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
 
+use super::locks::lock;
 use super::{holders, mounts, stamp, sysfs};
 use crate::device::buffer::{BLOCK, Buffer};
 use crate::device::ring_device::OpenFile;
@@ -284,7 +285,7 @@ fn claim(path: &Path, metadata: &Metadata, is_read_only: bool) -> io::Result<(Fi
     options.read(true).write(!is_read_only);
     if metadata.is_file() {
         let file = options.open(path)?;
-        lock(&file)?;
+        lock(&file, !is_read_only)?;
         if holders::loop_device_over(metadata).is_some() {
             return Err(io::ErrorKind::ResourceBusy.into());
         }
@@ -292,33 +293,8 @@ fn claim(path: &Path, metadata: &Metadata, is_read_only: bool) -> io::Result<(Fi
     }
     let file = options.custom_flags(libc::O_EXCL).open(path)?;
     let backing = sysfs::whole_backing_file(metadata).and_then(|path| File::open(path).ok());
-    backing.as_ref().map(lock).transpose()?;
+    backing.as_ref().map(|it| lock(it, !is_read_only)).transpose()?;
     Ok((file, backing))
-}
-
-/// Takes both kinds of advisory lock, since qemu uses one and most other programs the other.
-fn lock(file: &File) -> io::Result<()> {
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::ResourceBusy.into()),
-        Err(TryLockError::Error(error)) => return Err(error),
-        Ok(()) => {}
-    }
-    let (l_type, l_whence) = (libc::F_WRLCK as libc::c_short, libc::SEEK_SET as libc::c_short);
-    let whole = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
-    let locked = fcntl(file, FcntlArg::F_OFD_SETLK(&whole)).or_else(|errno| {
-        if errno != Errno::EBADF {
-            return Err(errno);
-        }
-        // A read-only descriptor can take only a shared lock, and ask whether it is alone.
-        let (shared, mut other) = (libc::flock { l_type: libc::F_RDLCK as _, ..whole }, whole);
-        fcntl(file, FcntlArg::F_OFD_SETLK(&shared))?;
-        fcntl(file, FcntlArg::F_OFD_GETLK(&mut other))?;
-        if other.l_type == libc::F_UNLCK as libc::c_short { Ok(0) } else { Err(Errno::EAGAIN) }
-    });
-    match locked {
-        Err(Errno::EAGAIN | Errno::EACCES) => Err(io::ErrorKind::ResourceBusy.into()),
-        _ => Ok(()),
-    }
 }
 
 /// In bytes, and 0 for no direct I/O at all. Linux tells it since 6.1, for most filesystems.

@@ -47,6 +47,10 @@ impl RunDir {
         self.0.join("control.sock")
     }
 
+    pub fn vhost_socket(&self, disk: &str) -> PathBuf {
+        self.0.join(format!("vhost/{disk}.sock"))
+    }
+
     /// Creates the folder, and holds it against other daemons while the result lives.
     pub fn claim(&self) -> Result<File> {
         let shown = self.0.display();

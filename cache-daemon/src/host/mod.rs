@@ -1,8 +1,10 @@
 //! Linux: files, sysfs, the state folder, systemd, udev, the probe and `doctor`.
 
+pub mod access;
 pub mod boot_tables;
 pub mod cache_file;
 pub mod check;
+pub mod clients;
 pub mod disk;
 pub mod doctor;
 pub mod drives;
@@ -12,6 +14,7 @@ pub mod folders;
 pub mod guard;
 pub mod holders;
 pub mod identity;
+mod locks;
 pub mod mounts;
 pub mod probe;
 pub mod process;

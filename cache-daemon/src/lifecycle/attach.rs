@@ -175,7 +175,9 @@ impl<S: Clone + 'static> Attach<S> {
                 // One that is not on record ends with this run.
                 let id = self.local.random_id();
                 self.markers.write_epoch(id).await.unwrap_or_else(|error| {
-                    tracing::warn!("{name}: gateways' clients will not outlive a restart: {error}");
+                    tracing::warn!(
+                        "{name}: guests and gateways' clients will not outlive a restart: {error}"
+                    );
                     id.to_le_bytes().into()
                 })
             }
@@ -262,12 +264,19 @@ impl<S: Clone + 'static> Attach<S> {
             change => change,
         };
         let by_note = since(last_use.stamp);
+        let stamps = [last_use.stamp, record.as_ref().and_then(|it| it.stamp)];
+        let was_served_in_this_boot = stamps.iter().flatten().any(|it| it.boot == now.boot)
+            || last_use.open_in_boot == Some(self.local.shared.folder.boot());
+        let may_have_survivors = !survivors.is_empty()
+            || was_served_in_this_boot
+                && notes.epoch.exists()
+                && self.request.exports.iter().any(|export| export.has_guests());
         // A note that was put back can pass for the newer one, so it must speak for a survivor itself.
         let has_noted_stop = last_use.stamp.is_some_and(|it| it.boot == now.boot);
         let superseded =
             record.as_ref().filter(|it| Lineage::of(it, &notes) == Lineage::Superseded);
         let by_older_record = superseded
-            .filter(|_| !survivors.is_empty() && !has_noted_stop)
+            .filter(|_| may_have_survivors && !has_noted_stop)
             .map(|record| since(record.stamp))
             .filter(|change| matches!(change, Change::Found(_)));
         let change = match comparable {
@@ -276,22 +285,20 @@ impl<S: Clone + 'static> Attach<S> {
             Some(record) => {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
                 // Only dirty data and survivors need a verdict before the disk is served.
-                let can_wait = survivors.is_empty()
+                let can_wait = !may_have_survivors
                     && log.as_ref().is_some_and(|it| it.has_backlog() && it.dirty_bytes() == 0);
                 let rules = self.local.shared.rules;
                 let time_ns =
                     if can_wait { rules.brief_comparison_ns } else { rules.comparison_ns };
                 let runtime = &self.local.runtime;
-                let may_follow_power_cut = survivors.is_empty()
+                let may_follow_power_cut = !may_have_survivors
                     && last_use.open_in_boot != Some(self.local.shared.folder.boot());
                 let examined =
                     change::examine(device, runtime, record, log, may_follow_power_cut, time_ns);
                 // Either may be the newer one then, and a survivor cannot be verified.
                 let is_open = matches!(Lineage::of(record, &notes), Lineage::Unconfirmed(_));
                 match (examined.await.map_err(disk_fails)?, by_note) {
-                    (Change::Unknown, Change::Found(_)) if is_open && !survivors.is_empty() => {
-                        by_note
-                    }
+                    (Change::Unknown, Change::Found(_)) if is_open && may_have_survivors => by_note,
                     (change, _) => change,
                 }
             }
@@ -330,7 +337,7 @@ impl<S: Clone + 'static> Attach<S> {
         for export in self.request.exports.iter().filter(|_| plan.must_fence) {
             export.fence().await?;
         }
-        // Clients on other hosts cannot follow what is done to the disk where they do not see it.
+        // Guests and clients on other hosts cannot follow what is done to the disk where they do not see it.
         let is_renamed = evidence.record.as_ref().is_some_and(|it| it.name != evidence.name);
         let has_epoch = self.uses_epoch() || evidence.notes.epoch.exists();
         if has_epoch && !self.was_elsewhere && (plan.must_fence || is_renamed || !self.uses_epoch())
@@ -338,7 +345,9 @@ impl<S: Clone + 'static> Attach<S> {
             match self.markers.write_epoch(self.local.random_id()).await {
                 Ok(epoch) => self.offer.epoch = epoch,
                 Err(error) if self.uses_epoch() => return Err(error),
-                Err(error) => tracing::warn!("{}: restart its gateways: {error}", evidence.name),
+                Err(error) => {
+                    tracing::warn!("{}: restart its guests and gateways: {error}", evidence.name)
+                }
             }
         }
         if self.uses_epoch() {

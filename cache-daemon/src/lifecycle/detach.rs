@@ -194,7 +194,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
 impl<S: Clone> Local<S> {
     async fn end_epoch(&self, name: &str, markers: &Markers) {
         if let Err(error) = markers.write_epoch(self.random_id()).await {
-            tracing::warn!("{name}: restart its gateways: {error}");
+            tracing::warn!("{name}: restart its guests and gateways: {error}");
         }
     }
 

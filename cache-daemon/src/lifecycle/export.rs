@@ -25,8 +25,8 @@ pub struct Survivor {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offer {
     pub shape: Shape,
-    /// Clients on other hosts carry on across a restart only if this stays the same. A second line
-    /// has the disk's size when the epoch began.
+    /// Guests and clients on other hosts carry on across a restart only if this stays the same. A
+    /// second line has the disk's size when the epoch began.
     pub epoch: Vec<u8>,
 }
 
@@ -63,8 +63,13 @@ pub trait Export {
         false
     }
 
-    /// Whether such clients are on other hosts, and so are fenced by the epoch.
+    /// Whether such clients cannot be listed, and so are fenced by the epoch.
     fn uses_epoch(&self) -> bool {
+        false
+    }
+
+    /// Whether they are virtual machines on this host, any of which may be a survivor.
+    fn has_guests(&self) -> bool {
         false
     }
 

@@ -199,7 +199,7 @@ pub struct Notes {
     pub alias_write_back: Option<CacheLabel>,
     /// Why flushes must fail from the start, if they must.
     pub lost_writes: Option<&'static str>,
-    /// Changes whenever clients on other hosts must not carry on.
+    /// Changes whenever guests and clients on other hosts must not carry on.
     pub epoch: Note<Vec<u8>>,
 }
 

@@ -28,5 +28,6 @@ pub mod orders;
 pub mod request;
 pub mod start;
 pub mod state;
+pub mod ticket;
 
 pub use self::manager::{BRIEF_COMPARISON_NS, COMPARISON_NS, Lifecycle, Local, Rules};

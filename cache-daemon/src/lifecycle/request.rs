@@ -28,7 +28,7 @@ pub struct AttachRequest {
     pub cache_at: Option<String>,
     pub mode: Mode,
     pub choice: Option<DirtyChoice>,
-    /// They start in this order, and only the last may resume survivors.
+    /// They start in this order, and those that resume survivors come last.
     pub exports: Vec<Rc<dyn Export>>,
 }
 

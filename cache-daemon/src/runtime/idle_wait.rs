@@ -32,11 +32,14 @@ fn enter(uring: &IoUring, timeout: Option<Duration>, flags: EnterFlags) -> io::R
 impl Waiter {
     /// Builds the fastest ring that it can wait for. One that defers its work wakes no `ppoll`.
     pub fn with_ring(plain: &Builder, entries: u32) -> io::Result<(IoUring, Self)> {
-        let deferred = plain.clone().setup_single_issuer().setup_defer_taskrun().build(entries);
+        // The flag shows a thread that polls when the kernel has work for it.
+        let mut flagged = plain.clone();
+        flagged.setup_taskrun_flag();
+        let deferred = flagged.clone().setup_single_issuer().setup_defer_taskrun().build(entries);
         if let Some(uring) = deferred.ok().filter(|it| it.params().is_feature_no_iowait()) {
             return Ok((uring, Self::InRing));
         }
-        let cooperative = plain.clone().setup_coop_taskrun().build(entries);
+        let cooperative = flagged.setup_coop_taskrun().build(entries);
         Ok((cooperative.or_else(|_| plain.build(entries))?, Self::Polling { is_quiet: false }))
     }
 

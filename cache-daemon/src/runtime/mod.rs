@@ -4,6 +4,7 @@ pub mod back_off;
 pub mod event;
 pub mod executor;
 mod idle_wait;
+mod polling;
 pub mod ring;
 mod tasks;
 pub mod virtual_time;

@@ -3,7 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::any::Any;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::io;
 use std::ops::Range;
@@ -20,6 +20,7 @@ use super::Clock;
 use super::back_off::BackOff;
 use super::executor::{Executor, Runtime};
 use super::idle_wait::Waiter;
+use super::polling::{Pollers, Traffic};
 use crate::units::MILLISECOND_NS;
 
 pub const WORKER_ENTRIES: u32 = 256;
@@ -57,6 +58,17 @@ struct Shared {
     waiter: RefCell<Waiter>,
     operations: RefCell<Slab<Operation>>,
     scopes_made: Cell<u64>,
+    pollers: Pollers,
+    traffic: Traffic,
+}
+
+/// What becomes of an operation whose task has gone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnDrop {
+    Finish,
+    Cancel,
+    /// Only the ring's end can cancel it. If it is still waiting then, its resources are leaked.
+    Park,
 }
 
 /// A handle on the thread's ring. The operations that go through it are of its scope.
@@ -81,9 +93,9 @@ impl Ring {
         // Where the kernel refuses this, a hung device can take all the threads that it allows.
         let _ = uring.submitter().register_iowq_max_workers(&mut [MAX_KERNEL_WORKERS, 0]);
         let waiter = RefCell::new(waiter);
-        let (uring, operations, scopes_made) =
-            (RefCell::new(uring), RefCell::default(), Cell::new(0));
-        let shared = Rc::new(Shared { uring, waiter, operations, scopes_made });
+        let (uring, (operations, scopes_made, pollers, traffic)) =
+            (RefCell::new(uring), Default::default());
+        let shared = Rc::new(Shared { uring, waiter, operations, scopes_made, pollers, traffic });
         Ok(Self { shared, scope: 0, kept: RefCell::default() })
     }
 
@@ -117,28 +129,16 @@ impl Ring {
         resources: T,
     ) -> (io::Result<u32>, T) {
         // SAFETY: the caller's promise.
-        unsafe { self.run_as(entry, resources, false) }.await
+        unsafe { self.run_as(entry, resources, OnDrop::Finish) }.await
     }
 
-    /// Like `run`, for an operation that only the ring's end can cancel. If it is still waiting
-    /// then, its resources are leaked.
-    ///
     /// # Safety
     /// As for `run`.
-    pub(crate) async unsafe fn run_parked<T: 'static>(
+    pub(crate) async unsafe fn run_as<T: 'static>(
         &self,
         entry: squeue::Entry,
         resources: T,
-    ) -> (io::Result<u32>, T) {
-        // SAFETY: the caller's promise.
-        unsafe { self.run_as(entry, resources, true) }.await
-    }
-
-    async unsafe fn run_as<T: 'static>(
-        &self,
-        entry: squeue::Entry,
-        resources: T,
-        is_parked: bool,
+        on_drop: OnDrop,
     ) -> (io::Result<u32>, T) {
         let key = self
             .shared
@@ -150,7 +150,7 @@ impl Ring {
             self.shared.operations.borrow_mut().remove(key);
             return (Err(error), resources);
         }
-        let mut in_flight = InFlight { ring: self, key, is_parked, resources: Some(resources) };
+        let mut in_flight = InFlight { ring: self, key, on_drop, resources: Some(resources) };
         poll_fn(|context| {
             let mut operations = self.shared.operations.borrow_mut();
             if let State::Done(code) = operations[key].state
@@ -171,7 +171,7 @@ impl Ring {
     unsafe fn push(&self, entry: &squeue::Entry) -> io::Result<()> {
         // SAFETY: the caller's promise.
         while unsafe { self.shared.uring.borrow_mut().submission().push(entry) }.is_err() {
-            self.turn(Some(Duration::ZERO))?;
+            self.wait(Some(Duration::ZERO))?;
         }
         let mut uring = self.shared.uring.borrow_mut();
         if uring.submission().len() >= EARLY_SUBMISSION_ENTRIES {
@@ -181,13 +181,64 @@ impl Ring {
         Ok(())
     }
 
-    /// Submits, waits for a completion or the timeout, and wakes the tasks that can go on.
-    fn turn(&self, timeout: Option<Duration>) -> io::Result<()> {
+    /// Says that a client's request has come or been answered, so that another may follow soon.
+    pub fn note_request(&self) {
+        self.shared.traffic.note_request();
+    }
+
+    /// Returns true once the condition holds, and false if the thread is to sleep first. Either way,
+    /// other tasks and the ring have had their turn.
+    pub async fn poll_for(&self, condition: Rc<dyn Fn() -> bool>) -> bool {
+        self.shared.pollers.wait(condition).await
+    }
+
+    /// Returns once a task can go on, or at the deadline.
+    fn turn(&self, deadline_ns: Option<u64>) -> io::Result<()> {
+        let Shared { pollers, traffic, .. } = &*self.shared;
+        let mut now_ns = MonotonicClock.now_ns();
+        let polls_until_ns = traffic.polls_until_ns(now_ns);
+        loop {
+            let can_go_on = pollers.wake(false) || deadline_ns.is_some_and(|it| it <= now_ns);
+            if !can_go_on && now_ns >= polls_until_ns {
+                break;
+            }
+            if self.exchange()? || can_go_on {
+                return Ok(());
+            }
+            // The client may be waiting for this very core.
+            std::thread::yield_now();
+            now_ns = MonotonicClock.now_ns();
+        }
+        if pollers.wake(true) {
+            return Ok(());
+        }
+        self.wait(deadline_ns.map(|ns| Duration::from_nanos(ns - now_ns))).map(drop)
+    }
+
+    /// Like `wait` without waiting, and without a system call unless there is something to do.
+    fn exchange(&self) -> io::Result<bool> {
+        let mut uring = self.shared.uring.borrow_mut();
+        let queue = uring.submission();
+        let has_work = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
+        drop(queue);
+        let entered = if has_work { uring.submit().map(drop) } else { Ok(()) };
+        self.reap(uring, entered)
+    }
+
+    /// Submits, and waits for a completion or the timeout.
+    fn wait(&self, timeout: Option<Duration>) -> io::Result<bool> {
         let mut uring = self.shared.uring.borrow_mut();
         let entered = self.shared.waiter.borrow_mut().wait(&mut uring, timeout);
+        self.reap(uring, entered)
+    }
+
+    /// Wakes the tasks whose operations have ended, and returns whether there were any.
+    fn reap(&self, mut uring: RefMut<IoUring>, entered: io::Result<()>) -> io::Result<bool> {
+        let mut has_completions = false;
         let mut abandoned: Vec<State> = Vec::new();
         let mut operations = self.shared.operations.borrow_mut();
         for completion in uring.completion() {
+            has_completions = true;
             let key = completion.user_data() as usize;
             let Some(Operation { state, .. }) = operations.get_mut(key) else { continue };
             match std::mem::replace(state, State::Done(completion.result())) {
@@ -202,9 +253,9 @@ impl Ring {
         drop((operations, uring));
         match entered.as_ref().map_err(io::Error::raw_os_error) {
             Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM)) => {
-                Ok(())
+                Ok(has_completions)
             }
-            _ => entered,
+            _ => entered.map(|()| has_completions),
         }
     }
 
@@ -217,13 +268,13 @@ impl Ring {
         let keys: Vec<usize> =
             operations.iter().filter(|it| is_awaited(it.1)).map(|it| it.0).collect();
         drop(operations);
-        for &key in &keys {
-            // SAFETY: the entry names no memory.
-            unsafe {
-                self.push(&opcode::AsyncCancel::new(key as u64).build().user_data(UNTRACKED))
-            }?;
-        }
+        keys.iter().try_for_each(|&key| self.cancel(key))?;
         Ok(!keys.is_empty())
+    }
+
+    fn cancel(&self, key: usize) -> io::Result<()> {
+        // SAFETY: the entry names no memory.
+        unsafe { self.push(&opcode::AsyncCancel::new(key as u64).build().user_data(UNTRACKED)) }
     }
 
     /// For a scope whose tasks have ended. Closing a ring would not stop I/O that has started, so this
@@ -257,7 +308,7 @@ impl Ring {
 struct InFlight<'a, T: 'static> {
     ring: &'a Ring,
     key: usize,
-    is_parked: bool,
+    on_drop: OnDrop,
     resources: Option<T>,
 }
 
@@ -267,9 +318,15 @@ impl<T> Drop for InFlight<'_, T> {
         let mut operations = self.ring.shared.operations.borrow_mut();
         if matches!(operations[self.key].state, State::Done(_)) {
             operations.remove(self.key);
-        } else {
-            operations[self.key].state =
-                State::Abandoned { _resources: Box::new(resources), is_parked: self.is_parked };
+            return;
+        }
+        let is_parked = self.on_drop == OnDrop::Park;
+        operations[self.key].state =
+            State::Abandoned { _resources: Box::new(resources), is_parked };
+        drop(operations);
+        if self.on_drop == OnDrop::Cancel {
+            // If the ring has failed, the scope's end takes the operation with it.
+            let _ = self.ring.cancel(self.key);
         }
     }
 }
@@ -293,8 +350,7 @@ pub fn run_outermost<T: 'static, F: Future<Output = T> + 'static>(
     let mut executor = Executor::new(Rc::new(MonotonicClock));
     let mut turned: io::Result<()> = Ok(());
     let result = executor.run(main(ring.clone(), executor.runtime.clone()), |deadline_ns| {
-        let wait_ns = deadline_ns.map(|ns| ns.saturating_sub(MonotonicClock.now_ns()));
-        turned = ring.turn(wait_ns.map(Duration::from_nanos));
+        turned = ring.turn(deadline_ns);
         turned.is_ok()
     });
     turned.and(result.ok_or_else(stopped_early))

@@ -53,6 +53,8 @@ impl Daemon {
         if let (true, Ok(disk)) = (is_taken_up, self.lifecycle.disks.handle(&spec.name))
             && block_in_place(|| is_at(&disk, &spec.path))
             && spec.read_only.is_none_or(|it| it == disk.export.is_read_only)
+            && spec.one_writer.is_none_or(|it| it == disk.health.writers.is_enforced())
+            && (spec.socket_group.is_none() || spec.socket_group == locked(&disk.spec).socket_group)
         {
             let DiskSpec { name, mode, admission, let_sleep, .. } = spec;
             let changes = Changes { mode, admission, let_sleep, ..Changes::default() };

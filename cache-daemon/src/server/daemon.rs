@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
+use nix::unistd::Gid;
 
+use super::admittance::Admittance;
 use super::config_file::ConfigFile;
 use super::mailbox::Mailbox;
 use super::pool::WorkerPool;
@@ -49,6 +51,9 @@ pub struct Served {
     /// Of its file or device, as it was opened.
     pub metadata: Option<std::fs::Metadata>,
     pub identity: String,
+    /// Who may connect to it, beside root and the daemon's user.
+    pub group: Option<Gid>,
+    pub vhost_socket: Option<PathBuf>,
     /// The mode that it is in, and the one that is wanted. The worker writes them.
     pub modes: Mutex<[Mode; 2]>,
     /// Its own settings, and the path by which it was asked for.
@@ -98,6 +103,7 @@ pub struct Daemon {
     /// For NBD.
     pub tls: Option<Arc<Tls>>,
     pub clients: Arc<ConnectionLimit>,
+    pub admittance: Admittance,
     pub next_disk_id: AtomicU64,
     pub tuning: Tuning,
     pub guard: Guard,

@@ -1,37 +1,56 @@
 //! How the listeners find a disk's worker.
 
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use super::daemon::{Daemon, Served};
 use super::mailbox::Command;
 use crate::cluster::wire::Hello;
-use crate::export::limits::Permit;
+use crate::engine::writers::Writers;
+use crate::export::nbd::disk::Negotiated;
 use crate::export::nbd::handshake::ExportInfo;
-use crate::export::nbd::request::Dialect;
+use crate::export::nbd::listener::Visitor;
 use crate::export::peers::listener::Handover;
 use crate::export::{nbd, peers};
 use crate::lifecycle::state::DiskState;
 
 impl nbd::listener::Disks for Daemon {
-    fn exports(&self) -> Vec<ExportInfo> {
+    fn exports(&self, visitor: &Visitor) -> Option<Vec<ExportInfo>> {
         let export = |(_, state): (String, DiskState<Arc<Served>>)| match state {
-            DiskState::Serving(_, disk) => Some(disk.export_now()),
+            DiskState::Serving(_, disk) if self.admits(visitor, &disk) => {
+                let (export, writer) = (disk.export_now(), disk.health.writers.writer());
+                let is_second = writer.is_some_and(|it| it != visitor.client);
+                Some(ExportInfo { is_read_only: export.is_read_only || is_second, ..export })
+            }
             _ => None,
         };
-        self.lifecycle.disks.all().into_iter().filter_map(export).collect()
+        let table = &self.lifecycle.disks;
+        Some(table.all().into_iter().filter_map(export).collect()).filter(|_| !table.is_stopping())
     }
 
-    fn connect(&self, export: &ExportInfo, dialect: Dialect, socket: OwnedFd, permit: Arc<Permit>) {
-        // The disk may have grown since the handshake.
+    fn with_one_writer(&self) -> Vec<(String, Writers)> {
+        let all = self.all_served().into_iter().filter(|it| it.health.writers.is_enforced());
+        all.map(|it| (it.export.name.clone(), it.health.writers.clone())).collect()
+    }
+
+    fn connect(&self, export: &ExportInfo, visitor: &Visitor, negotiated: Negotiated) {
+        // The disk may have grown since the handshake, and another writer may have left.
         let is_it = |disk: &Arc<Served>| {
             let now = disk.export_now();
+            let is_read_only = now.is_read_only || export.is_read_only;
             now.size_bytes >= export.size_bytes
-                && ExportInfo { size_bytes: export.size_bytes, ..now } == *export
+                && ExportInfo { size_bytes: export.size_bytes, is_read_only, ..now } == *export
+                && self.admits(visitor, disk)
         };
         if let Some(disk) = self.lifecycle.disks.serving(&export.name).filter(is_it) {
-            disk.mailbox.send(Command::Connect(socket, dialect, permit));
+            disk.mailbox.send(Command::Connect(negotiated));
         }
+    }
+}
+
+impl Daemon {
+    fn admits(&self, visitor: &Visitor, disk: &Served) -> bool {
+        let groups = visitor.groups.as_ref().filter(|_| self.admittance.has_groups());
+        groups.is_none_or(|groups| disk.group.is_some_and(|it| groups.contains(&it)))
     }
 }
 

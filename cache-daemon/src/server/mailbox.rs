@@ -23,7 +23,7 @@ use crate::engine::flash::warming::Warmed;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::stale::Stale;
 use crate::export::limits::Permit;
-use crate::export::nbd::request::Dialect;
+use crate::export::nbd::disk::Negotiated;
 use crate::lifecycle::detach::{Discarded, Leave};
 use crate::lifecycle::orders::Order;
 use crate::policy::pins::Pins;
@@ -40,7 +40,7 @@ const JOIN_POLL: Duration = Duration::from_millis(2);
 
 /// The queue is bounded by the daemon's limits on connections, since those that it sends unasked replace themselves.
 pub enum Command {
-    Connect(OwnedFd, Dialect, Arc<Permit>),
+    Connect(Negotiated),
     /// A node or a gateway that has been greeted.
     Peer(OwnedFd, Hello, Permit),
     Apply(Settings, Arc<Plan>),

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod admittance;
 mod arrivals;
 mod cache;
 mod caller;

@@ -9,6 +9,7 @@ use tokio::task::block_in_place;
 use tokio::time::timeout;
 
 use super::admin::is_at;
+use super::admittance::Door;
 use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::devices::{patience, refuse_repeats};
@@ -114,6 +115,7 @@ impl Daemon {
             .iter()
             .filter(|it| find(applied, &it.export.name).or(find(file, &it.export.name)).is_none());
         self.check_memory_for(file, (file.disk.len() + extra.count()) as u64)?;
+        block_in_place(|| Door::check_all(file))?;
         refuse_repeats(Arc::new(file.clone())).await?;
         for spec @ DiskSpec { name, path, .. } in &file.disk {
             if let Ok(disk) = self.lifecycle.disks.handle(name) {

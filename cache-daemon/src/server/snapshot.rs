@@ -52,6 +52,8 @@ impl Daemon {
             identity: Some(disk.identity.clone()),
             block_device: (self.makes_block_devices && is_open)
                 .then(|| link_path(&export.name).display().to_string()),
+            vhost_socket: (disk.vhost_socket.as_ref().filter(|_| is_open))
+                .map(|path| path.display().to_string()),
             size_bytes: disk.export_now().size_bytes,
             wanted_mode: Some(wanted_mode),
             sector_bytes: export.sector_bytes,

@@ -4,7 +4,7 @@ use std::path::{PathBuf, absolute};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
-use tokio::net::TcpSocket;
+use tokio::net::{TcpSocket, UnixListener};
 use tokio::runtime::Handle;
 
 use super::control;
@@ -66,8 +66,8 @@ impl Sockets {
             tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
             tokio::spawn(http::serve(daemon.clone(), listener));
         }
-        let (listener, control_file) = listen::bind_unix(&run_dir.control_socket())?;
-        tokio::spawn(control::serve(daemon.clone(), listener));
+        let (listener, control_file) = listen::bind_unix(&run_dir.control_socket(), &[])?;
+        tokio::spawn(control::serve(daemon.clone(), UnixListener::from_std(listener)?));
         let mut files: Vec<SocketFile> = vec![control_file];
         let acceptor = Acceptor::open(daemon.clone(), self.clients);
         let threads = if self.tls.is_some() { tls::threads()? } else { Handle::current() };
@@ -79,9 +79,10 @@ impl Sockets {
             threads.spawn(acceptor.clone().serve_tcp(listener, self.tls.clone()));
         }
         for path in self.nbd_paths {
-            let (listener, file) = listen::bind_unix(&path)?;
+            let (listener, file) = listen::bind_unix(&path, &[])?;
+            daemon.admittance.add_nbd_socket(path.clone())?;
             tracing::info!("NBD at nbd+unix:///NAME?socket={}", path.display());
-            tokio::spawn(acceptor.clone().serve_unix(listener));
+            tokio::spawn(acceptor.clone().serve_unix(UnixListener::from_std(listener)?));
             files.push(file);
         }
         Ok(files)

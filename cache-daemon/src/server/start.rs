@@ -12,6 +12,7 @@ use tokio::net::TcpSocket;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::admittance::{Admittance, Door};
 use super::arrivals::attach_all;
 use super::catalogue;
 use super::config_file::ConfigFile;
@@ -82,6 +83,7 @@ async fn run(config: Arc<Config>, file: Option<Arc<ConfigFile>>, choices: Choice
         notify(NotifyState::Stopping);
     });
 
+    let socket_group = Door::check_all(&config)?;
     let ublk_driver = open_ublk_driver(&config)?;
     let folder = StateDir::or_default(config.state_dir.clone());
     let rules = Rules {
@@ -129,6 +131,7 @@ async fn run(config: Arc<Config>, file: Option<Arc<ConfigFile>>, choices: Choice
         applied_file: Config::clone(&config).into(),
         tls: sockets.tls.clone(),
         clients: sockets.clients.clone(),
+        admittance: Admittance::new(&run_dir, socket_group),
         next_disk_id: Default::default(),
         guard: Guard::new(config.probe.unwrap_or_default()),
         ublk_driver,

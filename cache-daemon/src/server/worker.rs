@@ -12,6 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::{Either, join, ready, select};
 use tokio::sync::oneshot;
 
+use super::admittance::Door;
 use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::{Answer, Command, Mailbox};
@@ -28,6 +29,7 @@ use crate::export::nbd::handshake::ExportInfo;
 use crate::export::peers::disk::{Cluster, Peers};
 use crate::export::ublk::device::{BlockDevice, Devices, Hooks};
 use crate::export::ublk::queue::Labeller;
+use crate::export::vhost::disk::Guests;
 use crate::host::cache_file::RingOpener;
 use crate::host::disk::OpenDisk;
 use crate::host::file::DeviceFile;
@@ -89,6 +91,7 @@ struct Share {
     daemon: Arc<Daemon>,
     id: DiskId,
     name: String,
+    door: Door,
     stats: Arc<Stats>,
     health: Arc<Health>,
     pins: Pins,
@@ -99,7 +102,11 @@ struct Share {
 pub async fn spawn(daemon: Arc<Daemon>, arrival: Arrival) -> Result<()> {
     let (mailbox, name) = (Mailbox::new()?, arrival.spec.name.clone());
     let config_changes = daemon.config_changes.load(SeqCst);
+    let config = locked(&daemon.config).clone();
+    let door = tokio::task::block_in_place(|| Door::of(&config, &arrival.spec))?;
+    door.group.map(|group| daemon.admittance.add_group(group)).transpose()?;
     let share = Arc::new(Share {
+        door,
         daemon: daemon.clone(),
         id: daemon.next_disk_id.fetch_add(1, Relaxed),
         name: name.clone(),
@@ -351,6 +358,13 @@ impl Worker {
                 Devices { driver, name: name.clone(), identity: Some(identity.clone()), hooks };
             BlockDevice::new(devices, &ring, &runtime) as _
         }));
+        exports.extend(share.door.vhost_socket.clone().map(|path| {
+            let is_at_home = kind != DiskKind::RemoteCopy;
+            Guests::new(path, share.door.group, identity.clone(), is_at_home, &ring) as _
+        }));
+        if locked(&daemon.config).has_one_writer(&spec) && !device.is_read_only() {
+            share.health.writers.enforce();
+        }
         let mode = locked(&daemon.config).settings_of(&spec).mode;
         let rule = locked(&daemon.config).admission_of(&spec);
         // A later change for all disks does not open this one anew.
@@ -380,6 +394,8 @@ impl Worker {
                 path: path.clone(),
                 metadata,
                 identity: identity.text.clone(),
+                group: share.door.group,
+                vhost_socket: share.door.vhost_socket.clone(),
                 size_bytes: size_bytes.into(),
                 modes: Mutex::new([disk.mode(), disk.wanted_mode()]),
                 spec: Mutex::new(spec.clone()),
@@ -459,9 +475,7 @@ impl Worker {
     fn begin(self: &Rc<Self>, command: Command) {
         let volume = &self.disk.volume;
         match command {
-            Command::Connect(socket, dialect, permit) => {
-                self.clients.serve(&self.ring, socket, dialect, permit)
-            }
+            Command::Connect(negotiated) => self.clients.serve(&self.ring, negotiated),
             Command::Peer(socket, hello, permit) => {
                 if let Some(peers) = &self.peers {
                     peers.serve(&self.ring, socket, hello, permit);

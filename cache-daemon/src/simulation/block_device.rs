@@ -1,4 +1,4 @@
-//! An export whose clients outlive the daemon, as those of a mounted ublk device do.
+//! An export whose clients outlive the daemon: those of a mounted ublk device, or a virtual machine.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -6,16 +6,28 @@ use std::rc::Rc;
 use anyhow::{Result, ensure};
 use futures_util::future::ready;
 
-use super::drive::Drive;
+use super::drive::{Drive, Guest};
 use crate::device::Shape;
 use crate::engine::volume::Volume;
 use crate::lifecycle::export::{Export, Offer, Step, Survivor};
+use crate::lifecycle::ticket::Ticket;
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::units::MILLISECOND_NS;
 
 /// Hears of the first start: the volume, and whether a mounted filesystem carries on.
 pub type OnStart = Box<dyn FnOnce(&Volume, bool)>;
+
+/// How a filesystem that is mounted comes back to a daemon.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mounts {
+    /// The attach finds them.
+    OnHost,
+    /// They show their tickets once the disk is served.
+    InGuests,
+    /// As a guest whose process is stopped, they miss this attach.
+    InLateGuests,
+}
 
 pub struct BlockDevice {
     pub name: String,
@@ -24,6 +36,7 @@ pub struct BlockDevice {
     pub all_drives: Vec<Rc<Drive>>,
     pub runtime: Rc<Runtime>,
     pub is_wanted: bool,
+    pub mounts: Mounts,
     pub fails_to_start: bool,
     pub on_start: Cell<Option<OnStart>>,
     pub state: State,
@@ -32,6 +45,7 @@ pub struct BlockDevice {
 #[derive(Default)]
 pub struct State {
     pub has_fenced: Cell<bool>,
+    pub has_resumed_stale_guest: Cell<bool>,
     /// Set while requests are taken.
     open: RefCell<Option<(Rc<Volume>, Offer)>>,
     in_flight: Cell<u32>,
@@ -50,10 +64,40 @@ impl BlockDevice {
         })
     }
 
+    fn on_host(&self) -> impl Iterator<Item = (&Rc<Drive>, Survivor)> {
+        self.left_over().filter(|_| self.mounts == Mounts::OnHost)
+    }
+
+    /// Lets in or fences the guests that call this name. Returns whether one carries on.
+    fn judge_guests(&self, offer: &Offer) -> bool {
+        let mut is_resumed = false;
+        let own = self.drive.as_ref().map(|drive| Ticket::new(&drive.identity.borrow(), offer));
+        for (drive, survivor) in self.left_over() {
+            let Some(guest) = drive.guest.get() else { continue };
+            if !self.is_wanted || self.mounts == Mounts::InLateGuests || survivor.name != self.name
+            {
+                drive.guest.set(Some(Guest { was_absent: true, ..guest }));
+            } else if own.is_some_and(|own| own.continues(guest.ticket)) {
+                let is_wrong = guest.is_stale || !survivor.is_of_this_disk;
+                self.state.has_resumed_stale_guest.update(|was| was || is_wrong);
+                drive.guest.set(Some(Guest { was_absent: false, ..guest }));
+                is_resumed = true;
+            } else {
+                self.state.has_fenced.update(|was| was || !guest.was_absent);
+                drive.mounted.take();
+            }
+        }
+        is_resumed
+    }
+
     pub fn mount(&self) {
         if let (Some(drive), Some((_, offer)), true) =
             (&self.drive, &*self.state.open.borrow(), self.is_wanted)
+            && (self.mounts == Mounts::OnHost || drive.mounted.borrow().is_none())
         {
+            let ticket = Ticket::new(&drive.identity.borrow(), offer);
+            let guest = Guest { ticket, was_absent: false, is_stale: false };
+            drive.guest.set(Some(guest).filter(|_| self.mounts != Mounts::OnHost));
             let (name, shape) = (self.name.clone(), offer.shape);
             let survivor = Survivor { name, shape, is_of_this_disk: true, is_wanted: true };
             drive.mounted.replace(Some((survivor, drive.identity.borrow().clone())));
@@ -76,14 +120,22 @@ impl Export for BlockDevice {
         self.is_wanted
     }
 
+    fn uses_epoch(&self) -> bool {
+        self.has_guests()
+    }
+
+    fn has_guests(&self) -> bool {
+        self.is_wanted && self.mounts != Mounts::OnHost
+    }
+
     fn survivors(&self) -> Step<'_, Result<Vec<Survivor>>> {
-        Box::pin(ready(Ok(self.left_over().map(|(_, survivor)| survivor).collect())))
+        Box::pin(ready(Ok(self.on_host().map(|(_, survivor)| survivor).collect())))
     }
 
     fn fence(&self) -> Step<'_, Result<()>> {
         Box::pin(async {
             self.runtime.sleep(MILLISECOND_NS).await;
-            for (drive, _) in self.left_over() {
+            for (drive, _) in self.on_host() {
                 self.state.has_fenced.set(true);
                 drive.mounted.take();
             }
@@ -104,11 +156,11 @@ impl Export for BlockDevice {
                         == (&self.name, offer.shape)
             };
             ensure!(
-                self.left_over().all(|(_, it)| fits(&it)),
+                self.on_host().all(|(_, it)| fits(&it)),
                 "a device that does not fit is in use"
             );
             if let Some(on_start) = self.on_start.take() {
-                on_start(volume, self.left_over().next().is_some());
+                on_start(volume, self.judge_guests(offer) || self.on_host().next().is_some());
             }
             self.state.open.replace(Some((volume.clone(), offer.clone())));
             Ok(())
@@ -122,7 +174,7 @@ impl Export for BlockDevice {
 
     fn withdraw(&self, _may_disconnect: bool) -> Step<'_, Result<()>> {
         Box::pin(async {
-            ensure!(self.left_over().next().is_none(), "it is mounted");
+            ensure!(self.on_host().next().is_none(), "it is mounted");
             // Nothing can mount it from here on.
             self.state.open.take();
             Ok(())

@@ -1,6 +1,6 @@
 //! One disk, and what the simulation knows about it without asking the daemon.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -8,6 +8,7 @@ use super::checker::{Checker, SECTOR, fill};
 use crate::device::simulated::Medium;
 use crate::lifecycle::export::Survivor;
 use crate::lifecycle::identity::Identity;
+use crate::lifecycle::ticket::Ticket;
 use crate::units::MILLISECOND_NS;
 
 const LATENCY_NS: u64 = 5 * MILLISECOND_NS;
@@ -70,6 +71,16 @@ impl History {
     }
 }
 
+/// What a mounted filesystem has more if it is in a guest.
+#[derive(Clone, Copy)]
+pub struct Guest {
+    pub ticket: Ticket,
+    /// The disk has been served or detached without it, so it may be fenced for what was done then.
+    pub was_absent: bool,
+    /// The disk was taken with other data then.
+    pub is_stale: bool,
+}
+
 pub struct Drive {
     pub medium: Rc<RefCell<Medium>>,
     pub checker: RefCell<Checker>,
@@ -79,6 +90,8 @@ pub struct Drive {
     pub path_name: RefCell<String>,
     /// A block device that outlives the daemon, with the identity of the disk that it shows.
     pub mounted: RefCell<Option<(Survivor, Identity)>>,
+    /// It counts only while that is mounted.
+    pub guest: Cell<Option<Guest>>,
     pub history: RefCell<History>,
 }
 
@@ -98,6 +111,7 @@ impl Drive {
             name: RefCell::new(format!("disk{salt}")),
             path_name: RefCell::new(format!("disk{salt}")),
             mounted: RefCell::default(),
+            guest: Cell::new(None),
             history: RefCell::new(History { may_be_cold: true, ..History::default() }),
         })
     }
@@ -114,6 +128,10 @@ impl Drive {
         self.note(|it| {
             (it.has_ever_written_back, it.has_written_back, it.may_be_dirty) = (true, true, true)
         });
+    }
+
+    pub fn note_absent_guest(&self) {
+        self.guest.update(|guest| guest.map(|it| Guest { was_absent: true, ..it }));
     }
 
     pub fn is_complete(&self) -> bool {
@@ -135,6 +153,10 @@ impl Drive {
         } else if was_incomplete && !consented {
             return Err("a disk that lacks dirty data is served unasked".to_owned());
         }
+        let is_stale =
+            rewritten || consented && !has_dirty_data && !is_resumed && !self.is_complete();
+        self.guest
+            .update(|guest| guest.map(|it| Guest { is_stale: it.is_stale || is_stale, ..it }));
         let (mut checker, mut medium) = (self.checker.borrow_mut(), self.medium.borrow_mut());
         if rewritten || consented && !has_dirty_data && !is_resumed {
             medium.persist();

@@ -23,7 +23,9 @@ use crate::device::{Io, Zeroing};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::metadata;
 use crate::engine::settings::{BackgroundFill, Mode, Settings};
+use crate::engine::volume::Volume;
 use crate::engine::volume::request::Request;
+use crate::engine::writers;
 use crate::export::nbd::connection::Connection;
 use crate::export::nbd::handshake::{ExportInfo, Handshake};
 use crate::export::nbd::request::Dialect;
@@ -86,7 +88,10 @@ pub fn nbd_handshake(input: &[u8]) {
             if needs_tls && !handshake.require_tls(&mut stream).await.ok()? {
                 return None;
             }
-            handshake.choose(&mut stream, || vec![export.clone()], || Some(())).await.ok()?
+            handshake
+                .choose(&mut stream, |_| ready(Some(vec![export.clone()])), || Some(()))
+                .await
+                .ok()?
         };
         assert!(negotiate.now_or_never().is_some_and(|it| it.is_none_or(|it| it.0 == export)));
     }
@@ -120,12 +125,19 @@ pub fn nbd_requests(input: &[u8]) {
     run(async move |runtime| {
         let started = rig.start(&runtime, layout(), SETTINGS, Policy::OnWrite).await;
         let volume = started.expect("a blank cache starts").volume.clone();
-        Connection::new(volume.clone(), Box::new(socket), dialect, Rc::default()).serve().await;
-        let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
-        let read = read.expect("sound devices can be read");
-        volume.drain(0).await.expect("sound devices can be drained");
-        assert!(read.data() == rig.drives[0].medium.borrow().visible);
+        let seat = volume.health().writers.seat(writers::Client::Unknown(0), Box::new(|| false));
+        Connection::new(volume.clone(), Box::new(socket), dialect, Rc::default(), seat)
+            .serve()
+            .await;
+        check_agreement(&rig, &volume).await;
     });
+}
+
+pub(super) async fn check_agreement(rig: &Rig, volume: &Rc<Volume>) {
+    let read = volume.submit(Request::Read { bytes: 0..DISK_BYTES }).await;
+    let read = read.expect("sound devices can be read");
+    volume.drain(0).await.expect("sound devices can be drained");
+    assert!(read.data() == rig.drives[0].medium.borrow().visible);
 }
 
 async fn exercise(

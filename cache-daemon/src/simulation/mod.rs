@@ -12,6 +12,7 @@ mod checker;
 mod clients;
 mod drive;
 pub mod fuzzing;
+pub mod guest_fuzzing;
 mod hardware;
 mod meddling;
 mod mix;

@@ -62,6 +62,7 @@ fn no_promise_breaks_in_ten_thousand_kills_and_power_cuts() {
     assert!(engine.iter().chain(&devices).chain(&trust).all(|&count| count > 30), "{tally:?}");
     assert!(it.reinserted_bytes.min(it.cleaned_bytes).min(it.bypassed_bytes) > MIB, "{tally:?}");
     assert!(it.filled_bytes.min(it.used_fill_bytes).min(it.warmed_bytes) > MIB, "{tally:?}");
+    assert!(it.resumed_guests.min(it.fenced_guests) > 10, "{tally:?}");
     assert!(it.given_up_disks.min(it.unreadable_runs).min(it.scrubbed_bytes) > 0, "{tally:?}");
 }
 

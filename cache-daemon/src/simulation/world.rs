@@ -32,6 +32,8 @@ pub struct Tally {
     pub detaches: u64,
     pub resumed_mounts: u64,
     pub fenced_mounts: u64,
+    pub resumed_guests: u64,
+    pub fenced_guests: u64,
     pub failed_caches: u64,
     pub returned_caches: u64,
     pub uncached_starts: u64,
@@ -77,6 +79,8 @@ pub struct World {
     /// The chance that a device has a passing fault in a run.
     spell_chance: f64,
     pub has_kernel_names: bool,
+    /// Its filesystems are mounted in virtual machines.
+    pub has_guests: bool,
     /// The chance, after each run, that the operator does one more thing.
     pub meddling_chance: f64,
     pub shelf: RefCell<Shelf>,
@@ -218,6 +222,7 @@ impl World {
             spell_chance: pick(random, &[0.0, 0.0, 0.0, 0.3]),
             writes_back: random.u8(..3) > 0,
             has_kernel_names: random.bool(),
+            has_guests: random.u8(..4) == 0,
             meddling_chance: pick(random, &[0.0, 0.15, 0.4, 0.6]),
             shelf: RefCell::default(),
             choices: RefCell::default(),

@@ -93,10 +93,11 @@ pub enum Fault {
     DataUnwritable,
     NoFlush,
     MirrorDegraded,
+    GuestFenced,
 }
 
 impl Fault {
-    pub const ALL: [Self; 17] = {
+    pub const ALL: [Self; 18] = {
         use Fault::*;
         [
             CacheFailed,
@@ -116,6 +117,7 @@ impl Fault {
             DataUnwritable,
             NoFlush,
             MirrorDegraded,
+            GuestFenced,
         ]
     };
 }
@@ -151,6 +153,10 @@ pub struct DiskStatus {
     pub admission: Option<String>,
     pub drain_rate_bytes: Option<u64>,
     pub connections: u64,
+    pub vhost_socket: Option<String>,
+    pub one_writer: bool,
+    /// The client that may write, with `one_writer`.
+    pub writer: Option<String>,
     pub reads: u64,
     pub writes: u64,
     pub ram_read_bytes: u64,
@@ -348,6 +354,10 @@ fn faults(
                 Fault::BlockDeviceFailed,
                 "nobody serves its block device; restart ringcache, or detach --disconnect",
             ),
+            GuestFenced => (
+                Fault::GuestFenced,
+                "a guest gets only errors, as the disk may have changed under it; start that guest anew",
+            ),
             Halted => (
                 Fault::Halted,
                 "it has halted to protect its data; restart ringcache, and report this bug",
@@ -375,6 +385,8 @@ impl DiskStatus {
             mode: Some(mode),
             block_device_bytes: Some(health.block_device_bytes.load(Relaxed)).filter(|&it| it > 0),
             connections: stats.connections.get(),
+            one_writer: health.writers.is_enforced(),
+            writer: health.writers.writer().map(|client| client.to_string()),
             reads: stats.requests[RequestKind::Read as usize].count(),
             writes: stats.requests[RequestKind::Write as usize].count(),
             ram_read_bytes: stats.from_ram_bytes.get(),

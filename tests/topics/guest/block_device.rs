@@ -115,3 +115,41 @@ fn a_read_only_disk_gets_a_read_only_device() {
     assert_eq!(flag.trim(), "1");
     guest.assert_healthy();
 }
+
+#[test]
+fn with_one_writer_the_block_device_and_nbd_take_turns() {
+    needs_guest!();
+    let machine = machine();
+    let serve = format!("{SERVE} --ublk --one-writer");
+    machine.boot().run(&format!(
+        "head -c 4096 /dev/urandom > /tmp/block
+        by_nbd() {{ nbdcopy /tmp/block 'nbd+unix:///data?socket=/run/ringcache/nbd.sock'; }}
+        by_device() {{ dd if=/tmp/block of={DEVICE} bs=4k oflag=direct conv=notrunc; }}
+        hold() {{
+            spawn holder sh -c 'exec 3< {DEVICE}; echo open; exec sleep 9999'
+            await grep -q open /share/holder.log
+        }}
+        let_go() {{ signal KILL holder; finish holder || true; rm /share/holder.log; }}
+        {serve}
+        hold
+        by_nbd; by_device; refused by_nbd
+        kill_daemon
+        {serve}
+        refused by_nbd
+        let_go
+        by_nbd
+
+        feed() {{ (cat /tmp/block; await test -e /tmp/enough) | nbdcopy --request-size=4096 - \
+            'nbd+unix:///data?socket=/run/ringcache/nbd.sock'; }}
+        spawn feed feed
+        has_writer() {{ grep -q 'writer is process' <(ringcache status data); }}
+        await has_writer
+        hold
+        refused by_device
+        touch /tmp/enough; finish feed
+        refused by_device
+        let_go
+        by_device_after_a_pause() {{ sleep 1; by_device; }}
+        await by_device_after_a_pause"
+    ));
+}

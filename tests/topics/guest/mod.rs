@@ -12,6 +12,7 @@ mod power_cut;
 mod probe;
 mod restart;
 mod survivors;
+mod virtual_machine;
 
 use support::MIB;
 use support::guest::Machine;

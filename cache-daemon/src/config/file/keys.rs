@@ -11,7 +11,7 @@ use super::{Fault, NOT_UTF8, excerpt, is_invisible};
 use crate::config::serve::{Config, DiskSpec, check_name};
 use crate::engine::format::layout::MAX_DISKS;
 
-const DISK_KEYS: [&str; 10] = [
+const DISK_KEYS: [&str; 12] = [
     "name",
     "path",
     "mode",
@@ -19,6 +19,8 @@ const DISK_KEYS: [&str; 10] = [
     "drain-rate",
     "read-only",
     "let-sleep",
+    "socket-group",
+    "one-writer",
     "networked",
     "min-quota",
     "max-quota",
@@ -144,6 +146,7 @@ fn read_value(
         {
             (if is_on { "on" } else { "off" }).into()
         }
+        Ok(Value::Integer(id)) if key == "socket-group" => id.to_string().into(),
         Ok(Value::Array(_) | Value::Table(_)) => return Err(fault("it takes one value; give one")),
         Ok(other) => other,
         Err(error) => return Err(fault(error.message())),

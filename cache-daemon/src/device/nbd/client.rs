@@ -14,7 +14,7 @@ use super::doubts::{Change, Contents, Doubts, server_of};
 use super::export::{
     CAN_FLUSH, CAN_TRIM, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Shape, connect,
 };
-use super::replies::{Replies, zeroes_in};
+use super::replies::{Replies, is_refusal, zeroes_in};
 use super::request::{
     BLOCK_STATUS, Command, DISCONNECT, FAST_ZERO, FLUSH, NO_HOLE, READ, TRIM, WRITE, WRITE_ZEROES,
     request, say_goodbye,
@@ -74,10 +74,6 @@ struct Shared {
     has_flushed: Cell<bool>,
 }
 
-fn is_refusal(error: &io::Error) -> bool {
-    error.raw_os_error() == Some(libc::ESHUTDOWN)
-}
-
 impl Shared {
     /// Nothing tells a broken connection from a server that has lost power.
     fn note_end(&self, connection: &Connection) {
@@ -132,7 +128,7 @@ impl NbdDevice {
         self.0.connection.replace(Some(connection.clone()));
         let this = self.0.clone();
         self.0.runtime.spawn(async move {
-            let Err(error) = connection.receive(&this.runtime, reader).await;
+            let Err(error) = connection.receive(&this.runtime, &this.unflushed, reader).await;
             if !this.is_closed.get() {
                 tracing::warn!("{}: {error}; connecting again", this.export.uri);
                 this.note_end(&connection);
@@ -320,6 +316,7 @@ impl Connection {
     async fn receive(
         &self,
         runtime: &Runtime,
+        unflushed: &Unflushed,
         mut reader: Reader,
     ) -> io::Result<std::convert::Infallible> {
         while !self.calls.is_finished() {
@@ -329,6 +326,16 @@ impl Connection {
                 self.calls.refuse_more();
             }
             let _ = self.calls.answer(cookie)?.1.send(result);
+        }
+        // The callers count their changes first.
+        runtime.give_way().await;
+        if !unflushed.is_empty() {
+            // If the server still takes this, its restart loses nothing.
+            let mark = unflushed.mark();
+            self.send(FLUSH, u64::MAX, &(0..0), None);
+            if self.replies.next(&mut reader).await?.1.is_ok() {
+                unflushed.note_flushed(mark);
+            }
         }
         self.channel.send(&request(DISCONNECT, 0, &(0..0)), None);
         runtime.until(runtime.now_ns() + FAREWELL_NS, reader.header::<1>()).await;

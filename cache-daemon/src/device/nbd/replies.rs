@@ -46,6 +46,13 @@ struct Partial {
     /// Of a read's buffer.
     filled: Vec<Range<usize>>,
     error: Option<io::Error>,
+    /// Its refusal has been passed on, and whatever follows is dropped.
+    is_refused: bool,
+}
+
+/// A server that is stopping has not done the request.
+pub fn is_refusal(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ESHUTDOWN)
 }
 
 fn error_of(code: u32) -> io::Error {
@@ -157,9 +164,18 @@ impl Replies {
                 _ => return Err(violation("a malformed reply")),
             }
             if magic == SIMPLE_MAGIC || word & FLAG_DONE != 0 {
+                if partial.is_refused {
+                    continue;
+                }
                 return Ok((cookie, partial.finish()?));
             }
+            // A refusal's last chunk may never come.
+            let refusal = partial.error.take_if(|it| is_refusal(it) && !partial.is_refused);
+            partial.is_refused |= refusal.is_some();
             self.0.borrow_mut().insert(cookie, partial);
+            if let Some(refusal) = refusal {
+                return Ok((cookie, Err(refusal)));
+            }
         }
     }
 }

@@ -255,7 +255,8 @@ impl Volume {
         let _ = self.disk.on_unflushed.set(note);
     }
 
-    pub fn set_connections(&self, count: u64) {
+    pub fn count_connections(&self, change: i64) {
+        let count = self.stats().connections.get().saturating_add_signed(change);
         self.stats().connections.set(count);
         self.health().has_clients.store(count > 0, Relaxed);
     }

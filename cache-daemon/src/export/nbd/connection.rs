@@ -11,7 +11,7 @@ use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
 use super::budget::{Account, Budget};
-use super::request::{Dialect, EINVAL, HEADER_BYTES, Header, error_code};
+use super::request::{Dialect, EINVAL, EPERM, ESHUTDOWN, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
 use crate::device::outbox::Outbox;
@@ -21,6 +21,7 @@ use crate::engine::stats::RequestKind;
 use crate::engine::volume::request::{Reply, Request};
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume};
 use crate::engine::working::Allowance;
+use crate::engine::writers::Seat;
 use crate::runtime::event::Event;
 
 const INBOX_BYTES: usize = 256 << 10;
@@ -37,6 +38,9 @@ pub struct Connection {
     held_bytes: Cell<u64>,
     account: Account,
     allowance: Allowance,
+    seat: Seat,
+    /// The client is told to leave, and may still flush.
+    is_dismissed: Cell<bool>,
     /// No further request is started.
     closing: Cell<bool>,
     /// The last reply is in the outbox.
@@ -61,6 +65,7 @@ impl Connection {
         socket: Box<dyn Socket>,
         dialect: Dialect,
         budget: Rc<Budget>,
+        seat: Seat,
     ) -> Rc<Self> {
         Rc::new(Self {
             allowance: volume.allowance(),
@@ -71,6 +76,8 @@ impl Connection {
             in_flight: Cell::new(0),
             held_bytes: Cell::new(0),
             account: Account::new(budget),
+            seat,
+            is_dismissed: Cell::new(false),
             closing: Cell::new(false),
             finished: Cell::new(false),
             has_replies: Event::default(),
@@ -89,6 +96,15 @@ impl Connection {
             self.has_replies.notify();
         };
         join(receive, self.send_replies()).await;
+    }
+
+    /// Answers all further requests but flushes with ESHUTDOWN.
+    pub fn dismiss(&self) {
+        self.is_dismissed.set(true);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.in_flight.get() == 0
     }
 
     /// Takes no more requests. With `Shutdown::Both`, sends no more replies either.
@@ -181,7 +197,7 @@ impl Connection {
             match checked {
                 Ok((kind, bytes)) => self.start(header, kind, bytes, payload, held_bytes),
                 Err(code) => {
-                    if let Some(kind) = header.kind() {
+                    if let Some(kind) = header.kind().filter(|_| code != ESHUTDOWN) {
                         self.volume.count_request(kind, self.volume.runtime().now_ns(), false);
                     }
                     self.finish(&header, Err(code));
@@ -224,14 +240,20 @@ impl Connection {
     }
 
     fn check(&self, header: &Header) -> Result<(RequestKind, Range<u64>), u32> {
+        if self.is_dismissed.get() && header.kind() != Some(RequestKind::Flush) {
+            return Err(ESHUTDOWN);
+        }
         let kind = header.kind().filter(|_| header.has_known_flags(self.dialect)).ok_or(EINVAL)?;
         let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));
-        Ok((kind, self.volume.check_request(kind, offset, length).map_err(error_code)?))
+        let bytes = self.volume.check_request(kind, offset, length).map_err(error_code)?;
+        let is_allowed = !kind.is_change() || self.seat.may_write(self.volume.name());
+        is_allowed.then_some((kind, bytes)).ok_or(EPERM)
     }
 
     /// One that is not valid is refused as an unknown command is.
     fn block_status_range(&self, header: &Header) -> Option<Range<u64>> {
         let is_valid = header.is_block_status()
+            && !self.is_dismissed.get()
             && self.dialect == Dialect::WithBlockStatus
             && header.has_known_flags(self.dialect);
         let (offset, length) = (header.offset_bytes.get(), u64::from(header.length_bytes.get()));

@@ -31,6 +31,7 @@ const ERR_POLICY: u32 = 1 << 31 | 2;
 const ERR_INVALID: u32 = 1 << 31 | 3;
 const ERR_TLS_REQD: u32 = 1 << 31 | 5;
 const ERR_UNKNOWN: u32 = 1 << 31 | 6;
+const ERR_SHUTDOWN: u32 = 1 << 31 | 7;
 
 const INFO_EXPORT: u16 = 0;
 const INFO_NAME: u16 = 1;
@@ -64,7 +65,7 @@ fn refused(why: &str) -> io::Error {
 }
 
 /// The empty name stands for the only export.
-fn find(mut exports: Vec<ExportInfo>, name: &[u8]) -> Option<ExportInfo> {
+pub(super) fn find(mut exports: Vec<ExportInfo>, name: &[u8]) -> Option<ExportInfo> {
     if name.is_empty() && exports.len() == 1 {
         return exports.pop();
     }
@@ -180,24 +181,32 @@ impl Handshake {
     }
 
     /// Returns the export that the client chose, how to answer it, and what `admit` gave for it.
-    /// `None` if the client left without one.
-    pub async fn choose<T>(
+    /// `None` if the client left without one. `exports` hears of the name that is asked for, and gives
+    /// none if the server is stopping.
+    pub async fn choose<T, Exports: Future<Output = Option<Vec<ExportInfo>>>>(
         mut self,
         stream: &mut impl Stream,
-        exports: impl Fn() -> Vec<ExportInfo>,
+        exports: impl Fn(Option<Vec<u8>>) -> Exports,
         admit: impl Fn() -> Option<T>,
     ) -> io::Result<Option<(ExportInfo, Dialect, T)>> {
         loop {
             let (option, data) = self.next_option(stream).await?;
             if option == OPT_EXPORT_NAME {
                 // This option has no way to say no but to hang up.
-                let export = find(exports(), &data).ok_or_else(|| refused("no such export"))?;
+                let export = exports(Some(data.clone())).await.and_then(|all| find(all, &data));
+                let export = export.ok_or_else(|| refused("no such export"))?;
                 let admitted = admit().ok_or_else(|| refused("too many connections"))?;
                 let padding = if self.client_flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
                 send(stream, &[self.size_and_flags(&export), vec![0; padding]].concat()).await?;
                 return Ok(Some(self.chosen(export, admitted)));
             }
-            let (mut replies, export) = self.answer(option, &data, exports());
+            let named = requested_name(&data).filter(|_| [OPT_INFO, OPT_GO].contains(&option));
+            let (mut replies, export) = match exports(named.map(Vec::from)).await {
+                None if option != OPT_ABORT => {
+                    (reply(option, ERR_SHUTDOWN, &[b"the server is stopping; connect again"]), None)
+                }
+                all => self.answer(option, &data, all.unwrap_or_default()),
+            };
             let chosen = export.filter(|_| option == OPT_GO).and_then(|export| {
                 let admitted = admit();
                 if admitted.is_none() {

@@ -2,21 +2,27 @@
 //! which disk a client wants.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::unistd::Gid;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::task::spawn_blocking;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::handshake::{ExportInfo, Handshake, Stream};
+use super::disk::Negotiated;
+use super::handshake::{ExportInfo, Handshake, Stream, find};
 use super::request::Dialect;
+use crate::engine::writers::{Client, Writers};
 use crate::export::limits::{Caller, ConnectionLimit, Peer, Permit};
 use crate::export::listen::accept;
 use crate::export::tls::{self, Tls};
+use crate::export::writers::let_writer_leave;
+use crate::host::clients;
 
 const MAX_HANDSHAKES: u16 = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,14 +31,29 @@ const SEND_BUFFER_BYTES: usize = 2 << 20;
 /// Strangers must not fill the log. Beyond this many warnings, one a second gets through.
 const WARNING_BURST: u32 = 20;
 
-type Chosen = Option<(ExportInfo, Dialect, Arc<Permit>)>;
+struct Chosen {
+    export: ExportInfo,
+    dialect: Dialect,
+    permit: Arc<Permit>,
+    visitor: Visitor,
+}
+
+/// Who has connected.
+pub struct Visitor {
+    pub client: Client,
+    /// `None` where they do not limit it: for root, the daemon's user, and TCP.
+    pub groups: Option<Vec<Gid>>,
+}
 
 /// The disks that take new clients.
 pub trait Disks: Send + Sync {
-    fn exports(&self) -> Vec<ExportInfo>;
+    /// As the visitor may use them. `None` once the daemon is stopping.
+    fn exports(&self, visitor: &Visitor) -> Option<Vec<ExportInfo>>;
+
+    fn with_one_writer(&self) -> Vec<(String, Writers)>;
 
     /// Hangs up instead if the export is no longer the one that the client chose.
-    fn connect(&self, export: &ExportInfo, dialect: Dialect, socket: OwnedFd, permit: Arc<Permit>);
+    fn connect(&self, export: &ExportInfo, visitor: &Visitor, negotiated: Negotiated);
 }
 
 pub struct Acceptor {
@@ -113,12 +134,39 @@ impl Acceptor {
         Some((caller.clone(), self.handshakes.push_in(caller)))
     }
 
+    async fn identify(&self, Caller { peer, socket }: &Caller) -> io::Result<Visitor> {
+        let &Peer::Host(host) = peer else {
+            let (client, groups) = (clients::process_at(socket), clients::groups_at(socket));
+            return Ok(Visitor { client, groups });
+        };
+        let stream = std::net::TcpStream::from(socket.try_clone()?);
+        let (theirs, ours) = (stream.peer_addr()?, stream.local_addr()?);
+        let is_local = host.to_canonical().is_loopback() || host == ours.ip();
+        let client = match is_local && !self.disks.with_one_writer().is_empty() {
+            true => spawn_blocking(move || clients::process_behind(theirs, ours)).await?,
+            false => Client::Host(host),
+        };
+        Ok(Visitor { client, groups: None })
+    }
+
+    /// `named` is the one that the client asks for, where the empty name stands for the only one.
+    async fn exports(&self, visitor: &Visitor, named: Option<Vec<u8>>) -> Option<Vec<ExportInfo>> {
+        let named = named.zip(self.disks.exports(visitor)).and_then(|(it, all)| find(all, &it));
+        let is_named = |name: &String| named.as_ref().is_some_and(|it| it.name == *name);
+        let mut disks = self.disks.with_one_writer().into_iter();
+        if let Some((name, writers)) = disks.find(|it| is_named(&it.0) && it.1.writer().is_some()) {
+            let _ = spawn_blocking(move || let_writer_leave(&name, &writers)).await;
+        }
+        self.disks.exports(visitor)
+    }
+
     async fn choose(
         &self,
         handshake: Handshake,
         stream: &mut impl Stream,
         caller: &Caller,
-    ) -> io::Result<Chosen> {
+    ) -> io::Result<Option<Chosen>> {
+        let visitor = self.identify(caller).await?;
         let admit = || {
             let (permit, limit) = (self.clients.try_enter(caller.clone()), self.clients.limit());
             if permit.is_none() {
@@ -127,7 +175,8 @@ impl Acceptor {
             }
             permit.map(Arc::new)
         };
-        handshake.choose(stream, || self.disks.exports(), admit).await
+        let chosen = handshake.choose(stream, |named| self.exports(&visitor, named), admit).await?;
+        Ok(chosen.map(|(export, dialect, permit)| Chosen { export, dialect, permit, visitor }))
     }
 
     /// The worker gets the client's own socket.
@@ -141,9 +190,7 @@ impl Acceptor {
             self.choose(handshake, &mut stream, &caller).await
         };
         let chosen = timeout(HANDSHAKE_TIMEOUT, negotiate).await??;
-        chosen.map_or(Ok(()), |(export, dialect, permit)| {
-            self.hand_over(stream, &export, dialect, permit)
-        })
+        chosen.map_or(Ok(()), |chosen| self.hand_over(stream, &chosen))
     }
 
     /// The worker gets one of a pair of sockets, and so spends no time on ciphers.
@@ -170,29 +217,23 @@ impl Acceptor {
             }
             io::Result::Ok(chosen.map(|chosen| (stream, chosen)))
         };
-        let Some((client, (export, dialect, permit))) =
-            timeout(HANDSHAKE_TIMEOUT, negotiate).await??
-        else {
+        let Some((client, chosen)) = timeout(HANDSHAKE_TIMEOUT, negotiate).await?? else {
             return Ok(());
         };
         drop(in_handshake);
         let (for_worker, worker) = UnixStream::pair()?;
-        self.hand_over(for_worker, &export, dialect, permit.clone())?;
+        self.hand_over(for_worker, &chosen)?;
         tls::relay(client, worker).await
     }
 
-    fn hand_over(
-        &self,
-        stream: impl AsFd,
-        export: &ExportInfo,
-        dialect: Dialect,
-        permit: Arc<Permit>,
-    ) -> io::Result<()> {
+    fn hand_over(&self, stream: impl AsFd, chosen: &Chosen) -> io::Result<()> {
+        let Chosen { export, dialect, permit, visitor } = chosen;
         let socket = stream.as_fd().try_clone_to_owned()?;
         drop(stream);
         // The ring waits on a socket only if that blocks.
         fcntl(&socket, FcntlArg::F_SETFL(OFlag::empty()))?;
-        self.disks.connect(export, dialect, socket, permit);
+        let (dialect, permit, client) = (*dialect, permit.clone(), visitor.client.clone());
+        self.disks.connect(export, visitor, Negotiated { socket, dialect, permit, client });
         Ok(())
     }
 }

@@ -17,6 +17,9 @@ const CHUNK_NONE: u32 = 1 << 16;
 const CHUNK_DATA: u32 = CHUNK_NONE | 1;
 const CHUNK_STATUS: u32 = CHUNK_NONE | 5;
 const CHUNK_ERROR: u32 = CHUNK_NONE | 1 << 15 | 1;
+/// QEMU fails a request that ends with ESHUTDOWN, and sends one again that a lost connection has left
+/// unfinished. So this error is never the last chunk.
+const CHUNK_SHUTDOWN: u32 = CHUNK_ERROR & !CHUNK_NONE;
 const STATE_HOLE_AND_ZERO: u32 = 3;
 pub const ALLOCATION_ID: u32 = 1;
 const MAX_STRETCHES: usize = 8192;
@@ -28,10 +31,11 @@ const FLAG_ONE_STRETCH: u16 = 8;
 const COMMAND_DISCONNECT: u16 = 2;
 const COMMAND_BLOCK_STATUS: u16 = 7;
 
-const EPERM: u32 = 1;
+pub const EPERM: u32 = 1;
 const EIO: u32 = 5;
 pub const EINVAL: u32 = 22;
 const ENOSPC: u32 = 28;
+pub const ESHUTDOWN: u32 = 108;
 
 /// What a client has negotiated. The kernel's takes simple replies alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,12 +118,15 @@ impl Header {
     /// `error` is 0 for none.
     pub fn reply(&self, error: u32, dialect: Dialect) -> ReplyHeader {
         let has_payload = self.kind() == Some(RequestKind::Read) || self.is_block_status();
+        // Its message is empty.
+        let failure =
+            |kind: u32| self.chunk(kind, &[&error.to_be_bytes()[..], &[0, 0]].concat(), 0);
         match (error, self.length_bytes.get()) {
+            (ESHUTDOWN, _) if dialect != Dialect::Simple => failure(CHUNK_SHUTDOWN),
             _ if dialect == Dialect::Simple || !has_payload => self.begin_reply(REPLY_MAGIC, error),
             (0, 0) => self.chunk(CHUNK_NONE, &[], 0),
             (0, length_bytes) => self.chunk(CHUNK_DATA, self.offset_bytes.as_bytes(), length_bytes),
-            // Its message is empty.
-            _ => self.chunk(CHUNK_ERROR, &[&error.to_be_bytes()[..], &[0, 0]].concat(), 0),
+            _ => failure(CHUNK_ERROR),
         }
     }
 

@@ -49,6 +49,7 @@ fn split_portion(pieces: &mut Vec<Piece>) -> (u64, Vec<Piece>) {
 
 impl Socket for Tracked {
     fn receive(&self, into: Buffer, part: Range<usize>) -> Io<(Buffer, usize)> {
+        self.0.socket.ring().note_request();
         if into.length_bytes() > LARGEST_IDLE_BUFFER_BYTES {
             self.0.missing_bytes.set(part.len());
         } else if self.0.missing_bytes.get() == 0 {
@@ -65,6 +66,7 @@ impl Socket for Tracked {
     }
 
     fn send(&self, mut pieces: Vec<Piece>) -> Io<()> {
+        self.0.socket.ring().note_request();
         let this = self.0.clone();
         Box::pin(async move {
             while !pieces.is_empty() {

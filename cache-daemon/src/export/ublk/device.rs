@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,9 +24,11 @@ use crate::lifecycle::export::{Export, Offer, Step, Survivor};
 use crate::lifecycle::identity::Identity;
 use crate::runtime::executor::Runtime;
 use crate::runtime::ring::Ring;
+use crate::units::MILLISECOND_NS;
 
 /// udev opens a device for a moment when it appears, and after each writer.
 const UDEV_PATIENCE: Duration = Duration::from_secs(5);
+const USE_POLL_NS: u64 = 200 * MILLISECOND_NS;
 
 fn tag_of(name: &str, disk_identity: &str) -> u64 {
     XxHash3_64::oneshot(format!("ringcache/{name}/{disk_identity}").as_bytes())
@@ -41,15 +44,24 @@ fn shows(name: &str, identity: &Identity, kernel_tag: u64, announced_tag: Option
 
 /// Opens a block device exclusively, or says who uses it or one of its partitions.
 fn claim(device: DeviceId) -> Result<Option<File>, String> {
-    let (path, started) = (device.block_path(), Instant::now());
-    while let Some(user) = fs::metadata(&path).ok().and_then(|it| holders::known_holder(&it)) {
+    claim_path(&device.block_path())
+}
+
+/// Whether anybody has the disk's block device open or mounted.
+pub fn is_in_use(disk: &str) -> bool {
+    claim_path(&link_path(disk)).is_err()
+}
+
+fn claim_path(path: &Path) -> Result<Option<File>, String> {
+    let started = Instant::now();
+    while let Some(user) = fs::metadata(path).ok().and_then(|it| holders::known_holder(&it)) {
         if !user.contains("udev") || started.elapsed() > UDEV_PATIENCE {
             return Err(user);
         }
         std::thread::sleep(UDEV_PATIENCE / 100);
     }
     // This also sees mounts in other namespaces.
-    match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(&path) {
+    match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path) {
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
             Err("it is mounted or claimed".to_owned())
         }
@@ -178,6 +190,17 @@ impl Devices {
     }
 }
 
+/// Users that have been refused a write may remember older data. Those after them may write again.
+async fn renew_seat(queue: Rc<Queue>, volume: Rc<Volume>) {
+    while queue.wait_for_refusal().await {
+        let (runtime, name) = (volume.runtime(), volume.name().to_owned());
+        if let Ok(false) = runtime.off_thread(move || is_in_use(&name)).await {
+            queue.forget_refusal();
+        }
+        runtime.sleep(USE_POLL_NS).await;
+    }
+}
+
 pub struct BlockDevice {
     devices: Arc<Devices>,
     ring: Rc<Ring>,
@@ -224,6 +247,12 @@ impl BlockDevice {
             return Ok(None);
         };
         let queue = Queue::serve(&self.ring, volume, channel)?;
+        if device.is_recovered {
+            queue.seat.reserve();
+        }
+        if volume.health().writers.is_enforced() {
+            self.runtime.spawn(renew_seat(queue.clone(), volume.clone()));
+        }
         self.queue.replace(Some((queue.clone(), volume.clone())));
         self.call(move |devices| Ok(devices.publish(device)?)).await?;
         self.device.set(Some(device));

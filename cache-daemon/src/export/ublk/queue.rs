@@ -24,9 +24,10 @@ use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
 use crate::engine::volume::request::{Reply, Request, VolumeError};
 use crate::engine::working::Allowance;
+use crate::engine::writers::{Client, Seat};
 use crate::model::category::{Kind, OwnerId};
 use crate::runtime::event::Event;
-use crate::runtime::ring::Ring;
+use crate::runtime::ring::{OnDrop, Ring};
 
 #[derive(IntoBytes, Immutable)]
 #[repr(C)]
@@ -107,6 +108,10 @@ impl Drop for Channel {
 pub struct Queue {
     volume: Rc<Volume>,
     allowance: Allowance,
+    pub(super) seat: Seat,
+    is_refused: Cell<bool>,
+    /// It has been refused or left.
+    standing_changed: Event,
     pub labeller: RefCell<Option<Labeller>>,
     is_left: Cell<bool>,
     in_flight: Cell<u16>,
@@ -125,6 +130,9 @@ impl Queue {
         let queue = Rc::new(Self {
             volume: volume.clone(),
             allowance: volume.allowance(),
+            seat: volume.health().writers.seat(Client::BlockDevice, Box::new(|| false)),
+            is_refused: Cell::new(false),
+            standing_changed: Event::default(),
             labeller,
             is_left,
             in_flight,
@@ -144,7 +152,19 @@ impl Queue {
     /// Finishes the requests in flight. The kernel keeps later ones for the next daemon.
     pub async fn leave(&self) {
         self.is_left.set(true);
+        self.standing_changed.notify();
         self.request_ended.wait_until(|| self.in_flight.get() == 0).await;
+    }
+
+    /// Returns false once the queue is left.
+    pub(super) async fn wait_for_refusal(&self) -> bool {
+        self.standing_changed.wait_until(|| self.is_refused.get() || self.is_left.get()).await;
+        !self.is_left.get()
+    }
+
+    pub(super) fn forget_refusal(&self) {
+        self.is_refused.set(false);
+        self.seat.renew();
     }
 
     async fn serve_tag(
@@ -161,7 +181,8 @@ impl Queue {
                 .cmd(zerocopy::transmute!(command));
             // SAFETY: the buffer is on the heap, and the clone keeps the descriptor.
             let (fetched, resources) =
-                unsafe { ring.run_parked(entry.build(), (buffer, channel.clone())) }.await;
+                unsafe { ring.run_as(entry.build(), (buffer, channel.clone()), OnDrop::Park) }
+                    .await;
             buffer = resources.0;
             match fetched {
                 Ok(_) if !self.is_left.get() => {}
@@ -208,6 +229,12 @@ impl Queue {
         let (Some(bytes), Some(data)) = (bytes, buffer.get_mut(..data_bytes as usize)) else {
             return -libc::EINVAL;
         };
+        if kind.is_change() && !self.seat.may_write(volume.name()) {
+            volume.count_request(kind, volume.runtime().now_ns(), false);
+            self.is_refused.set(true);
+            self.standing_changed.notify();
+            return -errno(VolumeError::ReadOnly);
+        }
         if kind != RequestKind::Flush {
             let label = self.labeller.borrow_mut().as_mut().and_then(|label| label(&bytes));
             let content = if flags & FLAG_METADATA != 0 { Kind::Metadata } else { Kind::Data };

@@ -26,7 +26,7 @@ use crate::policy::plan::Policy;
 use crate::policy::ram::{RamPolicy, SizeFilter};
 use crate::runtime::executor::Runtime;
 use crate::simulation::bays::{index_of, path_of};
-use crate::simulation::block_device::BlockDevice;
+use crate::simulation::block_device::{BlockDevice, Mounts};
 use crate::simulation::clients::{Checked, Client};
 use crate::simulation::drive::Drive;
 use crate::simulation::mix::Mix;
@@ -155,6 +155,7 @@ impl Run {
             all_drives: rig.drives.clone(),
             runtime: self.runtime.clone(),
             is_wanted: true,
+            mounts: Mounts::OnHost,
             fails_to_start: false,
             on_start: Cell::new(None),
             state: Default::default(),

@@ -11,7 +11,7 @@ use anyhow::Result;
 use fastrand::Rng;
 use futures_util::future::{try_join, try_join_all};
 
-use super::block_device::BlockDevice;
+use super::block_device::{BlockDevice, Mounts};
 use super::clients::{Checked, Client};
 use super::drive::{Drive, Meddled};
 use super::meddling::shelve;
@@ -149,6 +149,11 @@ impl Run {
             all_drives: self.world.rig.drives.clone(),
             runtime: self.runtime.clone(),
             is_wanted: self.makes_block_devices,
+            mounts: match self.world.has_guests {
+                false => Mounts::OnHost,
+                true if self.one_in(4) => Mounts::InLateGuests,
+                true => Mounts::InGuests,
+            },
             fails_to_start: false,
             on_start: Cell::new(None),
             state: Default::default(),
@@ -223,8 +228,13 @@ impl Run {
         let has_failed = world.rig.injected_faults() > self.faults_before.min(faults_before);
         let is_needless = !could_doubt && !has_failed;
         world.count(|tally| tally.fenced_mounts += u64::from(device.state.has_fenced.get()));
+        world.count(|it| {
+            it.fenced_guests += u64::from(device.state.has_fenced.get() && world.has_guests)
+        });
         if device.state.has_fenced.get() && is_needless {
             self.fail(format!("{name} was fenced without cause"));
+        } else if device.state.has_resumed_stale_guest.get() {
+            self.fail("a guest is resumed on other data".to_owned());
         }
         let disk = attached.inspect_err(|error| {
             tracing::info!("not attached: {error:#}");
@@ -298,6 +308,7 @@ impl Run {
             tally.unverified_starts += u64::from(stats.unverified_bytes.is_set());
             tally.loading_starts += u64::from(stats.unloaded_bytes.is_set());
             tally.resumed_mounts += u64::from(is_resumed);
+            tally.resumed_guests += u64::from(is_resumed && self.world.has_guests);
         });
         if rig.has_cache.get() && !volume.has_flash() {
             self.has_missed_cache.set(true);
@@ -350,7 +361,9 @@ impl Run {
     async fn detach(&self, index: usize, disk: &Disk) -> Checked {
         let (drive, discards) = (&self.world.rig.drives[index], self.one_in(3));
         let is_mounted = drive.mounted.borrow_mut().take_if(|_| !self.one_in(4)).is_none()
-            && drive.mounted.borrow().is_some();
+            && drive.mounted.borrow().is_some()
+            && !self.world.has_guests;
+        drive.note_absent_guest();
         drive.note(|it| (it.may_be_cold, it.meddled.consented) = (true, discards));
         self.is_detaching.set(Some(index));
         let client = self.client(index, disk);
@@ -401,6 +414,7 @@ impl Run {
         // The record of a disk that has been replaced goes by its successor's name.
         for drive in drive.into_iter().chain(drives.iter().filter(|it| it.meddled().replaced)) {
             drive.medium.borrow_mut().persist();
+            drive.note_absent_guest();
             drive.note(|it| {
                 (it.may_be_cold, it.meddled.consented) = (true, it.meddled.consented || discards)
             });

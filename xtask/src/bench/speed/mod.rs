@@ -13,6 +13,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
+use self::throughput::Protocol;
+use super::targets::Targets;
 use crate::packages::{install_missing, package};
 use crate::shell::{announce, release_binary};
 
@@ -42,6 +44,9 @@ pub struct Arguments {
     /// Of each server's turn in a round
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=60))]
     seconds: u32,
+    /// For ram, flash and write-back [default: both]
+    #[arg(long)]
+    over: Option<Protocol>,
     /// Holds the traces to replay, as for `bench policies`
     #[arg(long)]
     traces: Option<PathBuf>,
@@ -55,7 +60,7 @@ struct Setup {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { parts, rounds, seconds, traces } = arguments;
+    let Arguments { parts, rounds, seconds, over, traces } = arguments;
     install_missing(&[
         package("fio", "fio"),
         package("fuse3", "fusermount3"),
@@ -65,12 +70,18 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ])?;
     let setup = Setup { binary: release_binary()?, rounds: *rounds, seconds: *seconds };
     support::use_binary(&setup.binary);
+    let mut targets = Targets::default();
+    let mut compare = |run: fn(&Setup, Protocol, &mut Targets) -> Result<()>| {
+        let protocols =
+            Protocol::value_variants().iter().filter(|&&it| over.is_none_or(|only| only == it));
+        protocols.copied().try_for_each(|protocol| run(&setup, protocol, &mut targets))
+    };
     for &part in if parts.is_empty() { Part::value_variants() } else { parts } {
         announce(&format!("{part:?}"));
         match (part, traces) {
-            (Part::Ram, _) => throughput::ram(&setup)?,
-            (Part::Flash, _) => throughput::flash(&setup)?,
-            (Part::WriteBack, _) => throughput::write_back(&setup)?,
+            (Part::Ram, _) => compare(throughput::ram)?,
+            (Part::Flash, _) => compare(throughput::flash)?,
+            (Part::WriteBack, _) => compare(throughput::write_back)?,
             (Part::Memory, _) => memory::run()?,
             (Part::SlowDisk, _) if support::is_root() => slow_disk::run(&setup)?,
             (Part::Probe, _) if support::is_root() => probe::run(&setup)?,
@@ -82,5 +93,5 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             }
         }
     }
-    Ok(())
+    targets.judge()
 }
