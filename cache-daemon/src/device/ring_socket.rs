@@ -44,6 +44,11 @@ pub trait Socket {
     /// Ends the stream as `receive` sees it, and with `Shutdown::Both` fails sends too.
     fn shut_down(&self, how: Shutdown);
 
+    /// What a peer on this host has yet to read, roughly.
+    fn unread_bytes(&self) -> u64 {
+        0
+    }
+
     /// Whether the other host is gone. `None` if there is no other host.
     fn has_vanished(&self) -> Option<bool> {
         None
@@ -53,15 +58,19 @@ pub trait Socket {
 pub struct RingSocket {
     ring: Rc<Ring>,
     fd: Rc<OwnedFd>,
+    is_unix: bool,
 }
+
+nix::ioctl_read_bad!(count_unread_bytes, libc::TIOCOUTQ, libc::c_int);
 
 impl RingSocket {
     pub fn new(ring: Rc<Ring>, fd: OwnedFd) -> Self {
         // TCP sizes its own buffer. A refusal, or a lower limit, costs only speed.
-        if getsockname::<UnixAddr>(fd.as_raw_fd()).is_ok() {
+        let is_unix = getsockname::<UnixAddr>(fd.as_raw_fd()).is_ok();
+        if is_unix {
             let _ = setsockopt(&fd, sockopt::SndBuf, &UNIX_SEND_BUFFER_BYTES);
         }
-        Self { ring, fd: Rc::new(fd) }
+        Self { ring, fd: Rc::new(fd), is_unix }
     }
 
     pub fn ring(&self) -> &Ring {
@@ -101,6 +110,15 @@ impl Socket for RingSocket {
     fn shut_down(&self, how: Shutdown) {
         // Fails only if the peer has gone already.
         let _ = shutdown(self.fd.as_raw_fd(), how);
+    }
+
+    fn unread_bytes(&self) -> u64 {
+        let mut count: libc::c_int = 0;
+        if self.is_unix {
+            // SAFETY: this request writes one int, to the variable given.
+            let _ = unsafe { count_unread_bytes(self.fd.as_raw_fd(), &mut count) };
+        }
+        count as u64
     }
 
     fn has_vanished(&self) -> Option<bool> {

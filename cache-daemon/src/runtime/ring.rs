@@ -9,6 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
+use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
@@ -37,6 +38,10 @@ const FINISH_POLL_NS: Range<u64> = MILLISECOND_NS / 10..100 * MILLISECOND_NS;
 const MAX_KERNEL_WORKERS: u32 = 4096;
 /// The tag of operations whose result nobody wants.
 const UNTRACKED: u64 = u64::MAX;
+
+/// With one core, polling would only keep the client from running.
+static HAS_OTHER_CORES: LazyLock<bool> =
+    LazyLock::new(|| std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1));
 
 enum State {
     Waiting(Option<Waker>),
@@ -196,7 +201,7 @@ impl Ring {
     fn turn(&self, deadline_ns: Option<u64>) -> io::Result<()> {
         let Shared { pollers, traffic, .. } = &*self.shared;
         let mut now_ns = MonotonicClock.now_ns();
-        let polls_until_ns = traffic.polls_until_ns(now_ns);
+        let polls_until_ns = if *HAS_OTHER_CORES { traffic.polls_until_ns(now_ns) } else { 0 };
         loop {
             let can_go_on = pollers.wake(false) || deadline_ns.is_some_and(|it| it <= now_ns);
             if !can_go_on && now_ns >= polls_until_ns {
@@ -205,8 +210,8 @@ impl Ring {
             if self.exchange()? || can_go_on {
                 return Ok(());
             }
-            // The client may be waiting for this very core.
-            std::thread::yield_now();
+            // To yield would cost a whole time slice on a busy host, while guests do not kick.
+            std::hint::spin_loop();
             now_ns = MonotonicClock.now_ns();
         }
         if pollers.wake(true) {
@@ -336,7 +341,7 @@ pub struct MonotonicClock;
 
 impl Clock for MonotonicClock {
     fn now_ns(&self) -> u64 {
-        static ORIGIN: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
         ORIGIN.elapsed().as_nanos() as u64
     }
 }

@@ -11,6 +11,7 @@ use nix::sys::socket::Shutdown;
 use zerocopy::FromBytes;
 
 use super::budget::{Account, Budget};
+use super::gathering::Gathering;
 use super::request::{Dialect, EINVAL, EPERM, ESHUTDOWN, HEADER_BYTES, Header, error_code};
 use crate::device::Zeroing;
 use crate::device::buffer::Buffer;
@@ -154,8 +155,12 @@ impl Connection {
 
     async fn receive_requests(self: &Rc<Self>) -> io::Result<()> {
         let mut inbox = Inbox { buffer: Buffer::new(INBOX_BYTES), unread: 0..0 };
+        let mut gathering = Gathering::default();
         loop {
             self.has_room.wait_until(|| !self.is_full() || self.closing.get()).await;
+            if inbox.unread.is_empty() {
+                self.let_requests_gather(&mut gathering).await;
+            }
             while inbox.unread.len() < HEADER_BYTES {
                 self.refill(&mut inbox).await?;
             }
@@ -203,6 +208,17 @@ impl Connection {
                     self.finish(&header, Err(code));
                     self.release(held_bytes);
                 }
+            }
+        }
+    }
+
+    async fn let_requests_gather(&self, gathering: &mut Gathering) {
+        let new_bytes = self.outbox.borrow().queued_bytes;
+        // While requests are with the devices, the client's next ones must join them.
+        if new_bytes > 0 && self.is_idle() {
+            let pause_ns = gathering.next_pause_ns(self.socket.unread_bytes(), new_bytes);
+            if pause_ns > 0 {
+                self.volume.runtime().sleep(pause_ns).await;
             }
         }
     }

@@ -3,6 +3,7 @@
 pub mod budget;
 pub mod connection;
 pub mod disk;
+mod gathering;
 pub mod handshake;
 pub mod listener;
 pub mod request;

@@ -80,6 +80,10 @@ impl Socket for Tracked {
         })
     }
 
+    fn unread_bytes(&self) -> u64 {
+        self.0.socket.unread_bytes()
+    }
+
     fn shut_down(&self, how: Shutdown) {
         self.0.socket.shut_down(how);
     }
