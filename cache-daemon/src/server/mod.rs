@@ -21,6 +21,7 @@ mod pool;
 mod records;
 mod reload;
 mod settings;
+mod share;
 mod snapshot;
 mod sockets;
 pub mod start;

@@ -17,34 +17,26 @@ use super::caller::Caller;
 use super::daemon::{Daemon, Served};
 use super::mailbox::{Answer, Command, Mailbox};
 use super::pool::Seat;
-use super::tuning::Subscriber;
+use super::share::Share;
 use crate::cluster::membership::Listing;
 use crate::config::serve::DiskSpec;
 use crate::device::watchdog::{OnTimeout, Watchdog};
-use crate::engine::health::Health;
-use crate::engine::settings::{Mode, Settings};
-use crate::engine::stats::Stats;
+use crate::engine::settings::Mode;
 use crate::export::nbd::disk::NbdClients;
 use crate::export::nbd::handshake::ExportInfo;
 use crate::export::peers::disk::{Cluster, Peers};
 use crate::export::ublk::device::{BlockDevice, Devices, Hooks};
-use crate::export::ublk::queue::Labeller;
 use crate::export::vhost::disk::Guests;
 use crate::host::cache_file::RingOpener;
 use crate::host::disk::OpenDisk;
-use crate::host::file::DeviceFile;
-use crate::host::guard::GuardTarget;
-use crate::host::probe::{self, Labels};
 use crate::host::process::return_freed_memory;
-use crate::host::udev::link_path;
 use crate::lifecycle::attached::AttachedDisk;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::lifecycle::detach::{Discarded, Leave};
 use crate::lifecycle::export::Export;
 use crate::lifecycle::identity::Identity;
-use crate::lifecycle::request::{AttachRequest, DiskKind, Equipment};
+use crate::lifecycle::request::{AttachRequest, DiskKind};
 use crate::policy::pins::Pins;
-use crate::policy::planner::{AdmissionRule, DiskId};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 use crate::runtime::locked;
@@ -84,18 +76,6 @@ impl Arrival {
         let (choice, others, caller, on_silence) = Default::default();
         Self { spec, source, choice, others, caller, on_silence }
     }
-}
-
-/// What a disk has of the daemon's before it is served.
-struct Share {
-    daemon: Arc<Daemon>,
-    id: DiskId,
-    name: String,
-    door: Door,
-    stats: Arc<Stats>,
-    health: Arc<Health>,
-    pins: Pins,
-    mailbox: Arc<Mailbox>,
 }
 
 /// Gives the disk to a thread, and returns once the disk is served.
@@ -201,97 +181,6 @@ async fn run(share: &Arc<Share>, arrival: Arrival, report: Answer, ring: &Ring, 
     };
     join(ring.scoped(runtime, main, end).map(|()| is_over.set(true)), close).await;
     let _ = runtime.off_thread(return_freed_memory).await;
-}
-
-impl Share {
-    /// `report` is left only if the disk was never served.
-    fn end(&self, report: Option<Answer>, ended: Result<()>, lingers: bool) {
-        self.mailbox.close();
-        if !self.daemon.lifecycle.disks.is_stopping() {
-            self.give_back();
-        }
-        self.mailbox.lingers.store(lingers, SeqCst);
-        match (report, ended) {
-            (Some(report), ended) => drop(report.send(ended)),
-            (None, Err(error)) => {
-                tracing::error!("a disk's worker has stopped: {error}; restart ringcache")
-            }
-            (None, Ok(())) => {}
-        }
-    }
-
-    fn guard(&self, file: &Arc<DeviceFile>) -> Result<()> {
-        let (name, stats, health) = (self.name.clone(), self.stats.clone(), self.health.clone());
-        let mailbox = self.mailbox.clone();
-        let invalidate =
-            Box::new(move |stale, is_news| mailbox.send(Command::Invalidate { stale, is_news }));
-        self.daemon.guard.add(GuardTarget { id: self.id, name, stats, health, invalidate }, file)
-    }
-
-    fn equip(
-        &self,
-        spec: &DiskSpec,
-        mode: Mode,
-        rule: AdmissionRule,
-        runtime: &Rc<Runtime>,
-    ) -> Equipment {
-        let Self { daemon, id, stats, health, mailbox, .. } = self;
-        let settings = Settings { mode, ..locked(&daemon.config).settings_of(spec) };
-        let given_speed = locked(&daemon.config).options.given_speed();
-        daemon.share_out();
-        let assignment = daemon.tuning.with(|models| {
-            let assignment = models.planner.add_disk(*id, rule);
-            models.planner.set_writes(*id, daemon.lifecycle.possible_mode(mode).writes());
-            models.planner.set_uses_ram(*id, mode != Mode::PassThrough);
-            let [least, most] = spec.quota_bounds();
-            models.planner.set_bounds(*id, least, most);
-            let subscriber = Subscriber {
-                mailbox: mailbox.clone(),
-                settings,
-                assignment: assignment.clone(),
-                stats: stats.clone(),
-                given_speed,
-                usage: Default::default(),
-            };
-            models.subscribers.insert(*id, subscriber);
-            assignment
-        });
-        daemon.share_out();
-        Equipment {
-            settings: settings.with_share(&assignment),
-            plan: assignment.plan,
-            stats: stats.clone(),
-            health: health.clone(),
-            sink: daemon.tuning.feed(*id).into_sink(runtime, stats.clone()),
-        }
-    }
-
-    fn give_back(&self) {
-        self.daemon.guard.remove(self.id);
-        self.daemon.tuning.with(|models| {
-            if models.subscribers.remove(&self.id).is_some() {
-                models.planner.remove_disk(self.id);
-            }
-        });
-        self.daemon.share_out();
-    }
-}
-
-impl Hooks for Share {
-    fn before_start(&self) {
-        self.daemon.reserve_memory();
-    }
-
-    /// Has the probe name the issuer of each request to the disk's block device.
-    fn labeller(&self) -> Result<Option<Labeller>> {
-        let device = || probe::BlockDevice::find(&link_path(&self.name));
-        let labels =
-            self.daemon.guard.with_probe(|| Labels::load(&device()?, self.pins.owners.clone()))?;
-        let stats = self.stats.clone();
-        Ok(labels.map(|mut labels| -> Labeller {
-            Box::new(move |bytes| labels.of(bytes).inspect(|_| stats.labelled_requests.add(1)))
-        }))
-    }
 }
 
 struct Worker {
