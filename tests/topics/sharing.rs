@@ -84,6 +84,21 @@ fn a_guest_that_returns_after_another_writer_is_fenced() {
 }
 
 #[test]
+fn a_paused_guest_keeps_its_disk_across_a_restart() {
+    let host = host();
+    let daemon = host.start(SERVE);
+    let socket = daemon.vhost_socket("a");
+    let mut guest = FrontEnd::boot(&socket);
+    guest.stop().unwrap();
+    daemon.stop();
+    let _daemon = host.start(SERVE);
+    guest.connect(&socket).unwrap();
+    qemu_io(&host, URI, &["write 0 4k"]).fails_with(1);
+    guest.start().unwrap();
+    guest.write(0, &[1; 512]).unwrap();
+}
+
+#[test]
 fn a_home_counts_each_gateway_as_a_client() {
     let cluster = Cluster::start(MIB, "--one-writer", &[], 2);
     let [mut one, mut other] = [0, 1].map(|it| cluster.gateways[it].connect());
@@ -162,6 +177,8 @@ fn an_image_is_locked_as_qemu_locks_one() {
 #[test]
 fn a_qcow2_image_is_served_as_it_is_with_advice_that_works() {
     let host = host();
+    host.tool("qemu-img create -f qcow2 new.qcow2 10M").succeeds();
+    host.refuses("--disk a=new.qcow2", 1, &["is a qcow2 image", "qemu-nbd"]);
     host.tool("qemu-img convert -O qcow2 a.img a.qcow2").succeeds();
     let daemon = host.start("--disk a=a.qcow2");
     assert_eq!(daemon.connect("a").read(0, 512).unwrap()[..4], *b"QFI\xfb");

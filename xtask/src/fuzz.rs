@@ -13,12 +13,13 @@ pub fn fuzz(target: &str, seconds: u64) -> Result<()> {
     }
     // A sanitizer needs a nightly compiler. Guest memory, the only unsafe part, is checked by its crate.
     let mut command = cargo("fuzz run --dev --sanitizer none --features engine");
-    let dictionary = match target {
-        "traces" => Some("traces"),
-        "peer_protocol" => Some("peer"),
-        "vhost_requests" => None,
-        _ => Some("nbd"),
+    let options = match target {
+        "traces" => "-dict=fuzz/traces.dict",
+        "peer_protocol" => "-dict=fuzz/peer.dict",
+        // Short inputs would reach only the queue's first bytes.
+        "vhost_requests" => "-len_control=0 -max_len=1024",
+        _ => "-dict=fuzz/nbd.dict",
     };
     command.args([target, "--", &format!("-max_total_time={seconds}")]);
-    run(command.args(dictionary.map(|name| format!("-dict=fuzz/{name}.dict"))))
+    run(command.args(options.split(' ')))
 }

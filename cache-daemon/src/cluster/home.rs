@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::{LocalBoxFuture, ready};
+use futures_util::future::LocalBoxFuture;
 
 use super::counters::Counters;
 use super::placement::stripes_of;
@@ -26,7 +26,7 @@ use crate::engine::payload::{Payload, blocks_of};
 use crate::engine::volume::Volume;
 use crate::engine::volume::copies::Copies;
 use crate::engine::volume::request::Request;
-use crate::engine::writers::Client;
+use crate::engine::writers::{Client, Seat};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 
@@ -98,6 +98,17 @@ impl Holder {
     }
 }
 
+async fn change_if_writer(volume: Rc<Volume>, seat: Rc<Seat>, request: Request) -> Outcome {
+    let writers = volume.health().writers.clone();
+    if writers.writer() == Some(Client::BlockDevice) {
+        let _ = volume.runtime().off_thread(move || writers.relieve_block_device()).await;
+    }
+    match seat.may_write(volume.name()) {
+        true => Outcome::of(volume.submit(request).await),
+        false => Outcome::Bare(Kind::Failed),
+    }
+}
+
 impl Home {
     pub fn new(runtime: Rc<Runtime>, counters: Arc<Counters>, boot: u64) -> Rc<Self> {
         let (sessions, holders, fence) = Default::default();
@@ -114,12 +125,8 @@ impl Home {
             }
         }
         let (volume, client) = (&session.volume, Client::Gateway(caller.clone()));
-        let seat = volume.health().writers.seat(client, Box::new(|| false));
+        let seat = Rc::new(volume.health().writers.seat(client, Box::new(|| false)));
         let handle = |frame: Frame, payload: Option<Payload>| {
-            if matches!(frame.kind, Kind::Write | Kind::Zero(_)) && !seat.may_write(volume.name()) {
-                session.start(&frame, ready(Outcome::Bare(Kind::Failed)));
-                return Ok(());
-            }
             let bytes = frame.bytes.clone();
             let request = match (frame.kind, payload) {
                 (Kind::Read, _) => Request::Read { bytes },
@@ -128,7 +135,14 @@ impl Home {
                 (Kind::Flush, _) => Request::Flush,
                 _ => return Err(frame.unexpected()),
             };
-            session.start(&frame, session.volume.submit(request).map(Outcome::of));
+            match request {
+                Request::Write { .. } | Request::Zero { .. }
+                    if volume.health().writers.is_enforced() =>
+                {
+                    session.start(&frame, change_if_writer(volume.clone(), seat.clone(), request))
+                }
+                _ => session.start(&frame, volume.submit(request).map(Outcome::of)),
+            }
             Ok(())
         };
         self.counters.gateways.add(1);

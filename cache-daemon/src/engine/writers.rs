@@ -63,6 +63,7 @@ struct State {
     writer: Option<Client>,
     /// It may have left.
     last_writer: Option<Client>,
+    is_block_device_used: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
 }
 
 impl State {
@@ -104,9 +105,18 @@ impl Writers {
         state.writer.as_ref().is_some_and(|it| state.seats_of(it).all(|it| (it.has_hung_up)()))
     }
 
-    /// For a writer that keeps its seat while nobody uses it. It must have no change in flight.
-    pub fn relieve(&self, client: &Client) {
-        locked(&self.0).writer.take_if(|it| it == client);
+    /// Nothing tells the daemon when a block device's last user closes it, so it has to ask.
+    pub fn watch_block_device(&self, is_used: impl Fn() -> bool + Send + Sync + 'static) {
+        locked(&self.0).is_block_device_used = Some(Arc::new(is_used));
+    }
+
+    /// Takes the right from a block device that nobody uses any more. It may block.
+    pub fn relieve_block_device(&self) {
+        let is_it = |writer: &mut Client| *writer == Client::BlockDevice;
+        let is_used = locked(&self.0).is_block_device_used.clone();
+        if self.writer().as_mut().is_some_and(is_it) && is_used.is_some_and(|is_used| !is_used()) {
+            locked(&self.0).writer.take_if(is_it);
+        }
     }
 
     /// For a client that is known to have been the writer before a restart.
@@ -159,7 +169,9 @@ impl Seat {
     /// For a client that may have been the writer before a restart. It keeps newcomers out.
     pub fn reserve(&self) {
         let mut state = locked(&self.writers.0);
-        if let Some(key) = self.key.filter(|_| state.last_writer.is_none()) {
+        if let Some(key) =
+            self.key.filter(|_| state.last_writer.is_none() && state.writer.is_none())
+        {
             state.writer = Some(state.sitters[key].client.clone());
         }
     }

@@ -76,7 +76,7 @@ pub fn qcow2_advice(path: &Path, start: &[u8]) -> Option<String> {
     let shown = path.display();
     start.starts_with(b"QFI\xfb").then(|| {
         format!(
-            "{shown} is a qcow2 image, so clients get the image's own bytes and not the disk in it; \
+            "{shown} is a qcow2 image, so clients would get the image's own bytes and not the disk in it; \
              to serve that disk, run qemu-nbd --persistent --format qcow2 --socket SOCKET {shown} \
              and give nbd+unix:///?socket=SOCKET as its path, or make it raw with qemu-img convert"
         )
@@ -106,7 +106,11 @@ impl OpenDisk {
                     identified(&identity);
                     let start = read_start(&file)?;
                     is_cache = has_magic(start.block(0));
-                    qcow2_advice(path, start.bytes()).inspect(|advice| tracing::warn!("{advice}"));
+                    if let Some(advice) = qcow2_advice(path, start.bytes()) {
+                        // A new image ends within a sector, and so cannot be served as it is.
+                        ensure!(shape.size_bytes.is_multiple_of(shape.sector_bytes), advice);
+                        tracing::warn!("{advice}");
+                    }
                     (Source::File(file), shape, path.to_owned(), identity)
                 }
             };

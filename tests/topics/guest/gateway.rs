@@ -57,5 +57,12 @@ fn a_filesystem_on_a_gateway_outlives_restarts_of_the_gateway_and_the_home() {
         stop_daemon
         e2fsck -fn /dev/vda"
     ));
+    // A writer that has closed the home's block device does not keep a gateway out.
+    guest.run(&format!(
+        "{home} --ublk --one-writer; {}
+        dd if=/share/noise of={DEVICE} count=1 oflag=direct conv=notrunc
+        nbdcopy /share/noise 'nbd+unix:///data?socket=/run/gateway/nbd.sock'",
+        member("gateway", "")
+    ));
     guest.assert_healthy();
 }

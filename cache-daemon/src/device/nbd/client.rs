@@ -333,7 +333,9 @@ impl Connection {
             // If the server still takes this, its restart loses nothing.
             let mark = unflushed.mark();
             self.send(FLUSH, u64::MAX, &(0..0), None);
-            if self.replies.next(&mut reader).await?.1.is_ok() {
+            let deadline_ns = runtime.now_ns() + RETURN_PATIENCE_NS;
+            let flushed = runtime.until(deadline_ns, self.replies.next(&mut reader)).await;
+            if flushed.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()))?.1.is_ok() {
                 unflushed.note_flushed(mark);
             }
         }

@@ -154,8 +154,8 @@ impl Acceptor {
         let named = named.zip(self.disks.exports(visitor)).and_then(|(it, all)| find(all, &it));
         let is_named = |name: &String| named.as_ref().is_some_and(|it| it.name == *name);
         let mut disks = self.disks.with_one_writer().into_iter();
-        if let Some((name, writers)) = disks.find(|it| is_named(&it.0) && it.1.writer().is_some()) {
-            let _ = spawn_blocking(move || let_writer_leave(&name, &writers)).await;
+        if let Some((_, writers)) = disks.find(|it| is_named(&it.0) && it.1.writer().is_some()) {
+            let _ = spawn_blocking(move || let_writer_leave(&writers)).await;
         }
         self.disks.exports(visitor)
     }

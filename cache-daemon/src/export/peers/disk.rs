@@ -25,9 +25,7 @@ use crate::config::cluster::Role;
 use crate::device::Device;
 use crate::device::ring_socket::RingSocket;
 use crate::engine::volume::Volume;
-use crate::engine::writers::Client;
 use crate::export::limits::Permit;
-use crate::export::writers::let_writer_leave;
 use crate::host::stamp::boot;
 use crate::lifecycle::export::{Claim, Export, Offer, Release, Step};
 use crate::lifecycle::identity::Identity;
@@ -140,12 +138,6 @@ impl Peers {
     pub fn serve(&self, ring: &Rc<Ring>, socket: OwnedFd, hello: Hello, permit: Permit) {
         let Some(volume) = self.volume.borrow().clone() else { return };
         let socket = Box::new(RingSocket::new(ring.clone(), socket));
-        let (name, writers) = (volume.name().to_owned(), volume.health().writers.clone());
-        if writers.writer() == Some(Client::BlockDevice) {
-            let runtime = self.runtime.clone();
-            let relieve = move || let_writer_leave(&name, &writers);
-            self.runtime.spawn(async move { drop(runtime.off_thread(relieve).await) });
-        }
         let served = self.part.clone().serve(volume, socket, hello);
         self.runtime.spawn(async move { drop((served.await, permit)) });
     }

@@ -48,7 +48,7 @@ fn claim(device: DeviceId) -> Result<Option<File>, String> {
 }
 
 /// Whether anybody has the disk's block device open or mounted.
-pub fn is_in_use(disk: &str) -> bool {
+fn is_in_use(disk: &str) -> bool {
     claim_path(&link_path(disk)).is_err()
 }
 
@@ -251,6 +251,8 @@ impl BlockDevice {
             queue.seat.reserve();
         }
         if volume.health().writers.is_enforced() {
+            let name = volume.name().to_owned();
+            volume.health().writers.watch_block_device(move || is_in_use(&name));
             self.runtime.spawn(renew_seat(queue.clone(), volume.clone()));
         }
         self.queue.replace(Some((queue.clone(), volume.clone())));

@@ -91,9 +91,9 @@ async fn accept_all(site: Rc<Site>, listener: UnixListener) {
 
 async fn admit(site: &Rc<Site>, socket: UnixStream) -> std::io::Result<()> {
     let (volume, own) = (&site.volume, socket.try_clone()?);
-    let (name, health) = (volume.name().to_owned(), volume.health().clone());
+    let writers = volume.health().writers.clone();
     let identify = volume.runtime().off_thread(move || {
-        let_writer_leave(&name, &health.writers);
+        let_writer_leave(&writers);
         (clients::process_at(&own), own)
     });
     let (client, own) = identify.await?;

@@ -101,6 +101,8 @@ impl Guest {
             is_leaving: Cell::new(false),
         });
         guest.take_seat();
+        // A guest that is paused says no more until it runs again.
+        guest.seat.borrow().iter().for_each(Seat::reserve);
         guest
     }
 
