@@ -165,7 +165,7 @@ fn an_image_is_locked_as_qemu_locks_one() {
     {
         let line = format!("qemu-nbd -t -f raw {options} --pid-file q.pid a.img -k");
         let mut qemu = Process::spawn(host.tool(&line).arg(host.path("q.sock"))).unwrap();
-        qemu.wait_until(|_| std::fs::remove_file(host.path("q.pid")).is_ok()).unwrap();
+        qemu.wait_until(|it| host.read_to_string("q.pid").trim() == it.id().to_string()).unwrap();
         let flags = format!("--disk a=a.img {flags}");
         match is_served {
             true => drop(host.start(&flags).stop()),

@@ -140,12 +140,17 @@ fn a_guest_that_changes_its_buffer_in_flight_spoils_no_checksum() {
                     .unwrap();
             }
         });
-        let written = (0..100).try_for_each(|it| guest.write(it * 64 * KIB, &[0; 1 << 16]));
+        let has_met_change = eventually(|| {
+            let written = (0..100).try_for_each(|it| guest.write(it * 64 * KIB, &[0; 1 << 16]));
+            let cached = daemon.connect("data").read_all(0..6 * MIB);
+            is_done.store(written.is_err() || cached.is_err(), Relaxed);
+            written.unwrap();
+            cached.unwrap().iter().any(|&it| it != 0)
+        });
         is_done.store(true, Relaxed);
-        written.unwrap();
+        assert!(has_met_change);
     });
     let cached = daemon.connect("data").read_all(0..DISK_BYTES).unwrap();
-    assert!(cached[..6 << 20].iter().any(|&it| it != 0), "no write met a change");
     host.control("drain data").succeeds();
     assert!(host.read("a.img") == cached);
     assert_eq!(daemon.status("data")["state"], "serving");
