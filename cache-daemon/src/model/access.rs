@@ -51,6 +51,7 @@ pub struct Traffic {
     pub reads: u64,
     pub writes: u64,
     pub discards: u64,
+    pub flushes: u64,
     pub read_bytes: u64,
     pub write_bytes: u64,
 }
@@ -67,6 +68,7 @@ impl Traffic {
                 self.write_bytes = self.write_bytes.saturating_add(access.length_bytes);
             }
             Op::Discard => self.discards += 1,
+            Op::Flush => self.flushes += 1,
         }
     }
 
@@ -80,6 +82,7 @@ impl Traffic {
             reads: combine(self.reads, other.reads),
             writes: combine(self.writes, other.writes),
             discards: combine(self.discards, other.discards),
+            flushes: combine(self.flushes, other.flushes),
             read_bytes: combine(self.read_bytes, other.read_bytes),
             write_bytes: combine(self.write_bytes, other.write_bytes),
         }

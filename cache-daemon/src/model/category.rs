@@ -8,6 +8,15 @@ pub enum Op {
     Write,
     /// Discard or write-zeroes: the old bytes are gone, and no new ones are worth caching.
     Discard,
+    /// It has no bytes. A write with FUA is a write and then a flush. Only observations and traces
+    /// have flushes: the engine keeps them from its models.
+    Flush,
+}
+
+impl Op {
+    pub fn moves_data(self) -> bool {
+        matches!(self, Self::Read | Self::Write)
+    }
 }
 
 /// Who issued a request. The source of the accesses keeps the names.
@@ -121,6 +130,9 @@ impl Classifier {
     /// The category of the next request, with no owner and as plain data.
     #[inline]
     pub fn classify(&mut self, op: Op, offset_bytes: u64, length_bytes: u64) -> Category {
+        if op == Op::Flush {
+            return Category::default();
+        }
         let (direction, size) = (usize::from(op != Op::Read), SizeClass::of(length_bytes));
         let mut continues = self.all[direction].continues(offset_bytes, length_bytes);
         if size == SizeClass::Large {

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::access::{Access, Op, Traffic};
+use super::access::{Access, Traffic};
 use super::category::{Category, OwnerId};
 use super::curve::{Curve, CurveConfig, CurveModel};
 use super::miniature::Miniature;
@@ -56,7 +56,7 @@ impl Workload {
         if let Some(miniature) = &mut self.miniature {
             miniature.observe(access);
         }
-        if access.op == Op::Discard {
+        if !access.op.moves_data() {
             return;
         }
         let blocks = access.blocks();
@@ -133,9 +133,9 @@ impl Workload {
         let scaled = |part: &Traffic| Traffic {
             reads: scale(part.reads, all.reads, sampled.reads),
             writes: scale(part.writes, all.writes, sampled.writes),
-            discards: 0,
             read_bytes: scale(part.read_bytes, all.read_bytes, sampled.read_bytes),
             write_bytes: scale(part.write_bytes, all.write_bytes, sampled.write_bytes),
+            ..Traffic::default()
         };
         let mut categories: Vec<(Category, Traffic)> =
             self.categories.iter().map(|(&category, part)| (category, scaled(part))).collect();
@@ -147,6 +147,7 @@ impl Workload {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::access::Op;
 
     #[test]
     fn owners_beyond_the_limit_share_a_category() {

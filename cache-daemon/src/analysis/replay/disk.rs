@@ -109,6 +109,7 @@ impl ReplayedDisk {
                 Op::Read => Request::Read { bytes },
                 Op::Write => Request::Write { payload: volume.payload(bytes), fua: false },
                 Op::Discard => Request::Zero { bytes, how: Zeroing::Discard, fua: false },
+                Op::Flush => Request::Flush,
             };
             volume.submit(request).await?;
         }

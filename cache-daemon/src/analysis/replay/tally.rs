@@ -34,7 +34,7 @@ impl Tally {
         let direction = match op {
             Op::Read => &mut self.reads,
             Op::Write => &mut self.writes,
-            Op::Discard => return false,
+            Op::Discard | Op::Flush => return false,
         };
         direction.operations += 1;
         let seeks = direction.head.seek(bytes.start, bytes.end - bytes.start);

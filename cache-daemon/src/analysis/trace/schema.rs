@@ -167,6 +167,7 @@ fn named_op(cell: &[u8]) -> Option<Op> {
             "r" | "read" => Some(Op::Read),
             "w" | "write" => Some(Op::Write),
             "d" | "discard" | "trim" => Some(Op::Discard),
+            "f" | "flush" => Some(Op::Flush),
             _ => None,
         },
     }

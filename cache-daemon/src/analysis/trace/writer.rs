@@ -79,6 +79,7 @@ impl TraceWriter {
             Op::Read => 'R',
             Op::Write => 'W',
             Op::Discard => 'D',
+            Op::Flush => 'F',
         };
         write!(self.output, "{},{op},{offset_bytes},{length_bytes}", time_ns / 1000)?;
         for (wanted, name) in [(self.columns.disk, disk), (self.columns.category, category)] {

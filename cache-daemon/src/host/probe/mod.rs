@@ -125,6 +125,7 @@ impl Probe {
                 reads: requests(OP_READ),
                 writes: requests(OP_WRITE),
                 discards: requests(OP_DISCARD),
+                flushes: 0,
                 read_bytes: bytes(OP_READ),
                 write_bytes: bytes(OP_WRITE),
             },

@@ -33,6 +33,7 @@ pub struct DiskReport {
     #[serde(flatten)]
     pub counts: Counts,
     pub discards: u64,
+    pub flushes: u64,
     pub block_accesses: u64,
     pub duration_seconds: f64,
     pub footprint_bytes: u64,
@@ -93,6 +94,7 @@ impl DiskReport {
             name: name.to_owned(),
             counts: workload.traffic().into(),
             discards: workload.traffic().discards,
+            flushes: workload.traffic().flushes,
             block_accesses: curve.block_accesses() as u64,
             duration_seconds: workload.duration_ns() as f64 / SECOND_NS as f64,
             footprint_bytes,
