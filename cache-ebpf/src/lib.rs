@@ -42,6 +42,11 @@ pub const KIND_DATA: u8 = 0;
 pub const KIND_METADATA: u8 = 1;
 pub const KIND_READ_AHEAD: u8 = 2;
 
+/// The request flushes the device's cache before its own bytes, of which it may have none.
+pub const FLUSH_BEFORE: u16 = 1;
+/// It is a write with FUA.
+pub const FLUSH_AFTER: u16 = 2;
+
 /// One request to a watched device, as it was queued.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -56,7 +61,7 @@ pub struct Event {
     pub device: u32,
     pub op: u8,
     pub kind: u8,
-    pub unused: u16,
+    pub flushes: u16,
 }
 
 /// Follows an event, unless that CPU's previous event for the device had the same issuer.
@@ -118,6 +123,8 @@ pub struct Layout {
     pub req_meta_bit: u32,
     pub req_rahead_bit: u32,
     pub req_idle_bit: u32,
+    pub req_preflush_bit: u32,
+    pub req_fua_bit: u32,
     pub request_queue: u32,
     pub request_flags: u32,
     pub request_sector: u32,

@@ -15,9 +15,9 @@ use aya_ebpf::macros::{btf_tracepoint, map};
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use aya_ebpf::programs::BtfTracePointContext;
 use cache_ebpf::{
-    DIRECTORY_ENTRIES, DIRECTORY_TRIES, Event, EventWithIssuer, Issuer, KEEP_ALL, KIND_DATA,
-    KIND_METADATA, KIND_READ_AHEAD, Layout, OP_DISCARD, OP_READ, OP_WRITE, REGION_BYTES, Watch,
-    directory_entry, is_sampled,
+    DIRECTORY_ENTRIES, DIRECTORY_TRIES, Event, EventWithIssuer, FLUSH_AFTER, FLUSH_BEFORE, Issuer,
+    KEEP_ALL, KIND_DATA, KIND_METADATA, KIND_READ_AHEAD, Layout, OP_DISCARD, OP_READ, OP_WRITE,
+    REGION_BYTES, Watch, directory_entry, is_sampled,
 };
 
 const SECTOR_BYTES: u64 = 512;
@@ -108,11 +108,15 @@ fn report(bio: Object, device_number: u32, start_sector: u64) {
     let watch = unsafe { &mut *watch };
     let flags: u32 = bio.member(layout!(bio_opf));
     let length_bytes: u32 = bio.member(layout!(bio_size));
-    // A flush is a write of nothing.
-    let (Some(op), 1..) = (operation(flags), length_bytes) else { return };
-    let offset_bytes = (bio.member::<u64>(layout!(bio_sector)) - start_sector) * SECTOR_BYTES;
+    let (Some(op), flushes) = (operation(flags), flushes(flags)) else { return };
+    if length_bytes == 0 && flushes == 0 {
+        return;
+    }
+    // A flush is a write of nothing, whose sector the kernel does not remap.
+    let sector = bio.member::<u64>(layout!(bio_sector)).saturating_sub(start_sector);
+    let offset_bytes = sector * SECTOR_BYTES;
     let end_bytes = offset_bytes + u64::from(length_bytes);
-    if !touches_sample(offset_bytes, end_bytes) {
+    if flushes == 0 && !touches_sample(offset_bytes, end_bytes) {
         watch.unsampled_requests[usize::from(op)] += 1;
         watch.unsampled_bytes[usize::from(op)] += u64::from(length_bytes);
         watch.unsampled_blocks[usize::from(op)] +=
@@ -122,7 +126,7 @@ fn report(bio: Object, device_number: u32, start_sector: u64) {
     // SAFETY: these helpers take no arguments, and are there for every tracing program.
     let (time_ns, cgroup_id) = unsafe { (bpf_ktime_get_ns(), bpf_get_current_cgroup_id()) };
     let (cpu, kind) = (watch.cpu as u32, kind(flags));
-    let event = Event { time_ns, offset_bytes, length_bytes, cpu, device, op, kind, unused: 0 };
+    let event = Event { time_ns, offset_bytes, length_bytes, cpu, device, op, kind, flushes };
     if send(event, bio, cgroup_id, &mut watch.issuer).is_none() {
         watch.dropped += 1;
     }
@@ -169,6 +173,12 @@ fn operation(flags: u32) -> Option<u8> {
     } else {
         None
     }
+}
+
+#[inline(always)]
+fn flushes(flags: u32) -> u16 {
+    let bit = |number: u32| (flags >> number & 1) as u16;
+    (bit(layout!(req_preflush_bit)) * FLUSH_BEFORE) | (bit(layout!(req_fua_bit)) * FLUSH_AFTER)
 }
 
 #[inline(always)]

@@ -39,7 +39,7 @@ pub fn fio(device: &Path, flags: &str) -> [u64; 4] {
 }
 
 /// udev reads a device whenever a writer closes it, unless it is locked.
-fn keep_udev_away(device: &LoopDevice) -> fs::File {
+pub fn keep_udev_away(device: &LoopDevice) -> fs::File {
     let file = fs::File::open(device.path()).unwrap();
     file.lock().unwrap();
     file
@@ -88,7 +88,7 @@ fn it_counts_exactly_what_fio_issued_and_records_the_same() {
     assert_eq!([&seen["discards"], &report["dropped_events"]], [3, 0]);
     assert_eq!(seen["name"], busy.name());
     let recorded = &analyze(&trace, &[])["disks"][0];
-    for key in ["name", "reads", "write_bytes", "discards", "curve"] {
+    for key in ["name", "reads", "write_bytes", "discards", "flushes", "curve"] {
         assert_eq!(recorded[key], seen[key], "{key}");
     }
     assert_eq!(category_names(recorded), category_names(seen));
@@ -109,6 +109,35 @@ fn a_disk_includes_its_partitions_and_a_partition_stands_alone() {
     let trace = fs::read_to_string(trace).unwrap();
     assert!(trace.contains(&format!(",R,4096,8192,{}p2,", disk.name())), "{trace}");
     assert!(trace.contains(&format!(",R,{},8192,{},", 64 * MIB + 4096, disk.name())), "{trace}");
+}
+
+#[test]
+fn flushes_and_fua_are_recorded_in_their_order_and_counted_in_any_sample() {
+    needs_root!();
+    let scratch = Scratch::new();
+    let disk = disk(&scratch, "disk");
+    let partition = disk.add_partition(1, 32 * MIB, 32 * MIB);
+    let _lock = keep_udev_away(&disk);
+    let trace = scratch.path("trace.csv");
+    let recorder = observe(&[&partition], &["--record", trace.to_str().unwrap()]);
+    let sampler = observe(&[disk.path()], &["--sample", "1/1000"]);
+    // A direct write with O_DSYNC has FUA, and fsync sends an empty flush.
+    for flags in ["oflag=direct,dsync seek=1", "oflag=direct conv=fsync seek=2"] {
+        let mut dd = Command::new("dd");
+        dd.args(["if=/dev/zero", "bs=4k", "count=1", &format!("of={}", partition.display())]);
+        dd.args(flags.split(' ')).succeeds();
+    }
+    let [recorded, sampled] = [recorder, sampler].map(|it| report(it)["disks"][0].take());
+    let trace = fs::read_to_string(trace).unwrap();
+    let rows = trace
+        .lines()
+        .skip(1)
+        .map(|line| line.split(',').skip(1).take(3).collect::<Vec<&str>>().join(","));
+    let mut rows: Vec<String> = rows.filter(|row| !row.starts_with('R')).collect();
+    assert_eq!([&recorded["flushes"], &sampled["flushes"]], [rows.len() - 2; 2]);
+    // Some kernels flush once more after a write with FUA.
+    rows.dedup();
+    assert_eq!(rows, ["W,4096,4096", "F,0,0", "W,8192,4096", "F,0,0"]);
 }
 
 #[test]

@@ -61,6 +61,35 @@ fn the_disk_log_is_a_trace_of_what_the_figures_count() {
 }
 
 #[test]
+fn a_flush_costs_half_a_revolution_after_a_write_and_nothing_in_write_back() {
+    let host = Host::new();
+    let commit = |n: u64| format!("{n}000,W,{},4096\n{n}000,F,0,0\n{n}001,F,0,0\n", n * 4096);
+    let trace = format!("time_us,op,offset,length\n{}", (0..100).map(commit).collect::<String>());
+    host.write("a.csv", &trace);
+    host.write(
+        "b.csv",
+        trace.lines().filter(|it| !it.contains('F')).collect::<Vec<&str>>().join("\n") + "\n",
+    );
+    let replay =
+        |flags: &str| host.ringcache(&format!("replay --json --cache-size 8M {flags}")).json();
+    let logs_flushes = || host.read("log.csv").contains(&b'F');
+
+    let through = replay("a.csv --disk-log log.csv");
+    for of in [&through, &through["disks"][0], &replay("log.csv")] {
+        assert!((number(of, "disk_flush_seconds") - 0.417).abs() < 1e-9, "{of}");
+        assert_eq!([number(of, "commits"), number(of, "uncached_cost_seconds")], [100.0, 0.0]);
+    }
+    assert!(number(&through, "commit_wait_seconds") > 0.427 && logs_flushes());
+    let back = replay("a.csv --mode write-back");
+    assert!(
+        number(&back, "disk_flush_seconds") < 0.02 && back["commit_wait_seconds"] == 0.0,
+        "{back}"
+    );
+    assert!(number(&replay("b.csv --mode write-back --disk-log log.csv"), "disk_flush_ops") > 0.0);
+    assert!(!logs_flushes());
+}
+
+#[test]
 fn write_back_saves_disk_writes() {
     let host = Host::new();
     write_trace(&host, "a.csv", 4);

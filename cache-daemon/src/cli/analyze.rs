@@ -1,16 +1,21 @@
 //! `ringcache analyze`: a report from traces.
 
+use std::path::Path;
 use std::slice;
 
 use anyhow::Result;
 
-use super::reporting::ReportArgs;
+use super::progress::ProgressLog;
+use super::reporting::{Findings, ReportArgs};
 use super::traces::Traces;
-use crate::analysis::trace::TraceReader;
+use crate::analysis::advice::most_requests;
+use crate::analysis::trace::{Record, TraceReader};
 use crate::model::curve::CurveConfig;
+use crate::model::service::DiskSpeed;
 use crate::model::workload::Workload;
-use crate::telemetry::report::{DiskReport, Report};
 use crate::units::SECOND_NS;
+
+const PROGRESS_REQUESTS: u64 = 1 << 16;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,42 +31,52 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     args.traces.check()?;
     args.report.check()?;
-    let mut report = Report::default();
+    let mut findings = Findings::default();
     for path in &args.traces.paths {
-        let reader = args.traces.open(slice::from_ref(path))?.remove(0);
-        for mut disk in analyze(reader, &args)? {
-            if report.disks.iter().any(|other| other.name == disk.name) {
-                disk.name = format!("{} ({})", disk.name, path.display());
-            }
-            report.disks.push(disk);
-        }
+        analyze(args.traces.open(slice::from_ref(path))?.remove(0), path, &args, &mut findings)?;
     }
-    args.report.deliver(report, &[])
+    args.report.deliver(findings, Vec::new())
 }
 
-fn analyze(mut reader: TraceReader, args: &Args) -> Result<Vec<DiskReport>> {
+fn analyze(
+    mut reader: TraceReader,
+    path: &Path,
+    args: &Args,
+    findings: &mut Findings,
+) -> Result<()> {
+    let (sources, log) = (args.traces.paths.len(), ProgressLog::new());
+    let mut miniature = args.report.miniature(findings, 1, sources);
     let mut workloads: Vec<Workload> = Vec::new();
-    loop {
+    for count in 0_u64.. {
         let record = reader.next_record()?;
         let disks = reader.disk_names().len();
         if workloads.len() < disks {
             let config = CurveConfig { exact: args.exact, ..args.report.curve_config(disks) };
             workloads.iter_mut().for_each(|workload| workload.limit_memory(config.memory_bytes));
-            workloads.resize_with(disks, || args.report.workload(config));
+            workloads.resize_with(disks, || Workload::new(config));
+            miniature.iter_mut().for_each(|it| it.allow(most_requests(disks, sources)));
         }
-        let Some(record) = record else { break };
-        workloads[record.disk].observe(&record.access);
+        let Some(Record { disk, access }) = record else { break };
+        workloads[disk].observe(&access);
+        miniature.iter_mut().for_each(|it| it.observe(disk, &access));
+        if count.is_multiple_of(PROGRESS_REQUESTS) {
+            log.note(|| format!("reading: {count} requests so far"));
+        }
     }
     // A disk with two requests was observed for as long as its busy neighbours.
     let longest_ns = workloads.iter().map(Workload::duration_ns).max();
     let observed_ns = longest_ns.filter(|_| reader.has_times());
-    let observed_seconds = observed_ns.map(|time_ns| time_ns as f64 / SECOND_NS as f64);
-    let (names, owners) = (reader.disk_names().to_vec(), reader.owners().clone());
-    // Its progress bar makes way for that of the advice.
-    drop(reader);
-
-    let disks: Vec<(&str, &Workload)> = names.iter().map(String::as_str).zip(&workloads).collect();
-    let is_alone = args.traces.paths.len() == 1 && disks.len() == 1;
-    let reports = args.report.describe(&disks, &owners, is_alone)?.into_iter();
-    Ok(reports.map(|report| DiskReport { observed_seconds, ..report }).collect())
+    for (name, workload) in reader.disk_names().iter().zip(&workloads) {
+        let is_taken = findings.report.disks.iter().any(|other| other.name == *name);
+        let name = if is_taken { format!("{name} ({})", path.display()) } else { name.clone() };
+        let report = args.report.add_disk(
+            findings,
+            (&name, workload),
+            reader.owners(),
+            DiskSpeed::default(),
+        );
+        report.observed_seconds = observed_ns.map(|time_ns| time_ns as f64 / SECOND_NS as f64);
+    }
+    findings.evidence.add_source(reader.owners().clone(), miniature);
+    Ok(())
 }

@@ -3,6 +3,7 @@
 mod analyze;
 mod attach;
 mod check;
+mod config_file;
 mod detach;
 mod doctor;
 mod drain;
@@ -15,6 +16,7 @@ mod node;
 mod observe;
 pub mod output;
 mod page_file;
+mod progress;
 mod reload;
 mod remote;
 mod replay;

@@ -8,13 +8,17 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::output;
-use super::reporting::ReportArgs;
+use super::progress::ProgressLog;
+use super::reporting::{Findings, ReportArgs};
 use crate::analysis::trace::{TraceColumns, TraceError, TraceWriter};
-use crate::host::probe::{BlockDevice, DRAIN_INTERVAL, Watcher, rotational_disks};
+use crate::host::probe::{
+    BlockDevice, DRAIN_INTERVAL, ProbeError, SpeedProbe, Watcher, rotational_disks,
+};
 use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
-use crate::telemetry::report::{DiskReport, Report};
+use crate::model::workload::Workload;
+use crate::telemetry::report::numbers::format_seconds;
 use crate::text::printable;
 use crate::units::parse_duration;
 
@@ -48,12 +52,17 @@ pub fn run(args: Args) -> Result<()> {
     // A sampled trace would mislead whatever reads it, so then only the model samples.
     let sampler = if args.record.is_some() { Sampler::ALL } else { args.report.sample };
     let config = args.report.curve_config(devices.len());
-    let mut watcher = Watcher::start(&devices, sampler, || args.report.workload(config))?;
-    let mut recorder = Recorder::create(args.record)?;
-    let mut record =
-        |disk: &str, access: &Access, owners: &OwnerNames| recorder.write(disk, access, owners);
+    let mut watcher = Watcher::start(&devices, sampler, || Workload::new(config))?;
+    let mut speeds = args.report.wants_advice().then(|| start_measuring(&devices)).flatten();
+    let names: Vec<String> = watcher.disks().iter().map(|disk| disk.name.clone()).collect();
+    let (mut findings, mut recorder) = (Findings::default(), Recorder::create(args.record)?);
+    let mut miniature =
+        args.report.miniature(&findings, names.len(), 1).filter(|_| sampler == Sampler::ALL);
+    let mut record = |disk: usize, access: &Access, owners: &OwnerNames| {
+        miniature.iter_mut().for_each(|it| it.observe(disk, access));
+        recorder.write(&names[disk], access, owners);
+    };
 
-    let names: Vec<&str> = watcher.disks().iter().map(|disk| &*disk.name).collect();
     let until =
         args.duration.map(|duration| format!(" for {}", humantime::format_duration(duration)));
     let list = printable(&names.join(", "));
@@ -62,9 +71,18 @@ pub fn run(args: Args) -> Result<()> {
     watcher.update_counts()?;
     let mut counted_at = start;
     let spinner = output::progress("{spinner} {human_pos} requests in {elapsed_precise}");
+    let log = ProgressLog::new();
     while start.elapsed() < duration && stop_signals.read_signal()?.is_none() {
         let events = watcher.drain(&mut record);
+        speeds.iter_mut().for_each(SpeedProbe::drain);
         spinner.inc(events as u64);
+        log.note(|| {
+            format!(
+                "{} requests in {}",
+                watcher.events(),
+                format_seconds(start.elapsed().as_secs_f64())
+            )
+        });
         if counted_at.elapsed() >= COUNT_INTERVAL {
             watcher.update_counts()?;
             counted_at = Instant::now();
@@ -81,14 +99,34 @@ pub fn run(args: Args) -> Result<()> {
 
     let recorded = recorder.finish();
 
-    let mut report = Report { dropped_events: watcher.dropped_events(), ..Report::default() };
-    let disks: Vec<_> = watcher.disks().iter().map(|disk| (&*disk.name, &disk.workload)).collect();
-    for disk in args.report.describe(&disks, watcher.owners(), disks.len() == 1)? {
-        let observed_seconds = Some(duration_seconds);
-        report.disks.push(DiskReport { duration_seconds, observed_seconds, ..disk });
+    findings.report.dropped_events = watcher.dropped_events();
+    for (index, disk) in watcher.disks().iter().enumerate() {
+        let speed = speeds.as_ref().map(|it| it.speed(index)).unwrap_or_default();
+        let report = args.report.add_disk(
+            &mut findings,
+            (&disk.name, &disk.workload),
+            watcher.owners(),
+            speed,
+        );
+        (report.duration_seconds, report.observed_seconds) =
+            (duration_seconds, Some(duration_seconds));
     }
-    args.report.deliver(report, &paths)?;
+    findings.evidence.add_source(watcher.owners().clone(), miniature);
+    drop((watcher, speeds));
+    args.report.deliver(findings, paths)?;
     Ok(recorded?)
+}
+
+/// Also says what the advice will lack.
+fn start_measuring(devices: &[BlockDevice]) -> Option<SpeedProbe> {
+    for device in devices.iter().filter(|device| !device.takes_flushes()) {
+        tracing::info!(
+            "{} has no write cache, so the kernel drops its flushes, and the advice cannot count commits",
+            printable(&device.name())
+        );
+    }
+    let warn = |error: &ProbeError| tracing::warn!("the disks' speeds will be assumed: {error}");
+    SpeedProbe::start(devices).inspect_err(warn).ok()
 }
 
 /// Holds back the signals that end an observation, to be read between drains.

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::traces::Traces;
 use super::{UsageError, output};
-use crate::analysis::replay::{Figures, Outcome, replay};
+use crate::analysis::replay::{Figures, Outcome, Setup, Source, replay};
 use crate::analysis::trace::{TraceColumns, TraceWriter};
 use crate::config::options::CacheOptions;
 use crate::engine::settings::Mode;
@@ -44,7 +44,8 @@ pub fn run(args: Args) -> Result<()> {
     let disk = traces.len() > 1 || traces.iter().any(|trace| trace.disk_names().len() != 1);
     let create = |path: &PathBuf| TraceWriter::create(path, TraceColumns { disk, category: false });
     let is_priced = args.cache.flash_cost.is_some();
-    let outcome = replay(traces, args.cache, args.disk_log.as_ref().map(create).transpose()?)?;
+    let (sources, setup) = (traces.into_iter().map(Source::new).collect(), Setup::new(args.cache)?);
+    let outcome = replay(sources, setup, args.disk_log.as_ref().map(create).transpose()?)?;
     if args.json {
         output::print_json(&outcome)
     } else {
@@ -58,6 +59,12 @@ fn remarks(total: &Figures, is_priced: bool) -> String {
         "\nReads wait {:.1} s, against {:.1} s without a cache.\n",
         total.read_wait_seconds, total.uncached_read_wait_seconds
     );
+    if total.commits > 0 {
+        text += &format!(
+            "Commits wait {:.1} s for the disk, against {:.1} s.\n",
+            total.commit_wait_seconds, total.uncached_commit_wait_seconds
+        );
+    }
     if !is_priced && total.flash_written_bytes > 0 {
         text += "The cost also prices the idle time and the spare endurance that were spent on that.\n\
                  For the least cost, give --flash-cost 30.\n";
@@ -73,6 +80,7 @@ fn table(outcome: &Outcome) -> Table {
         "read wait",
         "disk writes",
         "write time",
+        "flush time",
         "flash written",
         "cost",
         "without a cache",
@@ -85,6 +93,7 @@ fn table(outcome: &Outcome) -> Table {
             format!("{:.1} s", figures.read_wait_seconds),
             figures.disk_write_ops.to_string(),
             format!("{:.1} s", figures.disk_write_seconds),
+            format!("{:.1} s", figures.disk_flush_seconds),
             format_size(figures.flash_written_bytes),
             format!("{:.1} s", figures.cost_seconds),
             format!("{:.1} s", figures.uncached_cost_seconds),

@@ -1,14 +1,21 @@
 //! What `analyze` and `observe` share: their flags, and the way from workloads to a report.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::{output, page_file};
-use crate::analysis::advice::{Assessor, advise};
+use super::progress::ProgressLog;
+use super::{config_file, output, page_file};
+use crate::analysis::advice::{Evidence, Site, advise, most_requests};
+use crate::config::options::{CacheOptions, Rate, Seconds, Spelt};
+use crate::export::ublk::control::Driver;
+use crate::host::doctor::has_ublk;
 use crate::model::curve::CurveConfig;
+use crate::model::miniature::Miniature;
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
+use crate::model::service::DiskSpeed;
 use crate::model::workload::Workload;
 use crate::telemetry::report::html::Page;
 use crate::telemetry::report::{DiskReport, Report};
@@ -16,7 +23,6 @@ use crate::units::{GIB, parse_size};
 
 /// What the curves of all disks that are followed at once may take together.
 const CURVES_MEMORY_BYTES: u64 = GIB;
-const PROGRESS_STEPS_PER_DISK: u64 = 1000;
 
 #[derive(clap::Args)]
 pub(super) struct ReportArgs {
@@ -38,16 +44,37 @@ pub(super) struct ReportArgs {
     /// Also write the report as one self-contained web page
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Also write the advice as a new configuration file for `serve`
+    #[arg(long, value_name = "FILE", conflicts_with = "no_advice")]
+    write_config: Option<PathBuf>,
+    /// The file or device on the SSD that the advice is to name. It is not touched
+    #[arg(long, value_name = "PATH", conflicts_with = "no_advice")]
+    cache: Option<PathBuf>,
+    /// What a disk takes to position its head [default: as measured, else 10ms]
+    #[arg(long, value_name = "DURATION")]
+    positioning_time: Option<Spelt<Seconds>>,
+    /// What a disk transfers a second [default: as measured, else 200MB]
+    #[arg(long, value_name = "SIZE")]
+    disk_bandwidth: Option<Spelt<Rate>>,
+}
+
+/// What has been seen so far.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub report: Report,
+    pub evidence: Evidence,
 }
 
 impl ReportArgs {
     pub(super) fn check(&self) -> Result<()> {
-        self.html.as_deref().map_or(Ok(()), page_file::check)
+        self.html.as_deref().map_or(Ok(()), page_file::check)?;
+        self.write_config.as_deref().map_or(Ok(()), config_file::check)
     }
 
     /// It takes far longer than the rest, and a script that wants curves should not wait for it.
-    fn skips_advice(&self) -> bool {
-        self.no_advice || self.json && self.html.is_none() && !self.advice
+    pub(super) fn wants_advice(&self) -> bool {
+        let is_asked_for = self.advice || self.html.is_some() || self.write_config.is_some();
+        !self.no_advice && (is_asked_for || !self.json)
     }
 
     /// For each of `disks` that are followed at once.
@@ -57,38 +84,67 @@ impl ReportArgs {
         CurveConfig { sampler: self.sample, memory_bytes, ..CurveConfig::REPORT }
     }
 
-    pub(super) fn workload(&self, config: CurveConfig) -> Workload {
-        if self.skips_advice() { Workload::new(config) } else { Workload::with_miniature(config) }
-    }
-
-    /// `is_alone` says that the whole report has one disk.
-    pub(super) fn describe(
+    /// For the next of `sources` traces or observations, which has so many disks.
+    pub(super) fn miniature(
         &self,
-        disks: &[(&str, &Workload)],
-        owners: &OwnerNames,
-        is_alone: bool,
-    ) -> Result<Vec<DiskReport>> {
-        let bar = output::progress("trying caches {wide_bar} {percent}%");
-        bar.set_length(disks.len() as u64 * PROGRESS_STEPS_PER_DISK);
-        let assessor = Assessor {
-            wanted_sizes: if is_alone { &self.sizes } else { &[] },
-            progress: &|share: f64| bar.inc((share * PROGRESS_STEPS_PER_DISK as f64) as u64),
-        };
-        let describe = |&(name, workload): &(&str, &Workload)| {
-            let mut report = DiskReport::new(name, workload, owners, &self.sizes);
-            if !self.skips_advice() {
-                assessor.assess(&mut report, workload, owners)?;
-            }
-            Ok(report)
-        };
-        disks.iter().map(describe).collect()
+        findings: &Findings,
+        disks: usize,
+        sources: usize,
+    ) -> Option<Miniature> {
+        let (max_requests, first_disk) =
+            (most_requests(disks, sources), findings.report.disks.len());
+        self.wants_advice().then(|| Miniature::new(max_requests, self.sample.rate(), first_disk))
     }
 
-    /// Adds the advice, and prints. `paths` has one for each disk, or none.
-    pub(super) fn deliver(&self, mut report: Report, paths: &[PathBuf]) -> Result<()> {
-        report.advice = (!self.skips_advice()).then(|| advise(&report.disks, paths, &self.sizes));
-        let written = self.html.as_ref().map(|path| page_file::write(path, &Page::of(&report)));
-        if self.json { output::print_json(&report) } else { output::print(&report.to_string()) }?;
-        written.unwrap_or(Ok(()))
+    pub(super) fn add_disk<'a>(
+        &self,
+        findings: &'a mut Findings,
+        (name, workload): (&str, &Workload),
+        owners: &OwnerNames,
+        measured: DiskSpeed,
+    ) -> &'a mut DiskReport {
+        let report =
+            findings.report.disks.push_mut(DiskReport::new(name, workload, owners, &self.sizes));
+        if self.wants_advice() {
+            let Self { positioning_time, disk_bandwidth, .. } = *self;
+            let given =
+                CacheOptions { positioning_time, disk_bandwidth, ..CacheOptions::default() };
+            findings.evidence.add_disk(
+                report,
+                workload,
+                [given.given_speed(), measured],
+                &self.sizes,
+            );
+        }
+        report
+    }
+
+    /// Adds the advice, and prints. `disk_paths` has one for each disk, or none.
+    pub(super) fn deliver(&self, findings: Findings, disk_paths: Vec<PathBuf>) -> Result<()> {
+        let (Findings { mut report, evidence }, mut deployment) = (findings, None);
+        if self.wants_advice() {
+            let has_ublk = has_ublk(Driver::open().map(drop));
+            let site = Site { disk_paths, cache_path: self.cache.clone(), has_ublk };
+            let (bar, log) =
+                (output::progress("trying caches {wide_bar} {percent}%"), ProgressLog::new());
+            let progress = Arc::new(move |done: u64, planned: u64| {
+                bar.set_length(planned);
+                bar.set_position(done);
+                log.note(|| format!("trying caches: {}%", 100 * done / planned.max(done)));
+            });
+            let advice;
+            (advice, deployment) =
+                advise(&mut report.disks, evidence, &site, &self.sizes, progress)?;
+            report.advice = Some(advice);
+        }
+        let page = self.html.as_ref().map(|path| page_file::write(path, &Page::of(&report)));
+        let printed = if self.json {
+            output::print_json(&report)
+        } else {
+            output::print(&report.to_string())
+        };
+        let config =
+            self.write_config.as_ref().map(|it| config_file::write(it, deployment.as_ref()));
+        page.into_iter().chain(config).chain([printed]).collect()
     }
 }

@@ -69,15 +69,30 @@ fn lacking(found: impl Into<String>, remedy: impl Into<String>) -> Finding {
     (found.into(), Some(remedy.into()))
 }
 
+fn read(path: &str) -> String {
+    read_to_string(path).unwrap_or_default().trim().to_owned()
+}
+
+fn release() -> String {
+    read("/proc/sys/kernel/osrelease")
+}
+
+fn module(name: &str) -> Module {
+    let list = read(&format!("/lib/modules/{}/modules.dep", release()));
+    Module::find(name, Path::new("/sys/module").join(name).exists(), &list)
+}
+
+/// Whether root can use `--ublk` here. `ublk_driver` is the outcome of opening that.
+pub fn has_ublk(ublk_driver: std::io::Result<()>) -> bool {
+    match ublk_driver {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => kernel(&release()).1.is_none(),
+        opened => ublk(opened, module("ublk_drv"), &release()).1.is_none(),
+    }
+}
+
 /// `ublk_driver` is the outcome of opening that.
 pub fn examine(ublk_driver: std::io::Result<()>) -> Vec<Check> {
-    let read = |path: &str| read_to_string(path).unwrap_or_default().trim().to_owned();
-    let release = read("/proc/sys/kernel/osrelease");
-    let capabilities = Capabilities::of(&read("/proc/self/status"));
-    let module = |name: &str| {
-        let list = read(&format!("/lib/modules/{release}/modules.dep"));
-        Module::find(name, Path::new("/sys/module").join(name).exists(), &list)
-    };
+    let (release, capabilities) = (release(), Capabilities::of(&read("/proc/self/status")));
     let ring = run_on_ring(async |_, runtime| runtime.sleep(1000).await);
     let lockable_bytes = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |limits| limits.0);
     let check = |name, needed_for, (found, remedy): Finding| Check {

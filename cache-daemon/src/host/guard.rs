@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use anyhow::Result;
-use cache_ebpf::{ForeignWrite, OP_READ};
+use cache_ebpf::ForeignWrite;
 use serde::Deserialize;
 
 use super::file::DeviceFile;
-use super::probe::{BlockDevice, Extent, GuardProbe, ProbeError};
+use super::probe::{BlockDevice, Extent, GuardProbe, ProbeError, time_completion};
 use crate::engine::health::Health;
 use crate::engine::stale::Stale;
 use crate::engine::stats::Stats;
@@ -190,16 +190,8 @@ impl State {
                 dropped.saturating_sub(std::mem::replace(&mut disk.dropped_events, dropped));
             *dropped_events += newly_dropped;
             disk.take_writes(round, &writes, newly_dropped, &zeroed);
-            for done in completions
-                .iter()
-                .filter(|it| it.disk_number == disk.extent.disk_number && it.queued_ns > 0)
-            {
-                let bytes = done.offset_bytes..done.offset_bytes + u64::from(done.length_bytes);
-                disk.service.observe(
-                    &bytes,
-                    done.queued_ns..done.completed_ns,
-                    done.op == u64::from(OP_READ),
-                );
+            for done in completions.iter().filter(|it| it.disk_number == disk.extent.disk_number) {
+                time_completion(&mut disk.service, done);
             }
             disk.target.stats.probed_speed.set(disk.service.speed());
         }

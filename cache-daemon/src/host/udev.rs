@@ -17,6 +17,15 @@ pub fn link_path(name: &str) -> PathBuf {
     Path::new(LINK_FOLDER).join(name)
 }
 
+/// An absolute path that names the same after a reboot. For a name that the kernel gives out in
+/// turn, that is a link among `ids`, if there is one.
+pub fn lasting_path(ids: &Path, path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let is_same = |link: &PathBuf| link.canonicalize().is_ok_and(|target| target == path);
+    // The first in the alphabet, `ata-` for one, tells the model and the serial number.
+    entries(ids).filter(is_same).min().unwrap_or(path)
+}
+
 pub fn is_running() -> bool {
     Path::new("/run/udev/control").exists()
 }
@@ -99,6 +108,20 @@ impl Links {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_kernel_name_gives_way_to_a_link_and_any_other_path_stays() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name: &str| folder.path().canonicalize().unwrap().join(name);
+        fs::create_dir(path("ids")).unwrap();
+        for (link, target) in [("ids/wwn-1", "sdb"), ("ids/ata-B", "sdb"), ("ids/ata-A", "sda")] {
+            fs::write(path(target), "").unwrap();
+            std::os::unix::fs::symlink(path(target), path(link)).unwrap();
+        }
+        let lasting =
+            ["sdb", "ids/wwn-1", "sdc"].map(|name| lasting_path(&path("ids"), &path(name)));
+        assert_eq!(lasting, ["ids/ata-B", "ids/wwn-1", "sdc"].map(path));
+    }
 
     #[test]
     fn a_name_leads_to_its_own_device_alone() {

@@ -15,6 +15,7 @@ pub mod policy;
 pub mod retention;
 pub mod sample;
 pub mod service;
+pub mod tally;
 pub mod timeline;
 pub mod usage;
 pub mod work;

@@ -48,6 +48,8 @@ impl DiskSpeed {
 /// Least squares of seconds against seeks (0 or 1) and MiB, kept as fading sums of products.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ServiceTimes {
+    /// Old reads count as much as new ones.
+    never_fades: bool,
     head: Head,
     busy_until_ns: u64,
     seeks: f64,
@@ -58,6 +60,10 @@ pub struct ServiceTimes {
 }
 
 impl ServiceTimes {
+    pub fn without_fading() -> Self {
+        Self { never_fades: true, ..Self::default() }
+    }
+
     /// Takes operations in their order of completion. Writes only keep the disk busy, since its
     /// own cache hides their time.
     pub fn observe(&mut self, bytes: &Range<u64>, times_ns: Range<u64>, is_read: bool) {
@@ -68,11 +74,12 @@ impl ServiceTimes {
         let seek = f64::from(self.head.seek(bytes.start, bytes.end - bytes.start));
         if is_read && seconds < MAX_SERVICE_SECONDS {
             let mib = (bytes.end - bytes.start) as f64 / MIB as f64;
-            self.seeks = self.seeks * FADE + seek;
-            self.seek_mib = self.seek_mib * FADE + seek * mib;
-            self.mib_squared = self.mib_squared * FADE + mib * mib;
-            self.seek_seconds = self.seek_seconds * FADE + seek * seconds;
-            self.mib_seconds = self.mib_seconds * FADE + mib * seconds;
+            let fade = if self.never_fades { 1.0 } else { FADE };
+            self.seeks = self.seeks * fade + seek;
+            self.seek_mib = self.seek_mib * fade + seek * mib;
+            self.mib_squared = self.mib_squared * fade + mib * mib;
+            self.seek_seconds = self.seek_seconds * fade + seek * seconds;
+            self.mib_seconds = self.mib_seconds * fade + mib * seconds;
         }
     }
 

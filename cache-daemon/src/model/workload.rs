@@ -5,7 +5,6 @@ use rustc_hash::FxHashMap;
 use super::access::{Access, Traffic};
 use super::category::{Category, OwnerId};
 use super::curve::{Curve, CurveConfig, CurveModel};
-use super::miniature::Miniature;
 use super::sample::Sampler;
 use super::timeline::Timeline;
 
@@ -25,7 +24,6 @@ pub struct Workload {
     /// Of the requests that start in `sampler`'s regions.
     categories: FxHashMap<Category, Traffic>,
     timeline: Timeline,
-    miniature: Option<Miniature>,
 }
 
 impl Workload {
@@ -37,14 +35,7 @@ impl Workload {
             curve: CurveModel::new(config),
             categories: FxHashMap::default(),
             timeline: Timeline::new(config.half_life_ns.map(|ns| SHOWN_HALF_LIVES * ns)),
-            miniature: None,
         }
-    }
-
-    /// Also keeps a miniature for advice, in a further quarter of the memory at most.
-    pub fn with_miniature(config: CurveConfig) -> Self {
-        let miniature = Miniature::new(config.memory_bytes / 4, config.sampler.rate());
-        Self { miniature: Some(miniature), ..Self::new(config) }
     }
 
     /// Takes the disk's requests in order. Now and then it rebuilds a table, so keep it off workers.
@@ -53,9 +44,6 @@ impl Workload {
         let (_, latest_ns) = self.span_ns.get_or_insert((access.time_ns, access.time_ns));
         *latest_ns = access.time_ns.max(*latest_ns);
         self.timeline.at(*latest_ns).count(access);
-        if let Some(miniature) = &mut self.miniature {
-            miniature.observe(access);
-        }
         if !access.op.moves_data() {
             return;
         }
@@ -75,16 +63,11 @@ impl Workload {
         self.traffic = self.traffic.plus(&traffic);
         self.timeline.add_to_latest(&traffic);
         self.curve.count_unsampled(block_accesses);
-        // Seeks and prefetches cannot be judged from scraps of the traffic.
-        self.miniature.take_if(|_| block_accesses > 0);
     }
 
     /// See [`CurveModel::limit_memory`].
     pub fn limit_memory(&mut self, memory_bytes: u64) {
         self.curve.limit_memory(memory_bytes);
-        if let Some(miniature) = &mut self.miniature {
-            miniature.limit_memory(memory_bytes / 4);
-        }
     }
 
     /// Carries the timeline on through a time without requests.
@@ -94,10 +77,6 @@ impl Workload {
 
     pub fn timeline(&self) -> &Timeline {
         &self.timeline
-    }
-
-    pub fn miniature(&self) -> Option<&Miniature> {
-        self.miniature.as_ref()
     }
 
     /// Exact, whatever the sample.

@@ -59,6 +59,8 @@ struct Ledger {
     account: Account,
     /// The time up to which the credit has grown.
     earned_ns: Option<u64>,
+    /// The clock's time as a share of real time, if a miniature is replayed.
+    time_scale: Option<f64>,
 }
 
 impl Ledger {
@@ -100,12 +102,20 @@ impl Endurance {
         ledger.earned_ns = ledger.earned_ns.map(|ns| ns + elapsed_ns);
         let carried_bytes = daily_bytes * CARRIED_DAYS;
         let most_bytes = ledger.cache_bytes as f64 + carried_bytes;
+        let day_ns = DAY_NS * ledger.time_scale.unwrap_or(1.0);
         let account = &mut ledger.account;
-        let earned_bytes = daily_bytes * elapsed_ns as f64 / DAY_NS;
+        let earned_bytes = daily_bytes * elapsed_ns as f64 / day_ns;
         let saved_bytes = (account.credit_bytes as f64 + earned_bytes).min(most_bytes);
         account.credit_bytes = (saved_bytes - spent_bytes as f64).max(-carried_bytes) as i64;
         account.written_bytes = account.written_bytes.saturating_add(spent_bytes);
         ledger
+    }
+
+    /// For a clock on which a day takes this share of a day.
+    pub fn with_time_scale(share: f64) -> Self {
+        let endurance = Self::default();
+        endurance.ledger().time_scale = Some(share);
+        endurance
     }
 
     pub fn set_terms(&self, terms: Terms) {
@@ -116,7 +126,7 @@ impl Endurance {
     pub fn open(&self, account: Account, cache_bytes: u64) {
         self.unbooked_bytes.store(0, Relaxed);
         let mut ledger = self.ledger();
-        *ledger = Ledger { terms: ledger.terms, cache_bytes, account, earned_ns: None };
+        *ledger = Ledger { cache_bytes, account, earned_ns: None, ..*ledger };
         drop(ledger);
         self.set_cache_bytes(cache_bytes);
     }

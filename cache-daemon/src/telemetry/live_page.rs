@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use super::benefit::{Totals, WINDOWS, Window};
 use super::report::costs::CostCurve;
 use super::report::html::{Line, Overview, Page, Panel};
+use super::report::numbers::format_latency;
 use super::report::numbers::percent;
 use super::report::{DiskReport, Table};
-use super::savings::{latency, owner_table, prospect_table, saved_time};
+use super::savings::{owner_table, prospect_table, saved_time};
 use super::snapshot::Source;
 use super::status::{DiskStatus, Status, spelling};
+use crate::model::cost::CostModel;
 use crate::model::owner::OwnerNames;
 use crate::model::timeline::Timeline;
 use crate::model::workload::Workload;
@@ -106,7 +108,7 @@ fn disk_table(disks: &[DiskStatus]) -> Table {
             disk.name.clone(),
             spelling(disk.state),
             saved_time(&hour),
-            latency(hour.read_latency_seconds()[0]),
+            format_latency(hour.read_latency_seconds()[0]),
             disk.mode_name(),
             hits,
         ];
@@ -169,7 +171,7 @@ fn bare(disk: &DiskStatus) -> Panel {
 fn of_workload(name: &str, workload: &Workload, owners: &OwnerNames) -> Panel {
     let mut report = DiskReport::new(name, workload, owners, &[]);
     let sizes: Vec<u64> = report.curve.iter().map(|point| point.cache_bytes).collect();
-    report.costs = Some(CostCurve::from_miss_ratios(workload, &sizes));
+    report.costs = Some(CostCurve::from_miss_ratios(workload, &CostModel::default(), &sizes));
     Panel::of(&report)
 }
 

@@ -2,21 +2,12 @@
 
 use super::benefit::{Benefit, OwnerGain, Totals, WINDOWS};
 use super::report::Table;
-use super::report::numbers::{format_seconds, percent};
+use super::report::numbers::{format_latency, format_seconds, percent};
 use super::status::DiskStatus;
 use crate::units::format_size;
 
 const MAX_OWNERS: usize = 10;
 const NOTHING: &str = "-";
-
-pub fn latency(seconds: Option<f64>) -> String {
-    match seconds.map(|it| it * 1e3) {
-        None => NOTHING.to_owned(),
-        Some(ms) if ms < 0.1 => format!("{:.0} µs", ms * 1e3),
-        Some(ms) if ms < 1.0 => format!("{ms:.2} ms"),
-        Some(ms) => format!("{ms:.1} ms"),
-    }
-}
 
 fn signed_seconds(seconds: f64) -> String {
     let amount = format_seconds(seconds.abs());
@@ -38,8 +29,8 @@ impl Benefit {
         };
         row("disk time saved", saved_time);
         row("seeks saved", |it| format!("{:.0}", it.saved_seeks()));
-        row("read latency", |it| latency(it.read_latency_seconds()[0]));
-        row("without a cache", |it| latency(it.read_latency_seconds()[1]));
+        row("read latency", |it| format_latency(it.read_latency_seconds()[0]));
+        row("without a cache", |it| format_latency(it.read_latency_seconds()[1]));
         row("flash written", |it| format_size(it.flash_written_bytes as u64));
         table
     }

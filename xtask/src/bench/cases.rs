@@ -80,15 +80,22 @@ fn listed_cases(dir: &Path, table: &Path) -> Result<Vec<Case>> {
     rows.filter(|cells| cells.get(3) == Some(&BASELINE)).map(case).collect()
 }
 
-/// Each trace with flash for a tenth and for three tenths of the data that it touches.
-fn sized_cases(dir: &Path, binary: &Path) -> Result<Vec<Case>> {
+/// Each with its name, in that order.
+pub fn find_traces(dir: &Path) -> Result<Vec<(String, PathBuf)>> {
     let entries = fs::read_dir(dir).with_context(|| format!("cannot list {}", dir.display()))?;
     let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<PathBuf>>>()?;
     paths.sort();
+    let named = |trace: PathBuf| {
+        let file_name = trace.file_name()?.to_string_lossy().into_owned();
+        Some((file_name.trim_end_matches(".zst").strip_suffix(".csv")?.to_owned(), trace))
+    };
+    Ok(paths.into_iter().filter_map(named).collect())
+}
+
+/// Each trace with flash for a tenth and for three tenths of the data that it touches.
+fn sized_cases(dir: &Path, binary: &Path) -> Result<Vec<Case>> {
     let mut cases = Vec::new();
-    for trace in paths {
-        let file_name = trace.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let Some(name) = file_name.trim_end_matches(".zst").strip_suffix(".csv") else { continue };
+    for (name, trace) in find_traces(dir)? {
         let report = Process::spawn(
             Command::new(binary).args(["analyze", "--json", "--no-advice"]).arg(&trace),
         )?
@@ -97,7 +104,7 @@ fn sized_cases(dir: &Path, binary: &Path) -> Result<Vec<Case>> {
         let footprint_mib = number(&report["disks"][0], "footprint_bytes")? as u64 / MIB;
         for tenths in [1, 3] {
             let flash_mib = (footprint_mib * tenths / 10).max(16);
-            let (name, trace) = (name.to_owned(), trace.clone());
+            let (name, trace) = (name.clone(), trace.clone());
             cases.push(Case {
                 name,
                 trace,

@@ -27,11 +27,8 @@ use anyhow::Result;
 
 #[derive(clap::Subcommand)]
 pub enum Bench {
-    /// The disk time that the advice of `analyze` predicts, against `replay`
-    Advice {
-        /// Holds traces, *.csv or *.csv.zst
-        dir: PathBuf,
-    },
+    /// The saving that `analyze` promises for samples, many disks and a week, against `replay`
+    Advice(advice::Arguments),
     /// A cluster's throughput, its pauses when a node is lost, and its routing at 1,024 nodes
     Cluster { only: Option<cluster::Part> },
     /// What a flushed write costs the SSD and the disk, and whether writers stall. Needs root
@@ -80,7 +77,7 @@ pub enum Bench {
 impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Advice { dir } => advice::run(&dir),
+            Self::Advice(arguments) => advice::run(&arguments),
             Self::Cluster { only } => cluster::run(only),
             Self::Commits { parts } => commits::run(&parts),
             Self::Curves { dir } => curves::run(&dir),

@@ -1,213 +1,161 @@
-//! Tries caches of several sizes on one disk's miniature, with the real engine.
+//! Chooses the sizes and modes to try, and tries them.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result};
 
-use crate::analysis::replay::replay;
-use crate::analysis::trace::{Record, Records, TraceError};
-use crate::config::options::{Bytes, CacheOptions, Spelt};
-use crate::engine::format::layout::{Layout, MAX_CACHE_BYTES, MIN_CACHE_BYTES};
+use super::evidence::Disk;
+use super::forecast::{Forecast, Point, Share};
+use super::sizes;
+use super::trial::{OnProgress, Samples, Tried};
+use crate::engine::format::layout::Layout;
 use crate::engine::settings::Mode;
-use crate::model::access::Access;
-use crate::model::cost::CostModel;
-use crate::model::miniature::Miniature;
-use crate::model::owner::OwnerNames;
-use crate::model::workload::Workload;
-use crate::policy::explanation::CategoryExplanation;
-use crate::policy::plan::Plan;
 use crate::telemetry::report::DiskReport;
-use crate::telemetry::report::admission::AdmissionReport;
-use crate::telemetry::report::costs::{Basis, Cost, CostCurve, CostPoint, WORTHWHILE_SHARE};
-use crate::units::{GIB, MIB};
+use crate::telemetry::report::costs::{Basis, Cost, CostPoint, WORTHWHILE_SHARE};
 
 /// So many sizes are tried, and then a few smaller ones at a time while they might do as well.
 const FIRST_SIZES: usize = 6;
 const FURTHER_SIZES: usize = 2;
-const MAX_SIZES: usize = 12;
 /// Of the sizes that a user names. The rest are interpolated.
 const MAX_WANTED_SIZES: usize = 8;
 const MAX_THREADS: usize = 4;
-/// This bounds a trial's memory and time.
-const MAX_TRIAL_BYTES: u64 = 32 * GIB;
+/// Two halves can agree by chance, and share the errors that come from being small.
+const LEAST_MARGIN: f64 = 0.02;
+const MARGIN_PER_DEVIATION: f64 = 1.5;
 
-/// Halving sizes, from the first round one that holds the footprint with room for the log.
-pub(super) fn sizes_down_from(footprint_bytes: u64) -> impl Iterator<Item = u64> {
-    let roomy_bytes = footprint_bytes.saturating_add(footprint_bytes / 4);
-    let largest = roomy_bytes.clamp(16 * MIB, MAX_CACHE_BYTES).next_power_of_two();
-    (0..).map(move |step| largest >> step).take_while(|&bytes| bytes > MIN_CACHE_BYTES)
+/// Hears how many requests have been replayed, and of how many so far planned.
+pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
+
+pub struct Trials<'a> {
+    disks: &'a [Disk],
+    /// The disks with traffic. If the cache lacks room for some, those that come first get it.
+    ranking: Vec<usize>,
+    uncached: Vec<Cost>,
+    modes: &'static [Mode],
+    planned_requests: Arc<AtomicU64>,
+    on_progress: OnProgress,
 }
 
-/// Those that a cache can have, smallest first.
-pub(super) fn cache_sizes(sizes: &[u64]) -> Vec<u64> {
-    let mut sizes = sizes.to_vec();
-    sizes.retain(|size| (MIN_CACHE_BYTES..=MAX_CACHE_BYTES).contains(size));
-    sizes.sort_unstable();
-    sizes.dedup();
-    sizes
-}
-
-/// Adds to each disk's report what caches would do for it.
-pub struct Assessor<'a> {
-    /// The sizes to try, if the disk is to have the whole cache. Otherwise empty.
-    pub wanted_sizes: &'a [u64],
-    /// Called with the share of one disk's first trials that has just been done.
-    pub progress: &'a (dyn Fn(f64) + Sync),
-}
-
-impl Assessor<'_> {
-    pub fn assess(
-        &self,
-        report: &mut DiskReport,
-        workload: &Workload,
-        owners: &OwnerNames,
-    ) -> Result<()> {
-        if report.counts.reads + report.counts.writes == 0 {
-            return Ok(());
-        }
-        let wanted = cache_sizes(self.wanted_sizes);
-        let is_chosen = wanted.is_empty();
-        let mut sizes: Vec<u64> = match is_chosen {
-            true => sizes_down_from(report.footprint_bytes).take(MAX_SIZES).collect(),
-            false => {
-                let step = wanted.len().div_ceil(MAX_WANTED_SIZES);
-                wanted.into_iter().rev().step_by(step).collect()
-            }
+impl<'a> Trials<'a> {
+    pub fn new(disks: &'a [Disk], reports: &[DiskReport], progress: Progress) -> Self {
+        let uncached: Vec<Cost> = disks.iter().map(Disk::uncached).collect();
+        let promise = |&disk: &usize| {
+            let read_share = reports[disk].costs.as_ref().map_or(0.0, |it| it.best_saving(false));
+            uncached[disk].disk_seconds() * (read_share + WORTHWHILE_SHARE)
         };
-        let rate = workload.miniature().map_or(0.0, Miniature::rate);
-        let can_try = |bytes: &u64| *bytes as f64 * rate >= MIN_CACHE_BYTES as f64;
-        let miniature =
-            workload.miniature().filter(|it| it.access(0).is_some() && can_try(&sizes[0]));
-        let Some(miniature) = miniature else {
-            sizes.reverse();
-            report.costs = Some(CostCurve::from_miss_ratios(workload, &sizes));
-            return Ok(());
-        };
-        sizes.retain(can_try);
-
-        let mut bench = Bench::new(Arc::new(miniature.for_replay()));
-        let first_count = if is_chosen { FIRST_SIZES.min(sizes.len()) } else { sizes.len() };
-        let (first, smaller) = sizes.split_at(first_count);
-        let mut try_sizes = || {
-            bench.try_sizes(first, self.progress)?;
-            for further in smaller.chunks(FURTHER_SIZES) {
-                let knee_bytes = bench.costs.knee().map(|knee| knee.cache_bytes);
-                if knee_bytes != Some(bench.costs.points[0].cache_bytes) {
-                    break;
-                }
-                bench.try_sizes(further, &|_| ())?;
-            }
-            anyhow::Ok(())
-        };
-        try_sizes().context("cannot work out the advice; --no-advice leaves it out")?;
-
-        let Bench { miniature, costs, plans, .. } = bench;
-        let shown_bytes = costs.knee().map_or(sizes[0], |knee| knee.cache_bytes);
-        let plan = plans.iter().find(|(cache_bytes, _)| *cache_bytes == shown_bytes);
-        report.admission = plan.and_then(|(cache_bytes, plan)| {
-            AdmissionReport::new(&miniature, &costs, (*cache_bytes, plan), &report.curve, owners)
-        });
-        report.costs = Some(costs);
-        Ok(())
-    }
-}
-
-struct Bench {
-    miniature: Arc<Miniature>,
-    costs: CostCurve,
-    /// For each size, the plan at which write-through arrived.
-    plans: Vec<(u64, Plan)>,
-}
-
-impl Bench {
-    fn new(miniature: Arc<Miniature>) -> Self {
-        let [disk_read_seconds, disk_write_seconds] =
-            miniature.uncached_seconds(&CostModel::default());
-        let uncached = Cost::uncached(disk_read_seconds, disk_write_seconds);
-        let costs = CostCurve { basis: Basis::Replay, uncached, points: Vec::new() };
-        Self { miniature, costs, plans: Vec::new() }
-    }
-
-    /// Each of `sizes` is smaller than any before it.
-    fn try_sizes(&mut self, sizes: &[u64], progress: &(dyn Fn(f64) + Sync)) -> Result<()> {
-        let uncached = self.costs.uncached;
-        let writes_matter =
-            uncached.disk_write_seconds >= WORTHWHILE_SHARE * uncached.disk_seconds();
+        let mut ranking: Vec<usize> =
+            (0..disks.len()).filter(|&it| reports[it].costs.is_some()).collect();
+        ranking.sort_by(|one, other| promise(other).total_cmp(&promise(one)));
+        let total = uncached.iter().copied().fold(Cost::default(), Cost::plus);
+        let writes_matter = total.writing_seconds() >= WORTHWHILE_SHARE * total.disk_seconds();
         let modes = &[Mode::WriteThrough, Mode::WriteBack][..1 + usize::from(writes_matter)];
-        let count = sizes.len() * modes.len();
-        let results = in_parallel(count, |index| {
-            let result = self.trial(sizes[index / modes.len()], modes[index % modes.len()]);
-            progress((count as f64).recip());
-            result
+
+        let (planned_requests, done_requests): (Arc<AtomicU64>, AtomicU64) = Default::default();
+        let planned = planned_requests.clone();
+        let on_progress = Arc::new(move |count: u64| {
+            progress(done_requests.fetch_add(count, Relaxed) + count, planned.load(Relaxed))
         });
-        let results = results.into_iter().collect::<Result<Vec<(Cost, Plan)>>>()?;
-        for (&cache_bytes, by_mode) in sizes.iter().zip(results.chunks(modes.len())) {
-            let (write_through, write_back) = (by_mode[0].0, by_mode.get(1).map(|it| it.0));
-            self.costs.points.insert(0, CostPoint { cache_bytes, write_through, write_back });
-            self.plans.push((cache_bytes, by_mode[0].1.clone()));
+        Self { disks, ranking, uncached, modes, planned_requests, on_progress }
+    }
+
+    /// `None` if the samples are too thin for any size. `wanted_sizes` may be empty.
+    pub fn run(
+        &self,
+        samples: &Samples,
+        footprint_bytes: u64,
+        wanted_sizes: &[u64],
+    ) -> Result<Option<Forecast>> {
+        let mut sizes: Vec<u64> = match wanted_sizes.len().div_ceil(MAX_WANTED_SIZES) {
+            0 => sizes::to_try(footprint_bytes, self.ranking.len()),
+            step => wanted_sizes.iter().copied().rev().step_by(step).collect(),
+        };
+        sizes.retain(|&bytes| self.layout(samples, bytes).is_some());
+        if sizes.is_empty() || samples.request_count() == 0 {
+            return Ok(None);
         }
-        Ok(())
+        let first_count =
+            if wanted_sizes.is_empty() { FIRST_SIZES.min(sizes.len()) } else { sizes.len() };
+        let mut forecast = Forecast::new(Basis::Replay, self.uncached.clone());
+        let size_requests = samples.request_count() * self.modes.len() as u64;
+        self.planned_requests.store(if samples.are_whole() { 0 } else { size_requests }, Relaxed);
+        let (first, smaller) = sizes.split_at(first_count);
+        for batch in [first].into_iter().chain(smaller.chunks(FURTHER_SIZES)) {
+            self.planned_requests.fetch_add(size_requests * batch.len() as u64, Relaxed);
+            let cases: Vec<(&Samples, u64)> = batch.iter().map(|&bytes| (samples, bytes)).collect();
+            self.try_all(&cases)?.into_iter().for_each(|point| forecast.points.insert(0, point));
+            if forecast.total().knee().map(|it| it.cache_bytes)
+                != Some(forecast.points[0].cache_bytes)
+            {
+                break;
+            }
+        }
+        if !samples.are_whole() {
+            forecast.margins = Some(self.margins(samples, &forecast)?);
+        }
+        Ok(Some(forecast))
     }
 
-    fn trial(&self, cache_bytes: u64, mode: Mode) -> Result<(Cost, Plan)> {
-        let scaled = |bytes: u64| (bytes as f64 * self.miniature.rate()) as u64;
-        let layout = Layout::new(1, cache_bytes).map_err(anyhow::Error::msg)?;
-        let ram_bytes = CacheOptions::default().planner_config(Some(&layout), false).ram_bytes;
-        let options = CacheOptions {
-            cache_size: Some(Spelt(Bytes(scaled(cache_bytes).min(MAX_TRIAL_BYTES)))),
-            ram: Some(Spelt(Bytes(scaled(ram_bytes)))),
-            mode: Some(mode),
-            ..CacheOptions::default()
+    /// For each mode, by how far the two halves of the samples stray from the whole.
+    fn margins(&self, samples: &Samples, forecast: &Forecast) -> Result<[f64; 2]> {
+        let (total, halves) = (forecast.total(), samples.halves());
+        let knee_bytes = total.knee().map_or(u64::MAX, |knee| knee.cache_bytes);
+        // The halves may be too small for the advised size.
+        let fits = |it: &&CostPoint| self.layout(&halves[0], it.cache_bytes).is_some();
+        let larger = total.points.iter().filter(|it| it.cache_bytes >= knee_bytes).find(fits);
+        let Some(whole) = larger.or(total.points.last().filter(fits)) else {
+            return Ok([1.0; 2]);
         };
-        let source =
-            OneDisk { miniature: self.miniature.clone(), next: 0, names: ["trial".to_owned()] };
-        let mut outcome = replay(vec![source], options, None)?;
-        let (figures, weight) = (outcome.total, self.miniature.weight());
-        let uncached = self.costs.uncached;
-        // A sample strays most in its hot zones, which are hits. So misses are scaled up as they
-        // are, and not as a share of the sample's own time without a cache.
-        let cost = Cost {
-            disk_read_seconds: figures.disk_read_seconds * weight,
-            read_wait_seconds: figures.read_wait_seconds * weight,
-            used_fill_seconds: CostModel::default().disk_seconds(0, figures.used_fill_bytes)
-                * weight,
-            disk_write_seconds: match mode {
-                Mode::WriteBack => figures.disk_write_seconds * weight,
-                _ => uncached.disk_write_seconds,
-            },
-            flash_written_bytes: (figures.flash_written_bytes as f64 * weight) as u64,
-        };
-        let tuning = outcome.disks.pop().and_then(|disk| disk.tuning);
-        Ok((cost, plan_of(tuning.as_ref().map_or(&[], |tuning| &tuning.categories))))
-    }
-}
-
-fn plan_of(categories: &[CategoryExplanation]) -> Plan {
-    let catch_all = categories.iter().find(|it| it.category.is_none());
-    let choices = categories.iter().filter_map(|it| Some((it.category?, it.choice)));
-    Plan::new(choices.collect(), catch_all.map_or(Plan::initial().catch_all(), |it| it.choice))
-}
-
-struct OneDisk {
-    miniature: Arc<Miniature>,
-    next: usize,
-    names: [String; 1],
-}
-
-impl Records for OneDisk {
-    fn next_record(&mut self) -> Result<Option<Record>, TraceError> {
-        self.next += 1;
-        // Time shrinks with the disk, which so has as little of it idle as the real one.
-        let scaled = |access: Access| Access {
-            time_ns: (access.time_ns as f64 * self.miniature.rate()) as u64,
-            ..access
-        };
-        Ok(self.miniature.access(self.next - 1).map(|it| Record { disk: 0, access: scaled(it) }))
+        let points = self.try_all(&halves.each_ref().map(|half| (half, whole.cache_bytes)))?;
+        Ok([false, true].map(|writes_back| {
+            let saving = |point: &CostPoint| point.cost(writes_back).saving(&total.uncached);
+            let deviations =
+                points.iter().map(|half| (saving(&half.total()) - saving(whole)).abs());
+            LEAST_MARGIN + MARGIN_PER_DEVIATION * deviations.fold(0.0, f64::max)
+        }))
     }
 
-    fn disk_names(&self) -> &[String] {
-        &self.names
+    fn cached_disks(&self, cache_bytes: u64) -> &[usize] {
+        &self.ranking[..self.ranking.len().min(sizes::room(cache_bytes))]
+    }
+
+    fn layout(&self, samples: &Samples, cache_bytes: u64) -> Option<Layout> {
+        samples.layout(cache_bytes, self.cached_disks(cache_bytes).len())
+    }
+
+    fn try_one(
+        &self,
+        (samples, cache_bytes): (&Samples, u64),
+        mode: Mode,
+    ) -> Result<Vec<Option<Tried>>> {
+        let mut is_cached = vec![false; self.disks.len()];
+        self.cached_disks(cache_bytes).iter().for_each(|&disk| is_cached[disk] = true);
+        let layout = self.layout(samples, cache_bytes).context("the sample is too thin")?;
+        samples.try_cache(self.disks, &is_cached, (cache_bytes, layout), mode, &self.on_progress)
+    }
+
+    fn try_all(&self, cases: &[(&Samples, u64)]) -> Result<Vec<Point>> {
+        let modes = self.modes;
+        let results = in_parallel(cases.len() * modes.len(), |index| {
+            self.try_one(cases[index / modes.len()], modes[index % modes.len()])
+        });
+        let results = (results.into_iter().collect::<Result<Vec<Vec<Option<Tried>>>>>())
+            .context("cannot work out the advice; --no-advice leaves it out")?;
+        let shares = |results: &Vec<Option<Tried>>| -> Vec<Share> {
+            let share = |(tried, &cost): (&Option<Tried>, &Cost)| match tried.clone() {
+                Some(Tried { cache_bytes, cost, plan }) => {
+                    Share { cache_bytes, cost, plan: Some(plan) }
+                }
+                None => Share { cache_bytes: 0, cost, plan: None },
+            };
+            results.iter().zip(&self.uncached).map(share).collect()
+        };
+        let point = |(case, by_mode): (&(&Samples, u64), &[Vec<Option<Tried>>])| Point {
+            cache_bytes: case.1,
+            write_through: shares(&by_mode[0]),
+            write_back: by_mode.get(1).map(shares),
+        };
+        Ok(cases.iter().zip(results.chunks(modes.len())).map(point).collect())
     }
 }
 

@@ -10,9 +10,9 @@ use anyhow::{Context, Result, ensure};
 use futures_util::future::ready;
 
 use super::Shared;
+use super::figures::{Figures, Waits};
 use super::hollow::HollowDevice;
 use super::modelled::ModelledDisk;
-use super::tally::{Figures, Tally};
 use crate::device::Zeroing;
 use crate::engine::flash::setup::FlashSetup;
 use crate::engine::format::catalog::CatalogEntry;
@@ -23,6 +23,9 @@ use crate::engine::volume::request::Request;
 use crate::engine::volume::{MAX_TRANSFER_BYTES, Volume, VolumeSetup};
 use crate::model::access::{Access, Op};
 use crate::model::category::Category;
+use crate::model::cost::CostModel;
+use crate::model::service::DiskSpeed;
+use crate::model::tally::Tally;
 use crate::policy::planner::DiskId;
 use crate::units::SECTOR_BYTES;
 
@@ -31,9 +34,13 @@ pub struct ReplayedDisk {
     /// Which of the traces it comes from.
     pub source: usize,
     pub volume: Rc<Volume>,
+    /// Its figures at each of its trace's marks so far.
+    pub marked: Vec<Figures>,
+    cost: CostModel,
     requested: Tally,
     reached: ModelledDisk,
     ram_hit_reads: u64,
+    commit_wait_seconds: f64,
 }
 
 fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
@@ -52,7 +59,13 @@ fn flash_setup(shared: &Shared, layout: Layout, id: DiskId) -> FlashSetup {
 }
 
 impl ReplayedDisk {
-    pub fn attach(shared: &Rc<Shared>, id: DiskId, name: String, source: usize) -> Result<Self> {
+    pub fn attach(
+        shared: &Rc<Shared>,
+        id: DiskId,
+        name: String,
+        source: usize,
+        speed: DiskSpeed,
+    ) -> Result<Self> {
         if let Some(Layout { records, .. }) = shared.layout {
             ensure!(
                 id < records.into(),
@@ -63,10 +76,11 @@ impl ReplayedDisk {
             let (shared, name) = (shared.clone(), name.clone());
             move |op: Op, bytes: Range<u64>| shared.log_disk_operation(&name, op, bytes)
         };
-        let reached =
-            ModelledDisk::new(shared.runtime.clone(), shared.options.cost(), Box::new(log));
+        let cost = speed.apply_to(shared.options.cost());
+        let reached = ModelledDisk::new(shared.runtime.clone(), cost, Box::new(log));
         let assignment = shared.planner.borrow_mut().add_disk(id, shared.options.admission_rule());
         shared.planner.borrow_mut().set_writes(id, shared.options.settings().mode.writes());
+        shared.planner.borrow_mut().set_speed(id, speed);
         let planner: Rc<RefCell<_>> = shared.planner.clone();
         let setup = VolumeSetup {
             name: name.clone(),
@@ -82,12 +96,34 @@ impl ReplayedDisk {
             endurance: shared.endurance.clone(),
             sink: Box::new(move |access: &Access| planner.borrow_mut().observe(id, access)),
         };
-        let volume = Volume::new(setup);
-        Ok(Self { name, source, volume, requested: Tally::default(), reached, ram_hit_reads: 0 })
+        Ok(Self {
+            name,
+            source,
+            volume: Volume::new(setup),
+            marked: Vec::new(),
+            cost,
+            requested: Tally::default(),
+            reached,
+            ram_hit_reads: 0,
+            commit_wait_seconds: 0.0,
+        })
+    }
+
+    async fn flush(&mut self, now_ns: u64) -> Result<()> {
+        self.requested.count(Op::Flush, &(0..0), now_ns, &self.cost);
+        // Nobody waits for the disk's flushes at other times: they are the cleaner's, or a stream's.
+        let waited_seconds = || self.reached.tally().commit_wait_seconds(&self.cost);
+        let before_seconds = waited_seconds();
+        self.volume.submit(Request::Flush).await?;
+        self.commit_wait_seconds += waited_seconds() - before_seconds;
+        Ok(())
     }
 
     /// A request that is not whole sectors is widened to them.
     pub async fn request(&mut self, access: &Access) -> Result<()> {
+        if access.op == Op::Flush {
+            return self.flush(access.time_ns).await;
+        }
         let (volume, Category { owner, kind, .. }) = (&self.volume, access.category);
         let start = access.offset_bytes / SECTOR_BYTES * SECTOR_BYTES;
         let end = (access.offset_bytes + access.length_bytes).next_multiple_of(SECTOR_BYTES);
@@ -100,7 +136,7 @@ impl ReplayedDisk {
         let pieces = whole.step_by(MAX_TRANSFER_BYTES as usize).filter(|_| access.length_bytes > 0);
         for bytes in pieces.map(|start| start..end.min(start + MAX_TRANSFER_BYTES)) {
             volume.set_issuer(owner, kind);
-            self.requested.count(access.op, &bytes);
+            self.requested.count(access.op, &bytes, access.time_ns, &self.cost);
             let request = match access.op {
                 Op::Read if volume.read_from_ram(&bytes, |_, _| {}) => {
                     self.ram_hit_reads += 1;
@@ -108,8 +144,7 @@ impl ReplayedDisk {
                 }
                 Op::Read => Request::Read { bytes },
                 Op::Write => Request::Write { payload: volume.payload(bytes), fua: false },
-                Op::Discard => Request::Zero { bytes, how: Zeroing::Discard, fua: false },
-                Op::Flush => Request::Flush,
+                _ => Request::Zero { bytes, how: Zeroing::Discard, fua: false },
             };
             volume.submit(request).await?;
         }
@@ -118,7 +153,10 @@ impl ReplayedDisk {
 
     pub fn figures(&self, shared: &Shared) -> Figures {
         let writes_count = shared.options.mode == Some(Mode::WriteBack);
-        let (tallies, cost) = ([self.requested, self.reached.tally()], shared.options.cost());
-        Figures::new(tallies, self.ram_hit_reads, self.volume.stats(), &cost, writes_count)
+        let (tallies, stats) = ([self.requested, self.reached.tally()], self.volume.stats());
+        let (read_seconds, commit_seconds) =
+            (self.reached.read_wait_seconds(), self.commit_wait_seconds);
+        let waits = Waits { read_seconds, commit_seconds };
+        Figures::new(tallies, waits, self.ram_hit_reads, stats, &self.cost, writes_count)
     }
 }

@@ -10,13 +10,13 @@ use std::rc::Rc;
 
 use futures_util::future::ready;
 
-use super::tally::Tally;
 use super::timeline::Timeline;
 use crate::device::buffer::Buffer;
 use crate::device::{Device, Io, Zeroing};
 use crate::engine::format::layout::MAX_DISK_BYTES;
 use crate::model::access::Op;
 use crate::model::cost::{CostModel, FLUSH_SECONDS};
+use crate::model::tally::Tally;
 use crate::runtime::executor::Runtime;
 use crate::units::{SECOND_NS, SECTOR_BYTES};
 
@@ -26,6 +26,9 @@ struct Drive {
     runtime: Rc<Runtime>,
     cost: CostModel,
     tally: Cell<Tally>,
+    /// Of the reads that clients wait for: their seeks, their bytes, and the nanoseconds of
+    /// background work that they meet.
+    awaited: Cell<[u64; 3]>,
     timeline: RefCell<Timeline>,
     /// Whether the latest write was the cleaner's, unless a flush has followed it.
     unflushed_in_background: Cell<Option<bool>>,
@@ -40,13 +43,18 @@ pub struct ModelledDisk {
 
 impl ModelledDisk {
     pub fn new(runtime: Rc<Runtime>, cost: CostModel, log: OperationLog) -> Self {
-        let (tally, timeline, unflushed_in_background) = Default::default();
-        let drive = Drive { runtime, cost, tally, timeline, unflushed_in_background, log };
+        let (tally, awaited, timeline, unflushed_in_background) = Default::default();
+        let drive = Drive { runtime, cost, tally, awaited, timeline, unflushed_in_background, log };
         Self { drive: Rc::new(drive), is_background: false }
     }
 
     pub fn tally(&self) -> Tally {
         self.drive.tally.get()
+    }
+
+    pub fn read_wait_seconds(&self) -> f64 {
+        let [seeks, bytes, delay_ns] = self.drive.awaited.get();
+        self.drive.cost.disk_seconds(seeks, bytes) + delay_ns as f64 / SECOND_NS as f64
     }
 
     /// Returns how long a client waits for background work.
@@ -64,12 +72,13 @@ impl ModelledDisk {
     fn perform(&self, op: Op, bytes: Range<u64>) {
         let (drive, mut tally) = (&self.drive, self.tally());
         let length_bytes = bytes.end - bytes.start;
-        let seeks = tally.count(op, &bytes);
-        if op != Op::Discard {
+        let seeks = tally.count(op, &bytes, drive.runtime.now_ns(), &drive.cost);
+        if op.moves_data() {
             let seconds = drive.cost.disk_seconds(seeks.into(), length_bytes);
             let delay_ns = self.take_time(seconds, self.is_background);
             if op == Op::Read && !self.is_background {
-                tally.count_wait(seeks, length_bytes, delay_ns);
+                let added: [u64; 3] = [seeks.into(), length_bytes, delay_ns];
+                drive.awaited.update(|sums| std::array::from_fn(|nth| sums[nth] + added[nth]));
             }
         }
         drive.tally.set(tally);
@@ -128,6 +137,7 @@ impl Device for ModelledDisk {
     fn flush(&self) -> Io<()> {
         if let Some(is_background) = self.drive.unflushed_in_background.take() {
             self.take_time(FLUSH_SECONDS, is_background);
+            self.perform(Op::Flush, 0..0);
         }
         Box::pin(ready(Ok(())))
     }

@@ -19,6 +19,7 @@ pub const ENTRIES_PER_SECTOR: usize = 36;
 pub const SECTORS_PER_PAGE: usize = (BLOCK_BYTES / SECTOR_BYTES) as usize;
 pub const ENTRIES_PER_PAGE: usize = ENTRIES_PER_SECTOR * SECTORS_PER_PAGE;
 
+const MIN_SEGMENT_SLOTS: u64 = 16;
 const MAX_SEGMENT_SLOTS: u32 = 1 << 14;
 const MAX_SEGMENTS: u32 = 1 << 19;
 
@@ -57,10 +58,15 @@ impl Layout {
         }
         // A hundred segments or more keep the spares cheap. Small ones keep each eviction short.
         let blocks = size_bytes / BLOCK_BYTES;
-        let slots = (blocks / 128).clamp(16, 2048).max(blocks / u64::from(MAX_SEGMENTS / 2));
-        let slots: u32 = 1 << slots.ilog2();
+        let slots = (blocks / 128).min(2048).max(blocks / u64::from(MAX_SEGMENTS / 2));
+        Ok(Self::with_most_slots(cache_id, size_bytes, slots))
+    }
+
+    /// With segments of as many slots as can be, up to `most_slots`.
+    pub fn with_most_slots(cache_id: u64, size_bytes: u64, most_slots: u64) -> Self {
+        let slots: u32 = 1 << most_slots.max(MIN_SEGMENT_SLOTS).ilog2();
         let entries = (2 * slots).next_multiple_of(ENTRIES_PER_PAGE as u32);
-        Ok(Self::with_segments(cache_id, size_bytes, slots, entries))
+        Self::with_segments(cache_id, size_bytes, slots, entries)
     }
 
     pub fn with_segments(cache_id: u64, size_bytes: u64, slots: u32, entries: u32) -> Self {

@@ -48,6 +48,8 @@ pub(super) fn layout(bytes: &[u8]) -> Result<Layout, String> {
         req_meta_bit: constant("__REQ_META")?,
         req_rahead_bit: constant("__REQ_RAHEAD")?,
         req_idle_bit: constant("__REQ_IDLE")?,
+        req_preflush_bit: constant("__REQ_PREFLUSH")?,
+        req_fua_bit: constant("__REQ_FUA")?,
         request_queue: offset("request", "q")?,
         request_flags: offset("request", "cmd_flags")?,
         request_sector: offset("request", "__sector")?,

@@ -29,6 +29,18 @@ impl BlockDevice {
         Ok(Self { path: path.to_owned(), number })
     }
 
+    /// Otherwise the kernel drops flushes before the probe can see them.
+    pub fn takes_flushes(&self) -> bool {
+        let read = |queue: &str| {
+            fs::read_to_string(format!("{}/{queue}/write_cache", self.sysfs_folder()))
+        };
+        !read("queue").or_else(|_| read("../queue")).is_ok_and(|it| it.trim() == "write through")
+    }
+
+    pub(super) fn sysfs_folder(&self) -> String {
+        format!("/sys/dev/block/{}:{}", self.number >> 20, self.number & 0xf_ffff)
+    }
+
     /// The last part of its path, such as `sdb`.
     pub fn name(&self) -> String {
         self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()

@@ -16,6 +16,7 @@ use crate::units::SECTOR_BYTES;
 
 /// Each holds some 20,000 events.
 const RING_BYTES: u32 = 1 << 20;
+const COMPLETION_PROGRAM: (&str, &str) = ("request_complete", "block_rq_complete");
 
 /// Where a cached device lies on its whole disk.
 #[derive(Clone, Debug)]
@@ -27,7 +28,7 @@ pub struct Extent {
 
 impl Extent {
     pub fn of(device: &BlockDevice, size_bytes: u64) -> Self {
-        let folder = format!("/sys/dev/block/{}:{}", device.number >> 20, device.number & 0xf_ffff);
+        let folder = device.sysfs_folder();
         let attribute = |name: &str| fs::read_to_string(format!("{folder}/{name}")).ok();
         let partition = || {
             let start_sector: u64 = attribute("start")?.trim().parse().ok()?;
@@ -67,6 +68,15 @@ pub struct GuardProbe {
 
 impl GuardProbe {
     pub fn load() -> Result<Self, ProbeError> {
+        Self::with_programs(&[("guard_bio_queue", "block_bio_queue"), COMPLETION_PROGRAM])
+    }
+
+    /// One that reports no writes.
+    pub(super) fn for_completions() -> Result<Self, ProbeError> {
+        Self::with_programs(&[COMPLETION_PROGRAM])
+    }
+
+    fn with_programs(programs: &[(&str, &str)]) -> Result<Self, ProbeError> {
         let namespace = fs::metadata("/proc/self/ns/pid").map_err(ProbeError::from_kernel)?;
         let own_process = OwnProcess {
             namespace_device: kernel_number(namespace.dev()).into(),
@@ -74,9 +84,7 @@ impl GuardProbe {
             pid: std::process::id().into(),
         };
         let setup = Setup { own_process, guard_ring_bytes: RING_BYTES, ..Setup::default() };
-        let programs =
-            [("guard_bio_queue", "block_bio_queue"), ("request_complete", "block_rq_complete")];
-        let mut ebpf = load_programs(&setup, &programs)?;
+        let mut ebpf = load_programs(&setup, programs)?;
         Ok(Self {
             guarded: take_map(&mut ebpf, "GUARDED")?,
             foreign: take_map(&mut ebpf, "FOREIGN")?,

@@ -48,6 +48,9 @@ impl Labels {
     pub fn of(&mut self, bytes: &Range<u64>) -> Option<(OwnerId, Kind)> {
         for _ in 0..RING_BYTES {
             let Some((event, owner)) = self.loaded.next_event() else { break };
+            if event.length_bytes == 0 {
+                continue;
+            }
             let bytes = event.offset_bytes..event.offset_bytes + u64::from(event.length_bytes);
             let kind = kind_of(&event);
             *self.entry(event.offset_bytes) = Label { bytes, owner, kind };

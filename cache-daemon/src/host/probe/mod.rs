@@ -10,12 +10,14 @@ mod labels;
 mod loader;
 mod owners;
 mod rotational;
+mod speeds;
 mod watcher;
 
 use std::time::Duration;
 
 use cache_ebpf::{
-    Event, KIND_METADATA, KIND_READ_AHEAD, MAX_DEVICES, OP_DISCARD, OP_READ, OP_WRITE, Watch,
+    Event, FLUSH_AFTER, FLUSH_BEFORE, KIND_METADATA, KIND_READ_AHEAD, MAX_DEVICES, OP_DISCARD,
+    OP_READ, OP_WRITE, Watch,
 };
 
 pub use self::device::BlockDevice;
@@ -24,6 +26,7 @@ pub use self::guard::{Extent, GuardProbe};
 pub use self::labels::Labels;
 use self::loader::Loaded;
 pub use self::rotational::rotational_disks;
+pub use self::speeds::{SpeedProbe, time_completion};
 pub use self::watcher::{WatchedDisk, Watcher};
 use crate::model::access::Traffic;
 use crate::model::access::{Access, Op};
@@ -89,8 +92,9 @@ impl Probe {
             count += 1;
             let index = event.device as usize;
             if let Some(device) = self.devices.get_mut(index) {
-                let access = device.access(&event, owner);
-                take(index, &access, &self.loaded.owners.names);
+                for access in device.accesses(&event, owner).iter().flatten() {
+                    take(index, access, &self.loaded.owners.names);
+                }
             }
         }
         self.events += count as u64;
@@ -143,25 +147,32 @@ fn kind_of(event: &Event) -> Kind {
 }
 
 impl Watched {
-    fn access(&mut self, event: &Event, owner: OwnerId) -> Access {
+    /// A request, between the flushes that it asks for.
+    fn accesses(&mut self, event: &Event, owner: OwnerId) -> [Option<Access>; 3] {
         let op = match event.op {
             OP_READ => Op::Read,
             OP_WRITE => Op::Write,
             _ => Op::Discard,
         };
-        let kind = kind_of(event);
-        let (offset_bytes, length_bytes) = (event.offset_bytes, event.length_bytes.into());
-        let classified = self.classifier.classify(op, offset_bytes, length_bytes);
         // Two CPUs may take their places in the ring in one order, and read the clock in the other.
         self.latest_ns = self.latest_ns.max(event.time_ns);
-        Access {
+        let flush = Access {
             time_ns: self.latest_ns,
-            offset_bytes,
-            length_bytes,
-            op,
-            category: Category { owner, kind, ..classified },
+            offset_bytes: 0,
+            length_bytes: 0,
+            op: Op::Flush,
+            category: Category { owner, ..Category::default() },
             ram_hit: false,
             missed: false,
+        };
+        let (offset_bytes, length_bytes) = (event.offset_bytes, event.length_bytes.into());
+        if length_bytes == 0 {
+            return [Some(flush), None, None];
         }
+        let classified = self.classifier.classify(op, offset_bytes, length_bytes);
+        let category = Category { owner, kind: kind_of(event), ..classified };
+        let flush_if = |flag: u16| (event.flushes & flag != 0).then_some(flush);
+        let request = Access { offset_bytes, length_bytes, op, category, ..flush };
+        [flush_if(FLUSH_BEFORE), Some(request), flush_if(FLUSH_AFTER)]
     }
 }

@@ -42,13 +42,12 @@ impl Watcher {
         Ok(watcher)
     }
 
-    /// Feeds the waiting requests to the workloads, and to `also` with their disk's name.
+    /// Feeds the waiting requests to the workloads, and to `also` with their disk's index.
     /// Never blocks. Returns how many there were.
-    pub fn drain(&mut self, mut also: impl FnMut(&str, &Access, &OwnerNames)) -> usize {
+    pub fn drain(&mut self, mut also: impl FnMut(usize, &Access, &OwnerNames)) -> usize {
         self.probe.drain(|index, access, owners| {
-            let disk = &mut self.disks[index];
-            disk.workload.observe(access);
-            also(&disk.name, access, owners);
+            self.disks[index].workload.observe(access);
+            also(index, access, owners);
         })
     }
 

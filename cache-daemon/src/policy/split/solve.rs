@@ -5,22 +5,29 @@ use std::ops::RangeInclusive;
 /// OSCA's dynamic programme. `costs[disk][units]` may have cliffs, and a disk may get no more
 /// units than it has costs for. Returns the units of each at least total cost, `total` at most.
 pub fn cheapest_shares(costs: &[Vec<f64>], total: usize) -> Vec<usize> {
-    // The least cost of the disks so far, by the units that they may use.
-    let mut least = vec![0.0; total + 1];
-    let mut choices: Vec<Vec<usize>> = Vec::new();
+    // For each disk, the least cost of those before it, by the units that they may use.
+    let mut tables: Vec<Vec<f64>> = vec![vec![0.0; total + 1]];
     for curve in costs {
-        let best_within = |units: usize| {
-            let options = curve.iter().enumerate().take(units + 1);
-            let totals = options.map(|(own, cost)| (cost + least[units - own], own));
-            totals.min_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or((least[units], 0))
-        };
-        let (next, chosen): (Vec<f64>, Vec<usize>) = (0..=total).map(best_within).unzip();
-        least = next;
-        choices.push(chosen);
+        let before = &tables[tables.len() - 1];
+        let mut least = if curve.is_empty() { before.clone() } else { vec![f64::MAX; total + 1] };
+        let mut lowest_cost = f64::INFINITY;
+        for (own, &cost) in curve.iter().enumerate().take(total + 1) {
+            // More units that save nothing are never the best.
+            if cost < lowest_cost {
+                lowest_cost = cost;
+                // The choice is found again below, so that this loop can be vectorised.
+                for (least, others) in least[own..].iter_mut().zip(before) {
+                    *least = if cost + others < *least { cost + others } else { *least };
+                }
+            }
+        }
+        tables.push(least);
     }
     let (mut shares, mut left) = (vec![0; costs.len()], total);
-    for (share, chosen) in shares.iter_mut().zip(&choices).rev() {
-        *share = chosen[left];
+    for ((share, curve), before) in shares.iter_mut().zip(costs).zip(&tables).rev() {
+        let options = curve.iter().enumerate().take(left + 1);
+        let totals = options.map(|(own, cost)| (cost + before[left - own], own));
+        *share = totals.min_by(|one, other| one.0.total_cmp(&other.0)).map_or(0, |it| it.1);
         left -= *share;
     }
     shares

@@ -6,10 +6,9 @@ use serde::Serialize;
 
 use super::CurvePoint;
 use super::costs::CostCurve;
-use crate::model::access::Access;
+use crate::model::access::{Access, Op};
 use crate::model::category::{Category, Classifier};
 use crate::model::cost::CostModel;
-use crate::model::miniature::Miniature;
 use crate::model::outlook::{GRID, Outlook};
 use crate::model::owner::OwnerNames;
 use crate::model::policy::Policy;
@@ -49,9 +48,9 @@ pub struct CategoryForecast {
     pub flash_written_bytes: u64,
 }
 
-fn window_of(miniature: &Miniature) -> Window {
+fn window_of(accesses: impl Iterator<Item = Access>) -> Window {
     let (mut outlook, mut classifier) = (Outlook::default(), Classifier::default());
-    for access in miniature.accesses() {
+    for access in accesses.filter(|access| access.op != Op::Flush) {
         let Category { pattern, size, .. } =
             classifier.classify(access.op, access.offset_bytes, access.length_bytes);
         outlook
@@ -77,15 +76,15 @@ fn modelled(stats: &CategoryStats, choice: Choice, lane: f64) -> [f64; 3] {
 impl AdmissionReport {
     /// Explains the plan of one size, and forecasts at the curve's sizes. `None` without reads.
     pub fn new(
-        miniature: &Miniature,
+        (sampled, sample_rate): (impl Iterator<Item = Access>, f64),
         costs: &CostCurve,
         (cache_bytes, plan): (u64, &Plan),
         curve: &[CurvePoint],
         owners: &OwnerNames,
     ) -> Option<Self> {
         let disk_read_seconds = Some(costs.uncached.disk_read_seconds).filter(|&it| it > 0.0)?;
-        let window = window_of(miniature);
-        let flash_blocks = (cache_bytes / BLOCK_BYTES) as f64 * miniature.rate();
+        let window = window_of(sampled);
+        let flash_blocks = (cache_bytes / BLOCK_BYTES) as f64 * sample_rate;
         let lane =
             Problem::new(&window, GRID, CostModel::default(), flash_blocks).filling_lane(plan);
         let read = || window.categories.iter().filter(|(_, stats)| stats.reads > 0.0);
@@ -120,7 +119,7 @@ impl AdmissionReport {
                 (cost.read_wait_seconds, cost.flash_written_bytes);
             Forecast { cache_bytes, disk_read_seconds, flash_written_bytes }
         };
-        let (forecasts, sample_rate) = (curve.iter().map(forecast).collect(), miniature.rate());
+        let forecasts = curve.iter().map(forecast).collect();
         Some(Self { disk_read_seconds, sample_rate, forecasts, cache_bytes, categories })
     }
 }

@@ -3,7 +3,8 @@
 use serde::Serialize;
 
 use crate::model::category::Pattern;
-use crate::model::cost::CostModel;
+use crate::model::cost::{CostModel, FLUSH_SECONDS};
+use crate::model::tally::Tally;
 use crate::model::workload::Workload;
 use crate::units::BLOCK_BYTES;
 
@@ -20,18 +21,35 @@ pub struct Cost {
     /// The transfer of the fill that was read later. That time is moved, and not saved.
     pub used_fill_seconds: f64,
     pub disk_write_seconds: f64,
+    pub disk_flush_seconds: f64,
+    /// The part of the writes and flushes that commits wait for.
+    pub commit_wait_seconds: f64,
     pub flash_written_bytes: u64,
 }
 
 impl Cost {
-    pub fn uncached(disk_read_seconds: f64, disk_write_seconds: f64) -> Self {
-        let read_wait_seconds = disk_read_seconds;
-        Self { disk_read_seconds, read_wait_seconds, disk_write_seconds, ..Self::default() }
+    pub fn uncached(tally: &Tally, prices: &CostModel) -> Self {
+        Self {
+            disk_read_seconds: tally.reads.seconds(prices),
+            read_wait_seconds: tally.reads.seconds(prices),
+            disk_write_seconds: tally.writes.seconds(prices),
+            disk_flush_seconds: tally.flush_seconds(),
+            commit_wait_seconds: tally.commit_wait_seconds(prices),
+            ..Self::default()
+        }
     }
 
     /// Without the idle time that fill spends beyond that.
     pub fn disk_seconds(&self) -> f64 {
-        self.read_wait_seconds + self.used_fill_seconds + self.disk_write_seconds
+        self.read_wait_seconds + self.used_fill_seconds + self.writing_seconds()
+    }
+
+    pub fn writing_seconds(&self) -> f64 {
+        self.disk_write_seconds + self.disk_flush_seconds
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        self.zip(other, |one, other| one + other)
     }
 
     /// The share of `uncached`'s disk time that this saves.
@@ -52,6 +70,8 @@ impl Cost {
             read_wait_seconds: combine(self.read_wait_seconds, other.read_wait_seconds),
             used_fill_seconds: combine(self.used_fill_seconds, other.used_fill_seconds),
             disk_write_seconds: combine(self.disk_write_seconds, other.disk_write_seconds),
+            disk_flush_seconds: combine(self.disk_flush_seconds, other.disk_flush_seconds),
+            commit_wait_seconds: combine(self.commit_wait_seconds, other.commit_wait_seconds),
             flash_written_bytes: flash_bytes as u64,
         }
     }
@@ -91,16 +111,24 @@ pub struct CostCurve {
 
 impl CostCurve {
     /// Supposes that each random request seeks, and that the reads miss as all accesses do.
-    pub fn from_miss_ratios(workload: &Workload, sizes: &[u64]) -> Self {
-        let (prices, curve, traffic) = (CostModel::default(), workload.curve(), workload.traffic());
+    pub fn from_miss_ratios(workload: &Workload, prices: &CostModel, sizes: &[u64]) -> Self {
+        let (curve, traffic) = (workload.curve(), workload.traffic());
         let categories = workload.categories();
         let random = categories.iter().filter(|(category, _)| category.pattern == Pattern::Random);
         let (reads, writes) =
             random.fold((0, 0), |sum, it| (sum.0 + it.1.reads, sum.1 + it.1.writes));
-        let uncached = Cost::uncached(
-            prices.disk_seconds(reads, traffic.read_bytes),
-            prices.disk_seconds(writes, traffic.write_bytes),
-        );
+        let read_seconds = prices.disk_seconds(reads, traffic.read_bytes);
+        let write_seconds = prices.disk_seconds(writes, traffic.write_bytes);
+        let commits = traffic.flushes.min(traffic.writes) as f64;
+        let uncached = Cost {
+            disk_read_seconds: read_seconds,
+            read_wait_seconds: read_seconds,
+            disk_write_seconds: write_seconds,
+            disk_flush_seconds: commits * FLUSH_SECONDS,
+            commit_wait_seconds: commits
+                * (FLUSH_SECONDS + write_seconds / traffic.writes.max(1) as f64),
+            ..Cost::default()
+        };
         let point = |&cache_bytes: &u64| {
             let miss_ratio = curve.miss_ratio(cache_bytes);
             let missed_blocks = (curve.block_accesses() * miss_ratio) as u64;
@@ -150,7 +178,12 @@ mod tests {
 
     /// Of 60 s of reads and 40 s of writes, with these seconds of reads left at sizes 10, 20, ...
     fn curve(read_seconds: &[f64], write_back_seconds: f64) -> CostCurve {
-        let cost = Cost::uncached;
+        let cost = |seconds, disk_write_seconds| Cost {
+            disk_read_seconds: seconds,
+            read_wait_seconds: seconds,
+            disk_write_seconds,
+            ..Cost::default()
+        };
         let point = |(step, &seconds): (u64, &f64)| CostPoint {
             cache_bytes: 10 * step,
             write_through: cost(seconds, 40.0),

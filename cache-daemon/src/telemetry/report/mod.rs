@@ -43,11 +43,30 @@ pub struct DiskReport {
     /// This and `costs` come with the advice. It is absent without reads or without a replay.
     pub admission: Option<AdmissionReport>,
     pub costs: Option<CostCurve>,
+    /// What the costs go by. It comes with them.
+    pub speed: Option<Speed>,
     /// The time in which this traffic was seen, idle ends included, if the source tells.
     #[serde(skip)]
     pub observed_seconds: Option<f64>,
     #[serde(skip)]
     pub timeline: Timeline,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Speed {
+    pub positioning_seconds: f64,
+    pub bytes_per_second: f64,
+    pub source: SpeedSource,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SpeedSource {
+    Given,
+    Measured,
+    Assumed,
+    /// Assumed, since what was measured is too fast for a hard disk.
+    NoHardDisk,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -103,9 +122,16 @@ impl DiskReport {
             categories: categories.collect(),
             admission: None,
             costs: None,
+            speed: None,
             observed_seconds: None,
             timeline: workload.timeline().clone(),
         }
+    }
+
+    /// At the curve's largest size up to this one.
+    pub fn miss_ratio(&self, cache_bytes: u64) -> f64 {
+        let within = self.curve.iter().filter(|point| point.cache_bytes <= cache_bytes);
+        within.map(|point| point.miss_ratio).fold(1.0, f64::min)
     }
 }
 

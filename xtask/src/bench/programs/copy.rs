@@ -11,6 +11,7 @@ use nix::fcntl::OFlag;
 use support::{Daemon, MIB, noise};
 
 use super::setups::EXPORT;
+use super::workloads::Until;
 
 /// As from another disk. With no limit it would saturate the SSD alone, and so lower the bar.
 const SOURCE_BYTES_PER_SECOND: f64 = 100e6;
@@ -22,16 +23,21 @@ pub struct Copied {
 }
 
 /// Appends a MiB at a time with `O_DIRECT`. The flush at the end is timed too.
-pub fn run(folder: &Path, time: Duration) -> Result<Copied> {
+pub fn run(
+    folder: &Path,
+    until: Until,
+    mut after_piece: impl FnMut(u64) -> Result<()>,
+) -> Result<Copied> {
     let mut options = File::options();
     options.write(true).create_new(true).custom_flags(OFlag::O_DIRECT.bits());
     let mut file = options.open(folder.join("copy"))?;
     let buffer = noise(1, MIB + ALIGNMENT_BYTES as u64);
     let piece = &buffer[buffer.as_ptr().align_offset(ALIGNMENT_BYTES)..][..MIB as usize];
     let (began, mut bytes) = (Instant::now(), 0);
-    while began.elapsed() < time {
+    while !until.is_reached(began, bytes / MIB) {
         file.write_all(piece)?;
         bytes += MIB;
+        after_piece(bytes / MIB)?;
         let due = Duration::from_secs_f64(bytes as f64 / SOURCE_BYTES_PER_SECOND);
         std::thread::sleep(due.saturating_sub(began.elapsed()));
     }

@@ -3,10 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 use support::noise;
+
+use super::workloads::Until;
 
 const MESSAGE_BYTES: u64 = 12_000;
 const TREE_FOLDERS: u64 = 150;
@@ -17,10 +19,10 @@ pub fn make_maildir(folder: &Path) -> Result<()> {
 }
 
 /// Returns messages a second. Their names begin with `batch`.
-pub fn deliver_mail(folder: &Path, batch: &str, time: Duration) -> Result<f64> {
+pub fn deliver_mail(folder: &Path, batch: &str, until: Until) -> Result<f64> {
     let message = noise(1, MESSAGE_BYTES);
     let (began, mut count) = (Instant::now(), 0_u32);
-    while began.elapsed() < time {
+    while !until.is_reached(began, count.into()) {
         let [draft, delivered] =
             ["tmp", "new"].map(|place| folder.join(format!("{place}/{batch}.{count}")));
         let mut file = File::create_new(&draft)?;
@@ -46,14 +48,14 @@ pub fn make_tree(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Returns files a second. They are read in the order of listing, as by tar, until time is up.
-pub fn read_tree(folder: &Path, time: Duration) -> Result<f64> {
+/// Returns files a second. They are read in the order of listing, as by tar.
+pub fn read_tree(folder: &Path, until: Until) -> Result<f64> {
     let (began, mut count) = (Instant::now(), 0_u32);
     'tree: for branch in fs::read_dir(folder.join("tree"))? {
         for leaf in fs::read_dir(branch?.path())? {
             fs::read(leaf?.path())?;
             count += 1;
-            if began.elapsed() >= time {
+            if until.is_reached(began, count.into()) {
                 break 'tree;
             }
         }

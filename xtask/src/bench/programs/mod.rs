@@ -1,5 +1,6 @@
 //! `cargo xtask bench programs`: real programs on ext4, on a hard disk, a cached one and an SSD.
 
+mod advice;
 mod copy;
 mod files;
 mod image;
@@ -29,6 +30,9 @@ use crate::shell::{announce, release_binary};
 pub struct Arguments {
     /// All of them if none is named
     workloads: Vec<Workload>,
+    /// Check the advice in place of the speed: what `observe` predicts, against what the disk counts
+    #[arg(long, conflicts_with_all = ["setups", "seconds"])]
+    advice: bool,
     /// A target is judged only if write-back and what it is compared with are among them
     #[arg(
         long,
@@ -75,9 +79,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
 
+    if arguments.advice {
+        return advice::run(arguments, workloads, &interrupted);
+    }
     // With room for all that the copy can write.
     let disk_bytes = (512 + 128 * seconds) * MIB;
-    let storage = Storage::prepare(arguments, disk_bytes)?;
+    let storage = Storage::prepare(arguments, setups, disk_bytes)?;
     let mut report = Report::default();
     for &workload in workloads {
         let image = Image::build(disk_bytes, |folder| workload.populate(folder))?;

@@ -111,6 +111,14 @@ pub fn measure(folder: &Path, warm_up: Duration, time: Duration) -> Result<f64> 
     Ok(rate.with_context(|| format!("pgbench gave no rate:\n{report}"))?.parse()?)
 }
 
+pub fn transact(folder: &Path, count_per_client: u64) -> Result<()> {
+    let database = Database::in_folder(folder)?;
+    read_tables(&database.data)?;
+    let _server = database.serve()?;
+    let line = format!("pgbench --no-vacuum --client=2 --transactions={count_per_client}");
+    database.run(&line).map(drop)
+}
+
 /// A server in use has so small a database in memory. Without this, a turn would time misses.
 fn read_tables(data: &Path) -> Result<()> {
     for database in fs::read_dir(data.join("base"))? {

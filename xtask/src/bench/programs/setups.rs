@@ -61,7 +61,7 @@ impl Bridge {
 /// The files that outlast a turn. Both are written in full, like a device, or each flush of a
 /// first write would also commit the journal of the filesystem that holds them.
 pub struct Storage<'a> {
-    host: Host,
+    pub host: Host,
     arguments: &'a Arguments,
     disk_bytes: u64,
 }
@@ -70,9 +70,9 @@ pub struct Storage<'a> {
 pub struct Stack<'a> {
     pub folder: PathBuf,
     _mount: Mount,
-    _device: NbdDevice,
+    pub device: NbdDevice,
     pub daemon: Option<Daemon<'a>>,
-    disk: Option<HardDisk>,
+    pub disk: Option<HardDisk>,
     _qemu_nbd: Option<Process>,
     _leftovers: Leftovers<'a>,
 }
@@ -89,8 +89,8 @@ impl Drop for Leftovers<'_> {
 }
 
 impl<'a> Storage<'a> {
-    pub fn prepare(arguments: &'a Arguments, disk_bytes: u64) -> Result<Self> {
-        let (host, setups) = (Host::new(), &arguments.setups);
+    pub fn prepare(arguments: &'a Arguments, setups: &[Setup], disk_bytes: u64) -> Result<Self> {
+        let host = Host::new();
         let fill = |name: &str, size_mib: u64| {
             announce(&format!("Writing {size_mib} MiB to {}", host.path(name).display()));
             let line = format!("dd if=/dev/zero of={name} bs=1M count={size_mib} oflag=direct");
@@ -126,7 +126,7 @@ impl<'a> Storage<'a> {
         Ok(Stack {
             folder: host.path("mnt"),
             _mount: Mount::existing(host, device.device.path(), "mnt"),
-            _device: device,
+            device,
             daemon,
             disk,
             _qemu_nbd: qemu_nbd,

@@ -1,6 +1,6 @@
 //! SQLite's shell, inserting one row a transaction.
 
-use std::io::Write;
+use std::io::{PipeWriter, Write};
 use std::path::Path;
 use std::process::Command;
 use std::thread;
@@ -23,14 +23,30 @@ pub fn populate(folder: &Path) -> Result<()> {
     Process::spawn(shell(folder).arg(SCHEMA))?.wait().success().map(drop)
 }
 
+/// `work` asks for inserts, and does not wait for them. This returns when all are done.
+pub fn insert_during(
+    folder: &Path,
+    work: impl FnOnce(&mut dyn FnMut() -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let (process, mut writer) = start_shell(folder)?;
+    work(&mut || Ok(writer.write_all(INSERT.as_bytes())?))?;
+    drop(writer);
+    process.wait().success().map(drop)
+}
+
+fn start_shell(folder: &Path) -> Result<(Process, PipeWriter)> {
+    let (reader, mut writer) = std::io::pipe()?;
+    let process = Process::spawn_reading(&mut shell(folder), reader)?;
+    writer.write_all(b"PRAGMA synchronous=full;\n")?;
+    Ok((process, writer))
+}
+
 /// They go on until this is dropped.
 pub struct Inserts(Process);
 
 impl Inserts {
     pub fn start(folder: &Path, warm_up: Duration) -> Result<Self> {
-        let (reader, mut writer) = std::io::pipe()?;
-        let mut process = Process::spawn_reading(&mut shell(folder), reader)?;
-        writer.write_all(b"PRAGMA synchronous=full;\n")?;
+        let (mut process, mut writer) = start_shell(folder)?;
         // The pipe breaks when the shell ends.
         thread::spawn(move || while writer.write_all(INSERT.repeat(64).as_bytes()).is_ok() {});
         process.wait_until(|process| !process.stdout().is_empty())?;

@@ -71,10 +71,9 @@ impl<'a> Page<'a> {
             "<section id=advice><h2>{}</h2><div class=pair><div>",
             Text(&advice.headline())
         )?;
-        if let Some(table) = advice.size_table() {
-            let chosen =
-                advice.sizes.iter().position(|it| Some(it.cache_bytes) == advice.cache_bytes);
-            write_table(out, &table, chosen)?;
+        for (title, table, chosen_row) in advice.size_tables() {
+            write!(out, "<h3>{title}</h3>")?;
+            write_table(out, &table, chosen_row)?;
         }
         if let Some((introduction, table)) = advice.split_table(self.panels.len()) {
             write!(out, "<p>{}</p>", Text(&introduction))?;

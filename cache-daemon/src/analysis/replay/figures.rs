@@ -1,58 +1,16 @@
-//! Counts what reaches a disk, and prices it.
-
-use std::ops::Range;
+//! What a replay reports of a disk.
 
 use serde::Serialize;
 
 use crate::engine::stats::Stats;
-use crate::model::access::Op;
-use crate::model::cost::{CostModel, Head};
-use crate::units::SECOND_NS;
+use crate::model::cost::CostModel;
+use crate::model::tally::Tally;
 
-/// Reads are judged against the previous read, and writes against the previous write.
+/// What clients have waited for the disk.
 #[derive(Clone, Copy, Default)]
-struct Direction {
-    head: Head,
-    operations: u64,
-    seeks: u64,
-    bytes: u64,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
-    reads: Direction,
-    writes: Direction,
-    /// Of the reads that clients wait for: their seeks, their bytes, and the background work that they meet.
-    awaited_seeks: u64,
-    awaited_bytes: u64,
-    delay_ns: u64,
-}
-
-impl Tally {
-    /// Returns whether it took a seek. Discards are free.
-    pub fn count(&mut self, op: Op, bytes: &Range<u64>) -> bool {
-        let direction = match op {
-            Op::Read => &mut self.reads,
-            Op::Write => &mut self.writes,
-            Op::Discard | Op::Flush => return false,
-        };
-        direction.operations += 1;
-        let seeks = direction.head.seek(bytes.start, bytes.end - bytes.start);
-        direction.seeks += u64::from(seeks);
-        direction.bytes += bytes.end - bytes.start;
-        seeks
-    }
-
-    pub fn count_wait(&mut self, seeks: bool, length_bytes: u64, delay_ns: u64) {
-        self.awaited_seeks += u64::from(seeks);
-        self.awaited_bytes += length_bytes;
-        self.delay_ns += delay_ns;
-    }
-
-    /// The seconds of reads and of writes.
-    fn seconds(&self, cost: &CostModel) -> [f64; 2] {
-        [self.reads, self.writes].map(|it| cost.disk_seconds(it.seeks, it.bytes))
-    }
+pub struct Waits {
+    pub read_seconds: f64,
+    pub commit_seconds: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -67,6 +25,15 @@ pub struct Figures {
     pub disk_write_ops: u64,
     pub disk_write_bytes: u64,
     pub disk_write_seconds: f64,
+    pub uncached_disk_write_seconds: f64,
+    /// Of the flushes that follow a write, the cleaner's too.
+    pub disk_flush_ops: u64,
+    pub disk_flush_seconds: f64,
+    pub uncached_disk_flush_seconds: f64,
+    /// The trace's flushes that follow a write, and how long they wait for the disk.
+    pub commits: u64,
+    pub commit_wait_seconds: f64,
+    pub uncached_commit_wait_seconds: f64,
     pub flash_written_bytes: u64,
     pub cost_seconds: f64,
     /// The same cost with no cache at all.
@@ -85,27 +52,35 @@ impl Figures {
     /// `requested` is what the trace asked for, and `reached` what the disk got.
     pub fn new(
         [requested, reached]: [Tally; 2],
+        waits: Waits,
         ram_hit_reads: u64,
         stats: &Stats,
         cost: &CostModel,
         writes_count: bool,
     ) -> Self {
-        let priced = |[reads, writes]: [f64; 2]| if writes_count { reads + writes } else { reads };
-        let [disk_read_seconds, disk_write_seconds] = reached.seconds(cost);
+        let priced = |it: Tally| {
+            it.reads.seconds(cost) + if writes_count { it.writes.seconds(cost) } else { 0.0 }
+        };
         let flash_written_bytes = stats.flash_written_bytes.get();
         Self {
             disk_read_ops: reached.reads.operations,
             disk_read_bytes: reached.reads.bytes,
-            disk_read_seconds,
-            read_wait_seconds: cost.disk_seconds(reached.awaited_seeks, reached.awaited_bytes)
-                + reached.delay_ns as f64 / SECOND_NS as f64,
-            uncached_read_wait_seconds: requested.seconds(cost)[0],
+            disk_read_seconds: reached.reads.seconds(cost),
+            read_wait_seconds: waits.read_seconds,
+            uncached_read_wait_seconds: requested.reads.seconds(cost),
             disk_write_ops: reached.writes.operations,
             disk_write_bytes: reached.writes.bytes,
-            disk_write_seconds,
+            disk_write_seconds: reached.writes.seconds(cost),
+            uncached_disk_write_seconds: requested.writes.seconds(cost),
+            disk_flush_ops: reached.commits,
+            disk_flush_seconds: reached.flush_seconds(),
+            uncached_disk_flush_seconds: requested.flush_seconds(),
+            commits: requested.commits,
+            commit_wait_seconds: waits.commit_seconds,
+            uncached_commit_wait_seconds: requested.commit_wait_seconds(cost),
             flash_written_bytes,
-            cost_seconds: priced(reached.seconds(cost)) + cost.flash_seconds(flash_written_bytes),
-            uncached_cost_seconds: priced(requested.seconds(cost)),
+            cost_seconds: priced(reached) + cost.flash_seconds(flash_written_bytes),
+            uncached_cost_seconds: priced(requested),
             reads: requested.reads.operations,
             read_bytes: requested.reads.bytes,
             ram_hit_reads,
@@ -128,6 +103,16 @@ impl Figures {
             disk_write_ops: self.disk_write_ops + other.disk_write_ops,
             disk_write_bytes: self.disk_write_bytes + other.disk_write_bytes,
             disk_write_seconds: self.disk_write_seconds + other.disk_write_seconds,
+            uncached_disk_write_seconds: self.uncached_disk_write_seconds
+                + other.uncached_disk_write_seconds,
+            disk_flush_ops: self.disk_flush_ops + other.disk_flush_ops,
+            disk_flush_seconds: self.disk_flush_seconds + other.disk_flush_seconds,
+            uncached_disk_flush_seconds: self.uncached_disk_flush_seconds
+                + other.uncached_disk_flush_seconds,
+            commits: self.commits + other.commits,
+            commit_wait_seconds: self.commit_wait_seconds + other.commit_wait_seconds,
+            uncached_commit_wait_seconds: self.uncached_commit_wait_seconds
+                + other.uncached_commit_wait_seconds,
             flash_written_bytes: self.flash_written_bytes + other.flash_written_bytes,
             cost_seconds: self.cost_seconds + other.cost_seconds,
             uncached_cost_seconds: self.uncached_cost_seconds + other.uncached_cost_seconds,
