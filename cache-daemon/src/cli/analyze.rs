@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::progress::ProgressLog;
 use super::reporting::{Findings, ReportArgs};
 use super::traces::Traces;
-use crate::analysis::advice::most_requests;
+
 use crate::analysis::trace::{Record, TraceReader};
 use crate::model::curve::CurveConfig;
 use crate::model::service::DiskSpeed;
@@ -31,7 +31,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     args.traces.check()?;
     args.report.check()?;
-    let mut findings = Findings::default();
+    let mut findings = args.report.findings(args.traces.paths.len(), true);
     for path in &args.traces.paths {
         analyze(args.traces.open(slice::from_ref(path))?.remove(0), path, &args, &mut findings)?;
     }
@@ -44,8 +44,7 @@ fn analyze(
     args: &Args,
     findings: &mut Findings,
 ) -> Result<()> {
-    let (sources, log) = (args.traces.paths.len(), ProgressLog::new());
-    let mut miniature = args.report.miniature(findings, 1, sources);
+    let log = ProgressLog::new();
     let mut workloads: Vec<Workload> = Vec::new();
     for count in 0_u64.. {
         let record = reader.next_record()?;
@@ -54,11 +53,10 @@ fn analyze(
             let config = CurveConfig { exact: args.exact, ..args.report.curve_config(disks) };
             workloads.iter_mut().for_each(|workload| workload.limit_memory(config.memory_bytes));
             workloads.resize_with(disks, || Workload::new(config));
-            miniature.iter_mut().for_each(|it| it.allow(most_requests(disks, sources)));
         }
         let Some(Record { disk, access }) = record else { break };
         workloads[disk].observe(&access);
-        miniature.iter_mut().for_each(|it| it.observe(disk, &access));
+        findings.evidence.observe(disk, &access);
         if count.is_multiple_of(PROGRESS_REQUESTS) {
             log.note(|| format!("reading: {count} requests so far"));
         }
@@ -77,6 +75,6 @@ fn analyze(
         );
         report.observed_seconds = observed_ns.map(|time_ns| time_ns as f64 / SECOND_NS as f64);
     }
-    findings.evidence.add_source(reader.owners().clone(), miniature);
+    findings.evidence.end_source(reader.owners().clone());
     Ok(())
 }

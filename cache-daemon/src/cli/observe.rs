@@ -9,7 +9,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::output;
 use super::progress::ProgressLog;
-use super::reporting::{Findings, ReportArgs};
+use super::reporting::ReportArgs;
 use crate::analysis::trace::{TraceColumns, TraceError, TraceWriter};
 use crate::host::probe::{
     BlockDevice, DRAIN_INTERVAL, ProbeError, SpeedProbe, Watcher, rotational_disks,
@@ -55,11 +55,10 @@ pub fn run(args: Args) -> Result<()> {
     let mut watcher = Watcher::start(&devices, sampler, || Workload::new(config))?;
     let mut speeds = args.report.wants_advice().then(|| start_measuring(&devices)).flatten();
     let names: Vec<String> = watcher.disks().iter().map(|disk| disk.name.clone()).collect();
-    let (mut findings, mut recorder) = (Findings::default(), Recorder::create(args.record)?);
-    let mut miniature =
-        args.report.miniature(&findings, names.len(), 1).filter(|_| sampler == Sampler::ALL);
+    let mut findings = args.report.findings(1, sampler == Sampler::ALL);
+    let mut recorder = Recorder::create(args.record)?;
     let mut record = |disk: usize, access: &Access, owners: &OwnerNames| {
-        miniature.iter_mut().for_each(|it| it.observe(disk, access));
+        findings.evidence.observe(disk, access);
         recorder.write(&names[disk], access, owners);
     };
 
@@ -111,7 +110,7 @@ pub fn run(args: Args) -> Result<()> {
         (report.duration_seconds, report.observed_seconds) =
             (duration_seconds, Some(duration_seconds));
     }
-    findings.evidence.add_source(watcher.owners().clone(), miniature);
+    findings.evidence.end_source(watcher.owners().clone());
     drop((watcher, speeds));
     args.report.deliver(findings, paths)?;
     Ok(recorded?)

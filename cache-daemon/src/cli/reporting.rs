@@ -7,12 +7,12 @@ use anyhow::Result;
 
 use super::progress::ProgressLog;
 use super::{config_file, output, page_file};
-use crate::analysis::advice::{Evidence, Site, advise, most_requests};
+use crate::analysis::advice::{Evidence, Site, advise};
 use crate::config::options::{CacheOptions, Rate, Seconds, Spelt};
 use crate::export::ublk::control::Driver;
 use crate::host::doctor::has_ublk;
 use crate::model::curve::CurveConfig;
-use crate::model::miniature::Miniature;
+
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
 use crate::model::service::DiskSpeed;
@@ -59,7 +59,6 @@ pub(super) struct ReportArgs {
 }
 
 /// What has been seen so far.
-#[derive(Default)]
 pub(super) struct Findings {
     pub report: Report,
     pub evidence: Evidence,
@@ -84,16 +83,13 @@ impl ReportArgs {
         CurveConfig { sampler: self.sample, memory_bytes, ..CurveConfig::REPORT }
     }
 
-    /// For the next of `sources` traces or observations, which has so many disks.
-    pub(super) fn miniature(
-        &self,
-        findings: &Findings,
-        disks: usize,
-        sources: usize,
-    ) -> Option<Miniature> {
-        let (max_requests, first_disk) =
-            (most_requests(disks, sources), findings.report.disks.len());
-        self.wants_advice().then(|| Miniature::new(max_requests, self.sample.rate(), first_disk))
+    /// For so many traces or observations, if each of their requests will be seen.
+    pub(super) fn findings(&self, sources: usize, are_complete: bool) -> Findings {
+        let evidence = match self.wants_advice() && are_complete {
+            true => Evidence::with_miniature(self.sample.rate(), sources),
+            false => Evidence::default(),
+        };
+        Findings { report: Report::default(), evidence }
     }
 
     pub(super) fn add_disk<'a>(

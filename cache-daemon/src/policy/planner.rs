@@ -24,6 +24,8 @@ pub type DiskId = u64;
 const STEP_NS: u64 = 30 * SECOND_NS;
 const STEP_TRAFFIC_DIVISOR: u64 = 8;
 const STEP_REQUESTS: u64 = 512;
+/// A step looks at every disk, so it waits for its requests once for each so many disks.
+const STEP_DISKS: usize = 32;
 
 /// The shares of RAM take one after this time and so many reads.
 const RAM_STEP_NS: u64 = SECOND_NS;
@@ -277,15 +279,19 @@ impl Planner {
         self.assign_shares();
     }
 
+    fn disk_groups(&self) -> u64 {
+        (self.disks.len() / STEP_DISKS).max(1) as u64
+    }
+
     fn step_if_due(&mut self, access: &Access) {
-        let (config, since) = (self.config, &mut self.since_step);
+        let (config, groups, since) = (self.config, self.disk_groups(), &mut self.since_step);
         since.requests += 1;
         since.bytes = since.bytes.saturating_add(access.length_bytes);
         let elapsed_ns =
             access.time_ns.saturating_sub(*since.start_ns.get_or_insert(access.time_ns));
         let due =
             elapsed_ns >= STEP_NS || since.bytes >= config.flash_bytes() / STEP_TRAFFIC_DIVISOR;
-        if !due || since.requests < STEP_REQUESTS {
+        if !due || since.requests < groups * STEP_REQUESTS {
             return;
         }
         *since = SinceStep::default();
@@ -314,10 +320,11 @@ impl Planner {
     }
 
     fn step_ram_if_due(&mut self, now_ns: u64) {
-        let (tier_bytes, since) = (self.config.ram_bytes, &mut self.since_ram_step);
+        let (tier_bytes, groups, since) =
+            (self.config.ram_bytes, self.disk_groups(), &mut self.since_ram_step);
         since.requests += 1;
         let elapsed_ns = now_ns.saturating_sub(*since.start_ns.get_or_insert(now_ns));
-        if elapsed_ns < RAM_STEP_NS || since.requests < RAM_STEP_READS {
+        if elapsed_ns < RAM_STEP_NS || since.requests < groups * RAM_STEP_READS {
             return;
         }
         *since = SinceStep::default();

@@ -17,7 +17,9 @@ pub fn describe_disks(
 ) {
     let is_alone = reports.iter().filter(|it| it.costs.is_some()).count() == 1;
     let mut indexes: Vec<Vec<u32>> = vec![Vec::new(); source.disks.len()];
-    (0..).zip(sample.accesses()).for_each(|(index, it)| indexes[it.0].push(index));
+    (0..)
+        .zip(sample.accesses())
+        .for_each(|(index, it)| indexes[it.0 - source.disks.start].push(index));
     for (disk, indexes) in source.disks.clone().zip(indexes).filter(|it| is_judged(it.0)) {
         let report = &mut reports[disk];
         let (Some(costs), Some(plan)) = (&mut report.costs, &point.write_through[disk].plan) else {

@@ -1,25 +1,21 @@
 //! What the advice rests on: each trace or observation, with its disks.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::sizes;
+
+use crate::model::access::Access;
 use crate::model::cost::CostModel;
-use crate::model::miniature::{Miniature, Totals};
+use crate::model::miniature::{Miniature, Sample, Totals};
 use crate::model::owner::OwnerNames;
 use crate::model::service::DiskSpeed;
 use crate::model::workload::Workload;
 use crate::telemetry::report::costs::{Cost, CostCurve};
 use crate::telemetry::report::{DiskReport, Speed, SpeedSource};
 
-/// The miniatures of one run hold so many requests for each root of their disks, up to a limit.
-const REQUESTS_PER_ROOT: f64 = 1_048_576.0;
-const MAX_ROOT: f64 = 4.0;
-
-/// For the miniature of one of `sources` traces, which has so many disks.
-pub fn most_requests(disks: usize, sources: usize) -> u64 {
-    let root = ((disks.max(1) * sources) as f64).sqrt().min(MAX_ROOT);
-    (REQUESTS_PER_ROOT * root) as u64 / sources as u64
-}
+/// What a miniature holds of one disk.
+const MINIATURE_REQUESTS: u64 = 1 << 20;
 
 /// What is known of one disk, besides its report.
 #[derive(Clone, Copy)]
@@ -33,8 +29,6 @@ pub struct Disk {
 pub struct Source {
     pub disks: Range<usize>,
     pub owners: OwnerNames,
-    /// There is none if the probe has sampled: seeks cannot be judged from scraps of the traffic.
-    pub miniature: Option<Miniature>,
 }
 
 #[derive(Default)]
@@ -42,9 +36,33 @@ pub struct Evidence {
     /// In the order of the reports.
     pub(super) disks: Vec<Disk>,
     pub(super) sources: Vec<Source>,
+    /// There is none if the probe samples: seeks cannot be judged from scraps of the traffic.
+    miniature: Option<Miniature>,
 }
 
 impl Evidence {
+    /// For so many traces or observations, with a miniature of at most this rate.
+    pub fn with_miniature(rate: f64, sources: usize) -> Self {
+        Self {
+            miniature: Some(Miniature::new(MINIATURE_REQUESTS, rate, sources)),
+            ..Self::default()
+        }
+    }
+
+    /// `disk` counts from the first of the present source, which are added when it has ended.
+    #[inline]
+    pub fn observe(&mut self, disk: usize, access: &Access) {
+        if let Some(miniature) = &mut self.miniature {
+            miniature.observe(self.disks.len() + disk, access);
+        }
+    }
+
+    /// One for each source.
+    pub(super) fn take_samples(&mut self) -> Option<Vec<(Arc<Sample>, Range<usize>)>> {
+        let samples = self.miniature.take()?.into_samples().into_iter().map(Arc::new);
+        Some(samples.zip(self.sources.iter().map(|source| source.disks.clone())).collect())
+    }
+
     /// Gives the report its rough costs, which the trials replace.
     pub fn add_disk(
         &mut self,
@@ -54,7 +72,9 @@ impl Evidence {
         wanted_sizes: &[u64],
     ) {
         let speed = given.or(measured.if_hard_disk());
-        self.disks.push(Disk { speed, totals: Totals::default() });
+        let totals =
+            self.miniature.as_ref().map(|it| it.totals(self.disks.len())).unwrap_or_default();
+        self.disks.push(Disk { speed, totals });
         if report.counts.reads + report.counts.writes == 0 {
             return;
         }
@@ -73,12 +93,10 @@ impl Evidence {
     }
 
     /// For the disks that have been added since the last one.
-    pub fn add_source(&mut self, owners: OwnerNames, miniature: Option<Miniature>) {
+    pub fn end_source(&mut self, owners: OwnerNames) {
         let disks = self.sources.last().map_or(0, |source| source.disks.end)..self.disks.len();
-        for (index, disk) in self.disks[disks.clone()].iter_mut().enumerate() {
-            disk.totals = miniature.as_ref().map(|it| it.totals(index)).unwrap_or_default();
-        }
-        self.sources.push(Source { disks, owners, miniature });
+        self.miniature.iter_mut().for_each(Miniature::end_source);
+        self.sources.push(Source { disks, owners });
     }
 }
 

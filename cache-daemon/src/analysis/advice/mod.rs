@@ -11,20 +11,18 @@ mod summary;
 mod trial;
 mod trials;
 
-use std::sync::Arc;
-
 use anyhow::Result;
 
 pub use self::command::{Deployment, Site};
 use self::disk_reports::describe_disks;
-use self::evidence::Source;
-pub use self::evidence::{Evidence, most_requests};
+
+pub use self::evidence::Evidence;
 use self::prediction::Predictor;
 use self::summary::{describe_choice, summarise};
 use self::trial::Samples;
 pub use self::trials::Progress;
 use self::trials::Trials;
-use crate::model::miniature::Miniature;
+
 use crate::telemetry::report::DiskReport;
 use crate::telemetry::report::advice::Advice;
 
@@ -34,7 +32,7 @@ const LEAST_SAMPLED_REQUESTS: u64 = 200;
 /// Also gives each report its costs and policies. `wanted_sizes` may be empty.
 pub fn advise(
     reports: &mut [DiskReport],
-    Evidence { disks, mut sources }: Evidence,
+    mut evidence: Evidence,
     site: &Site,
     wanted_sizes: &[u64],
     progress: Progress,
@@ -42,7 +40,8 @@ pub fn advise(
     let wanted_sizes = sizes::possible(wanted_sizes);
     let footprint_bytes = reports.iter().map(|it| it.footprint_bytes).fold(0, u64::saturating_add);
     let busy_disks = reports.iter().filter(|it| it.costs.is_some()).count();
-    let samples = take_samples(&mut sources).filter(|_| busy_disks > 0);
+    let samples = evidence.take_samples().filter(|_| busy_disks > 0).map(Samples::new);
+    let Evidence { disks, sources, .. } = evidence;
     let trials = Trials::new(&disks, reports, progress);
     let replayed = samples.as_ref().map(|it| trials.run(it, footprint_bytes, &wanted_sizes));
     let replayed = replayed.transpose()?.flatten();
@@ -78,13 +77,4 @@ pub fn advise(
         }
     }
     Ok((advice, deployment))
-}
-
-/// At the rate of the thinnest. `None` unless every source has a miniature.
-fn take_samples(sources: &mut [Source]) -> Option<Samples> {
-    let halvings = sources.iter().flat_map(|it| &it.miniature).map(Miniature::halvings).max()?;
-    let sample = |source: &mut Source| {
-        Some((Arc::new(source.miniature.take()?.into_sample(halvings)), source.disks.clone()))
-    };
-    sources.iter_mut().map(sample).collect::<Option<_>>().map(Samples::new)
 }

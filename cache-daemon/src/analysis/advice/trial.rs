@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::Result;
+use rustc_hash::FxHashMap;
 
 use super::evidence::Disk;
 use crate::analysis::replay::{DiskOutcome, Figures, Setup, Source, replay};
@@ -47,9 +48,9 @@ pub struct Samples {
 impl Samples {
     pub fn new(sources: Vec<(Arc<Sample>, Range<usize>)>) -> Self {
         let mut sampled = vec![(0, 0.0); sources.last().map_or(0, |it| it.1.end)];
-        for (sample, disks) in &sources {
+        for (sample, _) in &sources {
             for (disk, access, weight) in sample.accesses() {
-                let (requests, bytes) = &mut sampled[disks.start + disk];
+                let (requests, bytes) = &mut sampled[disk];
                 *requests += u64::from(access.op.moves_data());
                 *bytes += logged_bytes(&access) as f64 * weight;
             }
@@ -122,7 +123,7 @@ impl Samples {
 
         let source = |(sample, numbers): &(Arc<Sample>, Range<usize>)| {
             let cached = || numbers.clone().filter(|&disk| is_cached[disk]);
-            let reader = SampleReader::new(sample, &is_cached[numbers.clone()], on_progress);
+            let reader = SampleReader::new(sample, cached(), on_progress);
             let marks = reader.marks();
             let mut source = Source::new(reader);
             (source.speeds, source.marks) =
@@ -201,20 +202,20 @@ fn plan_of(categories: &[CategoryExplanation]) -> Plan {
 struct SampleReader {
     sample: Arc<Sample>,
     next: usize,
-    /// For each of the sample's disks, its index in `names`.
-    indexes: Vec<Option<usize>>,
+    /// For each cached disk, its index in `names`.
+    indexes: FxHashMap<usize, usize>,
     names: Vec<String>,
     on_progress: OnProgress,
 }
 
 impl SampleReader {
-    fn new(sample: &Arc<Sample>, is_cached: &[bool], on_progress: &OnProgress) -> Self {
-        let mut names: Vec<String> = Vec::new();
-        let mut add = || {
-            names.push(format!("trial {}", names.len()));
-            names.len() - 1
-        };
-        let indexes = is_cached.iter().map(|is_cached| is_cached.then(&mut add)).collect();
+    fn new(
+        sample: &Arc<Sample>,
+        cached: impl Iterator<Item = usize>,
+        on_progress: &OnProgress,
+    ) -> Self {
+        let indexes: FxHashMap<usize, usize> = cached.zip(0..).collect();
+        let names = (0..indexes.len()).map(|index| format!("trial {index}")).collect();
         Self { sample: sample.clone(), next: 0, indexes, names, on_progress: on_progress.clone() }
     }
 
@@ -224,7 +225,7 @@ impl SampleReader {
         let mark = |part: &Part| {
             let requests = (std::mem::replace(&mut start, part.end)..part.end)
                 .filter_map(|it| self.sample.access(it));
-            count += requests.filter(|(disk, _)| self.indexes[*disk].is_some()).count();
+            count += requests.filter(|(disk, _)| self.indexes.contains_key(disk)).count();
             count
         };
         self.sample.parts().iter().map(mark).collect()
@@ -238,7 +239,7 @@ impl Records for SampleReader {
             if self.next.is_multiple_of(PROGRESS_REQUESTS) {
                 (self.on_progress)(PROGRESS_REQUESTS as u64);
             }
-            let Some(disk) = self.indexes[disk] else { continue };
+            let Some(&disk) = self.indexes.get(&disk) else { continue };
             // Time shrinks with the disk, which so has as little of it idle as the real one.
             let time_ns = (access.time_ns as f64 * self.sample.rate()) as u64;
             return Ok(Some(Record { disk, access: Access { time_ns, ..access } }));

@@ -19,19 +19,22 @@ const SPAN_BYTES: u64 = 256 * TIB;
 #[derive(Clone, Copy)]
 pub struct Halving {
     pub number: u32,
-    /// Disks often have their busiest data at the same addresses, so each chooses for itself.
-    pub first_disk: usize,
     /// It takes the zones that are otherwise dropped.
     pub is_inverse: bool,
 }
 
 impl Halving {
-    /// Where an address lands. A zone that is dropped shrinks to a point.
+    pub fn nth(number: u32) -> Self {
+        Self { number, is_inverse: false }
+    }
+
+    /// Where an address lands. A zone that is dropped shrinks to a point. Disks often have their
+    /// busiest data at the same addresses, so each chooses for itself.
     #[inline]
-    fn place(self, disk: u16, offset_bytes: u64) -> u64 {
+    fn place(self, disk: u32, offset_bytes: u64) -> u64 {
         let (pair, within_bytes) =
             (offset_bytes / (2 * ZONE_BYTES), offset_bytes % (2 * ZONE_BYTES));
-        let salt = u64::from(self.number) << 56 | (self.first_disk as u64 + u64::from(disk)) << 40;
+        let salt = u64::from(self.number) << 56 | u64::from(disk) << 40;
         let kept_start = ((mix(pair ^ salt) & 1) ^ u64::from(self.is_inverse)) * ZONE_BYTES;
         pair * ZONE_BYTES + within_bytes.saturating_sub(kept_start).min(ZONE_BYTES)
     }
@@ -42,7 +45,7 @@ pub struct Kept {
     pub time_ns: u64,
     pub offset_bytes: u64,
     pub length_bytes: u32,
-    pub disk: u16,
+    pub disk: u32,
     owner: OwnerId,
     kind: Kind,
     pub op: Op,
@@ -54,7 +57,7 @@ impl Kept {
         let Access { time_ns, offset_bytes, op, category: Category { owner, kind, .. }, .. } =
             *access;
         let length_bytes = access.length_bytes.try_into().unwrap_or(u32::MAX);
-        Self { time_ns, offset_bytes, length_bytes, disk: disk as u16, owner, kind, op }
+        Self { time_ns, offset_bytes, length_bytes, disk: disk as u32, owner, kind, op }
     }
 
     /// With its owner and kind, but yet to be classified.
@@ -102,7 +105,7 @@ pub struct FlushFilter {
 impl FlushFilter {
     #[inline]
     pub fn keeps(&mut self, request: &Kept) -> bool {
-        let disk = usize::from(request.disk);
+        let disk = request.disk as usize;
         if disk >= self.has_unflushed.len() {
             self.has_unflushed.resize(disk + 1, false);
         }

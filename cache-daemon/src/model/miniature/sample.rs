@@ -1,8 +1,8 @@
-//! A finished miniature, as a replay takes it.
+//! One source's part of a finished miniature, as a replay takes it.
 
 use std::collections::BTreeSet;
 
-use super::Miniature;
+use super::Stretch;
 use super::request::{FlushFilter, Halving, Kept, ZONE_BYTES};
 use crate::model::access::{Access, Op};
 
@@ -20,13 +20,12 @@ pub struct Sample {
     requests: Vec<Kept>,
     parts: Vec<Part>,
     halvings: u32,
-    first_disk: usize,
 }
 
 impl Sample {
-    pub(super) fn new(Miniature { stretches, halvings, first_disk, .. }: Miniature) -> Self {
+    pub(super) fn new(stretches: Vec<Stretch>, halvings: u32) -> Self {
         let requests = Vec::with_capacity(stretches.iter().map(|it| it.requests.len()).sum());
-        let mut sample = Self { requests, parts: Vec::new(), halvings, first_disk };
+        let mut sample = Self { requests, parts: Vec::new(), halvings };
         let has_discards =
             stretches.iter().flat_map(|it| &it.requests).any(|it| it.op == Op::Discard);
         let (mut skipped_ns, mut live_zones) = (0, BTreeSet::new());
@@ -42,7 +41,7 @@ impl Sample {
                 }
                 sample.requests.push(request);
             }
-            skipped_ns += stretch.skipped_ns;
+            skipped_ns = stretch.skipped_ns.saturating_add(skipped_ns);
             sample.end_part(stretch.weight / sample.rate());
         }
         sample
@@ -50,8 +49,8 @@ impl Sample {
 
     /// Only where a cache could hold something. A trim of a whole disk would otherwise take each
     /// replay far longer than all else.
-    fn add_discard(&mut self, discard: Kept, live_zones: &mut BTreeSet<(u16, u64)>) {
-        let is_covered_whole = |&(_, zone): &(u16, u64)| {
+    fn add_discard(&mut self, discard: Kept, live_zones: &mut BTreeSet<(u32, u64)>) {
+        let is_covered_whole = |&(_, zone): &(u32, u64)| {
             let offset_bytes = discard.offset_bytes.max(zone * ZONE_BYTES);
             let length_bytes = discard.bytes().end.min((zone + 1) * ZONE_BYTES) - offset_bytes;
             let mut piece = discard;
@@ -71,10 +70,10 @@ impl Sample {
     /// Two samples of half the rate, with no address in common.
     pub fn halves(&self) -> [Self; 2] {
         [false, true].map(|is_inverse| {
-            let Self { halvings, first_disk, .. } = *self;
+            let halvings = self.halvings;
             let (requests, parts, mut flushes): (_, _, FlushFilter) = Default::default();
-            let mut half = Self { requests, parts, halvings: halvings + 1, first_disk };
-            let (halving, mut start) = (Halving { number: halvings, first_disk, is_inverse }, 0);
+            let mut half = Self { requests, parts, halvings: halvings + 1 };
+            let (halving, mut start) = (Halving { number: halvings, is_inverse }, 0);
             for &Part { end, weight } in &self.parts {
                 for mut request in
                     self.requests[std::mem::replace(&mut start, end)..end].iter().copied()
@@ -105,7 +104,7 @@ impl Sample {
     /// With its disk.
     #[inline]
     pub fn access(&self, index: usize) -> Option<(usize, Access)> {
-        self.requests.get(index).map(|request| (request.disk.into(), request.access()))
+        self.requests.get(index).map(|request| (request.disk as usize, request.access()))
     }
 
     /// Each with its disk and its weight.
@@ -114,7 +113,7 @@ impl Sample {
         starts.zip(&self.parts).flat_map(|(start, part)| {
             self.requests[start..part.end]
                 .iter()
-                .map(|it| (it.disk.into(), it.access(), part.weight))
+                .map(|it| (it.disk as usize, it.access(), part.weight))
         })
     }
 }

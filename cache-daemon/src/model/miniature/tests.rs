@@ -5,18 +5,20 @@ use crate::units::{GIB, MIB};
 const MAX_REQUESTS: u64 = 10_000;
 
 fn of_requests(requests: impl Iterator<Item = (usize, Op, u64, u64)>) -> Miniature {
-    let mut miniature = Miniature::new(MAX_REQUESTS, 1.0, 0);
+    let mut miniature = Miniature::new(MAX_REQUESTS, 1.0, 1);
     for (time_ns, (disk, op, offset_bytes, length_bytes)) in (0..).zip(requests) {
         let (category, ram_hit, missed) = (Category::default(), false, false);
         let access = Access { time_ns, offset_bytes, length_bytes, op, category, ram_hit, missed };
         miniature.observe(disk, &access);
-        assert!(miniature.load < MAX_REQUESTS && miniature.stretches.len() < 1000);
+        assert!(miniature.load < miniature.max_load && miniature.stretches.len() < 1000);
     }
     miniature
 }
 
 fn of(reads: impl Iterator<Item = (u64, u64)>) -> Sample {
-    of_requests(reads.map(|(offset, length)| (0, Op::Read, offset, length))).into_sample(0)
+    of_requests(reads.map(|(offset, length)| (0, Op::Read, offset, length)))
+        .into_samples()
+        .remove(0)
 }
 
 fn weight_where(sample: &Sample, is_counted: impl Fn(&Access) -> bool) -> f64 {
@@ -29,7 +31,7 @@ fn a_scan_stays_a_scan_of_the_right_length() {
         of_requests((0..200_000).map(|step| (0, Op::Read, step * 100 * KIB, 100 * KIB)));
     let seconds = miniature.totals(0).tally.reads.seconds(&CostModel::default());
     assert!((seconds - 102.41).abs() < 1e-6);
-    let (sample, mut end_bytes) = (miniature.into_sample(0), 0);
+    let (sample, mut end_bytes) = (miniature.into_samples().remove(0), 0);
     assert!(sample.rate() <= 1.0 / 64.0);
     for (_, access, _) in sample.accesses() {
         assert_eq!(access.offset_bytes, end_bytes);
@@ -59,7 +61,7 @@ fn an_address_is_kept_every_time_or_never_and_goes_to_one_half() {
 fn a_long_discard_is_cut_down_to_what_was_used() {
     let reads = [4096, 9 * MIB, 2 * GIB].map(|offset| (0, Op::Read, offset, 4096));
     let discards = [1, 0, 0].map(|disk| (disk, Op::Discard, 4096, GIB));
-    let cut = of_requests(reads.into_iter().chain(discards)).into_sample(0);
+    let cut = of_requests(reads.into_iter().chain(discards)).into_samples().remove(0);
     let discards = cut.accesses().skip(3).map(|it| (it.1.offset_bytes, it.1.length_bytes));
     assert!(discards.eq([(4096, MIB - 4096), (9 * MIB, MIB), (4096, MIB - 4096)]));
 }
@@ -88,13 +90,27 @@ fn a_flush_is_kept_only_after_a_write_of_its_own_disk() {
     let miniature = of_requests((0..60_000).flat_map(commit));
     assert_eq!(miniature.totals(1).tally.commits, 20_000);
     let kept: Vec<(usize, Op)> =
-        miniature.into_sample(0).accesses().map(|it| (it.0, it.1.op)).collect();
+        miniature.into_samples().remove(0).accesses().map(|it| (it.0, it.1.op)).collect();
     assert!(kept.len() > 2000);
     assert!(kept.chunks(2).all(|it| it == [(it[0].0, Op::Write), (it[0].0, Op::Flush)]));
 }
 
 #[test]
 fn disks_keep_different_addresses() {
-    let reads = (0..256).map(|disk| (disk, Op::Read, 0, 4096));
-    assert!((40..90).contains(&of_requests(reads).into_sample(2).request_count()));
+    let sample =
+        of_requests((0..256).map(|disk| (disk, Op::Read, 0, 4096))).into_samples().remove(0);
+    assert!((100..156).contains(&sample.halves()[0].request_count()));
+}
+
+#[test]
+fn a_long_source_among_short_ones_takes_the_room_that_they_leave() {
+    let access = of([(0, 4096)].into_iter()).access(0).unwrap().1;
+    let (mut miniature, counts) = (Miniature::new(MAX_REQUESTS, 1.0, 4), [10, 200_000, 0, 100]);
+    for (disk, count) in counts.into_iter().enumerate() {
+        (0..count).for_each(|time_ns| miniature.observe(disk, &Access { time_ns, ..access }));
+        miniature.end_source();
+    }
+    let samples = miniature.into_samples();
+    assert!(samples.iter().map(|it| weight_where(it, |_| true).round() as u64).eq(counts));
+    assert!((12_000..20_000).contains(&samples[1].request_count()));
 }
