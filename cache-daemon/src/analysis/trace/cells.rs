@@ -30,6 +30,22 @@ pub(super) fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len()))
 }
 
+/// The first words, which are empty beyond the text's end, and the text after them.
+pub(super) fn words<const COUNT: usize>(mut text: &[u8]) -> ([&[u8]; COUNT], &[u8]) {
+    let words = [(); COUNT].map(|()| {
+        let word;
+        (word, text) = first_word(text);
+        word
+    });
+    (words, text)
+}
+
+/// The value of a cell such as `0x1F00`.
+pub(super) fn hexadecimal(cell: &[u8]) -> Option<u64> {
+    let [b'0', b'x' | b'X', digits @ ..] = cell else { return None };
+    u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+}
+
 /// The value of a cell of digits alone, if it surely fits.
 #[inline]
 pub(super) fn digits(cell: &[u8]) -> Option<u64> {
@@ -53,15 +69,25 @@ pub(super) fn number(cell: &[u8], column: &str, unit: &str) -> Result<u64, Strin
 
 /// Seconds with a decimal point or comma, as nanoseconds.
 pub(super) fn seconds_as_ns(cell: &[u8], column: &str) -> Result<u64, String> {
+    decimal_as_ns(cell, column, SECOND_NS, "seconds")
+}
+
+/// `unit_ns` is at most a second.
+pub(super) fn decimal_as_ns(
+    cell: &[u8],
+    column: &str,
+    unit_ns: u64,
+    unit: &str,
+) -> Result<u64, String> {
     let mut parts = cell.splitn(2, |byte| b".,".contains(byte));
     let (whole, fraction) = (parts.next().unwrap_or_default(), parts.next().unwrap_or(b"0"));
     let parse = || {
         let (kept, beyond) = fraction.split_at(fraction.len().min(9));
-        let fraction_ns = digits(kept)? * 10u64.pow(9 - kept.len() as u32);
-        let time_ns = digits(whole)?.saturating_mul(SECOND_NS).saturating_add(fraction_ns);
+        let fraction_ns = digits(kept)? * 10u64.pow(9 - kept.len() as u32) * unit_ns / SECOND_NS;
+        let time_ns = digits(whole)?.saturating_mul(unit_ns).saturating_add(fraction_ns);
         beyond.iter().all(u8::is_ascii_digit).then_some(time_ns)
     };
-    parse().ok_or_else(|| format!("{}; write seconds, like 12.5", bad_number(cell, column)))
+    parse().ok_or_else(|| format!("{}; write {unit}, like 12.5", bad_number(cell, column)))
 }
 
 fn bad_number(cell: &[u8], column: &str) -> String {

@@ -43,6 +43,11 @@ impl Labels {
         Ok(label)
     }
 
+    /// All that have been seen, as they were spelt.
+    pub(super) fn texts(&self) -> impl Iterator<Item = &[u8]> {
+        self.known.keys().map(Vec::as_slice)
+    }
+
     #[cold]
     fn learn(&mut self, text: &[u8]) -> Result<Label, String> {
         let name = self.spellings.admit(text);

@@ -3,8 +3,7 @@
 use std::io::{ErrorKind, Read};
 
 use super::MAX_LINE_BYTES;
-use super::input;
-use super::input::Input;
+use super::packing::{self, Input};
 
 const BUFFER_BYTES: usize = 128 << 10;
 
@@ -20,6 +19,8 @@ pub(super) struct Lines {
     previous_start: usize,
     /// A fault that was met while looking ahead.
     fault: Option<String>,
+    /// Whether the stream itself has had a fault.
+    pub has_failed: bool,
 }
 
 impl Lines {
@@ -34,6 +35,7 @@ impl Lines {
             number: 0,
             previous_start: 0,
             fault: None,
+            has_failed: false,
         }
     }
 
@@ -70,11 +72,16 @@ impl Lines {
         if !self.exhausted {
             text = &text[..memchr::memrchr2(b'\n', b'\r', text).unwrap_or(0)];
         }
-        text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty())
+        text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty()).map(without_mark)
     }
 
-    #[inline]
     pub(super) fn next(&mut self) -> Result<Option<&[u8]>, String> {
+        Ok(self.next_with_end()?.map(|(line, _)| line))
+    }
+
+    /// A line and whether it has a line end, which only the last can lack.
+    #[inline]
+    pub(super) fn next_with_end(&mut self) -> Result<Option<(&[u8], bool)>, String> {
         self.number += 1;
         loop {
             let start = self.start;
@@ -95,11 +102,13 @@ impl Lines {
                 self.after_carriage_return = is_carriage_return && !is_crlf;
                 self.start += length + 1 + usize::from(is_crlf);
                 if !ends_crlf {
-                    return Ok(Some(without_mark(&self.buffer[start..start + length])));
+                    return Ok(Some((without_mark(&self.buffer[start..start + length]), true)));
                 }
             } else if self.exhausted {
                 self.start = self.end;
-                return Ok((length > 0).then(|| without_mark(&self.buffer[start..self.end])));
+                return Ok(
+                    (length > 0).then(|| (without_mark(&self.buffer[start..self.end]), false))
+                );
             } else {
                 self.refill()?;
             }
@@ -114,7 +123,10 @@ impl Lines {
             Ok(0) => self.exhausted = true,
             Ok(count) => self.end += count,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(input::explain(&error)),
+            Err(error) => {
+                self.has_failed = true;
+                return Err(packing::explain(&error));
+            }
         }
         Ok(())
     }

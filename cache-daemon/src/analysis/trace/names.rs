@@ -5,6 +5,12 @@ use std::collections::HashMap;
 use super::quoted;
 use crate::model::owner::name_from_bytes;
 
+/// As in the probe, `kworker/u8:2` is `kworker`. Tracers have two marks for an unknown process.
+pub(super) fn owner_of(process: &[u8]) -> &[u8] {
+    let name = process.split(|&byte| byte == b'/').next();
+    name.filter(|name| !matches!(*name, b"?" | b"<...>" | b"(null)")).unwrap_or_default()
+}
+
 /// Names are taken as they are spelt. This notices spellings that were probably not meant.
 #[derive(Default)]
 pub(super) struct Spellings {

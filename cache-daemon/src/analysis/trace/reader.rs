@@ -1,26 +1,42 @@
 //! Streams a trace as `Access` records, checked against the limits.
 
-use std::fs::File;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
-use super::disks::{Disks, disk_name_of};
-use super::format::{Format, Parser};
-use super::input;
-use super::input::Input;
-use super::labels::Labels;
-use super::lines::Lines;
-use super::order::{REACH_REQUESTS, Request, Sorter};
-use super::{MAX_DISCARD_BYTES, MAX_END_BYTES, MAX_TRANSFER_BYTES, Row, TraceError, plain};
-use crate::model::access::{Access, Op};
+use super::intake::{Intake, Tally};
+use super::order::{REACH_REQUESTS, Request};
+use super::packing::Input;
+use super::part::{Part, Voice};
+use super::parts::{Named, Parts};
+use super::recognition::Layout;
+use super::{MAX_TIME_NS, Problem, TraceError};
+use crate::model::access::Access;
 use crate::model::owner::OwnerNames;
 use crate::text::printable;
-use crate::units::{MILLISECOND_NS, format_size};
 
-/// In a trace without times, requests follow each other as fast as a hard disk would serve them.
-const UNTIMED_STEP_NS: u64 = 10 * MILLISECOND_NS;
-/// Half of the range is left for the models to add durations to.
-const MAX_TIME_NS: u64 = u64::MAX / 2;
+const SHARED_DISK: &str = "its disks are those of an earlier member, and it counts after that one; \
+                           if both hold the same recording, unpack them and name one";
+
+/// Follows the reading of a trace. By default its messages are logged.
+pub trait Listener: Send + Sync {
+    /// The bytes of each file pass through what this returns, which may count them.
+    fn watch(&self, input: Input) -> Input {
+        input
+    }
+
+    fn inform(&self, message: &str) {
+        tracing::info!("{message}");
+    }
+
+    fn warn(&self, message: &str) {
+        tracing::warn!("{message}");
+    }
+}
+
+struct Log;
+
+impl Listener for Log {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -48,61 +64,67 @@ impl Records for TraceReader {
 }
 
 pub struct TraceReader {
-    file: String,
-    lines: Lines,
-    parser: Parser,
+    parts: Parts,
+    /// `None` once all have been read.
+    part: Option<Part>,
+    /// For a member of an archive that has not begun: the names that its disk may have.
+    disk_names: Option<[String; 2]>,
+    /// How many disks the earlier parts had.
+    known_disks: usize,
+    is_exhausted: bool,
+    has_shared_disks: bool,
+    has_times: bool,
     intake: Intake,
-    /// Of a disk's name, a category's name and the order of times: each is said once.
-    warned: [bool; 3],
-}
-
-/// Where rows go once they are parsed.
-#[derive(Default)]
-struct Intake {
-    disks: Disks,
-    labels: Labels,
-    sorter: Sorter,
-    /// The next request's time, if the trace has none.
-    made_up_ns: Option<u64>,
-    disorder: Option<String>,
 }
 
 impl TraceReader {
     /// Opens a trace and recognises its format. `-` is standard input.
     pub fn open(path: &Path) -> Result<Self, TraceError> {
-        Self::open_as(path, None, |input| input)
+        Self::open_as(path, Layout::ByContent, Arc::new(Log))
     }
 
-    /// The file's bytes pass through `watch`, which may count them.
     pub fn open_as(
         path: &Path,
-        format: Option<Format>,
-        watch: impl FnOnce(Input) -> Input,
+        layout: Layout,
+        listener: Arc<dyn Listener>,
     ) -> Result<Self, TraceError> {
         if path == Path::new("-") {
-            return Self::new(watch(Box::new(io::stdin())), format, "standard input", "stdin");
+            let input = listener.watch(Box::new(io::stdin()));
+            return Self::new(input, layout, "standard input", "stdin", listener);
         }
-        let file = printable(&path.to_string_lossy());
-        let input = File::open(path).map_err(|error| unreadable(&file, &error))?;
-        Self::new(watch(Box::new(input)), format, &file, &disk_name_of(path))
+        let mut parts =
+            Parts::new(layout, Voice { file: printable(&path.to_string_lossy()), listener });
+        Self::starting_with(parts.first_of_path(path)?, parts)
     }
 
     /// `disk_name` serves if the trace does not name its disks.
     pub(super) fn new(
         input: Input,
-        format: Option<Format>,
+        layout: Layout,
         file: &str,
         disk_name: &str,
+        listener: Arc<dyn Listener>,
     ) -> Result<Self, TraceError> {
-        let mut lines = Lines::new(input::decode(input).map_err(|error| unreadable(file, &error))?);
-        let parser = Parser::recognise(&mut lines, format)
-            .map_err(|(line, problem)| TraceError { file: file.to_owned(), line, problem })?;
-        let made_up_ns = (!parser.has_times()).then_some(0);
-        let mut intake = Intake { made_up_ns, ..Intake::default() };
-        if !parser.has_disks() {
-            intake.disks.add(disk_name.as_bytes());
+        let mut parts = Parts::new(layout, Voice { file: file.to_owned(), listener });
+        Self::starting_with(parts.first_of(input, disk_name)?, parts)
+    }
+
+    fn starting_with(Named { part, disk_names }: Named, parts: Parts) -> Result<Self, TraceError> {
+        let mut reader = Self {
+            parts,
+            has_times: part.has_times(),
+            part: Some(part),
+            disk_names: Some(disk_names),
+            known_disks: 0,
+            is_exhausted: false,
+            has_shared_disks: false,
+            intake: Intake::default(),
+        };
+        // An archive may hold several disks, so like a trace that names them it has none yet.
+        if !reader.parts.is_archive {
+            reader.begin_part()?;
         }
-        Ok(Self { file: file.to_owned(), lines, parser, intake, warned: [false; 3] })
+        Ok(reader)
     }
 
     /// The disks seen so far. If the trace names none there is one, named after the file.
@@ -116,7 +138,7 @@ impl TraceReader {
 
     /// If not, the records' times are made up.
     pub fn has_times(&self) -> bool {
-        self.parser.has_times()
+        self.has_times
     }
 
     /// The next request, or `None` at the end.
@@ -131,7 +153,8 @@ impl TraceReader {
         };
         let (disk, length_bytes) = (usize::from(disk), u64::from(length_bytes));
         let state = &mut self.intake.disks.states[disk];
-        state.latest_given_ns = state.latest_given_ns.max(time_ns);
+        state.latest_given_ns =
+            state.latest_given_ns.max((time_ns + state.delay_ns).min(MAX_TIME_NS));
         let access = Access {
             time_ns: state.latest_given_ns,
             offset_bytes,
@@ -146,101 +169,63 @@ impl TraceReader {
 
     #[inline(never)]
     fn read_ahead(&mut self) -> Result<Option<Request>, TraceError> {
-        self.fill_sorter().map_err(|problem| TraceError {
-            file: self.file.clone(),
-            line: Some(self.lines.number()),
-            problem,
-        })?;
-        Ok(self.intake.sorter.pop())
+        while self.part.is_some() {
+            if self.is_exhausted {
+                self.end_part()?;
+                continue;
+            }
+            self.begin_part()?;
+            self.fill_sorter()?;
+            if let Some(request) = self.intake.sorter.pop() {
+                return Ok(Some(request));
+            }
+        }
+        Ok(None)
     }
 
-    fn fill_sorter(&mut self) -> Result<(), String> {
-        let with_names = match &self.parser {
-            Parser::Table(columns) => columns.plain_with_names(),
-            _ => None,
+    fn begin_part(&mut self) -> Result<(), TraceError> {
+        let (Some(part), Some([short_name, long_name])) = (&self.part, self.disk_names.take())
+        else {
+            return Ok(());
         };
-        let mut room = self.intake.sorter.make_room();
-        while room > 0 {
-            let taken = if let Some(with_names) = with_names
-                && let Some((row, line_bytes)) = plain::row(self.lines.buffered(), with_names)
-            {
-                let taken = self.intake.take(row);
-                self.lines.skip(line_bytes);
-                taken
-            } else {
-                let Some(line) = self.lines.next()? else { break };
-                let Some(row) = self.parser.row(line)? else { continue };
-                self.intake.take(row)
-            };
-            if taken? {
-                self.warn_of_doubts();
-            }
-            room -= 1;
+        let Intake { disks, sorter, tally, own_disk, made_up_ns, .. } = &mut self.intake;
+        (*tally, *made_up_ns) = (Tally::default(), (!part.has_times()).then_some(0));
+        sorter.start_anew(part.is_in_any_order());
+        disks.states.iter_mut().for_each(|state| state.latest_read_ns = None);
+        self.known_disks = disks.names.len();
+        self.has_times &= part.has_times();
+        if !part.has_disks() {
+            let name = if disks.names.contains(&short_name) { long_name } else { short_name };
+            let index = disks.index(if name.is_empty() { b"trace" } else { name.as_bytes() });
+            *own_disk = index.map_err(|text| part.voice.error(Problem::at(None, text)))?;
         }
-        self.intake.sorter.settle_all_but(if room == 0 { REACH_REQUESTS } else { 0 });
         Ok(())
     }
 
-    #[cold]
-    fn warn_of_doubts(&mut self) {
-        let Intake { disks, labels, disorder, .. } = &mut self.intake;
-        let doubts = [&mut disks.spellings.doubt, &mut labels.spellings.doubt, disorder];
-        for (doubt, warned) in doubts.map(Option::take).into_iter().zip(&mut self.warned) {
-            if let Some(doubt) = doubt
-                && !std::mem::replace(warned, true)
-            {
-                tracing::warn!("{}, line {}: {doubt}", self.file, self.lines.number());
-            }
+    fn fill_sorter(&mut self) -> Result<(), TraceError> {
+        let (Some(part), intake) = (&mut self.part, &mut self.intake) else { return Ok(()) };
+        let follows_others = intake.tally.rows == 0 && self.known_disks > 0;
+        intake.sorter.make_room();
+        self.is_exhausted = !part.fill(intake).map_err(|problem| part.voice.error(problem))?;
+        intake.sorter.settle_all_but(if self.is_exhausted { 0 } else { REACH_REQUESTS });
+        if let Some(first) = intake.sorter.first().filter(|_| follows_others) {
+            intake.disks.follow_on(self.known_disks, first.disk.into(), first.time_ns);
         }
+        Ok(())
     }
-}
 
-impl Intake {
-    /// Returns whether the row has raised a doubt.
-    #[inline(always)]
-    fn take(&mut self, row: Row) -> Result<bool, String> {
-        let Row { mut time_ns, op, offset_bytes, length_bytes, .. } = row;
-        if length_bytes > MAX_TRANSFER_BYTES
-            || offset_bytes > MAX_END_BYTES - MAX_TRANSFER_BYTES
-            || time_ns > MAX_TIME_NS
-        {
-            check_limits(time_ns, op, offset_bytes, length_bytes)?;
+    fn end_part(&mut self) -> Result<(), TraceError> {
+        let Some(part) = self.part.take() else { return Ok(()) };
+        let Intake { tally, disks, .. } = &self.intake;
+        part.voice.inform(&part.summary(tally));
+        let has_no_new_disk = tally.rows > 0 && disks.names.len() == self.known_disks;
+        if has_no_new_disk && !std::mem::replace(&mut self.has_shared_disks, true) {
+            part.voice.warn(None, SHARED_DISK);
         }
-        if let Some(made_up_ns) = &mut self.made_up_ns {
-            time_ns = std::mem::replace(made_up_ns, *made_up_ns + UNTIMED_STEP_NS);
+        drop(part);
+        if let Some(Named { part, disk_names }) = self.parts.next()? {
+            (self.part, self.disk_names, self.is_exhausted) = (Some(part), Some(disk_names), false);
         }
-        let disk = row.disk.as_deref().map_or(Ok(0), |name| self.disks.index(name))?;
-        let label = self.labels.label(&row.category, row.kind)?;
-        let (time_ns, doubt) = self.disks.states[disk].mend_time(time_ns);
-        if let Some(doubt) = doubt {
-            self.disorder = Some(doubt.to_owned());
-        }
-        let (length_bytes, disk) = (length_bytes as u32, disk as u16);
-        self.sorter.push(Request { time_ns, offset_bytes, length_bytes, disk, op, label });
-        let doubts = [&self.disks.spellings.doubt, &self.labels.spellings.doubt, &self.disorder];
-        Ok(doubts.iter().any(|doubt| doubt.is_some()))
+        Ok(())
     }
-}
-
-fn unreadable(file: &str, error: &io::Error) -> TraceError {
-    TraceError { file: file.to_owned(), line: None, problem: input::explain(error) }
-}
-
-#[cold]
-fn check_limits(time_ns: u64, op: Op, offset_bytes: u64, length_bytes: u64) -> Result<(), String> {
-    let limit_bytes = if op == Op::Discard { MAX_DISCARD_BYTES } else { MAX_TRANSFER_BYTES };
-    if length_bytes > limit_bytes {
-        return Err(format!(
-            "a length of {length_bytes} bytes is over the limit of {}; \
-             check that offset and length are not swapped, or split the request",
-            format_size(limit_bytes)
-        ));
-    }
-    if offset_bytes > MAX_END_BYTES - length_bytes {
-        return Err("the request ends beyond 1 EiB; check the unit of its offset".to_owned());
-    }
-    if time_ns > MAX_TIME_NS {
-        return Err("the time is over 292 years; check its unit, as time_us is microseconds".into());
-    }
-    Ok(())
 }

@@ -10,7 +10,8 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use liblzma::write::XzEncoder;
 
-use super::{HEADER, TraceError, input};
+use super::packing::{self, Content};
+use super::{HEADER, TraceError};
 use crate::model::access::{Access, Op};
 use crate::text::{can_steer, printable};
 
@@ -129,9 +130,12 @@ fn holds_other_data(path: &Path) -> bool {
         return metadata.file_type().is_block_device();
     }
     let mut start = [0; HEADER.len()];
-    let read =
-        File::open(path).and_then(|file| input::decode(Box::new(file))?.read_exact(&mut start));
-    read.is_err() || start != HEADER.as_bytes()
+    match File::open(path).and_then(|file| packing::open(Box::new(file), &mut 0)) {
+        Ok(Content::Text(mut text)) => {
+            text.read_exact(&mut start).is_err() || start != HEADER.as_bytes()
+        }
+        _ => true,
+    }
 }
 
 /// A name as one cell on one line, which a spreadsheet will not take for a formula.

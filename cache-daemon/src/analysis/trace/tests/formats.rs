@@ -22,7 +22,7 @@ Throughput (R/W): 0KiB/s / 0KiB/s
 ";
 
 /// Each with its requests as: disk, microseconds since the first, op, offset, length, category.
-const SAMPLES: [(Format, &str, &[&str]); 10] = [
+pub(super) const SAMPLES: [(Format, &str, &[&str]); 13] = [
     (
         Format::Ringcache,
         CLEAN,
@@ -37,6 +37,7 @@ const SAMPLES: [(Format, &str, &[&str]); 10] = [
         BLKPARSE,
         &[
             "8,16 0 Read 40960 4096 my db/metadata/random/small",
+            "8,16 3 Flush 0 0 jbd2/random/small",
             "8,32 499998 Write 8192 8192 kworker/random/small",
             "8,16 999998 Discard 0 1048576 fstrim/random/large",
         ],
@@ -44,8 +45,12 @@ const SAMPLES: [(Format, &str, &[&str]); 10] = [
     (
         Format::Fio,
         "fio version 2 iolog\n/a b add\n/a b open\n/a b read 512 4096\n/a b wait 300 0\n\
-         /a b sync 0 0\n/c trim 0 512\n/a b close\n",
-        &["/a b 0 Read 512 4096 random/small", "/c 300 Discard 0 512 random/small"],
+         /a b sync 512 0\n/c trim 0 512\n/a b close\n",
+        &[
+            "/a b 0 Read 512 4096 random/small",
+            "/a b 300 Flush 0 0 random/small",
+            "/c 300 Discard 0 512 random/small",
+        ],
     ),
     (
         Format::Fio,
@@ -76,27 +81,37 @@ const SAMPLES: [(Format, &str, &[&str]); 10] = [
     (
         Format::Cloudphysics,
         "version,time,op,size,lbn\n1,50,2a,1024,3\n1,50,35,0,0\n1,52,88,512,10\n",
-        &["t 0 Write 1536 1024 random/small", "t 2000000 Read 5120 512 random/small"],
+        &[
+            "t 0 Write 1536 1024 random/small",
+            "t 0 Flush 0 0 random/small",
+            "t 2000000 Read 5120 512 random/small",
+        ],
     ),
     (
         Format::Arc,
         "100 8 0 0\n108 2 0 1\n",
         &["t 0 Read 51200 4096 random/small", "t 10000 Read 55296 1024 sequential/small"],
     ),
+    (
+        Format::Spc,
+        "0,16,4096,w,0.000000\n2,8,512,R,1.500000\n",
+        &["0 0 Write 8192 4096 random/small", "2 1500000 Read 4096 512 random/small"],
+    ),
+    (
+        Format::Fiu,
+        "5000 9 kworker/0 16 8 W 6 0 0123456789abcdef\n9000 7 my db 8 1 R 2 1 00000000\n",
+        &["6,0 0 Write 8192 4096 kworker/random/small", "2,1 4 Read 4096 512 my db/random/small"],
+    ),
+    (
+        Format::Diskmon,
+        "0 3.000000 0.00004 1 Read 16 8\n1 3.000250 0.00004 0 Write 8 1\n",
+        &["1 0 Read 8192 4096 random/small", "0 250 Write 4096 512 random/small"],
+    ),
 ];
 
 fn described(bytes: impl AsRef<[u8]>, format: Option<Format>) -> Vec<String> {
-    let shown = bytes.as_ref().escape_ascii();
-    let mut reader = open_as(&bytes, format).unwrap_or_else(|error| panic!("{error}: {shown}"));
-    let records = drain(&mut reader).unwrap_or_else(|error| panic!("{error}: {shown}"));
-    let describe = |Record { disk, access }: &Record| {
-        let Access { op, offset_bytes, length_bytes, .. } = access;
-        let time_us = (access.time_ns - records[0].access.time_ns) / 1000;
-        let category = reader.owners().category_name(access.category);
-        let disk = &reader.disk_names()[*disk];
-        format!("{disk} {time_us} {op:?} {offset_bytes} {length_bytes} {category}")
-    };
-    records.iter().map(describe).collect()
+    let outcome = outcome_as(&bytes, format.map_or(Layout::ByContent, Layout::Of));
+    outcome.unwrap_or_else(|error| panic!("{error}: {}", bytes.as_ref().escape_ascii())).requests
 }
 
 #[test]
@@ -155,28 +170,13 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_line() {
         ("fio version 1 iolog\n", "line 1: only versions 2 and 3"),
         ("fio version 3 iolog\n/a read 0 512\n", "line 2: the time is '/a'"),
         ("fio version 2 iolog\n/a read 0\n", "line 2: the action is '/a'"),
-        (&format!("{event}8,0 0 2 0.2 7 Q R 8 + 1"), "line 2: the event does not end in"),
-        (&format!("{event}8,0 0 2 0.2"), "line 2: '8,0 0 2 0.2' is no event"),
+        (&format!("{event}8,0 0 2 0.2 7 Q R 8 + 1\n"), "line 2: the event does not end in"),
+        (&format!("{event}8,0 0 2 0.2\n"), "line 2: '8,0 0 2 0.2' is no event"),
         (&format!("{event}8,0 0 2 0.2 7 Q R 8 + 9999999 [a]"), "line 2: a length of"),
     ] {
         let error = read(text).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
-    let error = open_as(CLEAN, Some(Format::Blkparse)).err().unwrap().to_string();
+    let error = outcome_as(CLEAN, Layout::Of(Format::Blkparse)).unwrap_err();
     assert!(error.contains("not of the format named"), "{error}");
-}
-
-#[test]
-fn mutated_traces_keep_the_limits_or_get_a_message() {
-    let mut random = fastrand::Rng::with_seed(1);
-    for (_, text, _) in SAMPLES.iter().cycle().take(3000) {
-        let mut bytes = text.as_bytes().to_vec();
-        for _ in 0..random.usize(1..4) {
-            let (place, byte) =
-                (random.usize(..bytes.len()), random.choice(b"\",;\r\n 9#[\0\x1b\xff"));
-            let removed = place..place + random.usize(..2);
-            bytes.splice(removed, std::iter::repeat_n(*byte.unwrap(), random.usize(..4).pow(2)));
-        }
-        fuzzing::read(&bytes);
-    }
 }

@@ -1,6 +1,14 @@
+mod archives;
+mod blktrace;
+mod doubts;
+mod events;
 mod formats;
+mod mutation;
+mod named;
+mod tools;
 
 use std::io::{Cursor, Read};
+use std::sync::{Arc, Mutex};
 
 use super::order::REACH_REQUESTS;
 use super::*;
@@ -8,19 +16,89 @@ use crate::model::access::{Access, Op};
 
 const CLEAN: &str = "time_us,op,offset,length\n0,R,4096,512\n7,W,0,8192\n9,D,8192,4096\n";
 
+#[derive(Default)]
+struct Heard(Mutex<String>);
+
+impl Listener for Heard {
+    fn inform(&self, message: &str) {
+        *self.0.lock().unwrap() += &format!("{message}\n");
+    }
+
+    fn warn(&self, message: &str) {
+        self.inform(&format!("warning: {message}"));
+    }
+}
+
 fn open(bytes: impl AsRef<[u8]>) -> Result<TraceReader, TraceError> {
-    open_as(bytes, None)
+    open_as(bytes, Layout::ByContent, Arc::default())
 }
 
-fn open_as(bytes: impl AsRef<[u8]>, format: Option<Format>) -> Result<TraceReader, TraceError> {
-    TraceReader::new(Box::new(Cursor::new(bytes.as_ref().to_vec())), format, "t.csv", "t")
+fn open_as(
+    bytes: impl AsRef<[u8]>,
+    layout: Layout,
+    heard: Arc<Heard>,
+) -> Result<TraceReader, TraceError> {
+    TraceReader::new(Box::new(Cursor::new(bytes.as_ref().to_vec())), layout, "t.csv", "t", heard)
 }
 
-/// With zstd, gzip and xz.
-fn packed(bytes: &[u8]) -> [Vec<u8>; 3] {
-    let mut gzip = Vec::new();
+/// What came of reading a trace.
+#[derive(Debug)]
+struct Outcome {
+    /// Each as: disk, microseconds since the first, op, offset, length, category.
+    requests: Vec<String>,
+    /// Such as `F W0+8 F`, in sectors.
+    brief: String,
+    messages: String,
+}
+
+fn outcome_of(
+    open: impl FnOnce(Arc<Heard>) -> Result<TraceReader, TraceError>,
+) -> Result<Outcome, String> {
+    let heard = Arc::<Heard>::default();
+    let mut reader = open(heard.clone()).map_err(|error| error.to_string())?;
+    let records = drain(&mut reader).map_err(|error| error.to_string())?;
+    let describe = |Record { disk, access }: &Record| {
+        let Access { op, offset_bytes, length_bytes, .. } = access;
+        let time_us = (access.time_ns - records[0].access.time_ns) / 1000;
+        let category = reader.owners().category_name(access.category);
+        let disk = &reader.disk_names()[*disk];
+        format!("{disk} {time_us} {op:?} {offset_bytes} {length_bytes} {category}")
+    };
+    let abridge = |Record { access, .. }: &Record| match access.op {
+        Op::Flush => "F".to_owned(),
+        op => format!(
+            "{:.1}{}+{}",
+            format!("{op:?}"),
+            access.offset_bytes / 512,
+            access.length_bytes / 512
+        ),
+    };
+    let brief = records.iter().map(abridge).collect::<Vec<String>>().join(" ");
+    let messages = heard.0.lock().unwrap().clone();
+    Ok(Outcome { requests: records.iter().map(describe).collect(), brief, messages })
+}
+
+fn outcome_as(bytes: impl AsRef<[u8]>, layout: Layout) -> Result<Outcome, String> {
+    outcome_of(|heard| open_as(bytes, layout, heard))
+}
+
+#[track_caller]
+fn outcome(bytes: impl AsRef<[u8]>) -> Outcome {
+    let outcome = outcome_as(&bytes, Layout::ByContent);
+    outcome.unwrap_or_else(|error| panic!("{error}: {}", bytes.as_ref().escape_ascii()))
+}
+
+#[track_caller]
+fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// With zstd, gzip, xz and bzip2.
+fn packed(bytes: &[u8]) -> [Vec<u8>; 4] {
+    let (mut gzip, mut bzip2) = (Vec::new(), Vec::new());
     flate2::read::GzEncoder::new(bytes, Default::default()).read_to_end(&mut gzip).unwrap();
-    [zstd::encode_all(bytes, 1).unwrap(), gzip, liblzma::encode_all(bytes, 0).unwrap()]
+    bzip2::read::BzEncoder::new(bytes, bzip2::Compression::fast()).read_to_end(&mut bzip2).unwrap();
+    [zstd::encode_all(bytes, 1).unwrap(), gzip, liblzma::encode_all(bytes, 0).unwrap(), bzip2]
 }
 
 fn drain(reader: &mut TraceReader) -> Result<Vec<Record>, TraceError> {
@@ -92,12 +170,15 @@ fn the_short_cut_reads_what_the_long_way_reads() {
         let row = |time: u64| {
             let (offset, length) = (random.u64(..) >> random.u32(5..64), random.u32(..1 << 20));
             let end = random.choice(["\n", "\r\n", "\r"]).unwrap();
-            format!("{time},W,{offset},{length}{names}{end}")
+            format!(
+                "{time},{},{offset},{length}{names}{end}",
+                random.choice(["R", "W", "F"]).unwrap()
+            )
         };
         let text = format!("{HEADER}{columns}\n{}", (0..20_000).map(row).collect::<String>());
         assert_eq!(read(&text).unwrap().len(), 20_000);
         assert!(read(&text) == read(text.replace(',', ";")));
-        assert!(read(text + "oops").unwrap_err().contains("line 20002: "));
+        assert!(read(text + "oops\n").unwrap_err().contains("line 20002: "));
     }
 }
 
@@ -145,16 +226,15 @@ fn a_broken_row_is_named_with_its_cause() {
 
 #[test]
 fn a_file_that_is_no_trace_is_refused() {
-    let tar = [&[b'a'; 257][..], b"ustar\0"].concat();
     for (bytes, cause) in [
         (&b""[..], "no header"),
         (b"0,R,0,512\n", "no header"),
         (b"time,op,offset,length\n", "no column named time_us"),
         (b"time_us,op,offset,length,OP\n", "two columns named op"),
         (b"0,R,0,512\ntime_us,op,offset,length\n", "line 1: '0,R,0,512' is a request above"),
-        (b"BZh91AY&SY", "bzcat"),
-        (b"\x07\x74\x61\x65", "blkparse -i"),
-        (&tar, "tar -xOf"),
+        (b"\x04\x22\x4d\x18", "lz4cat"),
+        (b"PERFILE2", "perf script -i"),
+        (b"\x07\x74\x61\x65", "blktrace has recorded nothing"),
     ] {
         let error = read(bytes).unwrap_err();
         assert!(error.contains(cause), "{error}");

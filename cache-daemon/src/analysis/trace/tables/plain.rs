@@ -1,6 +1,6 @@
 //! A short cut for rows as the writer spells them. Whatever it passes over takes the long way.
 
-use super::{MAX_LINE_BYTES, Row};
+use crate::analysis::trace::{MAX_LINE_BYTES, Row};
 use crate::model::access::Op;
 
 const POWERS_OF_TEN: [u64; 9] =
@@ -8,11 +8,17 @@ const POWERS_OF_TEN: [u64; 9] =
 
 /// The row at the start of `text`, such as `0,R,4096,512`, and its length with the line's end.
 #[inline(always)]
-pub(super) fn row(text: &[u8], with_names: bool) -> Option<(Row<'_>, usize)> {
-    let (time_us, [b',', op @ (b'R' | b'W'), b',', rest @ ..]) = number(text)? else { return None };
+pub(in super::super) fn row(text: &[u8], with_names: bool) -> Option<(Row<'_>, usize)> {
+    let (time_us, [b',', op @ (b'R' | b'W' | b'F'), b',', rest @ ..]) = number(text)? else {
+        return None;
+    };
     let (offset_bytes, [b',', rest @ ..]) = number(rest)? else { return None };
     let (length_bytes, mut rest) = number(rest)?;
-    let op = if *op == b'R' { Op::Read } else { Op::Write };
+    let op = match op {
+        b'R' => Op::Read,
+        b'W' => Op::Write,
+        _ => Op::Flush,
+    };
     let mut row = Row::new(time_us.checked_mul(1000)?, op, offset_bytes, length_bytes);
     if with_names {
         let (disk, after_disk) = name(rest)?;

@@ -1,10 +1,10 @@
 //! fio's iolog: `FILE ACTION OFFSET LENGTH`, in version 3 after a time in microseconds.
 
-use super::cells::{first_word, is_filler, number};
-use super::{Row, quoted};
+use crate::analysis::trace::cells::{first_word, is_filler, number};
+use crate::analysis::trace::{Row, quoted};
 use crate::model::access::Op;
 
-pub(super) struct Fio {
+pub(in super::super) struct Fio {
     has_stamps: bool,
     pub has_times: bool,
     /// fio appends to an older log, and each run counts from zero.
@@ -24,7 +24,7 @@ fn is_any_of(word: &[u8], names: &[&str]) -> bool {
 
 impl Fio {
     /// `None` if the line is no header of fio's.
-    pub(super) fn from_header(line: &[u8]) -> Option<Result<Self, String>> {
+    pub(in super::super) fn from_header(line: &[u8]) -> Option<Result<Self, String>> {
         let line = String::from_utf8_lossy(line).to_ascii_lowercase();
         let has_stamps = match line.split_whitespace().collect::<Vec<&str>>()[..] {
             ["fio", "version", "2", "iolog"] => false,
@@ -38,12 +38,15 @@ impl Fio {
     }
 
     /// Version 2 has times only if it has waits, of which some must be among the first lines.
-    pub(super) fn look_for_waits<'a>(&mut self, mut lines: impl Iterator<Item = &'a [u8]>) {
+    pub(in super::super) fn look_for_waits<'a>(
+        &mut self,
+        mut lines: impl Iterator<Item = &'a [u8]>,
+    ) {
         let action = |line| last_word(last_word(last_word(line).0).0).1;
         self.has_times |= lines.any(|line| is_any_of(action(line), &["wait"]));
     }
 
-    pub(super) fn row<'a>(&mut self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
+    pub(in super::super) fn row<'a>(&mut self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
         let (before_length, length) = last_word(line);
         if is_any_of(length, &["iolog"])
             && let Some(next_run) = Self::from_header(line)
@@ -60,7 +63,9 @@ impl Fio {
             () if is_any_of(action, &["read"]) => Op::Read,
             () if is_any_of(action, &["write"]) => Op::Write,
             () if is_any_of(action, &["trim"]) => Op::Discard,
-            () if is_any_of(action, &["sync", "datasync", "sync_file_range"]) => return Ok(None),
+            () if is_any_of(action, &["sync", "datasync"]) => Op::Flush,
+            // It starts the writing of pages, and leaves the disk's cache alone.
+            () if is_any_of(action, &["sync_file_range"]) => return Ok(None),
             () if is_any_of(action, &["wait"]) && !self.has_stamps => {
                 let wait_us = number(offset, "the wait", "microseconds")?;
                 self.latest_us = self.latest_us.saturating_add(wait_us);
@@ -68,7 +73,7 @@ impl Fio {
             }
             () => {
                 return Err(format!(
-                    "the action is {}; a line ends in read, write or trim, an offset and a length",
+                    "the action is {}; a line ends in read, write, trim or sync, and two numbers",
                     quoted(action)
                 ));
             }
