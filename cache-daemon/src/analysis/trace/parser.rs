@@ -94,6 +94,9 @@ impl Parser {
             (Self::Table(columns), Ok(Line::Request(row))) => {
                 cut_short::is_evident(row, columns.ending(line), intake)
             }
+            (Self::Wpa(wpa), Ok(Line::Request(row))) => {
+                cut_short::is_evident(row, wpa.ending(), intake)
+            }
             (Self::Fio(_), Ok(Line::Request(row))) => {
                 cut_short::is_evident(row, (Role::Length, Unit::BYTES), intake)
             }

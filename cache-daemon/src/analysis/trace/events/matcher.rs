@@ -45,7 +45,7 @@ pub(in super::super) struct Held {
 struct DeviceState {
     name: String,
     first_issue_ns: Option<u64>,
-    /// The requests that were counted by an event before their completion, and by that.
+    /// The requests that were counted when queued or issued, and those seen only to complete.
     begun: u64,
     only_completed: u64,
 }
@@ -240,7 +240,8 @@ impl Matcher {
     fn hold_as(&mut self, step: &Step, sectors: Range<u64>, is_completion: bool) -> &mut Held {
         let Event { device, time_ns, rwbs, process, .. } = *step.event;
         if let Some(state) = self.devices.get_mut(&device) {
-            *(if is_completion { &mut state.only_completed } else { &mut state.begun }) += 1;
+            state.begun += u64::from(matches!(step.event.stage, Stage::Queued | Stage::Issued));
+            state.only_completed += u64::from(is_completion);
         }
         let rwbs = if step.op == Op::Flush { Rwbs::of(Op::Flush) } else { rwbs };
         let owner = owner_of(&process[..process.len().min(MAX_PROCESS_BYTES)]).into();

@@ -22,6 +22,14 @@ fn stage_of(word: &[u8]) -> Option<Stage> {
     })
 }
 
+/// Whether an event's name stands anywhere, if not as a word.
+fn names_an_event(line: &[u8]) -> bool {
+    memchr::memmem::find_iter(line, b"block_").any(|start| {
+        let name = line[start..].split_inclusive(|&byte| byte == b':').next();
+        name.and_then(stage_of).is_some()
+    })
+}
+
 /// Such as `12.000345:`, or `345us+:` in ftrace's latency format.
 fn time_ns(word: &[u8]) -> Option<u64> {
     let length = word.iter().position(|byte| !byte.is_ascii_digit())?;
@@ -83,6 +91,9 @@ pub(in super::super) fn line(line: &[u8]) -> Result<Line<'_>, String> {
             .to_owned()),
         Head::BlkTracer(device, time, rest) => blkparse::action(device, time, rest),
         _ if losses::are_told_by(line) => Ok(Line::Loss),
+        Head::NoEvent if !is_filler(line) && names_an_event(line) => {
+            Err(format!("{} is a broken event; mend or remove it", quoted(line.trim_ascii())))
+        }
         _ => Ok(Line::Nothing),
     }
 }

@@ -77,12 +77,13 @@ impl Snoop {
         }
     }
 
-    /// For output whose header was cut off.
+    /// For output whose header was cut off. A row of numbers alone could be any table's.
     pub(in super::super) fn from_row(line: &[u8]) -> Option<Self> {
         let times = words(line).iter().take(2).take_while(|word| is_decimal(word)).count();
         let fits = |snoop: &Self| {
             let fields = words(line).get(snoop.time_columns..).and_then(|it| snoop.fields(it));
-            fields.is_some() && words(line).last().is_some_and(|latency| is_decimal(latency))
+            fields.is_some_and(|it| it.disk.is_some() && !it.process.is_empty())
+                && words(line).last().is_some_and(|latency| is_decimal(latency))
         };
         let biosnoop = (times == 1).then_some(Self::new(Format::Biosnoop, 1));
         [Self::new(Format::Iosnoop, times)].into_iter().chain(biosnoop).find(fits)

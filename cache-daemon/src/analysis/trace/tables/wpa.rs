@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::schema::TimeUnit;
+use super::schema::{Role, TimeUnit, Unit};
 use crate::analysis::trace::cells::{Cells, decimal_as_ns, digits, hexadecimal, is_filler};
+use crate::analysis::trace::cut_short::Ending;
 use crate::analysis::trace::{Line, Row, quoted};
 use crate::model::access::Op;
 
@@ -109,6 +110,16 @@ impl Wpa {
 
     pub(in super::super) fn units(&self) -> String {
         format!("times in {}, offsets and lengths in bytes", self.time_unit.name)
+    }
+
+    /// What the last column holds, where a number that is cut short would show.
+    pub(in super::super) fn ending(&self) -> Ending {
+        let role = match self.width - 1 {
+            last if last == self.offset => Role::Offset,
+            last if Some(last) == self.size.or(self.last_offset) => Role::Length,
+            _ => Role::Ignored,
+        };
+        (role, Unit::BYTES)
     }
 
     pub(in super::super) fn line<'a>(&mut self, line: &'a [u8]) -> Result<Line<'a>, String> {

@@ -59,6 +59,7 @@ fn a_last_line_is_whole_or_left_out_with_a_warning_wherever_it_is_cut() {
         ),
         ("fio version 3 iolog\n1 /a read 0 512\n1 /a read 0 512\n", "2 /a write 4096 65536"),
         ("8,0 0 1 0.1 7 Q R 8 + 8 [a]\n", "8,0 0 2 0.2 7 Q W 80 + 16 [a]"),
+        ("IO Type;Init Time;Min Offset;Size\nRead;1;0;512\nRead;2;0;512\n", "Write;3;0;65.536"),
         (tracepoint, tracepoint.trim_end()),
         ("0.1 db 9 sdb R 8 512 1.0\n", "0.2 db 9 sdb W 16 65536 1"),
     ] {

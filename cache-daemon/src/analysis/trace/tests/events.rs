@@ -116,6 +116,7 @@ fn a_flush_counts_once_at_any_level() {
         ("Q FWS 0 0; Q FWS 0 0; D FF 0 0; C FF 0 0; C WS 0 0; C WS 0 0", "F F"),
         ("D WFS 8 8; C WFS 8 8; C WFS 8 0", "W8+8 F"),
         ("C FF 0 0; C WS 0 0", "F"),
+        ("I W 8 8; C W 8 8; I W 16 8; C W 16 8; C FF 0 0", "W8+8 W16+8 F"),
         // Sorting keeps the three together.
         ("Q FWFS 8 8 @9; Q R 0 8 @2; Q FWFS 16 8 @5", "R0+8 F W16+8 F F W8+8 F"),
     ]);

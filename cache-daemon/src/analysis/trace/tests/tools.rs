@@ -127,6 +127,8 @@ fn output_that_lacks_what_a_trace_needs_is_refused() {
         ("db 9 [000] 4.0: sched:sched_switch: a:1 ==> b:2\n", "none of its events"),
         ("db-9 [000] 412345: block_rq_issue: 8,0 R 512 () 0 + 1 [db]\n", "no time in seconds"),
         ("db-9 [000] 4.0: block_rq_issue: 8,0 R 512 () 0 + \n", "line 1: the event does not end"),
+        (&format!("{}db 5.0:block_rq_issue:8,0\n", ONE_READ[0]), "line 2: 'db 5.0:block_rq"),
+        ("0.001 7 R 2048 4096 0.5\n", "no known format"),
         ("IO Type,Init Time (s),Size\n", "no column Min Offset"),
         (&format!("{wpa}Read,1.0,4,096,0x0,1\n"), "6 cells for 5 columns"),
         (&format!("{wpa}Read,1.0,4.09,0x0,1\n"), "Size is '4.09'"),
