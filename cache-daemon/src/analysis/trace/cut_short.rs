@@ -2,14 +2,11 @@
 
 use super::Row;
 use super::intake::Intake;
-use super::tables::schema::{Role, Unit};
+use super::tables::schema::{Ending, Role, Unit};
 use crate::model::access::Op;
 use crate::units::{BLOCK_BYTES, SECOND_NS, SECTOR_BYTES};
 
 pub(super) const WARNING: &str = "the last line is cut short, and was left out";
-
-/// What a line ends in, and its unit if it is an offset or a length.
-pub(super) type Ending = (Role, Unit);
 
 /// Whether the last cell breaks with the rows before it, in the way that lost characters would.
 pub(super) fn is_evident(row: &Row, (role, unit): Ending, intake: &Intake) -> bool {

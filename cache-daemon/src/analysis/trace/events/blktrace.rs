@@ -39,10 +39,6 @@ const MAX_NAMES: usize = 1 << 18;
 const SORTED_EVENTS: usize = 1 << 18;
 const TOLERATED_DISORDER_NS: u64 = SECOND_NS;
 
-pub(in super::super) fn has_magic(start: &[u8]) -> bool {
-    matches!(start, [..=15, b't', b'a', b'e', ..] | [b'e', b'a', b't', ..=8, ..])
-}
-
 /// Ordered by time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Record {

@@ -15,7 +15,6 @@ use liblzma::stream::{CONCATENATED, Stream};
 use self::members::Archive;
 pub(super) use self::members::{Member, Members};
 pub(super) use self::spool::Spool;
-use super::events::blktrace;
 use crate::text::{self, peek};
 use crate::units::MIB;
 
@@ -87,7 +86,8 @@ fn plain(start: &[u8], input: Input) -> io::Result<Content> {
     if start.iter().all(|&byte| byte == 0) {
         return Ok(Content::Blank(input));
     }
-    if blktrace::has_magic(start) {
+    // blktrace's magic number and version, in either byte order.
+    if matches!(start, [..=15, b't', b'a', b'e', ..] | [b'e', b'a', b't', ..=8, ..]) {
         return Ok(Content::Blktrace(input));
     }
     Ok(Content::Text(Box::new(text::Decoder::new(input)?)))

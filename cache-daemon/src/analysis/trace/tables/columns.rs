@@ -3,11 +3,10 @@
 use std::borrow::Cow;
 
 use super::named::EXAMPLE;
-use super::schema::{ROLES, Role, SCHEMAS, Schema};
+use super::schema::{Ending, ROLES, Role, SCHEMAS, Schema};
 use crate::analysis::trace::cells::{
     Cells, DELIMITERS, digits, is_filler, is_mostly_numbers, number,
 };
-use crate::analysis::trace::cut_short::Ending;
 use crate::analysis::trace::{Format, Row, quoted};
 
 /// How many rows must agree before four columns of numbers are taken for an ARC trace.

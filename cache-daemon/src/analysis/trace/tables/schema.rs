@@ -25,6 +25,9 @@ pub(in super::super) enum Role {
 
 pub(in super::super) const ROLES: usize = Role::Ignored as usize + 1;
 
+/// What a line ends in, and its unit if it is an offset or a length.
+pub(in super::super) type Ending = (Role, Unit);
+
 /// Of an offset or a length.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in super::super) struct Unit {

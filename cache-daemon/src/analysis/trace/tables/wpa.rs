@@ -2,9 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::schema::{Role, TimeUnit, Unit};
+use super::schema::{Ending, Role, TimeUnit, Unit};
 use crate::analysis::trace::cells::{Cells, decimal_as_ns, digits, hexadecimal, is_filler};
-use crate::analysis::trace::cut_short::Ending;
 use crate::analysis::trace::{Line, Row, quoted};
 use crate::model::access::Op;
 
