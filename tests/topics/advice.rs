@@ -259,6 +259,22 @@ fn commits_count_and_only_write_back_shortens_them() {
 }
 
 #[test]
+fn a_few_commits_among_many_reads_are_shown_what_write_back_does() {
+    let host = Host::new();
+    let mut read = hot_set('R', 10);
+    let mut request = |second: u64| match second % 40 {
+        0 => ('W', second * MIB, 4096),
+        1 => ('F', 0, 0),
+        _ => read(second),
+    };
+    write_trace(&host, 2000, &mut [("db", &mut request)]);
+    mentions(
+        &words(&host),
+        &["would speed up commits. Commits would wait 1.0 ms in place of 4.2 ms"],
+    );
+}
+
+#[test]
 fn it_warns_of_early_wear_but_not_of_the_first_filling() {
     let host = Host::new();
     // 200 commits a second, of 36 KiB with the header, are 593 GiB a day: 0.65 years, less

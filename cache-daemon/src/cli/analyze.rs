@@ -35,6 +35,7 @@ pub fn run(args: Args) -> Result<()> {
     for path in &args.traces.paths {
         analyze(args.traces.open(slice::from_ref(path))?.remove(0), path, &args, &mut findings)?;
     }
+    args.traces.summarise();
     args.report.deliver(findings, Vec::new())
 }
 

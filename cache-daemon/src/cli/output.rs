@@ -1,9 +1,11 @@
 //! Results go to standard output, logs to standard error.
 
 use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
@@ -24,6 +26,13 @@ pub(super) fn log_to_stderr() {
 pub(super) fn progress(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_spinner());
     ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// False once standard output is a pipe that nobody reads.
+pub(super) fn has_reader() -> bool {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
+    poll(&mut watched, PollTimeout::ZERO) != Ok(1)
 }
 
 /// Prints a result. A reader that has seen enough, such as `head`, is no failure.

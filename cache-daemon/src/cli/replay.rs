@@ -46,6 +46,7 @@ pub fn run(args: Args) -> Result<()> {
     let is_priced = args.cache.flash_cost.is_some();
     let (sources, setup) = (traces.into_iter().map(Source::new).collect(), Setup::new(args.cache)?);
     let outcome = replay(sources, setup, args.disk_log.as_ref().map(create).transpose()?)?;
+    args.traces.summarise();
     if args.json {
         output::print_json(&outcome)
     } else {

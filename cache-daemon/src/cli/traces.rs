@@ -1,7 +1,7 @@
 //! The traces that `analyze` and `replay` are given, and the progress through them.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 use indicatif::{ProgressBar, ProgressFinish};
@@ -12,6 +12,9 @@ use crate::analysis::trace::{
     Format, Input, Layout, Listener, NamedColumns, TraceError, TraceReader, files_of,
     one_path_a_recording,
 };
+use crate::runtime::locked;
+
+const MAX_HELD_SUMMARIES: usize = 1024;
 
 #[derive(Args)]
 struct Given {
@@ -34,6 +37,8 @@ pub(super) struct Traces {
     /// One for each trace, so only one of the files that blktrace wrote for a disk.
     pub paths: Vec<PathBuf>,
     layout: Layout,
+    /// What was read, and how. It is said at the end, so that a failure's message stands alone.
+    summaries: Arc<Mutex<Vec<String>>>,
 }
 
 impl Args for Traces {
@@ -51,7 +56,7 @@ impl FromArgMatches for Traces {
         let Given { mut paths, format, columns } = Given::from_arg_matches(matches)?;
         one_path_a_recording(&mut paths);
         let layout = columns.map(Layout::Named).or(format.map(Layout::Of));
-        Ok(Self { paths, layout: layout.unwrap_or(Layout::ByContent) })
+        Ok(Self { paths, layout: layout.unwrap_or(Layout::ByContent), summaries: Arc::default() })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
@@ -74,26 +79,40 @@ impl Traces {
             Some(bytes) => progress_bar("reading", bytes).with_finish(ProgressFinish::AndClear),
             None => output::progress("reading {spinner} {bytes} in {elapsed}"),
         };
-        let progress = Arc::new(Progress(bar));
+        let progress = Arc::new(Progress { bar, summaries: self.summaries.clone() });
         let open =
             |path: &PathBuf| TraceReader::open_as(path, self.layout.clone(), progress.clone());
         paths.iter().map(open).collect()
     }
+
+    /// Says how the traces were read, unless nobody is left to read the result.
+    pub(super) fn summarise(&self) {
+        if output::has_reader() {
+            locked(&self.summaries).iter().for_each(|summary| tracing::info!("{summary}"));
+        }
+    }
 }
 
 /// The bar makes way for each message.
-struct Progress(ProgressBar);
+struct Progress {
+    bar: ProgressBar,
+    summaries: Arc<Mutex<Vec<String>>>,
+}
 
 impl Listener for Progress {
     fn watch(&self, input: Input) -> Input {
-        Box::new(self.0.wrap_read(input))
+        Box::new(self.bar.wrap_read(input))
     }
 
     fn inform(&self, message: &str) {
-        self.0.suspend(|| tracing::info!("{message}"));
+        let mut summaries = locked(&self.summaries);
+        summaries.push(message.to_owned());
+        if summaries.len() == MAX_HELD_SUMMARIES {
+            self.bar.suspend(|| summaries.drain(..).for_each(|it| tracing::info!("{it}")));
+        }
     }
 
     fn warn(&self, message: &str) {
-        self.0.suspend(|| tracing::warn!("{message}"));
+        self.bar.suspend(|| tracing::warn!("{message}"));
     }
 }

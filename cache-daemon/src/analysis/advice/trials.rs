@@ -20,6 +20,8 @@ const FURTHER_SIZES: usize = 2;
 /// Of the sizes that a user names. The rest are interpolated.
 const MAX_WANTED_SIZES: usize = 8;
 const MAX_THREADS: usize = 4;
+/// Commits that wait for this share of the disk time are felt, though they save the disk little.
+const NOTICED_COMMIT_SHARE: f64 = 0.01;
 /// Two halves can agree by chance, and share the errors that come from being small.
 const LEAST_MARGIN: f64 = 0.02;
 const MARGIN_PER_DEVIATION: f64 = 1.5;
@@ -48,7 +50,8 @@ impl<'a> Trials<'a> {
             (0..disks.len()).filter(|&it| reports[it].costs.is_some()).collect();
         ranking.sort_by(|one, other| promise(other).total_cmp(&promise(one)));
         let total = uncached.iter().copied().fold(Cost::default(), Cost::plus);
-        let writes_matter = total.writing_seconds() >= WORTHWHILE_SHARE * total.disk_seconds();
+        let writes_matter = total.writing_seconds() >= WORTHWHILE_SHARE * total.disk_seconds()
+            || total.commit_wait_seconds >= NOTICED_COMMIT_SHARE * total.disk_seconds();
         let modes = &[Mode::WriteThrough, Mode::WriteBack][..1 + usize::from(writes_matter)];
 
         let (planned_requests, done_requests): (Arc<AtomicU64>, AtomicU64) = Default::default();

@@ -100,12 +100,17 @@ impl Advice {
     }
 
     fn write_back_note(&self, chosen: &SizeAdvice) -> String {
+        let commit_seconds = chosen.write_back.and_then(|back| back.latency.commit_seconds);
+        let commits = shorter_wait("Commits", commit_seconds, self.uncached_latency.commit_seconds);
         let Some(back) = chosen.write_back.filter(|_| self.write_back_helps) else {
-            let why = match self.basis {
-                Basis::Curve => "was not tried",
-                Basis::Replay => "would add too little to be worth its risk",
+            let what = match (self.basis, commits) {
+                (Basis::Curve, _) => "was not tried.".to_owned(),
+                (_, Some(commits)) => format!(
+                    "would save little more disk time, but would speed up commits.{commits}"
+                ),
+                (_, None) => "would add too little to be worth its risk.".to_owned(),
             };
-            return format!("Write-back {why}. Without it, the SSD needs no mirror.");
+            return format!("Write-back {what} Without it, the SSD needs no mirror.");
         };
         let (mut note, flag) = match self.writes_back() {
             true => ("Write-back would help, where caching reads alone would not.".to_owned(), ""),
@@ -114,11 +119,7 @@ impl Advice {
                 " For that, add --mode write-back.",
             ),
         };
-        note.extend(shorter_wait(
-            "Commits",
-            back.latency.commit_seconds,
-            self.uncached_latency.commit_seconds,
-        ));
+        note.extend(commits);
         format!(
             "{note}{flag} Recent writes are then on flash alone, so mirror it: add --cache-mirror \
              with a file on a second SSD."
