@@ -144,6 +144,9 @@ fn it_says_when_a_cache_would_not_help_or_it_cannot_tell() {
         &["too short to be sure. So far, a cache of 2 MiB", "501 requests in 8m 20s"],
     );
 
+    let thin = host.ringcache("analyze t.csv --sample 0.000001").succeeds().replace('\n', " ");
+    mentions(&thin, &["too thin to rule one out", "these reads take 4."]);
+
     host.write("t.csv", "time_us,op,offset,length\n");
     assert_eq!(advice(&host, "")["verdict"], "no-traffic");
     host.write("t.csv", "8 8 0 0\n8 8 0 1\n");

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::benefit::{Totals, WINDOWS, Window};
-use super::report::costs::CostCurve;
+use super::report::costs::{Cost, CostCurve};
 use super::report::html::{Line, Overview, Page, Panel};
 use super::report::numbers::format_latency;
 use super::report::numbers::percent;
@@ -171,7 +171,8 @@ fn bare(disk: &DiskStatus) -> Panel {
 fn of_workload(name: &str, workload: &Workload, owners: &OwnerNames) -> Panel {
     let mut report = DiskReport::new(name, workload, owners, &[]);
     let sizes: Vec<u64> = report.curve.iter().map(|point| point.cache_bytes).collect();
-    report.costs = Some(CostCurve::from_miss_ratios(workload, &CostModel::default(), &sizes));
+    let uncached = Cost::roughly_uncached(workload, &CostModel::default());
+    report.costs = Some(CostCurve::from_miss_ratios(workload, uncached, &sizes));
     Panel::of(&report)
 }
 

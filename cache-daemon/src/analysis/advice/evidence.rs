@@ -89,7 +89,11 @@ impl Evidence {
         report.speed = Some(Speed { positioning_seconds, bytes_per_second, source });
         let sizes =
             sizes::possible(&[&sizes::to_try(report.footprint_bytes, 1), wanted_sizes].concat());
-        report.costs = Some(CostCurve::from_miss_ratios(workload, &prices, &sizes));
+        let uncached = match self.miniature {
+            Some(_) => Cost::uncached(&totals.tally, &prices),
+            None => Cost::roughly_uncached(workload, &prices),
+        };
+        report.costs = Some(CostCurve::from_miss_ratios(workload, uncached, &sizes));
     }
 
     /// For the disks that have been added since the last one.

@@ -6,13 +6,14 @@ use super::sizes::{room, ssd_bytes_for};
 use crate::config::memory::Footprint;
 use crate::config::options::CacheOptions;
 use crate::engine::format::layout::Layout;
+use crate::model::cost::FLUSH_SECONDS;
 use crate::policy::endurance::DEFAULT_DRIVE_WRITES_PER_DAY;
 use crate::telemetry::report::DiskReport;
 use crate::telemetry::report::advice::{
     DAY_SECONDS, Latency, Prediction, SSD_FLUSH_SECONDS, SSD_RATED_DRIVE_WRITES, SSD_READ_SECONDS,
     SizeAdvice, YEAR_DAYS,
 };
-use crate::telemetry::report::costs::{Basis, Cost, CostCurve};
+use crate::telemetry::report::costs::{Cost, CostCurve};
 
 /// A life is reckoned with at least this much a day, so that it is a number.
 const LEAST_DAILY_BYTES: f64 = 1e6;
@@ -50,9 +51,8 @@ impl Predictor {
                 .map(|it| DAY_SECONDS / it),
             logged_bytes: disks[number].totals.logged_bytes,
         };
-        let commits = |number: usize| match forecast.basis {
-            Basis::Replay => disks[number].totals.tally.commits,
-            Basis::Curve => reports[number].flushes.min(reports[number].counts.writes),
+        let commits = |number: usize| {
+            (forecast.uncached[number].disk_flush_seconds / FLUSH_SECONDS).round() as u64
         };
         Self {
             disks: numbers().map(busy).collect(),

@@ -39,6 +39,27 @@ impl Cost {
         }
     }
 
+    /// Without a tally. Supposes that each random request seeks.
+    pub fn roughly_uncached(workload: &Workload, prices: &CostModel) -> Self {
+        let traffic = workload.traffic();
+        let categories = workload.categories();
+        let random = categories.iter().filter(|(category, _)| category.pattern == Pattern::Random);
+        let (reads, writes) =
+            random.fold((0, 0), |sum, it| (sum.0 + it.1.reads, sum.1 + it.1.writes));
+        let read_seconds = prices.disk_seconds(reads, traffic.read_bytes);
+        let write_seconds = prices.disk_seconds(writes, traffic.write_bytes);
+        let commits = traffic.flushes.min(traffic.writes) as f64;
+        Self {
+            disk_read_seconds: read_seconds,
+            read_wait_seconds: read_seconds,
+            disk_write_seconds: write_seconds,
+            disk_flush_seconds: commits * FLUSH_SECONDS,
+            commit_wait_seconds: commits
+                * (FLUSH_SECONDS + write_seconds / traffic.writes.max(1) as f64),
+            ..Self::default()
+        }
+    }
+
     /// Without the idle time that fill spends beyond that.
     pub fn disk_seconds(&self) -> f64 {
         self.read_wait_seconds + self.used_fill_seconds + self.writing_seconds()
@@ -110,25 +131,9 @@ pub struct CostCurve {
 }
 
 impl CostCurve {
-    /// Supposes that each random request seeks, and that the reads miss as all accesses do.
-    pub fn from_miss_ratios(workload: &Workload, prices: &CostModel, sizes: &[u64]) -> Self {
-        let (curve, traffic) = (workload.curve(), workload.traffic());
-        let categories = workload.categories();
-        let random = categories.iter().filter(|(category, _)| category.pattern == Pattern::Random);
-        let (reads, writes) =
-            random.fold((0, 0), |sum, it| (sum.0 + it.1.reads, sum.1 + it.1.writes));
-        let read_seconds = prices.disk_seconds(reads, traffic.read_bytes);
-        let write_seconds = prices.disk_seconds(writes, traffic.write_bytes);
-        let commits = traffic.flushes.min(traffic.writes) as f64;
-        let uncached = Cost {
-            disk_read_seconds: read_seconds,
-            read_wait_seconds: read_seconds,
-            disk_write_seconds: write_seconds,
-            disk_flush_seconds: commits * FLUSH_SECONDS,
-            commit_wait_seconds: commits
-                * (FLUSH_SECONDS + write_seconds / traffic.writes.max(1) as f64),
-            ..Cost::default()
-        };
+    /// Supposes that the reads miss as all accesses do.
+    pub fn from_miss_ratios(workload: &Workload, uncached: Cost, sizes: &[u64]) -> Self {
+        let curve = workload.curve();
         let point = |&cache_bytes: &u64| {
             let miss_ratio = curve.miss_ratio(cache_bytes);
             let missed_blocks = (curve.block_accesses() * miss_ratio) as u64;

@@ -38,6 +38,10 @@ impl Advice {
             (Verdict::NoTraffic, _) => {
                 return "There were no reads or writes, so there is nothing to judge by.".into();
             }
+            (Verdict::DoesNotHelp, _) if self.basis == Basis::Curve => {
+                return "The sample shows no gain from a cache, but is too thin to rule one out."
+                    .into();
+            }
             (Verdict::DoesNotHelp, _) if self.too_short => "no cache would have helped".to_owned(),
             (Verdict::DoesNotHelp, _) | (_, None) => "a cache would not help".to_owned(),
             (_, Some(size)) => format!(
@@ -68,6 +72,7 @@ impl Advice {
                     [self.wear_note(chosen), self.miss_ratio_note(chosen)].into_iter().flatten(),
                 );
             }
+            None if self.basis == Basis::Curve => {}
             None => notes.push(format!(
                 "No size saves {} of the disk time: too little is read again, or it is read and \
                  written in long runs, which a disk serves well.",
