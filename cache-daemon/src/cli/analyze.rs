@@ -11,7 +11,7 @@ use super::traces::Traces;
 
 use crate::analysis::trace::{Record, TraceReader};
 use crate::model::curve::CurveConfig;
-use crate::model::service::DiskSpeed;
+use crate::model::service::Measurement;
 use crate::model::workload::Workload;
 use crate::units::SECOND_NS;
 
@@ -72,7 +72,7 @@ fn analyze(
             findings,
             (&name, workload),
             reader.owners(),
-            DiskSpeed::default(),
+            Measurement::default(),
         );
         report.observed_seconds = observed_ns.map(|time_ns| time_ns as f64 / SECOND_NS as f64);
     }

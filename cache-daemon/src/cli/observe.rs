@@ -94,18 +94,19 @@ pub fn run(args: Args) -> Result<()> {
     drop(spinner);
     let duration_seconds = start.elapsed().as_secs_f64();
     watcher.drain(&mut record);
+    speeds.iter_mut().for_each(SpeedProbe::drain);
     watcher.update_counts()?;
 
     let recorded = recorder.finish();
 
     findings.report.dropped_events = watcher.dropped_events();
     for (index, disk) in watcher.disks().iter().enumerate() {
-        let speed = speeds.as_ref().map(|it| it.speed(index)).unwrap_or_default();
+        let measured = speeds.as_ref().map(|it| it.measurement(index)).unwrap_or_default();
         let report = args.report.add_disk(
             &mut findings,
             (&disk.name, &disk.workload),
             watcher.owners(),
-            speed,
+            measured,
         );
         (report.duration_seconds, report.observed_seconds) =
             (duration_seconds, Some(duration_seconds));

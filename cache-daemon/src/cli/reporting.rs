@@ -15,7 +15,7 @@ use crate::model::curve::CurveConfig;
 
 use crate::model::owner::OwnerNames;
 use crate::model::sample::Sampler;
-use crate::model::service::DiskSpeed;
+use crate::model::service::Measurement;
 use crate::model::workload::Workload;
 use crate::telemetry::report::html::Page;
 use crate::telemetry::report::{DiskReport, Report};
@@ -97,7 +97,7 @@ impl ReportArgs {
         findings: &'a mut Findings,
         (name, workload): (&str, &Workload),
         owners: &OwnerNames,
-        measured: DiskSpeed,
+        measured: Measurement,
     ) -> &'a mut DiskReport {
         let report =
             findings.report.disks.push_mut(DiskReport::new(name, workload, owners, &self.sizes));
@@ -108,7 +108,8 @@ impl ReportArgs {
             findings.evidence.add_disk(
                 report,
                 workload,
-                [given.given_speed(), measured],
+                given.given_speed(),
+                measured,
                 &self.sizes,
             );
         }

@@ -45,6 +45,14 @@ impl DiskSpeed {
     }
 }
 
+/// What the probe has learnt from the requests that a disk has completed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Measurement {
+    pub speed: DiskSpeed,
+    /// In the order in which the writes were made. Zero if that is unknown.
+    pub write_seeks: u64,
+}
+
 /// Least squares of seconds against seeks (0 or 1) and MiB, kept as fading sums of products.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ServiceTimes {

@@ -62,6 +62,9 @@ pub struct Tally {
     unflushed: Option<(Backlog, u64)>,
     /// What the commits have found in all.
     awaited: Backlog,
+    /// The writes that came in one request with a flush before them, and so at the same time.
+    preflush_writes: u64,
+    flushed_ns: Option<u64>,
 }
 
 impl Tally {
@@ -72,6 +75,7 @@ impl Tally {
             Op::Read => self.reads.count(bytes),
             Op::Write => {
                 let seeks = self.writes.count(bytes);
+                self.preflush_writes += u64::from(self.flushed_ns.take() == Some(now_ns));
                 let mut backlog = self.take_backlog(now_ns, cost).unwrap_or_default();
                 backlog.seeks += f64::from(seeks);
                 backlog.bytes += (bytes.end - bytes.start) as f64;
@@ -79,6 +83,7 @@ impl Tally {
                 seeks
             }
             Op::Flush => {
+                self.flushed_ns = Some(now_ns);
                 if let Some(backlog) = self.take_backlog(now_ns, cost) {
                     self.commits += 1;
                     self.awaited.seeks += backlog.seeks;
@@ -94,6 +99,14 @@ impl Tally {
         let (mut backlog, since_ns) = self.unflushed.take()?;
         backlog.work_off(now_ns.saturating_sub(since_ns) as f64 / SECOND_NS as f64, cost);
         Some(backlog)
+    }
+
+    /// Takes the seeks that the disk has made for the writes. A journal's last write waits for a
+    /// flush, and others that were queued after it pass it. More than a seek for each of those would
+    /// only be the disk answering out of order.
+    pub fn correct_write_seeks(&mut self, made_seeks: u64) {
+        self.writes.seeks =
+            made_seeks.clamp(self.writes.seeks, self.writes.seeks + self.preflush_writes);
     }
 
     pub fn flush_seconds(&self) -> f64 {
@@ -130,5 +143,11 @@ mod tests {
         assert_eq!(commit(0, 0), (1, 0.0));
         assert_eq!(commit(2, 15), (2, 11.17));
         assert_eq!(commit(2, 1000), (3, 4.17));
+        let corrected = [0, 7, 1000].map(|made_seeks| {
+            let mut tally = tally;
+            tally.correct_write_seeks(made_seeks);
+            tally.writes.seeks
+        });
+        assert_eq!(corrected, [6, 7, 8]);
     }
 }

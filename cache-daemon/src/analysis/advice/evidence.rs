@@ -9,7 +9,7 @@ use crate::model::access::Access;
 use crate::model::cost::CostModel;
 use crate::model::miniature::{Miniature, Sample, Totals};
 use crate::model::owner::OwnerNames;
-use crate::model::service::DiskSpeed;
+use crate::model::service::{DiskSpeed, Measurement};
 use crate::model::workload::Workload;
 use crate::telemetry::report::costs::{Cost, CostCurve};
 use crate::telemetry::report::{DiskReport, Speed, SpeedSource};
@@ -68,12 +68,14 @@ impl Evidence {
         &mut self,
         report: &mut DiskReport,
         workload: &Workload,
-        [given, measured]: [DiskSpeed; 2],
+        given: DiskSpeed,
+        Measurement { speed: measured, write_seeks }: Measurement,
         wanted_sizes: &[u64],
     ) {
         let speed = given.or(measured.if_hard_disk());
-        let totals =
+        let mut totals =
             self.miniature.as_ref().map(|it| it.totals(self.disks.len())).unwrap_or_default();
+        totals.tally.correct_write_seeks(write_seeks);
         self.disks.push(Disk { speed, totals });
         if report.counts.reads + report.counts.writes == 0 {
             return;
