@@ -16,6 +16,11 @@ echo '/dev/vda / ext4 defaults 0 0' > etc/fstab
 printf 'MODULES=list\nCOMPRESS=gzip\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\n' \
     > etc/initramfs-tools/conf.d/guest
 printf 'virtio_blk\next4\ncrc32c_generic\n' >> etc/initramfs-tools/modules
+# Without the driver, two volume groups race to make /dev/mapper/control, and LVM leaves the loser
+# inactive. The list above is loaded too late, and this script's name puts it before udev's.
+printf '#!/bin/sh\n[ "$1" = prereqs ] || modprobe dm_mod\n' \
+    > etc/initramfs-tools/scripts/init-top/device-mapper
+chmod +x etc/initramfs-tools/scripts/init-top/device-mapper
 
 # It runs each script that the host names on the second serial port, from early in the boot.
 cat > etc/systemd/system/scripts.service << 'END'
