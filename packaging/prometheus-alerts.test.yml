@@ -26,6 +26,17 @@ tests:
       - {series: 'ringcache_cache_member_state{member="c",state="resyncing"}', values: 0x58 1x402}
       - {series: 'ringcache_cache_repaired_blocks_total{member="b"}', values: 3x60 3+1x400}
       - {series: 'ringcache_cache_warnings', values: 0x60 1x400}
+      - {series: 'ringcache_cluster_connected{instance="cut-off"}', values: 1x60 0x400}
+      - {series: 'ringcache_cluster_connected{instance="well"}', values: 1x460}
+      - {series: 'ringcache_cluster_disks{instance="cut-off",home="lost"}', values: 0x460}
+      - {series: 'ringcache_cluster_disks{instance="well",home="lost"}', values: 0x60 1x400}
+      - {series: 'ringcache_cluster_disks{instance="well",home="stopped"}', values: 1x460}
+      - {series: 'ringcache_cluster_home_unreachable{disk="bad"}', values: 0x60 1x400}
+      - {series: 'ringcache_cluster_nodes{layer="a"}', values: 2x20 1x5 2x34 1x400}
+      - {series: 'ringcache_cluster_slow_nodes{disk="bad"}', values: 0x60 1x400}
+      - {series: 'ringcache_cluster_lease_waits_total{disk="bad"}', values: 3x60 3+1x400}
+      - {series: 'ringcache_cluster_refused_peers_total{cause="disk"}', values: 0+1x460}
+      - {series: 'ringcache_cluster_refused_peers_total{cause="greeting"}', values: 3x60 3+1x400}
       - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="0.25"}
         values: 0+10x60 600x400
       - series: ringcache_request_duration_seconds_bucket{disk="bad",op="read",le="4"}
@@ -51,3 +62,10 @@ tests:
           - {labels: '{alertname="RingcacheMemberCorrupts"}', value: 1}
           - {labels: '{alertname="RingcacheResyncStuck"}', value: 1}
           - {labels: '{alertname="RingcacheCacheWarning"}', value: 1}
+          - {labels: '{alertname="RingcacheEtcdUnreachable"}', value: 1}
+          - {labels: '{alertname="RingcacheHomeUnreachable",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcacheHomeLost"}', value: 1}
+          - {labels: '{alertname="RingcacheNodesLost"}', value: 1}
+          - {labels: '{alertname="RingcacheSlowNode"}', value: 1}
+          - {labels: '{alertname="RingcacheWritesWaitForNodes",disk="bad"}', value: 1}
+          - {labels: '{alertname="RingcachePeersRefused"}', value: 1}

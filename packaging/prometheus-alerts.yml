@@ -111,3 +111,65 @@ groups:
         annotations:
           summary: The cache on {{ $labels.instance }} is less safe than it looks
           description: Its members may share a drive. ringcache status says what to do.
+
+  - name: ringcache-cluster
+    rules:
+      - alert: RingcacheEtcdUnreachable
+        expr: ringcache_cluster_connected == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.role }} on {{ $labels.instance }} cannot use etcd
+          description: Nodes answer no reads without it. ringcache status there says why.
+
+      - alert: RingcacheHomeUnreachable
+        expr: ringcache_cluster_home_unreachable == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the home of disk {{ $labels.disk }}"
+          description: A gateway's requests wait, and fail after 5 minutes. Its log says why.
+
+      - alert: RingcacheHomeLost
+        expr: >-
+          max by (job) (ringcache_cluster_disks{home="lost"}
+            and on (job, instance) ringcache_cluster_connected == 1) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} of the cluster's disks have lost their home"
+          description: ringcache status on any member lists them.
+
+      - alert: RingcacheNodesLost
+        expr: >-
+          max by (job, layer) (ringcache_cluster_nodes)
+          < max by (job, layer) (max_over_time(ringcache_cluster_nodes[1d]))
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Layer {{ $labels.layer }} has fewer nodes than in the last day
+          description: ringcache status on any member lists those that are left.
+
+      - alert: RingcacheSlowNode
+        expr: max without (disk) (ringcache_cluster_slow_nodes) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The gateway on {{ $labels.instance }} reads around a slow node
+          description: ringcache status there names it. Check its SSD, its load and its network.
+
+      - alert: RingcacheWritesWaitForNodes
+        expr: increase(ringcache_cluster_lease_waits_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Writes to disk {{ $labels.disk }} keep waiting for a node's lease to run out
+          description: A node keeps freezing or losing its network. Stop it.
+
+      - alert: RingcachePeersRefused
+        expr: increase(ringcache_cluster_refused_peers_total{cause!="disk"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses peers, for the cause {{ $labels.cause }}"
+          description: Its log names them, and says what to do.

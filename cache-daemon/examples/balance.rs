@@ -12,7 +12,7 @@ fn main() {
     let cases: [(Skew, &[f64]); 3] = [
         (Skew::CappedZipf, &[0.0, 0.01, 0.1, 0.3, 0.5]),
         (Skew::AllAtHalf, &[0.0, 0.1]),
-        (Skew::Zipf, &[0.0]),
+        (Skew::Zipf, &[0.0, 0.01, 0.1]),
     ];
     for nodes in [64, 1024] {
         for (skew, &writes) in cases.iter().flat_map(|it| it.1.iter().map(|writes| (it.0, writes)))

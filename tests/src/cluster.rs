@@ -1,78 +1,16 @@
-//! A real etcd, and the members of a cluster around it, all on loopback.
+//! The members of a cluster around a real etcd, all on loopback.
 
 use std::io::{BufReader, Write};
-use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
 
+pub use crate::etcd::Etcd;
 use crate::{Host, Nbd, PATIENCE, Process, Signal, eventually, http_get, noise};
 
 /// The name of the disk that `Cluster` serves.
 pub const DISK: &str = "data";
-
-/// Killed on drop. Its methods panic on failure.
-pub struct Etcd {
-    process: Option<Process>,
-    host: Host,
-    /// For clients.
-    pub address: String,
-    pub url: String,
-    line: String,
-}
-
-impl Etcd {
-    pub fn start() -> Self {
-        Self::start_at(&Self::own_host(), "http", "")
-    }
-
-    /// `folder` is as for `--cluster-certificates`, with a certificate for `host`.
-    pub fn start_secure(host: &str, folder: &Path) -> Self {
-        let folder = folder.display();
-        let flags = format!(
-            "--client-cert-auth --trusted-ca-file {folder}/ca-cert.pem \
-             --cert-file {folder}/server-cert.pem --key-file {folder}/server-key.pem"
-        );
-        Self::start_at(host, "https", &flags)
-    }
-
-    /// An address of loopback at which nothing else takes its ports while it is stopped.
-    pub fn own_host() -> String {
-        format!("127.{}.{}.{}", fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255))
-    }
-
-    fn start_at(host: &str, scheme: &str, flags: &str) -> Self {
-        let ports = [(); 2].map(|()| TcpListener::bind((host, 0)).unwrap());
-        let [address, peer] = ports.map(|port| port.local_addr().unwrap().to_string());
-        let url = format!("{scheme}://{address}");
-        let line = format!(
-            "etcd --data-dir data --listen-client-urls {url} --advertise-client-urls {url} \
-             --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} \
-             --initial-cluster default=http://{peer} --heartbeat-interval 20 \
-             --election-timeout 200 {flags}"
-        );
-        let mut etcd = Self { process: None, host: Host::new(), address, url, line };
-        etcd.restart();
-        etcd
-    }
-
-    pub fn kill(&mut self) {
-        self.process = None;
-    }
-
-    pub fn wipe(&mut self) {
-        self.kill();
-        std::fs::remove_dir_all(self.host.path("data")).unwrap();
-    }
-
-    pub fn restart(&mut self) {
-        self.kill();
-        let process = self.process.insert(Process::spawn(&mut self.host.tool(&self.line)).unwrap());
-        process.wait_for_log("ready to serve client requests").unwrap();
-    }
-}
 
 /// A home, a node or a gateway in a folder of its own. Killed on drop. Its methods panic on failure.
 pub struct Member {
@@ -153,16 +91,23 @@ impl Member {
         self.logged_after("peers at ")
     }
 
+    pub fn metrics_address(&self) -> String {
+        self.logged_after("metrics at http://").trim_end_matches("/metrics").to_owned()
+    }
+
     pub fn metrics(&self) -> String {
-        let url = self.logged_after("metrics at http://");
-        http_get(url.trim_end_matches("/metrics"), "/metrics").expect("metrics are served")
+        http_get(&self.metrics_address(), "/metrics").expect("metrics are served")
     }
 
     /// Waits until the disk is exported.
     pub fn connect(&self) -> Nbd {
+        self.connect_to(DISK)
+    }
+
+    pub fn connect_to(&self, disk: &str) -> Nbd {
         let mut client: Option<Nbd> = None;
         assert!(eventually(|| {
-            client = Nbd::connect(&self.host.path("run/nbd.sock"), DISK).ok();
+            client = Nbd::connect(&self.host.path("run/nbd.sock"), disk).ok();
             client.is_some()
         }));
         client.expect("it has connected")
@@ -179,6 +124,11 @@ impl Member {
     pub fn count(&self, key: &str) -> u64 {
         let disk = &self.status()["cluster"]["disks"][0];
         if disk.is_null() { 0 } else { disk[key].as_u64().expect("status has this number") }
+    }
+
+    /// A counter of the disk outside that part.
+    pub fn disk_count(&self, key: &str) -> u64 {
+        self.status()["disks"][0][key].as_u64().unwrap_or(0)
     }
 
     pub fn known_nodes(&self) -> usize {

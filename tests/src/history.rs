@@ -31,6 +31,7 @@ pub struct Operation {
 struct Shared {
     operations: Mutex<Vec<Operation>>,
     values: AtomicU64,
+    is_hot: AtomicBool,
     is_over: AtomicBool,
 }
 
@@ -48,6 +49,11 @@ impl History {
             std::thread::spawn(move || shared.drive(client, &socket, origin))
         });
         Self { clients: clients.collect(), shared }
+    }
+
+    /// From now on the clients hardly pause, and mostly read the first stripe.
+    pub fn heat_up(&self) {
+        self.shared.is_hot.store(true, SeqCst);
     }
 
     /// Waits until each client has begun and finished a few more reads and writes.
@@ -85,12 +91,16 @@ impl Shared {
     fn drive(&self, client: usize, socket: &std::path::Path, origin: Instant) {
         let (mut random, mut connection) = (fastrand::Rng::with_seed(client as u64), None);
         while !self.is_over.load(SeqCst) {
-            std::thread::sleep(Duration::from_micros(random.u64(..4000)));
+            let is_hot = self.is_hot.load(SeqCst) && connection.is_some() && random.u8(..8) > 0;
+            if !is_hot {
+                std::thread::sleep(Duration::from_micros(random.u64(..4000)));
+            }
             let Some(nbd) = &mut connection else {
                 connection = Nbd::connect(socket, DISK).ok();
                 continue;
             };
-            let (sector, is_write) = (SECTORS[random.usize(..SECTORS.len())], random.u8(..20) == 0);
+            let sector = SECTORS[random.usize(..if is_hot { 2 } else { SECTORS.len() })];
+            let is_write = !is_hot && random.u8(..20) == 0;
             let (mut value, start) = (self.values.fetch_add(1, SeqCst) + 1, origin.elapsed());
             let outcome = match is_write {
                 true => nbd.write(sector, &value.to_be_bytes().repeat(64)),

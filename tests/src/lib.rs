@@ -7,6 +7,7 @@ mod cgroup;
 pub mod cluster;
 mod commits;
 mod daemon;
+mod etcd;
 mod faulty;
 pub mod front_end;
 pub mod guest;

@@ -1,4 +1,4 @@
-//! A stretch of network on loopback that a test can cut, or make lie.
+//! A stretch of network on loopback that a test can cut, slow down, or make lie.
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
@@ -20,6 +20,7 @@ struct State {
     target: String,
     cut: Option<String>,
     lets_requests_pass: bool,
+    delay: Duration,
     /// What each thread that copies is holding back.
     held: HashMap<ThreadId, Vec<u8>>,
     server_speaks_first: bool,
@@ -62,6 +63,11 @@ impl Proxy {
 
     pub fn set_target(&self, target: &str) {
         self.state.lock().unwrap().target = target.to_owned();
+    }
+
+    /// Each message takes half of this, one after the other.
+    pub fn set_round_trip(&self, time: Duration) {
+        self.state.lock().unwrap().delay = time / 2;
     }
 
     /// Holds back, both ways, the connections whose first message has this text.
@@ -160,7 +166,8 @@ fn forward(state: &Mutex<State>, mut client: TcpStream, filter: Filter) -> io::R
 }
 
 fn wait_while_cut(state: &Mutex<State>, text: &str, is_reply: bool, message: &[u8]) {
-    let thread = std::thread::current().id();
+    let (thread, delay) = (std::thread::current().id(), state.lock().unwrap().delay);
+    std::thread::sleep(delay);
     loop {
         let mut state = state.lock().unwrap();
         let is_cut = state.cut.as_ref().is_some_and(|cut| text.contains(cut));

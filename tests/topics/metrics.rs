@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
+use support::cluster::{Cluster, Member};
 use support::nbd::{Request, TRIM};
 use support::{
     Daemon, Host, KIB, Ledger, MIB, Process, Run, eventually, http_get, mentions, workspace_root,
@@ -75,10 +76,9 @@ fn packaged(name: &str) -> PathBuf {
     workspace_root().join("packaging").join(name)
 }
 
-/// A Prometheus that scrapes the daemon and evaluates the alert rules, and its address.
-fn start_prometheus(host: &Host, daemon: &Daemon) -> (Process, String) {
-    let job =
-        json!({"job_name": "ringcache", "static_configs": [{"targets": [daemon.address("http")]}]});
+/// A Prometheus that scrapes these addresses and evaluates the alert rules, and its address.
+fn start_prometheus(host: &Host, targets: &[String]) -> (Process, String) {
+    let job = json!({"job_name": "ringcache", "static_configs": [{"targets": targets}]});
     let config = json!({
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
         "rule_files": [packaged("prometheus-alerts.yml")],
@@ -120,11 +120,14 @@ fn prometheus_scrapes_them_and_has_data_for_the_dashboard_and_the_alerts() {
     fs::remove_file(host.path("b.img")).unwrap();
     let daemon = host.start(&format!("{flags} --mode write-back"));
     (0..3).for_each(|_| drop(daemon.connect("a").read(0, 512).unwrap()));
-    let (_process, prometheus) = start_prometheus(&host, &daemon);
+    let cluster = Cluster::start(MIB, "", &["a"], 1);
+    let members = [&cluster.home, &cluster.nodes[0], &cluster.gateways[0]];
+    let targets = members.map(Member::metrics_address).into_iter().chain([daemon.address("http")]);
+    let (_process, prometheus) = start_prometheus(&host, &Vec::from_iter(targets));
     assert!(eventually(|| query(&prometheus, "sum(ringcache_requests_total)") == [3.0]));
     let alert = r#"ALERTS{alertname="RingcacheFault", disk="b", fault="missing"}"#;
     assert!(eventually(|| query(&prometheus, alert) == [1.0]));
-    assert_eq!(query(&prometheus, "count(ALERTS)"), [1.0]);
+    assert_eq!(query(&prometheus, "count(ALERTS{alertstate='firing'})"), [1.0]);
 
     let dashboard = fs::read(packaged("grafana-dashboard.json")).unwrap();
     let dashboard: Value = serde_json::from_slice(&dashboard).unwrap();

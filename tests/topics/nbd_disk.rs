@@ -193,7 +193,7 @@ fn over_tcp_it_is_warm_after_a_restart_unless_the_export_has_changed() {
     let server = store.start("--disk a=a.img --nbd 127.0.0.1:0 --read-only --ram 0");
     let uri = format!("nbd://{}", server.address("nbd"));
     host.refuses(&format!("--disk a={uri}/b"), 1, &["no such export"]);
-    host.refuses("--disk a=nbds://127.0.0.1/a", 2, &["TLS"]);
+    host.refuses("--disk a=nbds://127.0.0.1/a?tls-verify-peer=false", 2, &["tls-certificates"]);
     host.refuses(DISK, 1, &["cannot open nbd+unix://", "store.sock"]);
     let flags = format!("--disk a={uri}/a {CACHE} --ram 0 --admission on-miss");
     let daemon = host.start(&flags);

@@ -179,3 +179,46 @@ fn an_unusable_folder_stops_the_start_and_names_its_file() {
     fs::remove_file(host.path(&path("ca-cert.pem"))).unwrap();
     host.refuses(&format!("{FLAGS} --check"), 1, &["cannot read", "ca-cert.pem"]);
 }
+
+#[test]
+fn a_disk_is_reached_through_it_and_keeps_its_dirty_data_when_that_begins() {
+    let host = host_with_certificates();
+    make_certificates(&host, "other");
+    let start_server = |tls: &str| {
+        let folder = host.path("own/server");
+        host.nbd_server(&format!("{tls} --tls-certificates={}", folder.display()), "")
+    };
+    let cache = "--cache cache.img --cache-size 16M --mode write-back";
+    let flags = |folder: &str| {
+        format!(
+            "--disk a=nbds+unix:///?socket=store.sock&tls-certificates={folder}&tls-hostname=127.0.0.1"
+        )
+    };
+    let server = start_server("--tls=off");
+    host.refuses(&flags("own/client"), 1, &["offers no TLS"]);
+    let daemon =
+        host.start(&format!("--disk a=nbd+unix:///?socket=store.sock {cache} --drain-rate 1"));
+    daemon.connect("a").write(512, &[1; 512]).unwrap();
+    daemon.stop();
+    drop(server);
+
+    let required = "--tls=require --tls-verify-peer";
+    let server = start_server(required);
+    host.refuses("--disk a=nbd+unix:///?socket=store.sock", 1, &["requires TLS", "nbds"]);
+    host.refuses(&flags("other/client"), 1, &["TLS fails", "other/client"]);
+    host.refuses(&flags("own/client").replace("127.0.0.1", "elsewhere"), 1, &["TLS fails"]);
+    host.refuses(&format!("{} --check", flags("none")), 1, &["none/ca-cert.pem"]);
+    host.refuses(&flags("own"), 1, &["client-cert.pem"]);
+    let daemon = host.start(&format!("{} {cache}", flags("own/client")));
+    let (mut client, data) = (daemon.connect("a"), noise(2, 32 * MIB));
+    client.write(MIB, &data).and(client.flush()).unwrap();
+    host.control("drain a").succeeds();
+    assert!(
+        host.read_at("a.img", MIB, 32 * MIB) == data && host.read_at("a.img", 512, 512) == [1; 512]
+    );
+
+    drop(server);
+    let _server = start_server(required);
+    assert!(client.read(MIB, 32 * MIB).unwrap() == data);
+    daemon.stop();
+}

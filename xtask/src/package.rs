@@ -26,9 +26,13 @@ const FILES: &[(&str, &str, u32)] = &[
     ("debian/postrm", "DEBIAN", 0o755),
     ("debian/prerm", "DEBIAN", 0o755),
     ("debian/triggers", "DEBIAN", 0o644),
+    ("gateway.toml", "etc/ringcache", 0o644),
     ("grafana-dashboard.json", "usr/share/ringcache", 0o644),
+    ("node.toml", "etc/ringcache", 0o644),
     ("prometheus-alerts.yml", "usr/share/ringcache", 0o644),
+    ("ringcache-gateway.service", "usr/lib/systemd/system", 0o644),
     ("ringcache-generator", "usr/lib/systemd/system-generators", 0o755),
+    ("ringcache-node.service", "usr/lib/systemd/system", 0o644),
     ("ringcache.service", "usr/lib/systemd/system", 0o644),
     ("ringcache.toml", "etc/ringcache", 0o644),
     ("unmount-on-stop", "usr/lib/ringcache", 0o755),
@@ -109,7 +113,11 @@ pub fn build(args: &Args) -> Result<()> {
         args.maintainer
     );
     tree.write("DEBIAN/control", control, 0o644)?;
-    tree.write("DEBIAN/conffiles", "/etc/ringcache/ringcache.toml\n", 0o644)?;
+    tree.write(
+        "DEBIAN/conffiles",
+        tree.shell("find etc -type f -printf '/%p\\n' | sort")? + "\n",
+        0o644,
+    )?;
     let sums = tree.shell("find usr -type f | sort | xargs -d '\n' md5sum")?;
     tree.write("DEBIAN/md5sums", sums + "\n", 0o644)?;
     // Whatever the umask was.

@@ -61,9 +61,18 @@ fn the_package_installs_upgrades_and_goes_only_when_no_disk_needs_it() {
     let error = host.tool(&format!("{check} --tls-certificates none")).fails_with(1);
     mentions(&error, &["none/ca-cert.pem"]);
 
+    for role in ["node", "gateway"] {
+        let file = format!("root/etc/ringcache/{role}.toml");
+        let check = format!("root/usr/bin/ringcache {role} --check --config {file}");
+        mentions(&host.tool(&check).fails_with(2), &["--etcd"]);
+        host.write(&file, text(&host, &file).replace("\n# ", "\n## ").replace("\n#", "\n"));
+        mentions(&host.tool(&check).fails_with(1), &["/etc/ringcache/cluster/ca-cert.pem"]);
+    }
+
     host.write("root/var/lib/ringcache/0123.write-back", "");
     dpkg("--install").arg(package).succeeds();
     assert_eq!(text(&host, CONFIG), settings);
+    mentions(&text(&host, "root/etc/ringcache/node.toml"), &["\nlayer"]);
     mentions(&dpkg("--purge ringcache").fails_with(1), &["ringcache detach"]);
     assert_eq!(dpkg("--verify ringcache").succeeds().matches("/usr").count(), 0);
     fs::remove_file(host.path("root/var/lib/ringcache/0123.write-back")).unwrap();
@@ -76,12 +85,13 @@ fn analyze(host: &Host, fstab: &str, config: &str) -> (String, String) {
     host.write("fstab", fstab);
     host.write("ringcache.toml", config);
     shell(host, "rm -rf units early; mkdir -p own early units/multi-user.target.wants").succeeds();
-    let unit = fs::read_to_string(packaging("ringcache.service")).unwrap();
-    let unit = unit
-        .replace("/usr/bin/ringcache", ringcache().get_program().to_str().unwrap())
-        .replace("/usr/lib/ringcache", packaging("").to_str().unwrap());
-    host.write("units/ringcache.service", unit);
-    host.tool("ln -s ../ringcache.service units/multi-user.target.wants").succeeds();
+    for name in ["ringcache.service", "ringcache-node.service", "ringcache-gateway.service"] {
+        let unit = (fs::read_to_string(packaging(name)).unwrap())
+            .replace("/usr/bin/ringcache", ringcache().get_program().to_str().unwrap())
+            .replace("/usr/lib/ringcache", packaging("").to_str().unwrap());
+        host.write(&format!("units/{name}"), unit);
+        host.tool(&format!("ln -s ../{name} units/multi-user.target.wants")).succeeds();
+    }
     let tables = "--config ringcache.toml --fstab fstab --crypttab none --unit-dir own";
     host.ringcache(&format!("generate units units --early-dir early {tables}")).succeeds();
     let mut generator = host.tool("/lib/systemd/system-generators/systemd-fstab-generator");
@@ -173,6 +183,22 @@ fn mounts_on_a_networked_disk_wait_for_the_network_without_being_told() {
     assert_eq!(analyze(&host, fstab, "disk = 'a-1=/dev/sdz'").0, "");
     host.write("own/ringcache.service.d/own.conf", "[Unit]\nAfter=zfs-mount.service");
     assert!(!analyze(&host, fstab, "disk = 'a-1=/dev/sdz'").1.contains("Before: remote-fs.target"));
+}
+
+#[test]
+fn a_gateway_comes_before_the_mounts_of_the_disks_that_the_service_does_not_have() {
+    let host = Host::new();
+    let enable = "mkdir -p own/multi-user.target.wants
+        ln -s ../../units/ringcache-gateway.service own/multi-user.target.wants";
+    shell(&host, enable).succeeds();
+    let fstab = "/dev/ringcache/a-1 /srv/my\\040data ext4 defaults 0 2\n/dev/ringcache/own /own ext4 defaults";
+    let (complaints, dump) = analyze(&host, fstab, "ublk = true\ndisk = 'own=/own.img'");
+    assert_eq!(complaints, "");
+    let mount = dump.split("-> Unit ").find(|it| it.starts_with(r"srv-my\x20data.mount:")).unwrap();
+    mentions(mount, &["After: ringcache-gateway.service", "Before: remote-fs.target"]);
+    assert!(!mount.contains("ringcache.service") && !mount.contains("Before: local-fs.target"));
+    let own = text(&host, "units/own.mount.d/ringcache.conf");
+    mentions(&own, &["After=ringcache.service", "Before=local-fs.target"]);
 }
 
 #[test]

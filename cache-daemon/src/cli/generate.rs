@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
 
 use super::{Cli, output};
-use crate::config::boot_order::{BootOrder, DropIns, from_root};
+use crate::config::boot_order::{BootOrder, from_root};
 use crate::config::file::{SERVICE_FILE, read_devices};
 use crate::config::raw_disks::{Candidate, Service};
 use crate::config::serve::Config;
@@ -23,7 +23,7 @@ pub enum Args {
     Completions { shell: clap_complete::Shell },
     /// Write a manual page for each command into a folder
     Man { folder: PathBuf },
-    /// Write the drop-ins that order ringcache.service, as a systemd generator does
+    /// Write the drop-ins that order the services, as a systemd generator does
     Units {
         folder: PathBuf,
         /// The folder whose units win over those of fstab and crypttab [default: FOLDER]
@@ -63,9 +63,16 @@ pub fn run(args: Args) -> Result<()> {
             // Mounts keep their order even while the configuration is broken.
             let (read, blank) = (read_devices(&service.config), Config::default());
             let boot = service.tables.read().with_links_followed();
-            let order = BootOrder::new(read.as_ref().unwrap_or(&blank), &boot);
-            write_drop_ins(order.drop_ins(), &folder)?;
-            write_as_remote(&order.misplaced(), &early_dir.unwrap_or(folder))?;
+            let config = read.as_ref().unwrap_or(&blank);
+            let gateway = boot.is_gateway_enabled.then(|| BootOrder::of_gateway(config, &boot));
+            let mut misplaced: Vec<&BootEntry> = Vec::new();
+            for order in [BootOrder::new(config, &boot)].into_iter().chain(gateway) {
+                write_drop_ins(&order, &folder)?;
+                misplaced.extend(Vec::from_iter(
+                    order.misplaced().into_iter().filter(|it| !misplaced.contains(it)),
+                ));
+            }
+            write_as_remote(&misplaced, &early_dir.unwrap_or(folder))?;
             read.map(drop)
         }
         Args::UdevProperties(service) => print_udev_properties(&service),
@@ -143,9 +150,10 @@ fn write_pages(command: &clap::Command, folder: &Path) -> Result<()> {
     command.get_subcommands().try_for_each(|command| write_pages(command, folder))
 }
 
-fn write_drop_ins(drop_ins: DropIns, folder: &Path) -> Result<()> {
-    drop_ins.into_iter().try_for_each(|(unit, lines)| {
+fn write_drop_ins(order: &BootOrder, folder: &Path) -> Result<()> {
+    let name = order.service.replace(".service", ".conf");
+    order.drop_ins().into_iter().try_for_each(|(unit, lines)| {
         let text = format!("# Written by `ringcache generate units`.\n[Unit]\n{lines}");
-        write(&folder.join(format!("{unit}.d")), "ringcache.conf", text.as_bytes())
+        write(&folder.join(format!("{unit}.d")), &name, text.as_bytes())
     })
 }

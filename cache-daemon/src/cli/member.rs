@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::UsageError;
+use super::startup::Startup;
 use crate::config::cluster::ClusterOptions;
 use crate::config::options::Spelt;
 use crate::config::serve::{Config, MetricsAddress};
@@ -13,13 +13,15 @@ use crate::host::guard::ProbeUse;
 
 #[derive(clap::Args)]
 pub struct Member {
+    #[command(flatten)]
+    startup: Startup,
     /// Serve Prometheus metrics at HOST:PORT, or off [default: 127.0.0.1:9733]
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<Spelt<MetricsAddress>>,
     /// Where the control socket lives [default: /run/ringcache]
     #[arg(long, value_name = "DIR")]
     run_dir: Option<PathBuf>,
-    /// Where failures that must outlive a restart are noted [default: /var/lib/ringcache]
+    /// Where the cluster's last state and failures are noted [default: /var/lib/ringcache]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     #[command(flatten)]
@@ -27,12 +29,12 @@ pub struct Member {
 }
 
 impl Member {
-    /// Runs the daemon with the role's own settings and these.
+    /// Runs the daemon with the role's own flags and these.
     pub fn run(self, own: Config) -> Result<()> {
-        let Self { metrics, run_dir, state_dir, cluster } = self;
-        let config =
+        let Self { startup, metrics, run_dir, state_dir, cluster } = self;
+        let flags =
             Config { metrics, run_dir, state_dir, cluster, probe: Some(ProbeUse::Off), ..own };
-        config.check().map_err(UsageError)?;
-        crate::server::start::serve(config, None, BTreeMap::new())
+        let config = startup.settings(&flags)?;
+        startup.run(flags, config, BTreeMap::new())
     }
 }

@@ -24,6 +24,7 @@ mod reporting;
 mod resize;
 mod serve;
 mod set;
+mod startup;
 mod status;
 mod traces;
 mod warm;

@@ -16,6 +16,8 @@ use crate::server::control::{Call, Request};
 use crate::telemetry::configuration::ConfigurationStatus;
 use crate::telemetry::status::Status;
 
+/// As the units of a gateway and a node give them.
+const MEMBER_RUN_DIRS: [&str; 2] = ["/run/ringcache-gateway", "/run/ringcache-node"];
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
@@ -42,7 +44,12 @@ impl Remote {
             return usual;
         }
         let of_service = read_devices(SERVICE_FILE.as_ref()).ok().and_then(|it| it.run_dir);
-        of_service.map_or(usual, |path| RunDir(from_root(&path)))
+        let of_service = of_service.map_or(usual, |path| RunDir(from_root(&path)));
+        let mut running = MEMBER_RUN_DIRS.map(|path| RunDir(path.into())).into_iter();
+        match running.find(|it| it.control_socket().exists()) {
+            Some(member) if !of_service.control_socket().exists() => member,
+            _ => of_service,
+        }
     }
 
     pub fn call(&self, request: &Request) -> Result<serde_json::Value> {

@@ -1,25 +1,19 @@
 //! `ringcache serve`: runs the daemon.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use anyhow::Result;
 
 use super::UsageError;
+use super::startup::Startup;
 use crate::config::cluster::Duty;
 use crate::config::serve::{Config, choice_fits};
-use crate::export::tls::Tls;
 use crate::lifecycle::decision::DirtyChoice;
-use crate::server::config_file::ConfigFile;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A TOML file with a key for each flag. A flag wins over the file
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Check the settings and the certificates, open no device, and exit
-    #[arg(long)]
-    check: bool,
+    #[command(flatten)]
+    startup: Startup,
     /// If this disk's dirty data is in doubt, lose it and keep the disk as it is
     #[arg(long, value_name = "NAME", help_heading = "Recovery")]
     discard_dirty: Vec<String>,
@@ -34,12 +28,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let config = match &args.config {
-        Some(path) => args.settings.clone().or_file(path)?,
-        None => args.settings.clone(),
-    };
-    let config = Config { duty: Duty::Serve { take_over: args.take_over }, ..config };
-    config.check().map_err(UsageError)?;
+    let flags = Config { duty: Duty::Serve { take_over: args.take_over }, ..args.settings };
+    let config = args.startup.settings(&flags)?;
     let discarded = args.discard_dirty.into_iter().map(|name| (name, DirtyChoice::Discard));
     let kept = args.keep_dirty.into_iter().map(|name| (name, DirtyChoice::Keep));
     let mut choices: BTreeMap<String, DirtyChoice> = BTreeMap::new();
@@ -55,12 +45,5 @@ pub fn run(args: Args) -> Result<()> {
             .into());
         }
     }
-    tracing::debug!("{config:?}");
-    if args.check {
-        config.tls_certificates.as_deref().map(Tls::load).transpose()?;
-        config.cluster.cluster_certificates.as_deref().map(Tls::load).transpose()?;
-        return super::output::print("The settings are valid.");
-    }
-    let file = args.config.and_then(|path| ConfigFile::new(&path, args.settings, &config));
-    crate::server::start::serve(config, file, choices)
+    args.startup.run(flags, config, choices)
 }

@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 
 use super::remote::Remote;
 use super::{ExitStatus, output};
-use crate::config::cluster::Layer;
+use crate::cluster::reports::Report;
+use crate::config::cluster::{Layer, Role};
 use crate::server::control::Request;
-use crate::telemetry::cluster::ClusterStatus;
+use crate::telemetry::cluster::{ClusterStatus, ListedDisk};
 use crate::telemetry::report::Table;
 use crate::telemetry::savings::{owner_table, prospect_table, saved_time};
 use crate::telemetry::status::WatchedStatus;
@@ -198,7 +199,35 @@ fn cluster(status: &ClusterStatus) -> String {
             (disk.home.as_deref().unwrap_or("no home"), Vec::from_iter(counters));
         lines.push(format!("{}, from {home}: {}", disk.name, counters.join(", ")));
     }
-    lines.iter().chain(&status.problems).map(|line| printable(line) + "\n").collect()
+    let own = lines.iter().chain(&status.problems).map(|line| printable(line) + "\n");
+    own.chain(whole_cluster(status)).collect()
+}
+
+/// A daemon of version 0.1.0 tells nothing of it.
+fn whole_cluster(status: &ClusterStatus) -> Option<String> {
+    let mut members = Table::new(&["<member", "<address", "<host", "<version", "<state"]);
+    for Report { role, name, host, version, problems } in &status.members {
+        let node = status.nodes.iter().find(|it| it.address == *name);
+        let share = node.map(|it| format!(" {}, capacity {}", spelling(it.layer), it.capacity));
+        let is_slow = status.slow_nodes.contains(name).then(|| "slow from here".to_owned());
+        let state =
+            problems.iter().cloned().chain(is_slow).reduce(|all, it| format!("{all}; {it}"));
+        members.row([
+            spelling(role) + &share.unwrap_or_default(),
+            if *role == Role::Gateway { String::new() } else { name.clone() },
+            host.clone().unwrap_or_default(),
+            version.clone().unwrap_or_else(|| "unknown".to_owned()),
+            state
+                .unwrap_or_else(|| if status.etcd_connected { "up" } else { "unknown" }.to_owned()),
+        ]);
+    }
+    let mut disks = Table::new(&["<disk", "size", "<home", "<home's state"]);
+    for ListedDisk { name, size_bytes, home, home_state } in &status.catalogue {
+        disks.row([name.clone(), format_size(*size_bytes), home.clone(), spelling(home_state)]);
+    }
+    let known = if status.etcd_connected { "" } else { ", as it was last known" };
+    (!status.members.is_empty() || !status.catalogue.is_empty())
+        .then(|| format!("\nThe cluster{known}:\n{members}\n{disks}"))
 }
 
 fn watched(disk: &WatchedStatus) -> String {

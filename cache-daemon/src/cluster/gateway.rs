@@ -1,32 +1,31 @@
-//! A gateway: a device that reads from the less loaded of a stripe's nodes, and writes to the home.
+//! A gateway: a device that reads from the nodes, and writes to the home.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
-use super::home_line::{HomeLine, refuse_invalidations};
-use super::link::Link;
-use super::load::{Estimate, READ_PATIENCE_NS, cost_of, less_loaded};
+use super::home_line::HomeLine;
+use super::load::cost_of;
 use super::membership::View;
-use super::placement::NodeRecord;
-use super::placement::{STRIPE_BYTES, stripes_of};
+use super::node_line::NodeLine;
+use super::placement::{NodeRecord, STRIPE_BYTES, stripe_key, stripes_of};
+use super::routing::{Read, Route, Router};
 use super::site::Site;
-use super::wire::{Frame, Hello, Kind};
+use super::wire::{Hello, Kind};
 use super::{Part, Task};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Socket;
 use crate::device::{Device, Io, Lapse, Zeroing};
 use crate::engine::volume::Volume;
+use crate::runtime::locked;
 use crate::units::SECOND_NS;
 
-/// How long a node is left alone that has no lease or takes no connection.
-const BACKOFF_NS: u64 = SECOND_NS / 4;
-const UNTIL_NEXT_FRAME: u64 = u64::MAX;
+const REVIEW_INTERVAL_NS: u64 = SECOND_NS;
 
 pub struct Gateway {
     site: Rc<Site>,
@@ -34,73 +33,22 @@ pub struct Gateway {
     /// The users of a block device cannot be counted.
     has_block_device: bool,
     home: HomeLine,
-    /// A line for each of the view's nodes, in its order.
-    nodes: RefCell<(Arc<View>, Vec<Rc<NodeLine>>)>,
+    seed: u64,
+    nodes: RefCell<Nodes>,
 }
 
-struct NodeLine {
-    record: NodeRecord,
-    estimate: Estimate,
-    link: RefCell<Option<Rc<Link>>>,
-    is_dialling: Cell<bool>,
-    has_failed: Cell<bool>,
-    has_left: Cell<bool>,
-    backoff_end_ns: Cell<u64>,
-}
-
-impl NodeLine {
-    fn new(record: &NodeRecord) -> Rc<Self> {
-        let (estimate, record) = (Estimate::new(record.capacity), record.clone());
-        let (link, is_dialling, has_failed, has_left, backoff_end_ns) = Default::default();
-        Rc::new(Self { record, estimate, link, is_dialling, has_failed, has_left, backoff_end_ns })
-    }
-
-    /// Starts to connect if need be. No read waits for that.
-    fn usable_link(self: &Rc<Self>, site: &Rc<Site>, now_ns: u64) -> Option<Rc<Link>> {
-        let link = self.link.borrow().clone().filter(|link| link.is_open());
-        if link.is_none() && !self.is_dialling.replace(true) {
-            site.runtime.spawn(self.clone().dial(site.clone()));
-        }
-        link.filter(|_| now_ns >= self.backoff_end_ns.get())
-    }
-
-    async fn dial(self: Rc<Self>, site: Rc<Site>) {
-        let (this, runtime) = (self.clone(), site.runtime.clone());
-        let listen = move |_: &Link, frame: &Frame| {
-            this.estimate.hear(frame.load, runtime.now_ns());
-            if this.backoff_end_ns.get() == UNTIL_NEXT_FRAME {
-                this.backoff_end_ns.set(0);
-            }
-            refuse_invalidations(frame)
-        };
-        let (name, address) = (&site.listing.name, &self.record.address);
-        let linked = site.link(address.clone(), listen).await;
-        let had_failed = self.has_failed.replace(linked.is_err());
-        match linked {
-            Ok(link) if self.has_left.get() => link.channel.close(),
-            Ok(link) => {
-                self.link.replace(Some(link));
-                self.backoff_end_ns.set(0);
-            }
-            Err(_) if had_failed => {}
-            Err(error) => {
-                tracing::warn!("{name}: cannot reach node {address}: {error}; reading around it")
-            }
-        }
-        site.runtime.sleep(BACKOFF_NS).await;
-        self.is_dialling.set(false);
-    }
-
-    fn hang_up(&self) {
-        self.has_left.set(true);
-        self.link.take().into_iter().for_each(|link| link.channel.close());
-    }
+struct Nodes {
+    view: Arc<View>,
+    /// One for each of the view's nodes, in its order.
+    lines: Vec<NodeLine>,
+    router: Router,
 }
 
 impl Gateway {
-    pub fn new(site: Rc<Site>, is_read_only: bool, has_block_device: bool) -> Rc<Self> {
-        let (home, nodes) = (HomeLine::new(site.clone()), RefCell::default());
-        Rc::new(Self { site, is_read_only, has_block_device, home, nodes })
+    pub fn new(site: Rc<Site>, is_read_only: bool, has_block_device: bool, seed: u64) -> Rc<Self> {
+        let nodes = Nodes { view: Arc::default(), lines: Vec::new(), router: Router::new(seed) };
+        let (home, nodes) = (HomeLine::new(site.clone()), RefCell::new(nodes));
+        Rc::new(Self { site, is_read_only, has_block_device, home, seed, nodes })
     }
 
     pub fn device(self: &Rc<Self>) -> Rc<dyn Device> {
@@ -108,44 +56,68 @@ impl Gateway {
     }
 
     fn follow_membership(&self) {
-        let (view, (known, lines)) = (self.site.membership.view(), &mut *self.nodes.borrow_mut());
-        if Arc::ptr_eq(&view, known) {
-            return;
+        let (view, nodes) = (self.site.membership.view(), &mut *self.nodes.borrow_mut());
+        if !Arc::ptr_eq(&view, &nodes.view) && view.nodes != nodes.view.nodes {
+            let mut old: HashMap<NodeRecord, NodeLine> =
+                nodes.view.nodes.iter().cloned().zip(nodes.lines.drain(..)).collect();
+            let new = |record| NodeLine::new(&self.site, record);
+            nodes
+                .lines
+                .extend(view.nodes.iter().map(|it| old.remove(it).unwrap_or_else(|| new(it))));
+            old.values().for_each(NodeLine::hang_up);
+            nodes.router = Router::new(self.seed);
         }
-        let mut old: HashMap<NodeRecord, Rc<NodeLine>> =
-            lines.drain(..).map(|line| (line.record.clone(), line)).collect();
-        let line_of = |record| old.remove(record).unwrap_or_else(|| NodeLine::new(record));
-        lines.extend(view.nodes.iter().map(line_of));
-        old.values().for_each(|line| line.hang_up());
-        *known = view;
+        nodes.view = view;
     }
 
-    fn choose(&self, bytes: &Range<u64>, now_ns: u64) -> Option<(Rc<NodeLine>, Rc<Link>)> {
-        self.follow_membership();
-        let (view, lines) = &*self.nodes.borrow();
-        let nodes = view.placement.nodes_of(self.site.listing.id, bytes.start / STRIPE_BYTES);
-        let usable = nodes.into_iter().flatten().filter_map(|index| {
-            Some((lines[index].clone(), lines[index].usable_link(&self.site, now_ns)?))
-        });
-        less_loaded(usable, |(line, _)| &line.estimate, cost_of(bytes), now_ns)
+    /// Closes the connections that are not used, and shows how the reads are routed.
+    async fn review_nodes(&self) {
+        let Site { runtime, counters, .. } = &*self.site;
+        loop {
+            runtime.sleep(REVIEW_INTERVAL_NS).await;
+            self.follow_membership();
+            let (Nodes { view, lines, router }, now_ns) =
+                (&mut *self.nodes.borrow_mut(), runtime.now_ns());
+            lines.iter().for_each(|line| line.close_if_idle(now_ns));
+            router.survey(lines, now_ns);
+            counters.hot_stripes.set(router.hot_stripes() as u64);
+            let slow = view
+                .nodes
+                .iter()
+                .zip(&*lines)
+                .filter(|(_, it)| router.is_slow(it.as_ref(), now_ns));
+            *locked(&counters.slow_nodes) = slow.map(|(node, _)| node.address.clone()).collect();
+        }
     }
 
     async fn read_from_node(&self, bytes: &Range<u64>) -> Option<Buffer> {
-        let Site { runtime, counters, .. } = &*self.site;
-        let now_ns = runtime.now_ns();
-        let (line, link) = self.choose(bytes, now_ns)?;
-        let call = link.call(Kind::Read, bytes.clone(), None);
-        match runtime.until(now_ns + READ_PATIENCE_NS, call).await {
-            Some(Ok(answer)) if answer.kind == Kind::Data => return Some(answer.data),
-            Some(Ok(answer)) if answer.kind == Kind::Bypass => {
-                counters.bypassed_bytes.add(bytes.end - bytes.start);
-                return None;
+        let Site { runtime, counters, listing, .. } = &*self.site;
+        let (key, now_ns) = (stripe_key(listing.id, bytes.start / STRIPE_BYTES), runtime.now_ns());
+        self.follow_membership();
+        let (line, choice) = {
+            let Nodes { view, lines, router } = &mut *self.nodes.borrow_mut();
+            let read =
+                Read { key, placed: view.placement.nodes_of(key), cost: cost_of(bytes), now_ns };
+            let is_usable = |node: usize| lines[node].is_usable(now_ns);
+            let Route { choice, spared } = router.route(&view.placement, lines, &read, is_usable);
+            counters.diverted_reads.add(spared.is_some().into());
+            // No client waits for a probe.
+            if let Some((node, true)) = spared {
+                let (line, bytes) = (lines[node].clone(), bytes.clone());
+                runtime.spawn(async move { drop(line.read(bytes).await) });
             }
-            Some(_) => line.backoff_end_ns.set(runtime.now_ns() + BACKOFF_NS),
-            None => line.backoff_end_ns.set(UNTIL_NEXT_FRAME),
+            choice.map(|choice| (lines[choice.node].clone(), choice))?
+        };
+        let Some(answer) = line.read(bytes.clone()).await else {
+            counters.node_failures.add(1);
+            return None;
+        };
+        self.nodes.borrow_mut().router.hear_heat(key, choice, answer.frame.heat, runtime.now_ns());
+        if answer.frame.kind == Kind::Bypass {
+            counters.bypassed_bytes.add(bytes.end - bytes.start);
+            return None;
         }
-        counters.node_failures.add(1);
-        None
+        Some(answer.data)
     }
 
     /// The bytes lie within one stripe.
@@ -166,9 +138,8 @@ impl Part for Gateway {
     fn start(self: Rc<Self>, volume: &Rc<Volume>) {
         let health = volume.health().clone();
         volume.runtime().spawn(async move {
-            self.home
-                .keep(self.is_read_only, || self.has_block_device || health.has_clients())
-                .await
+            let has_clients = || self.has_block_device || health.has_clients();
+            join(self.home.keep(self.is_read_only, has_clients), self.review_nodes()).await;
         });
     }
 

@@ -14,9 +14,10 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::counters::Counters;
-use super::placement::stripes_of;
+use super::history::History;
 use super::session::{Outcome, Session, Sessions};
-use super::wire::{Frame, Hello, Kind, MAX_RANGE_BYTES};
+use super::stripes::Stripes;
+use super::wire::{Frame, Hello, Kind, MAX_BACKLOG, MAX_RANGE_BYTES, Resumption};
 use super::{LEASE_WAIT_NS, Part, Task};
 use crate::config::cluster::Role;
 use crate::device::channel::Reader;
@@ -30,11 +31,6 @@ use crate::engine::writers::{Client, Seat};
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
 
-/// A node that is this many invalidations behind is cut off, and so drops everything.
-pub(super) const MAX_BACKLOG: u64 = 4096;
-/// 512 KiB for each node. Beyond 4 TiB, stripes share bits, which costs needless invalidations.
-const MAX_STRIPE_BITS: u64 = 1 << 22;
-
 pub struct Home {
     runtime: Rc<Runtime>,
     counters: Arc<Counters>,
@@ -44,13 +40,14 @@ pub struct Home {
     holders: RefCell<Vec<Rc<Holder>>>,
     /// A change holds its blocks from before its invalidations until it has ended.
     fence: Rc<RangeLocks>,
+    history: RefCell<History>,
 }
 
-/// A node, for the life of one connection. It starts with no copies.
+/// A node, for the life of one connection.
 struct Holder {
     session: Rc<Session>,
-    /// A bit for each stripe that it has fetched from.
-    fetched: RefCell<Vec<u64>>,
+    /// What it has fetched from, or has kept from an earlier connection.
+    stripes: RefCell<Stripes>,
     lease_end_ns: Cell<u64>,
     sent: Cell<u64>,
     confirmed: Cell<u64>,
@@ -59,30 +56,8 @@ struct Holder {
 
 impl Holder {
     fn new(session: Rc<Session>) -> Self {
-        let (fetched, lease_end_ns, sent, confirmed, has_confirmed) = Default::default();
-        Self { session, fetched, lease_end_ns, sent, confirmed, has_confirmed }
-    }
-
-    fn bit(stripe: u64) -> (usize, u64) {
-        ((stripe % MAX_STRIPE_BITS / 64) as usize, 1 << (stripe % 64))
-    }
-
-    fn note_fetch(&self, bytes: &Range<u64>) {
-        let mut fetched = self.fetched.borrow_mut();
-        for (word, bit) in stripes_of(bytes).map(Self::bit) {
-            if fetched.len() <= word {
-                fetched.resize(word + 1, 0);
-            }
-            fetched[word] |= bit;
-        }
-    }
-
-    fn may_hold(&self, bytes: &Range<u64>) -> bool {
-        let fetched = self.fetched.borrow();
-        bytes.end - bytes.start > MAX_RANGE_BYTES
-            || stripes_of(bytes)
-                .map(Self::bit)
-                .any(|(word, bit)| fetched.get(word).is_some_and(|it| it & bit != 0))
+        let (stripes, lease_end_ns, sent, confirmed, has_confirmed) = Default::default();
+        Self { session, stripes, lease_end_ns, sent, confirmed, has_confirmed }
     }
 
     /// Returns the number that the node is to confirm, and when that no longer matters.
@@ -105,14 +80,16 @@ async fn change_if_writer(volume: Rc<Volume>, seat: Rc<Seat>, request: Request) 
     }
     match seat.may_write(volume.name()) {
         true => Outcome::of(volume.submit(request).await),
-        false => Outcome::Bare(Kind::Failed),
+        false => Outcome::bare(Kind::Failed),
     }
 }
 
 impl Home {
-    pub fn new(runtime: Rc<Runtime>, counters: Arc<Counters>, boot: u64) -> Rc<Self> {
+    /// `run` must be random.
+    pub fn new(runtime: Rc<Runtime>, counters: Arc<Counters>, boot: u64, run: u64) -> Rc<Self> {
         let (sessions, holders, fence) = Default::default();
-        Rc::new(Self { runtime, counters, boot, sessions, holders, fence })
+        let history = RefCell::new(History::new(run));
+        Rc::new(Self { runtime, counters, boot, sessions, holders, fence, history })
     }
 
     async fn serve_gateway(&self, session: &Rc<Session>, reader: Reader) {
@@ -155,17 +132,31 @@ impl Home {
         let count = || self.counters.nodes.set(self.holders.borrow().len() as u64);
         self.holders.borrow_mut().push(holder.clone());
         count();
-        session.serve(reader, self.boot, |frame, _| self.handle_node(&holder, frame)).await;
+        let handle = |frame, payload| self.handle_node(&holder, frame, payload);
+        session.serve(reader, self.boot, handle).await;
         self.runtime.sleep_until(holder.lease_end_ns.get()).await;
         self.holders.borrow_mut().retain(|other| !Rc::ptr_eq(other, &holder));
         count();
     }
 
-    fn handle_node(self: &Rc<Self>, holder: &Rc<Holder>, frame: Frame) -> io::Result<()> {
+    fn handle_node(
+        self: &Rc<Self>,
+        holder: &Rc<Holder>,
+        frame: Frame,
+        payload: Option<Payload>,
+    ) -> io::Result<()> {
         match frame.kind {
             Kind::Renew => {
                 holder.lease_end_ns.set(self.runtime.now_ns() + LEASE_WAIT_NS);
-                holder.session.send(Frame::new(Kind::Done, frame.id));
+                holder.session.send(match holder.session.hello.revision {
+                    0 => Frame::new(Kind::Done, frame.id),
+                    _ => Frame::renewed(frame.id, self.history.borrow_mut().version()),
+                });
+            }
+            Kind::Resume => {
+                let kept = payload.and_then(|it| Resumption::decode(it.buffer.part(it.part())));
+                let kept = kept.ok_or_else(|| frame.unexpected())?;
+                holder.session.reply(frame.id, self.resume(holder, kept));
             }
             Kind::Invalidated
                 if (holder.confirmed.get()..=holder.sent.get()).contains(&frame.id) =>
@@ -181,11 +172,23 @@ impl Home {
         Ok(())
     }
 
+    /// Earlier changes are in the answer, and later ones find the stripes noted.
+    fn resume(&self, holder: &Holder, Resumption { version, mut stripes }: Resumption) -> Outcome {
+        let Some(pattern) = self.history.borrow().changes_since(version) else {
+            return Outcome::bare(Kind::Failed);
+        };
+        stripes.take_matching(&pattern);
+        holder.stripes.borrow_mut().add_all(&stripes);
+        let mut payload = holder.session.volume.payload(0..pattern.len() as u64);
+        payload.buffer.bytes_mut().copy_from_slice(&pattern);
+        Outcome { payload: Some(payload), ..Outcome::bare(Kind::Data) }
+    }
+
     /// Earlier changes end before the read starts, and later ones find the stripe noted.
     async fn fill(self: Rc<Self>, holder: Rc<Holder>, bytes: Range<u64>) -> Outcome {
         let arrived_ns = self.runtime.now_ns();
         let lock = self.fence.lock(blocks_of(&bytes), Hold::Shared).await;
-        holder.note_fetch(&bytes);
+        holder.stripes.borrow_mut().add(&bytes);
         drop(lock);
         self.counters.fill_bytes.add(bytes.end - bytes.start);
         let volume = holder.session.volume.clone();
@@ -197,8 +200,9 @@ impl Copies for Home {
     fn recall(self: Rc<Self>, bytes: Range<u64>) -> LocalBoxFuture<'static, RangeLock> {
         Box::pin(async move {
             let lock = self.fence.lock(blocks_of(&bytes), Hold::Exclusive).await;
+            self.history.borrow_mut().note_change(&bytes);
             let awaited: Vec<(Rc<Holder>, (u64, u64))> = (self.holders.borrow().iter())
-                .filter(|holder| holder.may_hold(&bytes))
+                .filter(|holder| holder.stripes.borrow().overlaps(&bytes))
                 .map(|holder| (holder.clone(), holder.invalidate(bytes.clone())))
                 .collect();
             self.counters.invalidations.add(awaited.len() as u64);
@@ -238,5 +242,13 @@ impl Part for Home {
     /// Every lease has run out afterwards, so anyone may write to the disk.
     fn disconnect(self: Rc<Self>) -> Task {
         Box::pin(async move { self.sessions.dismiss_all().await })
+    }
+
+    fn history(&self) -> Option<Vec<u8>> {
+        Some(self.history.borrow_mut().save())
+    }
+
+    fn continue_history(&self, saved: &[u8]) {
+        self.history.borrow_mut().continue_from(saved);
     }
 }

@@ -121,7 +121,7 @@ impl HomeLine {
         let Some(answer) = runtime.until(runtime.now_ns() + LAST_PATIENCE_NS, flush).await else {
             return false;
         };
-        match answer.map(|answer| answer.kind) {
+        match answer.map(|answer| answer.frame.kind) {
             Ok(Kind::Done) => self.unflushed.note_flushed(mark),
             Ok(_) => self.note_loss(),
             Err(_) => {}

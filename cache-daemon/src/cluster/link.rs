@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
+use super::history::CHANGES_BYTES;
 use super::wire::{Frame, Kind};
 use crate::device::buffer::Buffer;
 use crate::device::calls::Calls;
@@ -16,14 +17,14 @@ use crate::units::SECOND_NS;
 const READY_PATIENCE_NS: u64 = 5 * SECOND_NS;
 
 pub struct Answer {
-    pub kind: Kind,
-    /// For `Kind::Data`, exactly the bytes that were asked for.
+    pub frame: Frame,
+    /// For a kind that has data, exactly the bytes that were asked for.
     pub data: Buffer,
 }
 
 impl Answer {
     pub fn into_result(self) -> io::Result<Buffer> {
-        match self.kind {
+        match self.frame.kind {
             Kind::Done | Kind::Data => Ok(self.data),
             Kind::Full => Err(io::ErrorKind::StorageFull.into()),
             _ => Err(io::Error::other("its home reports an error; see the log there")),
@@ -43,6 +44,8 @@ pub struct Link {
     calls: Calls<Answer>,
     /// Names the life of the server's kernel.
     pub boot: u64,
+    /// Of the protocol, as the server has it.
+    pub revision: u32,
     /// Set by the server's goodbye: whether it had flushed every write.
     pub farewell: Cell<Option<bool>>,
 }
@@ -61,7 +64,7 @@ impl Link {
             return Err(first.unexpected());
         }
         let (calls, farewell) = Default::default();
-        let link = Rc::new(Self { channel, calls, boot: first.id, farewell });
+        let link = Rc::new(Self { channel, calls, boot: first.id, revision: first.load, farewell });
         let this = link.clone();
         runtime.spawn(async move {
             if let Err(error) = this.receive(reader, listen).await {
@@ -82,8 +85,12 @@ impl Link {
         bytes: Range<u64>,
         data: Option<Piece>,
     ) -> Result<Answer, Lost> {
-        let reply_bytes = if kind == Kind::Read { bytes.end - bytes.start } else { 0 };
-        let begun = self.calls.begin(reply_bytes as usize).await.filter(|_| self.is_open());
+        let reply_bytes = match kind {
+            Kind::Read => (bytes.end - bytes.start) as usize,
+            Kind::Resume => CHANGES_BYTES,
+            _ => 0,
+        };
+        let begun = self.calls.begin(reply_bytes).await.filter(|_| self.is_open());
         let (id, answer) = begun.ok_or(Lost::NotStarted)?;
         self.channel.send(&Frame { bytes, ..Frame::new(kind, id) }.encode(), data);
         answer.await.map_err(|_| self.farewell.get().map_or(Lost::InDoubt, |_| Lost::NotStarted))
@@ -98,7 +105,7 @@ impl Link {
             let frame = Frame::read(&mut reader).await?;
             listen(self, &frame)?;
             let has_succeeded = match frame.kind {
-                Kind::Done | Kind::Data => true,
+                Kind::Done | Kind::Data | Kind::Fetched | Kind::Renewed => true,
                 Kind::Failed | Kind::Full | Kind::Bypass | Kind::Unavailable => false,
                 Kind::Invalidate => continue,
                 Kind::Goodbye { is_flushed } => {
@@ -112,10 +119,12 @@ impl Link {
                 return Err(frame.unexpected());
             }
             let data = match frame.kind {
-                Kind::Data => reader.data(Buffer::new(length_bytes), 0..length_bytes).await?,
+                Kind::Data | Kind::Fetched => {
+                    reader.data(Buffer::new(length_bytes), 0..length_bytes).await?
+                }
                 _ => Buffer::default(),
             };
-            let _ = caller.send(Answer { kind: frame.kind, data });
+            let _ = caller.send(Answer { frame, data });
         }
     }
 }

@@ -5,40 +5,56 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::Result;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 use twox_hash::XxHash3_64;
 
-use super::etcd::{Connect, Etcd};
+use super::etcd::{Account, Connect, Etcd, Misconfigured};
 use super::load::NodeLoad;
 use super::membership::{Listing, Membership};
+use super::memory::Memory;
 use super::placement::NodeRecord;
-use super::registry::{Departure, Registry};
-use crate::config::cluster::{ClusterOptions, Duty, Role};
+use super::refusals::Refusals;
+use super::registry::{Departure, Registry, Wish};
+use super::reports::Report;
+use crate::config::cluster::{ClusterOptions, Duty, Layer, Role};
+use crate::config::roles::NodeOptions;
 use crate::device::{Shape, tcp};
 use crate::host::folders::RunDir;
 use crate::host::stamp::boot;
 use crate::lifecycle::export::{Claim, Offer};
 use crate::lifecycle::identity::Identity;
+use crate::lifecycle::markers::StateFolder;
 use crate::runtime::locked;
 
-/// etcd may be starting too.
-const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+/// For a member that knows nothing yet. etcd may be starting too.
+const JOIN_PATIENCE: Duration = Duration::from_secs(3);
 const LEAVE_PATIENCE: Duration = Duration::from_secs(3);
+/// An etcd that hangs must not hold up `status`.
+const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// A node stays connected to their homes for so many disks that no gateway reads.
+const IDLE_CONNECTIONS: usize = 4;
 
 pub struct Member {
     pub duty: Duty,
     /// The address that peers call, or a gateway's name.
     pub name: String,
     host: String,
+    etcd: Arc<Etcd>,
     pub membership: Arc<Membership>,
-    /// A gateway puts nothing in etcd.
-    registry: Option<Registry>,
+    registry: Registry,
     pub load: Arc<NodeLoad>,
+    pub layer: Mutex<Option<Layer>>,
+    idle_connections: Arc<Semaphore>,
     /// Names whose `--take-over` has been used.
     taken_over: Mutex<Vec<String>>,
     /// By the disk's name.
     pub problems: Mutex<BTreeMap<String, String>>,
+    pub refusals: Refusals,
+    /// When they were last asked for, and the members' reports.
+    reports: Mutex<(Option<Instant>, Vec<Report>)>,
 }
 
 /// Clones of one image often share a machine id, and containers a name. The id itself is private.
@@ -58,13 +74,34 @@ fn gateway_name(run_dir: &RunDir) -> Result<String> {
     Ok(format!("{:016x}", hash_of((host_name(), boot(), folder.dev(), folder.ino()))))
 }
 
+/// Goes on without etcd, unless its answer shows a mistake and nothing is known from earlier runs.
+async fn learn_state(etcd: &Etcd, memory: &Memory) -> Result<Arc<Membership>> {
+    let (membership, started) = (Arc::<Membership>::default(), Instant::now());
+    let remembers = memory.recall().await.map(|view| membership.set_view(view)).is_some();
+    while let Err(error) = membership.refresh(etcd).await {
+        if remembers {
+            tracing::warn!("{error}; starting with what was last known, and trying again");
+            break;
+        } else if error.is::<Misconfigured>() {
+            return Err(error);
+        } else if started.elapsed() > JOIN_PATIENCE {
+            tracing::error!(
+                "{error}; start it, or check --etcd; nothing is served until it answers"
+            );
+            break;
+        }
+        sleep(JOIN_PATIENCE / 20).await;
+    }
+    Ok(membership)
+}
+
 impl Member {
-    /// Reads the cluster's state, and so far writes nothing. `port` is where peers will call.
+    /// Reads the cluster's state, and so far writes nothing to etcd. `port` is where peers will call.
     pub async fn join(
         options: &ClusterOptions,
         duty: Duty,
         port: Option<u16>,
-        run_dir: &RunDir,
+        (run_dir, folder): (&RunDir, StateFolder),
         connect: Connect,
     ) -> Result<Arc<Self>> {
         let given = options.peer_advertise.as_ref().map_or(options.listen_text(), |it| &it.0.0);
@@ -73,44 +110,68 @@ impl Member {
             Some(port) => tcp::address(host, if number == 0 { port } else { number }),
             None => gateway_name(run_dir)?,
         };
-        let urls = options.etcd.iter().map(|url| url.0.clone()).collect();
-        let etcd = Arc::new(Etcd::new(urls, connect));
-        let (membership, started) = (Arc::<Membership>::default(), Instant::now());
-        while let Err(error) = membership.refresh(&etcd).await {
-            if started.elapsed() > JOIN_PATIENCE {
-                bail!("{error}; start it, or check --etcd and the certificates");
-            }
-            sleep(JOIN_PATIENCE / 50).await;
-        }
-        let registry = port.map(|_| Registry::new(etcd.clone(), membership.clone()));
-        let followed = membership.clone();
-        tokio::spawn(async move { followed.follow(&etcd).await });
-        let rate_limit = if let Duty::Node { rate_limit, .. } = duty { rate_limit } else { None };
-        let (host, load) = (host_name(), Arc::new(NodeLoad::new(rate_limit)));
-        let (taken_over, problems) = Default::default();
-        Ok(Arc::new(Self { duty, name, host, membership, registry, load, taken_over, problems }))
+        let urls = Vec::from_iter(options.etcd.iter().map(|url| url.0.clone()));
+        let memory = Memory { folder, etcd_urls: urls.iter().map(ToString::to_string).collect() };
+        let etcd = Arc::new(Etcd::new(urls, Account::of(options), connect));
+        let membership = learn_state(&etcd, &memory).await?;
+        let (followed, asked) = (membership.clone(), etcd.clone());
+        tokio::spawn(async move { followed.follow(&asked).await });
+        tokio::spawn(memory.keep(membership.clone()));
+        Ok(Arc::new(Self {
+            duty,
+            name,
+            host: host_name(),
+            registry: Registry::new(etcd.clone(), membership.clone()),
+            etcd,
+            membership,
+            load: Arc::default(),
+            layer: Mutex::default(),
+            idle_connections: Arc::new(Semaphore::new(IDLE_CONNECTIONS)),
+            taken_over: Mutex::default(),
+            problems: Mutex::default(),
+            refusals: Refusals::default(),
+            reports: Mutex::default(),
+        }))
     }
 
+    /// Only its report rests on a gateway's lease.
     pub fn is_connected(&self) -> bool {
-        self.membership.is_current() && (self.registry.is_none() || self.membership.has_lease())
+        let has_lease = self.duty.role() == Role::Gateway || self.membership.has_lease();
+        self.membership.is_current() && has_lease
+    }
+
+    pub fn idle_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.idle_connections.clone().try_acquire_owned().ok()
     }
 
     /// Renews the lease in etcd, and returns the names that other homes have taken.
-    pub async fn renew(&self) -> Vec<String> {
-        match &self.registry {
-            Some(registry) => registry.renew().await,
-            None => Vec::new(),
+    pub async fn renew(&self, problems: &[String]) -> Vec<String> {
+        self.registry.renew(Report::new(self.duty.role(), &self.name, &self.host, problems)).await
+    }
+
+    /// Brings `reports` up to date, if that can be done soon.
+    pub async fn look_at_reports(&self) {
+        let is_due = locked(&self.reports).0.is_none_or(|it| it.elapsed() > LOOK_INTERVAL);
+        if is_due && self.membership.is_current() {
+            let read = timeout(LOOK_PATIENCE, Report::read_all(&self.etcd)).await;
+            let (asked, reports) = &mut *locked(&self.reports);
+            *asked = Some(Instant::now());
+            read.into_iter().flatten().for_each(|read| *reports = read);
         }
     }
 
-    /// Call it once a node takes peers.
-    pub async fn enrol(&self) -> Result<()> {
-        let (Some(registry), &Duty::Node { layer, capacity, .. }) = (&self.registry, &self.duty)
-        else {
-            return Ok(());
-        };
-        let enrolled = registry.enrol(NodeRecord { address: self.name.clone(), layer, capacity });
-        enrolled.await.map_err(|error| anyhow!("{error}; check etcd and try again"))
+    pub fn reports(&self) -> Vec<Report> {
+        locked(&self.reports).1.clone()
+    }
+
+    /// Call it once a node takes peers, and when its settings change. Other roles have no layer.
+    pub async fn enrol(&self, options: NodeOptions) {
+        let Some(layer) = options.layer else { return };
+        self.load.set_rate_limit(options.rate_limit);
+        *locked(&self.layer) = Some(layer);
+        let (address, capacity) = (self.name.clone(), options.capacity());
+        self.registry.enrol(NodeRecord { address, layer, capacity }).await;
+        self.registry.publish().await;
     }
 
     pub fn listing(&self, name: &str, identity: &Identity, offer: &Offer) -> Listing {
@@ -132,28 +193,31 @@ impl Member {
     }
 
     /// Call it before anything is written to the disk, or read from it for a client.
-    pub async fn claim(&self, listing: Listing, is_change_noted: bool) -> Result<Claim> {
-        let (Some(registry), Duty::Serve { take_over }) = (&self.registry, &self.duty) else {
-            return Ok(Claim::Taken);
-        };
-        let name = listing.name.clone();
+    pub async fn claim(
+        &self,
+        own: Listing,
+        is_change_noted: bool,
+        is_private: bool,
+    ) -> Result<Claim> {
+        let Duty::Serve { take_over } = &self.duty else { return Ok(Claim::Taken) };
+        let name = own.name.clone();
         let may_take_over = take_over.contains(&name) && !locked(&self.taken_over).contains(&name);
-        let claim = registry.claim(listing, may_take_over, is_change_noted).await?;
+        let claim =
+            self.registry.claim(Wish { own, may_take_over, is_change_noted, is_private }).await?;
         locked(&self.taken_over).extend((may_take_over && claim == Claim::Taken).then_some(name));
         Ok(claim)
     }
 
     pub async fn relist(&self, listing: Listing) -> Result<()> {
-        let Some(registry) = &self.registry else { return Ok(()) };
-        registry.relist(listing).await.map_err(|error| anyhow!("{error}; check etcd and try again"))
+        self.registry.relist(listing).await?;
+        self.registry.publish().await;
+        Ok(())
     }
 
     pub async fn withdraw(&self, name: &str, how: Departure) {
-        if let (Some(registry), Role::Home) = (&self.registry, self.duty.role()) {
-            locked(&self.problems).remove(name);
-            registry.give_up(name, how).await;
-            registry.publish().await;
-        }
+        locked(&self.problems).remove(name);
+        self.registry.give_up(name, how).await;
+        self.registry.publish().await;
     }
 
     /// For a disk that has not been served in this run.
@@ -163,22 +227,23 @@ impl Member {
             id == self.listing(name, identity, &offer).id
         };
         let listing = self.membership.view().disks.get(name).cloned();
-        if let Some((registry, listing)) = self.registry.as_ref().zip(listing.filter(is_own)) {
-            registry.unlist(listing).await;
-            registry.publish().await;
+        if let Some(listing) = listing.filter(is_own) {
+            self.registry.unlist(listing).await;
+            self.registry.publish().await;
         }
     }
 
     /// Call it once the disks are closed. Any host may then take the names in `complete`.
     pub async fn leave(&self, complete: &[String]) {
-        let Some(registry) = &self.registry else { return };
+        let registry = &self.registry;
         let leave = async {
             for name in complete {
                 registry.give_up(name, Departure::Released).await;
             }
             registry.leave().await
         };
-        if !matches!(timeout(LEAVE_PATIENCE, leave).await, Ok(Ok(()))) {
+        let has_left = matches!(timeout(LEAVE_PATIENCE, leave).await, Ok(Ok(())));
+        if !has_left && self.duty.role() != Role::Gateway {
             tracing::warn!("etcd has not heard of this stop, and so takes it for a crash");
         }
     }

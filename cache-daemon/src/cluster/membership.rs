@@ -1,8 +1,8 @@
 //! The nodes and the catalogue of disks, as this process last saw them in etcd.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,11 +10,12 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::etcd::{Entry, Etcd};
+use super::etcd::{Entry, Etcd, Misconfigured};
 use super::lease_clock_ns;
 use super::placement::{NodeRecord, Placement};
 use crate::device::tcp::host_and_port;
 use crate::engine::format::layout::MAX_DISK_BYTES;
+use crate::runtime::locked;
 use crate::units::{BLOCK_BYTES, SECTOR_BYTES};
 
 const ROOT: &str = "/ringcache/1/";
@@ -64,30 +65,43 @@ pub struct View {
     pub nodes: Vec<NodeRecord>,
     pub placement: Placement,
     pub disks: BTreeMap<String, Listing>,
+    /// The names whose homes have a lease.
+    pub served: BTreeSet<String>,
+    /// Otherwise it is what an earlier run has noted, or nothing.
+    pub is_from_etcd: bool,
     /// Keys whose values are not understood, or nodes beyond the bound.
     ignored: Vec<String>,
 }
 
 impl View {
+    /// Leaves out what is unsound, or beyond the bound.
+    pub fn new(mut nodes: Vec<NodeRecord>, disks: Vec<Listing>) -> Self {
+        nodes.retain(|node| host_and_port(&node.address, None).is_some());
+        nodes.truncate(MAX_NODES);
+        let disks = disks.into_iter().filter(Listing::is_sound).map(|it| (it.name.clone(), it));
+        Self { placement: Placement::new(&nodes), nodes, disks: disks.collect(), ..Self::default() }
+    }
+
     fn of(entries: Vec<Entry>) -> Self {
-        let mut view = Self::default();
-        for Entry { key, value, .. } in entries {
-            let taken = if let Some(name) = key.strip_prefix(DISKS) {
-                let listing = serde_json::from_slice::<Listing>(&value).ok();
-                let listing = listing.filter(|it| it.name == name && it.is_sound());
-                listing.map(|listing| drop(view.disks.insert(name.to_owned(), listing)))
-            } else if let Some(address) = key.strip_prefix(NODES) {
-                let fits = host_and_port(address, None).is_some() && view.nodes.len() < MAX_NODES;
-                let node = serde_json::from_slice::<NodeRecord>(&value).ok();
-                node.filter(|it| fits && it.address == address).map(|node| view.nodes.push(node))
-            } else {
-                Some(())
-            };
-            if taken.is_none() {
-                view.ignored.push(key);
-            }
-        }
-        Self { placement: Placement::new(&view.nodes), ..view }
+        let under = |folder: &'static str| {
+            entries.iter().filter_map(move |it| Some((it.key.strip_prefix(folder)?, &it.value)))
+        };
+        let nodes = under(NODES).filter_map(|(address, value)| {
+            serde_json::from_slice::<NodeRecord>(value).ok().filter(|it| it.address == address)
+        });
+        let disks = under(DISKS).filter_map(|(name, value)| {
+            serde_json::from_slice::<Listing>(value).ok().filter(|it| it.name == name)
+        });
+        let view = Self::new(nodes.collect(), disks.collect());
+        let addresses: BTreeSet<&str> = view.nodes.iter().map(|node| &*node.address).collect();
+        let nodes =
+            under(NODES).filter(|it| !addresses.contains(it.0)).map(|it| NODES.to_owned() + it.0);
+        let disks = under(DISKS)
+            .filter(|it| !view.disks.contains_key(it.0))
+            .map(|it| DISKS.to_owned() + it.0);
+        let ignored = nodes.chain(disks).collect();
+        let served = under(HOMES).map(|(name, _)| name.to_owned()).collect();
+        Self { served, is_from_etcd: true, ignored, ..view }
     }
 }
 
@@ -95,6 +109,8 @@ impl View {
 pub struct Membership {
     view: watch::Sender<Arc<View>>,
     is_current: AtomicBool,
+    /// Why etcd did not answer when it was last asked.
+    failure: Mutex<String>,
     /// When this process's lease in etcd runs out.
     pub lease_end_ns: AtomicU64,
 }
@@ -102,6 +118,14 @@ pub struct Membership {
 impl Membership {
     pub fn view(&self) -> Arc<View> {
         self.view.borrow().clone()
+    }
+
+    pub fn set_view(&self, view: View) {
+        self.view.send_replace(Arc::new(view));
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        Some(locked(&self.failure).clone()).filter(|_| !self.is_current())
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<View>> {
@@ -120,8 +144,10 @@ impl Membership {
     /// Returns the revision that it has read.
     pub async fn refresh(&self, etcd: &Etcd) -> Result<i64> {
         let listed = etcd.list(ROOT).await;
-        self.is_current.store(listed.is_ok(), Relaxed);
-        let (revision, entries) = listed?;
+        let (revision, entries) = listed.inspect_err(|error| {
+            *locked(&self.failure) = error.to_string();
+            self.is_current.store(false, Relaxed);
+        })?;
         let (old, new) = (self.view(), View::of(entries));
         if let Some(key) = new.ignored.iter().find(|key| !old.ignored.contains(key)) {
             tracing::warn!(
@@ -129,13 +155,15 @@ impl Membership {
             );
         }
         if *old != new {
-            self.view.send_replace(Arc::new(new));
+            self.set_view(new);
         }
+        self.is_current.store(true, Relaxed);
         Ok(revision)
     }
 
     /// Reads everything anew after each change, so a watch that breaks or is compacted loses nothing.
     pub async fn follow(&self, etcd: &Etcd) {
+        let mut remedy = self.failure();
         loop {
             let was_current = self.is_current();
             match self.refresh(etcd).await {
@@ -147,7 +175,9 @@ impl Membership {
                     sleep(PAUSE).await;
                 }
                 Err(error) => {
-                    if was_current {
+                    let has_new_remedy =
+                        error.is::<Misconfigured>() && remedy.replace(error.to_string()) != remedy;
+                    if was_current || has_new_remedy {
                         tracing::warn!("{error}; going on with what is known, and trying again");
                     }
                     sleep(RETRY_PAUSE).await;

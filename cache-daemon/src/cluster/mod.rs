@@ -6,19 +6,31 @@
 #![forbid(unsafe_code)]
 
 pub mod counters;
+pub mod estimate;
 pub mod etcd;
 pub mod gateway;
+mod heat;
+mod history;
+mod holding;
 pub mod home;
 mod home_line;
 mod link;
 pub mod load;
 pub mod member;
 pub mod membership;
+mod memory;
+mod meter;
+mod names;
 pub mod node;
+mod node_line;
 pub mod placement;
+pub mod refusals;
 pub mod registry;
+pub mod reports;
+pub mod routing;
 mod session;
 pub mod site;
+mod stripes;
 pub mod wire;
 
 use std::rc::Rc;
@@ -62,4 +74,11 @@ pub trait Part {
 
     /// The volume is not closed after all.
     fn resume(&self) {}
+
+    /// See `Export::history`.
+    fn history(&self) -> Option<Vec<u8>> {
+        None
+    }
+
+    fn continue_history(&self, _saved: &[u8]) {}
 }

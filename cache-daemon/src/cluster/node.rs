@@ -1,8 +1,8 @@
 //! A cache node: the engine over a device that fetches from the home.
 //!
 //! A read is answered only if, at one moment after it arrived, the node has its leases and no
-//! invalidation of those blocks is unfinished. An invalidation counts from its arrival, and drops
-//! its blocks once the fills that were under way have ended, so no old data outlives it.
+//! invalidation of those blocks is unfinished. It asks for a lease only once it has dropped what has
+//! changed since its last connection; see `holding`.
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -10,38 +10,43 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use slab::Slab;
+use futures_util::future::join;
+use tokio::sync::OwnedSemaphorePermit;
 
-use super::home::MAX_BACKLOG;
+use super::holding::{Holding, Kept};
 use super::link::Link;
-use super::load::{NodeLoad, cost_of};
-use super::placement::stripes_of;
+use super::load::NodeLoad;
+use super::placement::{STRIPE_BYTES, stripe_key, stripes_of};
 use super::session::{Outcome, Sessions};
 use super::site::Site;
 use super::wire::{Frame, Hello, Kind};
-use super::{LEASE_NS, Part, Task, lease_clock_ns};
+use super::{LEASE_NS, LEASE_WAIT_NS, Part, Task};
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::Socket;
 use crate::device::{Device, Io, Zeroing};
-use crate::engine::payload::blocks_of;
 use crate::engine::stats::RequestKind;
 use crate::engine::volume::Volume;
+use crate::engine::volume::copies::Outlook;
 use crate::engine::volume::request::Request;
+use crate::runtime::back_off::BackOff;
 use crate::runtime::event::Event;
 use crate::units::SECOND_NS;
 
 const RENEW_NS: u64 = LEASE_NS / 4;
-/// Beyond this many unfinished invalidations, the node drops everything instead.
-const MAX_INVALIDATING: usize = 2 * MAX_BACKLOG as usize;
+/// Between calls to a home that takes none.
+const PAUSES_NS: Range<u64> = RENEW_NS..SECOND_NS;
+/// After a crash, the node drops again what was written in this time before it.
+const RECORD_INTERVAL_NS: u64 = 10 * SECOND_NS;
 
 pub struct Node {
     site: Rc<Site>,
     load: Arc<NodeLoad>,
+    /// With this it stays connected to the home while no gateway reads the disk.
+    idle_permit: Option<OwnedSemaphorePermit>,
     sessions: Sessions,
-    /// Everything in the cache has come over this connection.
+    holding: Rc<Holding>,
+    /// Set while the cache is in step with this connection.
     home: RefCell<Option<Rc<Link>>>,
-    /// The blocks of unfinished invalidations.
-    invalidating: RefCell<Slab<Range<u64>>>,
     is_stopped: Cell<bool>,
     /// The node is stopped, and no longer uses the volume.
     is_parked: Cell<bool>,
@@ -49,9 +54,23 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(site: Rc<Site>, load: Arc<NodeLoad>) -> Rc<Self> {
-        let (sessions, home, invalidating, is_stopped, is_parked, changed) = Default::default();
-        Rc::new(Self { site, load, sessions, home, invalidating, is_stopped, is_parked, changed })
+    pub fn new(
+        site: Rc<Site>,
+        load: Arc<NodeLoad>,
+        idle_permit: Option<OwnedSemaphorePermit>,
+    ) -> Rc<Self> {
+        let (sessions, holding, home, is_stopped, is_parked, changed) = Default::default();
+        Rc::new(Self {
+            site,
+            load,
+            idle_permit,
+            sessions,
+            holding,
+            home,
+            is_stopped,
+            is_parked,
+            changed,
+        })
     }
 
     pub fn device(self: &Rc<Self>) -> Rc<dyn Device> {
@@ -71,115 +90,137 @@ impl Node {
         }
     }
 
+    fn needs_home(&self) -> bool {
+        self.idle_permit.is_some() || self.sessions.gateways() > 0
+    }
+
     async fn run(self: Rc<Self>, volume: Rc<Volume>) {
-        let mut must_empty = false;
+        let (mut has_taken_stock, mut pauses) = (false, BackOff::new(PAUSES_NS));
         loop {
             if self.is_stopped.get() {
                 self.is_parked.set(true);
                 self.changed.notify();
                 self.changed.wait_until(|| !self.is_stopped.get()).await;
                 self.is_parked.set(false);
+            } else if !has_taken_stock {
+                has_taken_stock =
+                    self.unless_stopped(self.holding.take_stock(&volume)).await.is_some();
+            } else if !self.needs_home() {
+                self.site.counters.home.set_unreachable(false);
+                self.unless_stopped(self.changed.wait_until(|| self.needs_home())).await;
+            } else {
+                let (this, held) = (self.clone(), volume.clone());
+                let listen = move |link: &Link, frame: &Frame| this.listen(&held, link, frame);
+                if let Some(link) = self.unless_stopped(self.site.link_home(listen)).await.flatten()
+                {
+                    pauses.reset();
+                    self.follow(&volume, &link).await;
+                    link.channel.close();
+                    self.holding.record(&volume).await;
+                }
+                self.unless_stopped(self.site.runtime.sleep(pauses.next_ns())).await;
             }
-            if must_empty && let Err(error) = self.empty(&volume).await {
-                let name = &self.site.listing.name;
+        }
+    }
+
+    /// Answers reads for as long as the connection lasts and is needed.
+    async fn follow(&self, volume: &Volume, link: &Rc<Link>) -> Option<()> {
+        let Site { runtime, counters, listing, .. } = &*self.site;
+        let changes = self.unless_stopped(self.holding.ask_for_changes(link)).await??;
+        match self.holding.catch_up(volume, changes).await {
+            Ok(Kept::AllBut { dropped_stripes }) => counters.stale_stripes.add(dropped_stripes),
+            Ok(Kept::Nothing) => counters.resets.add(1),
+            Err(error) => {
+                let name = &listing.name;
                 tracing::error!("{name}: cannot drop stale blocks: {error}; restart the node");
-                self.unless_stopped(self.site.runtime.sleep(60 * SECOND_NS)).await;
-                continue;
-            }
-            let (this, held) = (self.clone(), volume.clone());
-            let listen = move |link: &Link, frame: &Frame| this.listen(&held, link, frame);
-            let linked = self.unless_stopped(self.site.link_home(listen)).await.flatten();
-            must_empty = linked.is_some();
-            if let Some(link) = linked {
-                self.home.replace(Some(link.clone()));
-                self.unless_stopped(self.keep_lease(&link)).await;
                 link.channel.close();
-                self.home.take();
-                self.site.counters.home.set_lease_end(0);
-                self.changed.wait_until(|| self.invalidating.borrow().is_empty()).await;
+                return self.unless_stopped(runtime.sleep(60 * SECOND_NS)).await;
             }
-            self.unless_stopped(self.site.runtime.sleep(RENEW_NS)).await;
         }
+        self.unless_stopped(self.renew(link)).await??;
+        self.holding.record(volume).await;
+        self.home.replace(Some(link.clone()));
+        let keep_lease = async {
+            self.unless_stopped(self.keep_lease(link)).await;
+            link.channel.close();
+        };
+        let keep_record = async {
+            let closed =
+                || runtime.until(runtime.now_ns() + RECORD_INTERVAL_NS, link.channel.closed());
+            while closed().await.is_none() {
+                self.holding.record(volume).await;
+            }
+        };
+        join(keep_lease, keep_record).await;
+        self.home.take();
+        counters.home.set_lease_end(0);
+        Some(())
     }
 
-    async fn keep_lease(&self, link: &Link) {
+    /// Returns when the lease ends.
+    async fn renew(&self, link: &Link) -> Option<u64> {
+        let asked_ns = self.site.lease_clock_ns();
+        let frame = link.call(Kind::Renew, 0..0, None).await.ok()?.frame;
+        matches!(frame.kind, Kind::Done | Kind::Renewed).then_some(())?;
+        self.holding.reach(frame.home_version());
+        Some(asked_ns.saturating_add(LEASE_NS))
+    }
+
+    async fn keep_lease(&self, link: &Link) -> Option<()> {
         let runtime = &self.site.runtime;
-        loop {
-            let asked_ns = lease_clock_ns();
-            if !link.call(Kind::Renew, 0..0, None).await.is_ok_and(|it| it.kind == Kind::Done) {
-                return;
-            }
-            self.site.counters.home.set_lease_end(asked_ns.saturating_add(LEASE_NS));
+        let is_needed = || self.needs_home() || self.holding.rests_on_connection();
+        while is_needed() {
+            self.site.counters.home.set_lease_end(self.renew(link).await?);
             runtime.until(runtime.now_ns() + RENEW_NS, link.channel.closed()).await;
+            // It confirms invalidations until its lease has run out, so that no write waits for that.
+            runtime
+                .until(runtime.now_ns() + LEASE_WAIT_NS, self.changed.wait_until(is_needed))
+                .await;
         }
+        Some(())
     }
 
-    /// Invalidations may have been lost with a connection, or the home's unflushed writes.
-    async fn empty(&self, volume: &Volume) -> io::Result<()> {
-        volume.settle().await;
-        volume.invalidate_all().await?;
-        volume.stats().ram_bytes.set(0);
-        self.site.counters.resets.add(1);
-        Ok(())
-    }
-
-    fn listen(self: &Rc<Self>, volume: &Rc<Volume>, link: &Link, frame: &Frame) -> io::Result<()> {
-        if frame.kind != Kind::Invalidate {
-            return Ok(());
-        } else if frame.bytes.end > volume.size_bytes() {
-            return Err(frame.unexpected());
-        } else if self.invalidating.borrow().len() >= MAX_INVALIDATING {
-            return Err(io::Error::other("invalidations come faster than they are carried out"));
+    fn listen(&self, volume: &Rc<Volume>, link: &Link, frame: &Frame) -> io::Result<()> {
+        if frame.kind == Kind::Invalidate {
+            self.holding.invalidate(volume, link, frame)?;
+            self.site.counters.invalidations.add(1);
+            self.load.add(1.0, self.site.runtime.now_ns());
         }
-        let key = self.invalidating.borrow_mut().insert(blocks_of(&frame.bytes));
-        link.channel.send(&Frame::new(Kind::Invalidated, frame.id).encode(), None);
-        self.site.counters.invalidations.add(1);
-        self.load.add(1.0, self.site.runtime.now_ns());
-        let (this, volume, channel) = (self.clone(), volume.clone(), link.channel.clone());
-        let ranges = [frame.bytes.clone()];
-        self.site.runtime.spawn(async move {
-            if volume.invalidate(&ranges).await.is_err() {
-                channel.close();
-            }
-            this.invalidating.borrow_mut().remove(key);
-            this.changed.notify();
-        });
         Ok(())
     }
 
     async fn answer(self: Rc<Self>, volume: Rc<Volume>, bytes: Range<u64>) -> Outcome {
-        let Site { runtime, counters, membership, .. } = &*self.site;
-        let arrived_ns = runtime.now_ns();
+        let Site { runtime, counters, membership, listing, .. } = &*self.site;
+        let (key, arrived_ns) =
+            (stripe_key(listing.id, bytes.start / STRIPE_BYTES), runtime.now_ns());
+        let (heat, turn) = self.load.arrive(key, &bytes, arrived_ns);
         let without_data = |kind: Kind| {
             volume.count_request(RequestKind::Read, arrived_ns, true);
-            Outcome::Bare(kind)
+            Outcome { heat, ..Outcome::bare(kind) }
         };
         let decline = |kind: Kind| {
             counters.declined_reads.add(1);
             without_data(kind)
         };
-        let Some(turn) = self.load.arrive(cost_of(&bytes), arrived_ns) else {
-            return decline(Kind::Bypass);
-        };
+        let Some(turn) = turn else { return decline(Kind::Bypass) };
         runtime.sleep_until(turn.start_ns).await;
         // Nothing is awaited from these checks until the read has claimed its blocks.
-        if self.home().is_none() || !counters.home.has_lease() || !membership.has_lease() {
-            return decline(Kind::Unavailable);
+        let has_lease = counters.home.has_lease(self.site.lease_clock_ns());
+        if self.home().is_none() || !has_lease || !membership.has_lease() {
+            let is_connecting = self.home.borrow().is_none() && !counters.home.is_unreachable();
+            return decline(if is_connecting { Kind::Bypass } else { Kind::Unavailable });
         }
-        let blocks = blocks_of(&bytes);
-        if self
-            .invalidating
-            .borrow()
-            .iter()
-            .any(|(_, it)| it.start < blocks.end && blocks.start < it.end)
-        {
+        if self.holding.is_invalidating(&bytes) {
             return decline(Kind::Bypass);
         }
-        if volume.turns_away(&bytes) {
+        let outlook = volume.outlook(&bytes);
+        if outlook == Outlook::TurnedAway {
             counters.bypassed_bytes.add(bytes.end - bytes.start);
             return without_data(Kind::Bypass);
         }
-        Outcome::of(volume.submit_since(arrived_ns, Request::Read { bytes }).await)
+        let outcome = Outcome::of(volume.submit_since(arrived_ns, Request::Read { bytes }).await);
+        let has_fetched = outlook == Outlook::Miss && outcome.kind == Kind::Data;
+        Outcome { kind: if has_fetched { Kind::Fetched } else { outcome.kind }, heat, ..outcome }
     }
 }
 
@@ -201,6 +242,7 @@ impl Part for Node {
             };
             let count = || self.site.counters.gateways.set(self.sessions.all().len() as u64);
             count();
+            self.changed.notify();
             session.serve(reader, 0, handle).await;
             self.sessions.remove(&session);
             count();
@@ -253,6 +295,7 @@ impl Device for FromHome {
     fn read(&self, offset_bytes: u64, into: Buffer) -> Io<Buffer> {
         let (home, bytes) =
             (self.0.home(), offset_bytes..offset_bytes + into.length_bytes() as u64);
+        home.iter().for_each(|_| self.0.holding.note_fetch(&bytes));
         Box::pin(async move {
             let lost = || io::Error::other("the connection to its home has ended");
             let answer = home.ok_or_else(lost)?.call(Kind::Read, bytes, None).await;

@@ -18,6 +18,16 @@ pub fn stripes_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / STRIPE_BYTES..bytes.end.div_ceil(STRIPE_BYTES)
 }
 
+/// By which a stripe is placed, and told from those of other disks.
+pub fn stripe_key(disk_id: u64, stripe: u64) -> u64 {
+    mix(disk_id ^ mix(stripe))
+}
+
+/// An exponential draw at the node's rate. The earliest wins in proportion to that.
+fn arrival(draw: u64, capacity: NonZeroU32) -> f64 {
+    -((draw as f64 + 1.0) / 2f64.powi(64)).ln() / f64::from(capacity.get())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NodeRecord {
     pub address: String,
@@ -42,17 +52,29 @@ impl Placement {
     }
 
     /// The index of the stripe's node in each layer that has any.
-    pub fn nodes_of(&self, disk_id: u64, stripe: u64) -> [Option<usize>; 2] {
-        let key = mix(disk_id ^ mix(stripe));
+    pub fn nodes_of(&self, key: u64) -> [Option<usize>; 2] {
         self.0.each_ref().map(|groups| {
-            let winners = groups.iter().filter_map(|(capacity, nodes)| {
+            let winners = groups.iter().filter_map(|(&capacity, nodes)| {
                 let (draw, index) = nodes.iter().map(|&(hash, it)| (mix(key ^ hash), it)).max()?;
-                // An exponential draw at the node's rate. The earliest wins in proportion to that.
-                let uniform = (draw as f64 + 1.0) / 2f64.powi(64);
-                Some((-uniform.ln() / f64::from(capacity.get()), index))
+                Some((arrival(draw, capacity), index))
             });
             winners.min_by(|one, other| one.0.total_cmp(&other.0)).map(|winner| winner.1)
         })
+    }
+
+    /// The index of every node, in the order in which the stripe spreads to them: first its own, and
+    /// then those that would get it if they left.
+    pub fn ranking(&self, key: u64) -> Vec<u16> {
+        let placed = self.nodes_of(key);
+        let mut all: Vec<(f64, usize)> = Vec::new();
+        for (&capacity, nodes) in self.0.iter().flatten() {
+            all.extend(nodes.iter().map(|&(hash, index)| match placed.contains(&Some(index)) {
+                true => (-1.0, index),
+                false => (arrival(mix(key ^ hash), capacity), index),
+            }));
+        }
+        all.sort_by(|one, other| one.0.total_cmp(&other.0));
+        all.into_iter().map(|(_, index)| index as u16).collect()
     }
 }
 
@@ -71,7 +93,7 @@ mod tests {
 
     fn place(nodes: &[NodeRecord]) -> Vec<[Option<usize>; 2]> {
         let placement = Placement::new(nodes);
-        (0..STRIPES).map(|stripe| placement.nodes_of(7, stripe)).collect()
+        (0..STRIPES).map(|stripe| placement.nodes_of(stripe_key(7, stripe))).collect()
     }
 
     #[track_caller]

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::load::NodeLoad;
-use super::wire::{Frame, Hello, Kind};
+use super::wire::{Frame, Hello, Kind, REVISION};
 use crate::config::cluster::Role;
 use crate::device::calls::MAX_CALLS;
 use crate::device::channel::{Channel, Reader, violation};
@@ -25,18 +25,25 @@ use crate::units::SECOND_NS;
 /// How long a peer gets to take its last replies.
 const GOODBYE_NS: u64 = 2 * SECOND_NS;
 
-pub enum Outcome {
-    Data(Payload),
-    Bare(Kind),
+pub struct Outcome {
+    pub kind: Kind,
+    /// For the kinds that have data.
+    pub payload: Option<Payload>,
+    /// See `Frame::heat`.
+    pub heat: u16,
 }
 
 impl Outcome {
+    pub fn bare(kind: Kind) -> Self {
+        Self { kind, payload: None, heat: 0 }
+    }
+
     pub fn of(result: Result<Reply, VolumeError>) -> Self {
         match result {
-            Ok(Reply::Data(payload)) => Self::Data(payload),
-            Ok(Reply::Done) => Self::Bare(Kind::Done),
-            Err(VolumeError::NoSpace(_)) => Self::Bare(Kind::Full),
-            Err(_) => Self::Bare(Kind::Failed),
+            Ok(Reply::Data(payload)) => Self { kind: Kind::Data, payload: Some(payload), heat: 0 },
+            Ok(Reply::Done) => Self::bare(Kind::Done),
+            Err(VolumeError::NoSpace(_)) => Self::bare(Kind::Full),
+            Err(_) => Self::bare(Kind::Failed),
         }
     }
 }
@@ -56,14 +63,14 @@ pub struct Session {
 
 impl Session {
     /// Returns once the peer has gone and its requests have ended. `handle` gets only frames that
-    /// name whole sectors of the disk, and a write's with its data.
+    /// name whole sectors of the disk, or are a `Resume`. Those that have data come with it.
     pub async fn serve(
         &self,
         reader: Reader,
         boot: u64,
         handle: impl Fn(Frame, Option<Payload>) -> io::Result<()>,
     ) {
-        self.send(Frame::new(Kind::Ready, boot));
+        self.send(Frame { load: REVISION.into(), ..Frame::new(Kind::Ready, boot) });
         let Err(error) = self.receive(reader, handle).await;
         if error.kind() == io::ErrorKind::InvalidData {
             tracing::warn!("peer {:?} is cut off: {error}", self.hello.caller);
@@ -83,12 +90,16 @@ impl Session {
         loop {
             self.channel.changed.wait_until(|| has_room() || !self.channel.is_open()).await;
             let frame = Frame::read(&mut reader).await?;
-            let checked = self.volume.check_range(frame.bytes.start, frame.length_bytes());
+            let checked = match frame.kind {
+                Kind::Resume => Some(0..frame.length_bytes()),
+                _ => self.volume.check_range(frame.bytes.start, frame.length_bytes()),
+            };
             let bytes = checked.ok_or_else(|| violation("a range that is not of this disk"))?;
             if frame.kind == Kind::Write {
                 self.wait_for_allowance().await;
             }
-            let mut payload = (frame.kind == Kind::Write).then(|| self.volume.payload(bytes));
+            let has_data = matches!(frame.kind, Kind::Write | Kind::Resume);
+            let mut payload = has_data.then(|| self.volume.payload(bytes));
             if let Some(payload) = &mut payload {
                 let part = payload.part();
                 payload.buffer = reader.data(std::mem::take(&mut payload.buffer), part).await?;
@@ -136,17 +147,19 @@ impl Session {
         });
     }
 
-    fn reply(&self, id: u64, outcome: Outcome) {
-        let (kind, bytes, data) = match outcome {
-            Outcome::Bare(kind) => (kind, 0..0, None),
-            Outcome::Data(payload) => {
-                let part = payload.part();
-                (Kind::Data, payload.bytes, Some((Rc::new(payload.buffer), part)))
-            }
+    pub fn reply(&self, id: u64, Outcome { kind, payload, heat }: Outcome) {
+        let (kind, heat) = match (self.hello.revision, kind) {
+            (0, Kind::Fetched) => (Kind::Data, 0),
+            (0, _) => (kind, 0),
+            _ => (kind, heat),
         };
+        let (bytes, data) = payload.map_or((0..0, None), |payload| {
+            let part = payload.part();
+            (payload.bytes, Some((Rc::new(payload.buffer), part)))
+        });
         let now_ns = self.volume.runtime().now_ns();
         let load = self.load.as_ref().map_or(0, |load| load.report(now_ns));
-        self.channel.send(&Frame { kind, load, id, bytes }.encode(), data);
+        self.channel.send(&Frame { kind, heat, load, id, bytes }.encode(), data);
     }
 
     pub async fn idle(&self) {

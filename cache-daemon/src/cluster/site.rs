@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::counters::Counters;
+use super::lease_clock_ns;
 use super::link::Link;
 use super::membership::{Listing, Membership};
 use super::wire::{Frame, Hello};
@@ -47,6 +48,11 @@ impl Site {
             dial,
             home_is_missed: Cell::new(false),
         })
+    }
+
+    /// In a simulation, leases run out by its clock.
+    pub(super) fn lease_clock_ns(&self) -> u64 {
+        if self.runtime.is_virtual() { self.runtime.now_ns() } else { lease_clock_ns() }
     }
 
     /// Where the catalogue has this very disk now, and not just one of its name.

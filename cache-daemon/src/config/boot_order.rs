@@ -3,10 +3,11 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use super::serve::{Config, DiskSpec};
 use crate::device::nbd::uri::NbdUri;
-use crate::host::boot_tables::{Boot, BootEntry, SERVICE, Table};
+use crate::host::boot_tables::{Boot, BootEntry, GATEWAY_SERVICE, SERVICE, Table};
 use crate::host::systemd::unit_name;
 use crate::host::udev::{LINK_FOLDER, link_path};
 
@@ -29,6 +30,7 @@ const INITIATORS: &str = "iscsi.service iscsid.service open-iscsi.service rbdmap
 pub type DropIns = BTreeMap<String, String>;
 
 pub struct BootOrder<'a> {
+    pub service: &'static str,
     config: &'a Config,
     boot: &'a Boot,
     /// Those on the daemon's block devices, directly or through each other.
@@ -58,18 +60,47 @@ pub fn from_root(path: &Path) -> PathBuf {
     Path::new("/").join(path)
 }
 
+/// Whether the path is the block device of one of these disks, or a partition of that.
+pub fn is_export_of(config: &Config, path: &Path) -> bool {
+    let name = path.strip_prefix(LINK_FOLDER).map(Path::to_string_lossy).unwrap_or_default();
+    let mut rests = config.disk.iter().filter_map(|disk| name.strip_prefix(&disk.name));
+    config.ublk && rests.any(|rest| rest.is_empty() || rest.starts_with("-part"))
+}
+
+/// Only etcd knows a gateway's disks, so it is taken to make every device that the service does not.
+pub fn is_of_gateway(service: &Config, boot: &Boot, path: &Path) -> bool {
+    boot.is_gateway_enabled && path.starts_with(LINK_FOLDER) && !is_export_of(service, path)
+}
+
 impl<'a> BootOrder<'a> {
     pub fn new(config: &'a Config, boot: &'a Boot) -> Self {
-        let marks = ["after", "requires"].map(|how| format!("x-systemd.{how}={SERVICE}"));
+        let is_own =
+            |path: &Path| path.starts_with(LINK_FOLDER) && !is_of_gateway(config, boot, path);
+        Self::of(SERVICE, config, boot, is_own)
+    }
+
+    /// `service` is the configuration of the host's other daemon.
+    pub fn of_gateway(service: &Config, boot: &'a Boot) -> Self {
+        static NO_DEVICES: LazyLock<Config> = LazyLock::new(Config::default);
+        Self::of(GATEWAY_SERVICE, &NO_DEVICES, boot, |path| is_of_gateway(service, boot, path))
+    }
+
+    fn of(
+        service: &'static str,
+        config: &'a Config,
+        boot: &'a Boot,
+        is_own: impl Fn(&Path) -> bool,
+    ) -> Self {
+        let marks = ["after", "requires"].map(|how| format!("x-systemd.{how}={service}"));
         let mut users: Vec<&BootEntry> = Vec::new();
         while let Some(user) = boot.entries.iter().filter(|it| !users.contains(it)).find(|it| {
-            it.source.starts_with(LINK_FOLDER)
+            is_own(&it.source)
                 || marks.iter().any(|mark| it.has(mark))
                 || users.iter().any(|user| is_within(&it.source, user))
         }) {
             users.push(user);
         }
-        Self { config, boot, users }
+        Self { service, config, boot, users }
     }
 
     /// A mount pulls the service in, whether or not that is enabled.
@@ -92,7 +123,10 @@ impl<'a> BootOrder<'a> {
     fn folders(&self) -> Vec<PathBuf> {
         let Config { state_dir, run_dir, tls_certificates, cluster, .. } = self.config;
         let folders = [state_dir, run_dir, tls_certificates, &cluster.cluster_certificates];
-        folders.into_iter().flatten().map(|it| from_root(it)).collect()
+        let uris = self.config.disk.iter().filter_map(|disk| NbdUri::of(&disk.path)?.ok());
+        let of_disks = uris.filter_map(|uri| Some(uri.security?.certificates().to_owned()));
+        let paths = folders.into_iter().chain([&cluster.etcd_password_file]).flatten();
+        paths.map(|it| from_root(it)).chain(of_disks).collect()
     }
 
     /// What is on an export, and cannot wait for the network.
@@ -108,6 +142,7 @@ impl<'a> BootOrder<'a> {
         };
         let mut disks = self.config.disk.iter();
         disks.any(|it| it.networked == Some(true) || NbdUri::of(&it.path).is_some())
+            || self.service == GATEWAY_SERVICE
             || !self.config.cluster.etcd.is_empty()
             || self.users.iter().any(|user| user.is_networked())
             || self.storage().iter().chain(&self.folders()).any(is_remote)
@@ -163,7 +198,7 @@ impl<'a> BootOrder<'a> {
     }
 
     pub fn drop_ins(&self) -> DropIns {
-        let mut drop_ins = DropIns::from([(SERVICE.to_owned(), self.of_service())]);
+        let mut drop_ins = DropIns::from([(self.service.to_owned(), self.of_service())]);
         let mut add = |unit: String, lines: &str| drop_ins.entry(unit).or_default().push_str(lines);
         let exports = self.config.disk.iter().filter(|_| self.config.ublk);
         let sources = self.users.iter().map(|user| user.source.clone());
@@ -173,17 +208,17 @@ impl<'a> BootOrder<'a> {
         devices.dedup();
         for device in devices.iter().filter(|it| it.starts_with("/dev")) {
             // The time limit for the device then runs from the daemon's start, however long that takes.
-            add(unit_name(device, "device"), &wants_and_follows(SERVICE));
+            add(unit_name(device, "device"), &wants_and_follows(self.service));
             if device.starts_with(LINK_FOLDER) {
                 add(
-                    SERVICE.to_owned(),
+                    self.service.to_owned(),
                     &format!("Wants={0}\nBefore={0}\n", provider_target(device)),
                 );
             }
         }
         let is_remote = self.needs_network();
         for user in self.users.iter().filter(|it| it.target.is_some() || !is_remote) {
-            add(user.unit(), &wants_and_follows(SERVICE));
+            add(user.unit(), &wants_and_follows(self.service));
             // With `nofail` systemd leaves this out, and services then find the folder empty.
             if user.is_mount() {
                 add(

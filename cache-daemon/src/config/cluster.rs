@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -65,11 +64,7 @@ pub enum Duty {
     Serve {
         take_over: Vec<String>,
     },
-    Node {
-        layer: Layer,
-        capacity: NonZeroU32,
-        rate_limit: Option<NonZeroU32>,
-    },
+    Node,
     Gateway,
 }
 
@@ -84,7 +79,7 @@ impl Duty {
     pub fn role(&self) -> Role {
         match self {
             Self::Serve { .. } => Role::Home,
-            Self::Node { .. } => Role::Node,
+            Self::Node => Role::Node,
             Self::Gateway => Role::Gateway,
         }
     }
@@ -109,6 +104,12 @@ pub struct ClusterOptions {
     /// Join the cluster whose etcd is at this URL. Repeatable, for etcd's other members
     #[arg(long, value_name = "URL", value_delimiter = ',', help_heading = "Cluster")]
     pub etcd: Vec<Spelt<EtcdUrl>>,
+    /// Log in to etcd as this user
+    #[arg(long, value_name = "NAME", help_heading = "Cluster")]
+    pub etcd_user: Option<String>,
+    /// The file whose first line is that user's password
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    pub etcd_password_file: Option<PathBuf>,
     /// Serve the cluster at HOST:PORT [default: with etcd on loopback, a free port there]
     #[arg(long, value_name = "ADDRESS", help_heading = "Cluster")]
     pub peer_listen: Option<Spelt<PeerAddress>>,
@@ -134,6 +135,8 @@ impl ClusterOptions {
     pub fn or(self, file: Self) -> Self {
         Self {
             etcd: if self.etcd.is_empty() { file.etcd } else { self.etcd },
+            etcd_user: self.etcd_user.or(file.etcd_user),
+            etcd_password_file: self.etcd_password_file.or(file.etcd_password_file),
             peer_listen: self.peer_listen.or(file.peer_listen),
             peer_advertise: self.peer_advertise.or(file.peer_advertise),
             cluster_certificates: self.cluster_certificates.or(file.cluster_certificates),
@@ -156,9 +159,12 @@ impl ClusterOptions {
         let (has_tls, takes_risk) =
             (self.cluster_certificates.is_some(), self.allow_unauthenticated_cluster);
         let names_address = self.peer_listen.is_some() || self.peer_advertise.is_some();
+        if self.etcd_user.is_some() != self.etcd_password_file.is_some() {
+            return Err("a login needs both --etcd-user and --etcd-password-file; give both".into());
+        }
         if self.etcd.is_empty() {
             let is_alone = matches!(duty, Duty::Serve { take_over } if take_over.is_empty());
-            return match is_alone && !has_tls && !names_address {
+            return match is_alone && !has_tls && !names_address && self.etcd_user.is_none() {
                 true => Ok(()),
                 false => Err("a cluster needs etcd; give --etcd URL".to_owned()),
             };
@@ -225,6 +231,7 @@ mod tests {
     fn what_is_missing_is_named() {
         for (flags, missing) in [
             ("--peer-listen 127.0.0.1:7", "--etcd"),
+            ("--etcd http://localhost --etcd-user a", "--etcd-password-file"),
             ("--etcd https://localhost", "--cluster-certificates"),
             ("--etcd https://192.0.2.1 --cluster-certificates pki", "--peer-listen"),
             ("--etcd http://[::1] --cluster-certificates pki --peer-listen [::]:7", "-advertise"),

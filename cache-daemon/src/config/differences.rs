@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use super::cluster::Role;
 use super::options::{Bytes, CacheOptions, Rate, Spelt};
 use super::serve::{Config, DiskSpec};
 use crate::device::nbd::uri::NbdUri;
@@ -93,11 +94,13 @@ impl Config {
             cache: file.cache.clone(),
             cache_mirror: file.cache_mirror.clone(),
             pin: file.pin.clone(),
-            read_only: file.read_only,
+            // A gateway has no disks of its own that could keep the old value.
+            read_only: if self.duty.role() == Role::Home { file.read_only } else { self.read_only },
             let_sleep: file.let_sleep,
             max_dirty_age: file.max_dirty_age,
             drain_at_stop: file.drain_at_stop,
             max_connections: file.max_connections,
+            node: file.node,
             options: CacheOptions { ram_policy: self.options.ram_policy, ..file.options.clone() },
             ..self.clone()
         }
@@ -146,6 +149,11 @@ impl Config {
             ("allow-unauthenticated-nbd", text(self.allow_unauthenticated_nbd)),
             ("allow-unauthenticated-cluster", text(cluster.allow_unauthenticated_cluster)),
             ("etcd", list(&Vec::from_iter(cluster.etcd.iter().map(|it| &it.0)))),
+            ("etcd-user", cluster.etcd_user.clone()),
+            ("etcd-password-file", cluster.etcd_password_file.as_deref().map(place)),
+            ("layer", self.node.layer.and_then(word)),
+            ("capacity", text(self.node.capacity())),
+            ("rate-limit", self.node.rate_limit.and_then(text)),
             ("peer-listen", cluster.peer_listen.as_ref().map(|it| it.0.0.clone())),
             ("peer-advertise", cluster.peer_advertise.as_ref().map(|it| it.0.0.clone())),
             ("cluster-certificates", cluster.cluster_certificates.as_deref().map(place)),
@@ -236,6 +244,7 @@ mod tests {
             metrics = 'off'\nwatch = 'w'\nprobe = 'off'\nrun-dir = 'r'\nstate-dir = 's'
             allow-write-back-without-mirror = true\nallow-write-back-without-flush = true
             allow-unauthenticated-nbd = true\nallow-unauthenticated-cluster = true
+            etcd-user = 'u'\netcd-password-file = 'p'
             etcd = 'http://e'\npeer-listen = 'l:1'\npeer-advertise = 'a:1'\ncluster-certificates = 'c'
             vhost-user-blk = true\nsocket-group = 'kvm'\none-writer = true\ndisk = 'a=a.img'";
         let differences = Config::default().differences(&parse(file.as_bytes()).unwrap());

@@ -10,5 +10,6 @@ pub mod file;
 pub mod memory;
 pub mod options;
 pub mod raw_disks;
+pub mod roles;
 pub mod serve;
 pub mod traps;

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::cluster::Role;
 use super::cluster::{ClusterOptions, Duty};
 use super::options::{Bytes, CacheOptions, Rate, Seconds, Spelt, Timeout};
+use super::roles::NodeOptions;
 use crate::device::nbd::uri::NbdUri;
 use crate::device::watchdog::DEFAULT_IO_TIMEOUT_NS;
 use crate::engine::format::layout::MAX_DISKS;
@@ -22,6 +23,7 @@ use crate::lifecycle::cache::WantedCache;
 use crate::lifecycle::decision::DirtyChoice;
 use crate::policy::pins::Pin;
 use crate::policy::planner::AdmissionRule;
+use crate::policy::ram::RamPolicy;
 use crate::units::SECOND_NS;
 
 const DEFAULT_MAX_DIRTY_AGE_SECONDS: f64 = 4.0 * 3600.0;
@@ -236,6 +238,9 @@ pub struct Config {
     pub cluster: ClusterOptions,
     #[arg(skip)]
     #[serde(skip)]
+    pub node: NodeOptions,
+    #[arg(skip)]
+    #[serde(skip)]
     pub duty: Duty,
 }
 
@@ -250,6 +255,10 @@ impl Config {
             disk.let_sleep = disk.let_sleep.filter(|_| !self.let_sleep);
             disk.one_writer = disk.one_writer.filter(|_| !self.one_writer);
             disk.socket_group.take_if(|_| self.socket_group.is_some());
+        }
+        if self.duty.role() == Role::Node {
+            // LRU admits everything, so even a scan would pass through the node.
+            file.options.ram_policy.get_or_insert(RamPolicy::TinylfuAv);
         }
         fn or_list<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
@@ -284,12 +293,16 @@ impl Config {
             state_dir: self.state_dir.or(file.state_dir),
             options: self.options.or(file.options),
             cluster: self.cluster.or(file.cluster),
+            node: self.node.or(file.node),
             duty: self.duty,
         }
     }
 
     pub fn check(&self) -> Result<(), String> {
         self.cluster.check(&self.duty)?;
+        if self.duty.role() == Role::Node && self.node.layer.is_none() {
+            return Err("a node needs a layer; give --layer a or --layer b".to_owned());
+        }
         let has_work = !self.disk.is_empty() || !self.watch.is_empty() || self.cache.is_some();
         if !has_work && self.duty.role() == Role::Home {
             return Err(

@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::boot_order::{BootOrder, from_root};
+use super::boot_order::{BootOrder, from_root, is_export_of, is_of_gateway};
 use super::raw_disks::RAW_FOLDER;
 use super::serve::{Config, DiskSpec};
 use crate::device::nbd::uri::NbdUri;
-use crate::host::boot_tables::{Boot, BootEntry, SERVICE, Table, link_of};
+use crate::host::boot_tables::{Boot, BootEntry, GATEWAY_SERVICE, SERVICE, Table, link_of};
 use crate::host::doctor::Check;
 use crate::host::drives::{is_on_export, is_over_network, with_partitions};
 use crate::host::programs::{find_program, output_of};
@@ -134,21 +134,17 @@ impl Setup<'_> {
         let (source, mark) = (&entry.source, format!("x-systemd.after={SERVICE}"));
         let subject = entry.target.as_ref().unwrap_or(source).display();
         let is_it = |it: &&RawDevice| it.links.contains(source) || is_same_path(&it.path, source);
-        let export = source.strip_prefix(LINK_FOLDER).ok().map(|it| it.to_string_lossy());
-        let is_made = |name: &str| {
-            let has_name = |disk: &DiskSpec| {
-                name.strip_prefix(&disk.name)
-                    .is_some_and(|it| it.is_empty() || it.starts_with("-part"))
-            };
-            self.config.ublk && self.config.disk.iter().any(has_name)
-        };
+        let is_of_gateway = is_of_gateway(self.config, self.boot, source)
+            || entry.has(&format!("x-systemd.after={GATEWAY_SERVICE}"));
         Some(if let Some(RawDevice { disk: DiskSpec { name, .. }, .. }) = raw.iter().find(is_it) {
             format!(
                 "{subject} comes from {}, which can lead to the disk beneath {name}; name \
                  {LINK_FOLDER}/{name} or its partition",
                 source.display()
             )
-        } else if export.is_some_and(|name| !is_made(&name)) {
+        } else if is_of_gateway {
+            return None;
+        } else if source.starts_with(LINK_FOLDER) && !is_export_of(self.config, source) {
             format!(
                 "{subject} waits for {}, which the service does not make; give it that disk and ublk = true",
                 source.display()

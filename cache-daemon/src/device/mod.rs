@@ -12,6 +12,7 @@ pub mod ring_device;
 pub mod ring_socket;
 pub mod simulated;
 pub mod tcp;
+pub mod tls;
 pub mod watchdog;
 
 use std::io;

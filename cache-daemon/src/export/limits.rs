@@ -23,6 +23,11 @@ const MAX_STALLED: usize = 16;
 const DESCRIPTORS_PER_CONNECTION: u64 = 8;
 const LAST_REPLIES: Duration = Duration::from_secs(2);
 
+/// The most connections that the process's descriptors allow one limit.
+pub fn descriptor_share() -> u64 {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |it| it.0) / DESCRIPTORS_PER_CONNECTION
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Peer {
     Process(i32),
@@ -134,8 +139,7 @@ impl ConnectionLimit {
 
     /// Those that are open stay.
     pub fn set_limit(&self, limit: u16) {
-        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limits| limits.0);
-        let limit = u64::from(limit).min(descriptors / DESCRIPTORS_PER_CONNECTION).max(1);
+        let limit = u64::from(limit).min(descriptor_share()).max(1);
         self.limit.store(limit as usize, Relaxed);
     }
 

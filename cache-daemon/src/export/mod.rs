@@ -4,7 +4,6 @@ pub mod limits;
 pub mod listen;
 pub mod nbd;
 pub mod peers;
-pub mod tls;
 pub mod ublk;
 pub mod vhost;
 pub mod writers;

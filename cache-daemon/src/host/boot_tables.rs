@@ -156,11 +156,13 @@ impl BootEntry {
 }
 
 pub const SERVICE: &str = "ringcache.service";
+pub const GATEWAY_SERVICE: &str = "ringcache-gateway.service";
 
 /// What a boot will do.
 pub struct Boot {
     pub entries: Vec<BootEntry>,
     pub is_service_enabled: bool,
+    pub is_gateway_enabled: bool,
     /// The administrator has ordered the service after something that follows the local mounts.
     pub follows_late_unit: bool,
     /// It logs in to iSCSI or NVMe-oF targets.
@@ -227,11 +229,13 @@ impl BootTables {
         let command_line = text_of(&self.kernel_command_line);
         let parameter =
             |key: &str| command_line.split_whitespace().rev().find_map(|it| it.strip_prefix(key));
+        let is_enabled = |unit: &str| {
+            entries(&self.unit_dir).filter(is_list).any(|list| list.join(unit).is_symlink())
+        };
         Boot {
             entries: found,
-            is_service_enabled: entries(&self.unit_dir)
-                .filter(is_list)
-                .any(|list| list.join(SERVICE).is_symlink()),
+            is_service_enabled: is_enabled(SERVICE),
+            is_gateway_enabled: is_enabled(GATEWAY_SERVICE),
             follows_late_unit: values(&own, "After").any(|it| !is_early(it))
                 && !values(&own, "Before").any(|it| it == "local-fs.target"),
             connects_disks: connects_disks(),

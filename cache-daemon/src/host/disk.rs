@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::{Result, anyhow, bail, ensure};
 use nix::unistd::{AccessFlags, access};
 
+use super::drives::may_be_shared;
 use super::file::DeviceFile;
 use super::identity::identity;
 use super::sysfs;
@@ -84,13 +85,19 @@ pub fn qcow2_advice(path: &Path, start: &[u8]) -> Option<String> {
 }
 
 impl OpenDisk {
+    /// The result may block. It says whether the disk looks as if no other host could reach it.
+    pub fn privacy_check(&self) -> impl FnOnce() -> bool + use<> {
+        let (file, path) = (self.file().cloned(), self.path.clone());
+        move || file.is_some_and(|it| it.stamp().digest != 0) && !may_be_shared(&path)
+    }
+
     /// `identified` runs before the disk is asked for anything, which it may never answer.
     pub fn open(path: &Path, read_only: bool, identified: impl FnOnce(&Identity)) -> Result<Self> {
         let mut is_cache = false;
         let (source, shape, path, identity) =
             match NbdUri::of(path).transpose().map_err(|error| anyhow!(error))? {
                 Some(uri) => {
-                    let identity = Identity::new(&uri.to_string(), None);
+                    let identity = Identity::new(&uri.identity(), None);
                     identified(&identity);
                     let export = Arc::new(NbdExport::open(uri, read_only)?);
                     let (size_bytes, sector_bytes) =

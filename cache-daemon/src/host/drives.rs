@@ -13,6 +13,10 @@ use super::udev::Links;
 const MAX_DEPTH: u32 = 16;
 /// In the sysfs path of a device that needs the host's network.
 const NETWORK_TRANSPORTS: [&str; 4] = ["/session", "/nvme-fabrics", "/rbd", "/nbd"];
+/// In that of any other device that a second host may reach or have a copy of. NVMe-oF with multipath
+/// shows only its subsystem.
+const FAILOVER_TRANSPORTS: [&str; 6] =
+    ["/end_device-", "/rport-", "/drbd", "/nvme-subsystem", "/ublkb", "/etherd"];
 
 /// The sysfs folders of the disk that a device or a file is on, and of all beneath that.
 fn stack_under(path: &Path) -> Vec<PathBuf> {
@@ -46,10 +50,20 @@ pub fn has_holders(path: &Path) -> bool {
         .is_ok_and(|it| entries(sysfs_folder(it.rdev()).join("holders")).next().is_some())
 }
 
+fn has_transport(stack: &[PathBuf], transports: &[&str]) -> bool {
+    stack.iter().any(|disk| transports.iter().any(|it| disk.to_string_lossy().contains(it)))
+}
+
 pub fn is_over_network(path: &Path) -> bool {
-    let is_remote =
-        |disk: &PathBuf| NETWORK_TRANSPORTS.iter().any(|it| disk.to_string_lossy().contains(it));
-    stack_under(path).iter().any(is_remote)
+    has_transport(&stack_under(path), &NETWORK_TRANSPORTS)
+}
+
+/// Whether it rests on something that another host may reach, now or after a failover.
+pub fn may_be_shared(path: &Path) -> bool {
+    let mut stack = stack_under(path);
+    let behind_loops = Vec::from_iter(stack.iter().filter_map(|disk| backing_file(disk)));
+    stack.extend(behind_loops.iter().flat_map(|file| stack_under(file)));
+    has_transport(&stack, &NETWORK_TRANSPORTS) || has_transport(&stack, &FAILOVER_TRANSPORTS)
 }
 
 /// A file or a block device, and its partitions. Nothing if it is not there.

@@ -15,9 +15,9 @@ use super::process::random_seed;
 use super::stamp;
 use crate::lifecycle::markers::{MarkerStore, StateFolder};
 use crate::runtime::locked;
-use crate::units::KIB;
+use crate::units::MIB;
 
-const MAX_NOTE_BYTES: u64 = 64 * KIB;
+const MAX_NOTE_BYTES: u64 = 4 * MIB;
 
 fn from_environment(variable: &str, rest: &str) -> Option<PathBuf> {
     std::env::var_os(variable)

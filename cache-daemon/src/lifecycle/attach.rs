@@ -18,6 +18,7 @@ use super::export::{Claim, Offer, Release, Survivor, all_survivors};
 use super::identity::{Candidate, check_not_a_cache, is_replaceable};
 use super::markers::{LastUse, Markers, Note, Standing, hash_of};
 use super::request::{AttachRequest, DiskKind, Equipment};
+use super::rest::Rest;
 use super::state::Event;
 use crate::device::retry::Retrying;
 use crate::device::{Shape, Stamp};
@@ -128,6 +129,9 @@ impl<S: Clone + 'static> Attach<S> {
         self.keep_evidence(&evidence).await;
         let plan = decide(&evidence, self.request.choice)?;
         self.fence_survivors(&plan, &evidence).await?;
+        if lost_writes.is_none() {
+            self.continue_history(&plan, &evidence).await?;
+        }
         self.settle_log(&plan).await?;
         self.write_records(&plan, &evidence).await?;
         let disk =
@@ -143,7 +147,7 @@ impl<S: Clone + 'static> Attach<S> {
 
     async fn undo(mut self) {
         if let Some(disk) = self.disk.take() {
-            self.entry = disk.shut_down(|| false).await.1;
+            self.entry = disk.shut_down(|| false).await.entry;
         }
         self.local
             .cache()
@@ -271,6 +275,8 @@ impl<S: Clone + 'static> Attach<S> {
             || was_served_in_this_boot
                 && notes.epoch.exists()
                 && self.request.exports.iter().any(|export| export.has_guests());
+        let has_remote_clients = notes.epoch.exists()
+            && self.request.exports.iter().any(|it| it.uses_epoch() && !it.has_guests());
         // A note that was put back can pass for the newer one, so it must speak for a survivor itself.
         let has_noted_stop = last_use.stamp.is_some_and(|it| it.boot == now.boot);
         let superseded =
@@ -286,6 +292,7 @@ impl<S: Clone + 'static> Attach<S> {
                 let log = self.log.as_mut().filter(|log| own_log.is_some() && !log.damaged);
                 // Only dirty data and survivors need a verdict before the disk is served.
                 let can_wait = !may_have_survivors
+                    && !has_remote_clients
                     && log.as_ref().is_some_and(|it| it.has_backlog() && it.dirty_bytes() == 0);
                 let rules = self.local.shared.rules;
                 let time_ns =
@@ -302,21 +309,41 @@ impl<S: Clone + 'static> Attach<S> {
                     (change, _) => change,
                 }
             }
-            None => by_older_record.unwrap_or(by_note),
+            None => match by_older_record.unwrap_or(by_note) {
+                Change::Unknown if notes.epoch.exists() => {
+                    self.change_by_notes(now, &last_use, notes.idle_stamp).await
+                }
+                change => change,
+            },
         };
         let cache_id = self.local.cache().map(|(cache, _)| cache.layout.cache_id);
         let (name, shape) = (name.clone(), self.shape());
-        Ok(Evidence {
-            name,
-            shape,
-            notes,
-            cache_id,
-            record,
-            log,
-            change,
-            survivors,
-            is_remote_copy,
-        })
+        let can_catch_up =
+            |it: &Record| it.home_version.is_some() && it.disk_bytes == shape.size_bytes;
+        let is_lost_copy = is_remote_copy && !record.as_ref().is_some_and(can_catch_up);
+        Ok(Evidence { name, shape, notes, cache_id, record, log, change, survivors, is_lost_copy })
+    }
+
+    /// For a disk that no record describes, and whose last stop has left no stamp that tells.
+    async fn change_by_notes(&self, now: Stamp, last: &LastUse, idle: Option<Rest>) -> Change {
+        let device = &*self.request.device;
+        // A power cut can undo the note's erasure, and a cache or an older version would not erase it.
+        let is_latest = last.open_in_boot == Some(self.local.shared.folder.boot())
+            && last.standing != Standing::Current
+            && last.name.is_some();
+        let idle = idle.filter(|it| is_latest && it.size_bytes == device.size_bytes());
+        if let found @ Change::Found(_) = change::compare(idle.map(|it| it.stamp), now) {
+            return found;
+        }
+        match last.fingerprint.zip(last.size_bytes) {
+            Some((_, size_bytes)) if size_bytes > device.size_bytes() => Change::Found(Sign::Size),
+            Some((noted, size_bytes))
+                if change::fingerprint(device, size_bytes).await.is_ok_and(|it| it != noted) =>
+            {
+                Change::Found(Sign::Fingerprint)
+            }
+            _ => Change::Unknown,
+        }
     }
 
     /// The kernel's counters end with this boot, and a later sample may miss what this one found.
@@ -353,6 +380,19 @@ impl<S: Clone + 'static> Attach<S> {
         if self.uses_epoch() {
             let Offer { epoch, shape } = &mut self.offer;
             self.markers.add_size_to_epoch(epoch, shape.size_bytes).await;
+        }
+        Ok(())
+    }
+
+    /// Nodes keep their copies only if it is proved that the disk is as the last stop left it.
+    async fn continue_history(&self, plan: &AttachPlan, evidence: &Evidence) -> Result<()> {
+        let Some(note) = self.markers.take_history().await else { return Ok(()) };
+        let Some((then, history)) = Rest::decode(&note) else { return Ok(()) };
+        let stamp = self.request.device.stamp().await.map_err(disk_fails)?;
+        let generation = evidence.record.as_ref().map(|record| record.generation);
+        let now = Rest { stamp, generation, size_bytes: evidence.shape.size_bytes };
+        if plan.log == LogPlan::Keep && !plan.must_fence && then.proves_unchanged(&now) {
+            self.request.exports.iter().for_each(|export| export.continue_history(history));
         }
         Ok(())
     }
@@ -410,6 +450,8 @@ impl<S: Clone + 'static> Attach<S> {
         if let Err(error) = markers.migrate().await {
             tracing::warn!("{name}: {error}");
         }
+        // If it stays, the next start may report a changed disk, which is safe too.
+        let _ = markers.forget_idle_stamp().await;
         if plan.uses_choice {
             markers.forget_lost_writes().await?;
         }
@@ -433,6 +475,7 @@ impl<S: Clone + 'static> Attach<S> {
                 stamp: Some(log.map_or(stamp, |log| log.limit_stamp(stamp))),
                 generation,
                 noted_id: noted.map_or(0, |noted| noted.id),
+                home_version: log.and(old.home_version),
                 ..Record::default()
             };
             match &mut self.log {
@@ -467,6 +510,7 @@ impl<S: Clone + 'static> Attach<S> {
                 open_in_boot,
                 stamp: None,
                 size_bytes: None,
+                fingerprint: None,
                 cache_place,
                 name: Some(hash_of(name)),
             };
@@ -531,6 +575,11 @@ impl<S: Clone + 'static> Attach<S> {
             true => Some(markers.track_unflushed().await.context("cannot note unflushed writes")?),
             false => None,
         };
+        let idle_stamps =
+            match *kind == DiskKind::Local && self.uses_epoch() && self.entry.is_none() {
+                true => markers.track_idle_stamp().await.ok(),
+                false => None,
+            };
         let has_dirty_data = self.log.as_ref().is_some_and(|log| log.dirty_bytes() > 0);
         let (mut wanted_mode, mut mode) = (*mode, self.local.shared.possible_mode(*mode));
         if let Some((cache, _)) = self.local.cache()
@@ -575,6 +624,7 @@ impl<S: Clone + 'static> Attach<S> {
         let disk =
             AttachedDisk::new(local, &self.request, markers, volume, offer, settings, plan.log);
         disk.wanted_mode.set(wanted_mode);
+        idle_stamps.into_iter().for_each(|note| disk.keep_idle_stamp(note));
         // What recovery has accepted must not be taken for an unfinished write by the next one.
         let _ = disk.volume.secure_dirty_data().await;
         // A note on dirty data that stayed would blame a later failure of the cache on this disk.

@@ -17,6 +17,7 @@ use super::export::{Export, Offer};
 use super::identity::Identity;
 use super::markers::{Markers, Standing};
 use super::request::{AttachRequest, DiskKind};
+use super::rest::{IdleStamp, Rest};
 use super::state::Event;
 use crate::device::Device;
 use crate::device::retry::PASSING_NS;
@@ -60,6 +61,13 @@ pub struct AttachedDisk<S> {
     pub(super) has_ended: Cell<bool>,
 }
 
+pub(super) struct ShutDown {
+    pub flushed: std::io::Result<()>,
+    pub entry: Option<CatalogEntry>,
+    /// Present if the disk and its log have all that clients have seen.
+    rest: Option<Rest>,
+}
+
 impl<S: Clone + 'static> AttachedDisk<S> {
     pub(super) fn new(
         local: Rc<Local<S>>,
@@ -100,6 +108,14 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             disk.note_when_complete();
         }
         disk
+    }
+
+    /// For a disk that has no record in a cache, where its stamp would be kept.
+    pub(super) fn keep_idle_stamp(self: &Rc<Self>, note: Box<dyn Fn(Option<Rest>)>) {
+        let (disk, stamp) = (Rc::downgrade(self), IdleStamp::start(&self.volume, note));
+        let volume =
+            move || disk.upgrade().filter(|it| !it.has_ended()).map(|it| it.volume.clone());
+        self.local.runtime.spawn(stamp.keep(self.local.runtime.clone(), volume));
     }
 
     /// From its publication on, a hang of the disk shows.
@@ -309,7 +325,12 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             return Ok(());
         }
         drop(is_running);
-        let (stopped, _) = self.shut_down(was_written_around).await;
+        let ShutDown { flushed: stopped, rest, .. } = self.shut_down(was_written_around).await;
+        if let Some((rest, history)) = rest.zip(self.exports.iter().find_map(|it| it.history()))
+            && let Err(error) = self.markers.write_history(rest.encode(&history)).await
+        {
+            tracing::warn!("{name}: the cluster's nodes will start cold: {error}");
+        }
         let _ = self.device.close().await;
         if self.kind == DiskKind::Networked && self.watchdog.late_changes.load(SeqCst) > 0 {
             tracing::warn!(
@@ -331,10 +352,7 @@ impl<S: Clone + 'static> AttachedDisk<S> {
     }
 
     /// Ends the volume, and leaves the cache ready for a warm start.
-    pub(super) async fn shut_down(
-        &self,
-        was_written_around: impl FnOnce() -> bool,
-    ) -> (std::io::Result<()>, Option<CatalogEntry>) {
+    pub(super) async fn shut_down(&self, was_written_around: impl FnOnce() -> bool) -> ShutDown {
         let mut is_running = self.is_running.lock().await;
         *is_running = false;
         for export in &self.exports {
@@ -373,12 +391,19 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             generation = written.is_ok().then_some(record.generation);
         }
         if self.kind != DiskKind::RemoteCopy {
+            let has_epoch = self.exports.iter().any(|export| export.uses_epoch());
+            let fingerprint = match entry.as_ref().and_then(|it| it.record.closed) {
+                _ if !has_epoch || !is_flushed || stamp.is_none() => None,
+                Some(closed) => Some(closed.fingerprint),
+                None => fingerprint(&*self.device, size_bytes).await.ok(),
+            };
             // Failure here only makes the next start like one after a crash.
             let _ = (self.markers.update_last_use(|last| {
                 last.generation = generation.unwrap_or(last.generation);
                 last.open_in_boot = last.open_in_boot.filter(|_| !is_flushed);
                 last.stamp = stamp.filter(|_| is_flushed);
                 last.size_bytes = last.stamp.map(|_| size_bytes);
+                last.fingerprint = fingerprint;
                 if is_stale && last.standing == Standing::Current {
                     last.standing = Standing::Outdated;
                 }
@@ -389,6 +414,8 @@ impl<S: Clone + 'static> AttachedDisk<S> {
             self.forget_write_back().await;
         }
         self.has_ended.set(true);
-        (closed.flushed, entry)
+        let is_whole = is_flushed && !is_stale && generation.is_some() == entry.is_some();
+        let rest = stamp.filter(|_| is_whole).map(|stamp| Rest { stamp, generation, size_bytes });
+        ShutDown { flushed: closed.flushed, entry, rest }
     }
 }

@@ -130,7 +130,7 @@ fn doubt_about(log: &LogFacts, evidence: &Evidence) -> Option<Doubt> {
         _ if is(Standing::Obsolete) => Some(Doubt::Obsolete),
         _ if log.is_damaged => Some(Doubt::Damaged),
         (None, _) => Some(Doubt::OtherDisk),
-        _ if is(Standing::Outdated) || evidence.is_remote_copy => Some(Doubt::Outdated),
+        _ if is(Standing::Outdated) || evidence.is_lost_copy => Some(Doubt::Outdated),
         (Some(Lineage::Superseded), _) => Some(Doubt::Superseded),
         (_, Change::Found(sign)) => Some(Doubt::Changed(sign)),
         // Clean data needs no note, since the disk itself can vouch for it.

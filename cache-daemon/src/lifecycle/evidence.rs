@@ -18,8 +18,8 @@ pub struct Evidence {
     pub log: Option<LogFacts>,
     pub change: Change,
     pub survivors: Vec<Survivor>,
-    /// The disk is a node's view of one on another host, whose writes it has not heard of.
-    pub is_remote_copy: bool,
+    /// The disk is a node's view of one on another host, which cannot tell it what has changed.
+    pub is_lost_copy: bool,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -49,6 +49,14 @@ pub enum Claim {
     WasElsewhere,
 }
 
+/// Only etcd can tell whether the disk may be served. The attach is to be tried again.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "etcd cannot be reached, and {0}, so the disk is not served without it; start etcd, or to serve \
+     the disk outside the cluster, start without --etcd"
+)]
+pub struct NameUnconfirmed(pub &'static str);
+
 /// Why a name is given up.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Release {
@@ -87,6 +95,9 @@ pub trait Export {
         Box::pin(ready(Ok(())))
     }
 
+    /// Takes what `history` gave at the last stop, since which the disk is known to be unchanged.
+    fn continue_history(&self, _saved: &[u8]) {}
+
     /// Lets clients in, the survivors too. It also undoes `withdraw` and `quiesce`.
     fn start<'a>(&'a self, volume: &'a Rc<Volume>, offer: &'a Offer) -> Step<'a, Result<()>>;
 
@@ -107,6 +118,11 @@ pub trait Export {
 
     /// Lets requests in flight end, and takes no more.
     fn quiesce(&self) -> Step<'_, ()>;
+
+    /// What it knows of the disk's changes, for those who keep copies on other hosts.
+    fn history(&self) -> Option<Vec<u8>> {
+        None
+    }
 
     fn release<'a>(&'a self, _offer: &'a Offer, _why: Release) -> Step<'a, ()> {
         Box::pin(ready(()))

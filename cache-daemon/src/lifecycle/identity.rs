@@ -26,6 +26,11 @@ impl Identity {
         Self { text: storable(text), former: former.filter(|it| *it != text).map(storable) }
     }
 
+    /// For a node's or a gateway's view of the disk that the cluster lists with this id.
+    pub fn in_cluster(name: &str, id: u64) -> Self {
+        Self::new(&format!("cluster:{name}:{id:016x}"), None)
+    }
+
     pub fn of(record: &Record) -> Self {
         Self { text: record.identity.clone(), former: None }
     }
@@ -73,9 +78,10 @@ impl Candidate<'_> {
     }
 }
 
-/// A file is replaced on purpose, but the kernel gives a missing drive's path to another.
+/// A file is replaced on purpose, and so is a cluster's disk. But the kernel gives a missing drive's
+/// path to another.
 pub(super) fn is_replaceable(record: &Record) -> bool {
-    record.identity.starts_with("file:")
+    ["file:", "cluster:"].iter().any(|kind| record.identity.starts_with(kind))
 }
 
 /// A client may well have put a cache of its own on a disk that is known.

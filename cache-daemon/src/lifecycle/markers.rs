@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 use twox_hash::XxHash3_64;
 
 use super::identity::Identity;
+use super::rest::Rest;
 use crate::device::Stamp;
 use crate::engine::format::record::{Generation, Record};
 use crate::policy::endurance::Account;
@@ -25,6 +26,12 @@ const WRITE_BACK: &str = "write-back";
 const LOST_WRITES: &str = "flush-failed";
 const UNFLUSHED: &str = "unflushed";
 const EPOCH: &str = "tenure";
+const HISTORY: &str = "history";
+const IDLE_STAMP: &str = "idle";
+/// That note is overwritten in place, and so has one length.
+const IDLE_STAMP_BYTES: usize = 512;
+/// This one is the daemon's own.
+const CLUSTER: &str = "cluster";
 /// These two are named after a cache.
 const MEMBERS: &str = "members";
 const ENDURANCE: &str = "endurance";
@@ -89,10 +96,13 @@ pub struct LastUse {
     pub standing: Standing,
     /// The boot in which it is served, until a stop has flushed it.
     pub open_in_boot: Option<u64>,
-    /// These two are from that stop.
+    /// These three are from that stop.
     pub stamp: Option<Stamp>,
     #[serde(default)]
     pub size_bytes: Option<u64>,
+    /// Only for a disk whose clients can outlive a reboot, or are guests.
+    #[serde(default)]
+    pub fingerprint: Option<u64>,
     /// Of the cache that it last had.
     #[serde(default)]
     pub cache_place: Option<CachePlace>,
@@ -201,6 +211,8 @@ pub struct Notes {
     pub lost_writes: Option<&'static str>,
     /// Changes whenever guests and clients on other hosts must not carry on.
     pub epoch: Note<Vec<u8>>,
+    /// How a disk without a cache looked while it was served, with no write under way or unflushed.
+    pub idle_stamp: Option<Rest>,
 }
 
 /// A store, in one life of the kernel.
@@ -254,6 +266,10 @@ impl StateFolder {
             alias_write_back: None,
             lost_writes: lost_writes.map(|(_, cause)| cause),
             epoch: self.note(key, EPOCH, |bytes| Some(bytes.to_vec())),
+            idle_stamp: self
+                .note(key, IDLE_STAMP, |it| serde_json::from_slice(it).ok())
+                .found()
+                .copied(),
         }
     }
 
@@ -313,6 +329,15 @@ impl StateFolder {
     pub(super) fn is_newest(&self, record: &Record) -> bool {
         let noted = self.last_use(hash_of(&record.identity));
         noted.is_some_and(|last| last.generation.id == record.generation.id)
+    }
+
+    /// What the daemon last knew of its cluster.
+    pub fn cluster(&self) -> Option<Vec<u8>> {
+        self.store.read(&file_name(0, CLUSTER)).ok()?
+    }
+
+    pub fn note_cluster(&self, contents: &[u8]) -> io::Result<()> {
+        self.store.write(&file_name(0, CLUSTER), contents)
     }
 
     pub(super) fn members(&self, cache_id: u64) -> Note<MembersNote> {
@@ -559,6 +584,38 @@ impl Markers {
                 tracing::debug!("cannot note unflushed writes: {error}");
             }
         }))
+    }
+
+    /// The result changes the note at once, for as long as the kernel lives.
+    pub async fn track_idle_stamp(&self) -> Result<Box<dyn Fn(Option<Rest>)>> {
+        let (store, name) = (self.folder.store.clone(), self.file(IDLE_STAMP));
+        self.write(IDLE_STAMP, vec![b' '; IDLE_STAMP_BYTES]).await?;
+        Ok(Box::new(move |rest| {
+            let mut contents = rest.and_then(|it| serde_json::to_vec(&it).ok()).unwrap_or_default();
+            contents.resize(IDLE_STAMP_BYTES, b' ');
+            if let Err(error) = store.overwrite(&name, &contents) {
+                tracing::debug!("cannot note the disk's stamp: {error}");
+            }
+        }))
+    }
+
+    pub async fn forget_idle_stamp(&self) -> Result<()> {
+        match self.notes.epoch.exists() {
+            true => self.remove(vec![self.file(IDLE_STAMP)]).await,
+            false => Ok(()),
+        }
+    }
+
+    pub async fn write_history(&self, contents: Vec<u8>) -> Result<()> {
+        self.write(HISTORY, contents).await
+    }
+
+    /// The note is removed only to save room, since what it says is void once the disk has changed.
+    pub async fn take_history(&self) -> Option<Vec<u8>> {
+        self.notes.epoch.found()?;
+        let (store, name) = (self.folder.store.clone(), self.file(HISTORY));
+        let take = move || store.read(&name).ok()?.inspect(|_| drop(store.remove(&name)));
+        self.runtime.off_thread(take).await.ok()?
     }
 
     /// What version 0.1.0 has noted about a log whose cache had failed.

@@ -26,6 +26,7 @@ pub mod members;
 mod opening;
 pub mod orders;
 pub mod request;
+mod rest;
 pub mod start;
 pub mod state;
 pub mod ticket;

@@ -9,6 +9,7 @@ use futures_util::future::join_all;
 use super::cache::{cache_fails, dirty_bytes, rank};
 use super::decision::{DirtyChoice, Doubt, Refusal};
 use super::evidence::{Lineage, needs_other_cache};
+use super::export::NameUnconfirmed;
 use super::identity::{Candidate, Configured, Identity, check_not_a_cache, follow_kernel_names};
 use super::markers::{Markers, Standing, StateFolder};
 use super::state::{Absence, Conflict, Event};
@@ -263,6 +264,7 @@ impl<S: Clone> Lifecycle<S> {
                 };
                 // Only a running daemon can release such a device.
                 has_work |= matches!(error.downcast_ref(), Some(Refusal::DeviceInUse { .. }));
+                has_work |= error.is::<NameUnconfirmed>();
                 let Configured { name, identity, .. } = &disks[index];
                 self.disks.refuse(name, &error, identity.clone());
                 problems.push(format!("{error:#}"));

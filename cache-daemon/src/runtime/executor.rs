@@ -52,6 +52,10 @@ impl Runtime {
         self.shared.clock.now_ns()
     }
 
+    pub fn is_virtual(&self) -> bool {
+        self.shared.clock.is_virtual()
+    }
+
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         self.shared.tasks.spawn(self.scope, Box::pin(task));
     }
@@ -83,7 +87,7 @@ impl Runtime {
         &self,
         call: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<T> {
-        if self.shared.clock.is_virtual() {
+        if self.is_virtual() {
             self.sleep(POLL_NS.end).await;
             let result = call();
             self.sleep(POLL_NS.end).await;

@@ -98,8 +98,11 @@ impl Daemon {
     }
 
     async fn detach_absent(self: &Arc<Self>, name: &str, leave: Leave) -> Result<Discarded> {
-        let (name, cluster, driver) =
-            (name.to_owned(), self.cluster.clone(), self.ublk_driver.clone());
+        let (name, cluster, driver) = (
+            name.to_owned(),
+            self.cluster.clone().filter(|_| self.has_own_disks()),
+            self.ublk_driver.clone(),
+        );
         let detached = run_step(&self.lifecycle, async move |local, ring, runtime| {
             let exports = |identity: Option<&Identity>| {
                 let mut exports: Vec<Rc<dyn Export>> = Vec::new();
@@ -110,6 +113,7 @@ impl Daemon {
                         &name,
                         identity,
                         Instant::now(),
+                        false,
                     ));
                 }
                 // The disk's devices, and whichever has its name.

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -19,6 +20,7 @@ use super::worker::{self, Arrival, Source};
 use crate::config::serve::{Config, DiskSpec};
 use crate::host::sysfs::is_kernel_name;
 use crate::lifecycle::decision::Refusal;
+use crate::lifecycle::export::NameUnconfirmed;
 use crate::lifecycle::identity::Configured;
 use crate::lifecycle::start::{Choices, missing_problem, others};
 use crate::lifecycle::state::{Absence, DiskState};
@@ -140,8 +142,10 @@ async fn keep_trying(
     mut had_cache: bool,
 ) {
     let (table, name, mut pauses) = (&daemon.lifecycle.disks, &spec.name, BackOff::new(PAUSES_NS));
+    let awaits_etcd = AtomicBool::new(false);
     let note = |result: Result<()>| {
         let Err(error) = result else { return false };
+        awaits_etcd.store(error.is::<NameUnconfirmed>(), Relaxed);
         let is_news = |it: &Absence| it.problem != format!("{error:#}");
         if !table.is_stopping()
             && table.get(name).is_some_and(|it| it.absence().is_some_and(is_news))
@@ -157,6 +161,12 @@ async fn keep_trying(
     };
     while !table.is_stopping() {
         sleep(Duration::from_nanos(pauses.next_ns())).await;
+        let lacks_etcd =
+            daemon.cluster.as_ref().is_some_and(|it| !it.member.membership.is_current());
+        if awaits_etcd.load(Relaxed) && lacks_etcd {
+            pauses.reset();
+            continue;
+        }
         let Some(mut is_taken_up) = daemon.turns.take(name).await else { continue };
         let has_cache = daemon.lifecycle.cache().is_some();
         let absence = match table.get(name) {

@@ -11,23 +11,54 @@ use super::caller::Caller;
 use super::daemon::Daemon;
 use super::mailbox::Command;
 use super::worker::{self, Arrival, Source};
+use crate::cluster::member::Member;
 use crate::cluster::membership::Listing;
 use crate::cluster::registry::RENEW_INTERVAL;
 use crate::config::cluster::Role;
 use crate::config::serve::DiskSpec;
 use crate::export::peers::disk::Cluster;
 use crate::lifecycle::detach::Leave;
+use crate::lifecycle::identity::{Configured, Identity};
 use crate::lifecycle::state::DiskState;
 use crate::runtime::locked;
+use crate::telemetry::status::{faults, spelling};
 
 /// What has failed is tried again after this time.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// For the other members' `status`.
+fn problems_in_brief(daemon: &Daemon, member: &Member) -> Vec<String> {
+    let mut problems: Vec<String> = locked(&member.problems).values().cloned().collect();
+    for (name, state) in daemon.lifecycle.disks.all() {
+        problems.extend(state.absence().map(|_| format!("{name} is not served")));
+        let Some(disk) = state.handle() else { continue };
+        let ranges = Default::default();
+        let faults = faults(&disk.stats, &disk.health, &ranges);
+        problems.extend(faults.map(|(it, _)| format!("{name} has the fault {}", spelling(it))));
+        if disk.peering.as_ref().is_some_and(|it| it.counters.home.is_unreachable()) {
+            problems.push(format!("it cannot reach the home of {name}"));
+        }
+    }
+    problems
+}
+
+/// The disks for which a node's cache is to keep what it has.
+pub fn expected_disks(Cluster { member, .. }: &Cluster) -> Vec<Configured> {
+    let expect = |Listing { name, id, .. }: &Listing| Configured {
+        name: name.clone(),
+        has_kernel_name: false,
+        identity: Some(Identity::in_cluster(name, *id)),
+        cache_at: None,
+    };
+    let view = member.membership.view();
+    view.disks.values().filter(|_| member.duty.role() == Role::Node).map(expect).collect()
+}
 
 /// Keeps the lease in etcd, also while the first disks are being attached.
 pub async fn keep_lease(daemon: Arc<Daemon>, Cluster { member, .. }: Cluster) {
     let mut lost: Vec<String> = Vec::new();
     loop {
-        lost.extend(member.renew().await);
+        lost.extend(member.renew(&problems_in_brief(&daemon, &member)).await);
         let is_attaching = |name: &String| {
             matches!(daemon.lifecycle.disks.get(name), Some(DiskState::Attaching(..)))
         };
@@ -76,6 +107,14 @@ pub async fn catch_up(daemon: &Arc<Daemon>, cluster: &Cluster) {
         // An etcd that has lost its data must not take a disk from its clients.
         if (is_node || is_replaced || !disk.health.has_clients())
             && let Err(error) = daemon.detach(name, leave, Caller::default()).await
+        {
+            problems.insert(name.clone(), format!("{name} has left the cluster: {error:#}"));
+        }
+    }
+    for (name, state) in table.all().into_iter().filter(|it| !view.disks.contains_key(&it.0)) {
+        if is_node
+            && state.absence().is_some_and(|it| it.record_number.is_some())
+            && let Err(error) = daemon.detach(&name, Leave::default(), Caller::default()).await
         {
             problems.insert(name.clone(), format!("{name} has left the cluster: {error:#}"));
         }

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::config::file::{parse, read_bytes};
+use crate::config::file::{parse_for, read_bytes};
 use crate::config::serve::Config;
 use crate::runtime::locked;
 
@@ -31,7 +31,6 @@ impl ConfigFile {
     /// `started` is what the flags and the file have given. `None` for a pipe, which reads only once.
     pub fn new(path: &Path, flags: Config, started: &Config) -> Option<Arc<Self>> {
         let path = std::path::absolute(path).ok().filter(|it| it.is_file())?;
-        let flags = Config { duty: started.duty.clone(), ..flags };
         Some(Arc::new(Self {
             path,
             flags,
@@ -49,7 +48,8 @@ impl ConfigFile {
         let bytes = read_bytes(&self.path).map_err(|error| error.to_string());
         if known.is_none() || known.as_ref() != bytes.as_ref().ok() {
             *known = bytes.clone().ok();
-            let config = bytes.and_then(|it| parse(&it)).map(|file| self.flags.clone().or(file));
+            let file = bytes.and_then(|it| parse_for(self.flags.duty.role(), &it));
+            let config = file.map(|file| self.flags.clone().or(file));
             *locked(&self.seen) = config.and_then(|config| config.check().map(|()| config));
         }
     }

@@ -203,6 +203,9 @@ async fn obey(daemon: Arc<Daemon>, request: Request, caller: Caller) -> Result<V
             if let Some(file) = &daemon.file {
                 file.look().await;
             }
+            if let Some(cluster) = &daemon.cluster {
+                cluster.member.look_at_reports().await;
+            }
             return Ok(serde_json::to_value(daemon.snapshot().status)?);
         }
         Request::Reload { if_changed } => {

@@ -57,12 +57,12 @@ impl Daemon {
 impl peers::listener::Disks for Daemon {
     fn find(&self, hello: &Hello) -> Result<Handover, &'static str> {
         if self.lifecycle.disks.is_stopping() {
-            return Err("it is stopping");
+            return Err("the daemon is stopping");
         }
         let is_it =
             |disk: &Arc<Served>| disk.peering.as_ref().is_some_and(|it| it.id() == hello.disk_id);
         let disk = self.lifecycle.disks.serving(&hello.disk).filter(is_it);
-        let disk = disk.ok_or("it does not serve that disk")?;
+        let disk = disk.ok_or("that disk is not served here now")?;
         Ok(Box::new(move |socket, hello, permit| {
             disk.mailbox.send(Command::Peer(socket, hello, permit))
         }))

@@ -16,9 +16,9 @@ use super::devices::{patience, refuse_repeats};
 use super::opening::Opening;
 use crate::config::differences::Difference;
 use crate::config::serve::{Config, DiskSpec};
+use crate::device::tls::Tls;
 use crate::engine::health::Fault;
 use crate::engine::settings::Mode;
-use crate::export::tls::Tls;
 use crate::host::udev::look_again;
 use crate::lifecycle::detach::Leave;
 use crate::lifecycle::hardware::request::CacheRequest;
@@ -205,6 +205,9 @@ impl Daemon {
             }
         }
         self.take_up(Config { disk: file.disk.clone(), ..wanted });
+        if let Some(cluster) = &self.cluster {
+            cluster.member.enrol(file.node).await;
+        }
         modes
     }
 }

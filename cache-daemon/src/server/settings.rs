@@ -34,7 +34,9 @@ impl Daemon {
             let mode = Some(locked(&disk.modes)[1]);
             Some(DiskSpec { mode, ..locked(&disk.spec).clone() })
         };
-        config.disk = self.lifecycle.disks.all().iter().filter_map(describe).collect();
+        if self.has_own_disks() {
+            config.disk = self.lifecycle.disks.all().iter().filter_map(describe).collect();
+        }
         [config.cache, config.cache_mirror] = [0, 1].map(|nth| cache.paths.get(nth).cloned());
         config.options.set_cache_bytes(cache.size_bytes);
         config

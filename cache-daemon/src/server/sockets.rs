@@ -11,10 +11,10 @@ use super::control;
 use super::daemon::Daemon;
 use crate::config::cluster::Role;
 use crate::config::serve::{Config, NbdAddress};
+use crate::device::tls::{self, Tls};
 use crate::export::limits::ConnectionLimit;
 use crate::export::listen::{self, SocketFile};
 use crate::export::nbd::listener::Acceptor;
-use crate::export::tls::{self, Tls};
 use crate::host::folders::RunDir;
 use crate::telemetry::http;
 

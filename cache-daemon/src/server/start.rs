@@ -41,6 +41,7 @@ use crate::host::systemd::{self, notify};
 use crate::host::udev::look_again;
 use crate::lifecycle::finding::PlannedCache;
 use crate::lifecycle::identity::Configured;
+use crate::lifecycle::markers::StateFolder;
 use crate::lifecycle::start::Choices;
 use crate::lifecycle::{BRIEF_COMPARISON_NS, COMPARISON_NS, Lifecycle, Rules};
 use crate::policy::planner::PlannerConfig;
@@ -107,7 +108,7 @@ async fn run(config: Arc<Config>, file: Option<Arc<ConfigFile>>, choices: Choice
     let _claim = run_dir.claim()?;
     let sockets = Sockets::reserve(&config, &run_dir)?;
     let (cluster, peer_port) = tokio::select! {
-        joined = join_cluster(&config, &run_dir) => joined?,
+        joined = join_cluster(&config, &run_dir, &lifecycle.folder) => joined?,
         () = &mut stop => return stop_before_start(&config),
     };
     let layout = cache.iter().flatten().next().map(|cache| cache.layout);
@@ -145,7 +146,9 @@ async fn run(config: Arc<Config>, file: Option<Arc<ConfigFile>>, choices: Choice
     let started = tokio::sync::Notify::new();
     let serve = async {
         if let Some(cache) = cache {
-            start_cache(&daemon, &config, cache, &configured).await?;
+            let listed = cluster.iter().flat_map(catalogue::expected_disks);
+            let expected = Vec::from_iter(configured.iter().cloned().chain(listed));
+            start_cache(&daemon, &config, cache, &expected).await?;
         }
         attach_all(&daemon, &config, (disks, &configured), &choices).await?;
         if let Some(cluster) = &cluster {
@@ -237,10 +240,11 @@ async fn start_cache(
     Ok(())
 }
 
-/// Reserves the port for peers and reads the cluster's state, and so far writes nothing.
+/// Reserves the port for peers and reads the cluster's state, and so far writes nothing to etcd.
 async fn join_cluster(
     config: &Config,
     run_dir: &RunDir,
+    folder: &StateFolder,
 ) -> Result<(Option<Cluster>, Option<TcpSocket>)> {
     let (options, duty) = (&config.cluster, config.duty.clone());
     if options.etcd.is_empty() {
@@ -255,7 +259,8 @@ async fn join_cluster(
     };
     let socket = (duty.role() != Role::Gateway).then(reserve).transpose()?;
     let port = socket.as_ref().map(TcpSocket::local_addr).transpose()?.map(|it| it.port());
-    let member = Member::join(options, duty, port, run_dir, network.clone().to_etcd()).await?;
+    let folders = (run_dir, folder.clone());
+    let member = Member::join(options, duty, port, folders, network.clone().to_etcd()).await?;
     Ok((Some(Cluster { member, network, control_plane: Handle::current() }), socket))
 }
 
@@ -278,11 +283,13 @@ async fn open_to_cluster(
         tokio::spawn(peers::listener::serve(
             daemon.clone(),
             cluster.network.clone(),
-            role,
+            cluster.member.clone(),
             listener,
         ));
     }
-    cluster.member.enrol().await
+    let options = locked(&daemon.config).node;
+    cluster.member.enrol(options).await;
+    Ok(())
 }
 
 /// A worker answers however slow its devices are, so only a fault that a restart cures starves it.

@@ -215,13 +215,18 @@ impl Worker {
                     let share = share.clone();
                     runtime.off_thread(move || share.guard(&file)).await??;
                 }
-                let at_home = |it| Peers::at_home(it, &runtime, &name, &disk.identity, disk.opened);
+                let is_private = daemon.cluster.is_some()
+                    && spec.networked != Some(true)
+                    && runtime.off_thread(disk.privacy_check()).await?;
+                let at_home = |it| {
+                    Peers::at_home(it, &runtime, &name, &disk.identity, disk.opened, is_private)
+                };
                 let peers = daemon.cluster.as_ref().map(at_home);
                 let (path, identity) = (disk.path.clone(), disk.identity.clone());
                 (path, identity, disk.cache_at.clone(), peers, disk.into_device(&ring, &runtime))
             }
             Source::Listed { cluster, listing, is_read_only } => {
-                let identity = Identity::new(&format!("cluster:{name}:{:016x}", listing.id), None);
+                let identity = Identity::in_cluster(&name, listing.id);
                 let (peers, device) = Peers::remote(
                     &cluster,
                     &ring,

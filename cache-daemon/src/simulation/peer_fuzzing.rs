@@ -15,11 +15,10 @@ use super::fuzzing::{DISK_BYTES, SETTINGS, ScriptedSocket, blank_rig, layout, ru
 use crate::cluster::Part;
 use crate::cluster::gateway::Gateway;
 use crate::cluster::home::Home;
-use crate::cluster::load::NodeLoad;
 use crate::cluster::membership::{Listing, Membership};
 use crate::cluster::node::Node;
 use crate::cluster::site::{Dial, Site};
-use crate::cluster::wire::{Hello, Verdict, read_greeting};
+use crate::cluster::wire::{Hello, REVISION, Verdict, read_greeting};
 use crate::config::cluster::Role;
 use crate::device::buffer::Buffer;
 use crate::device::ring_socket::{Piece, Socket};
@@ -58,8 +57,9 @@ fn socket(runtime: &Rc<Runtime>, input: &[u8]) -> Box<dyn Socket> {
     Box::new(SlowSocket(Rc::new(script), runtime.clone()))
 }
 
-fn hello(role: Role) -> Hello {
-    Hello { role, caller: format!("{role:?}"), attempt: 0, disk: "a".to_owned(), disk_id: 0 }
+pub(super) fn hello(role: Role) -> Hello {
+    let (caller, disk) = (format!("{role:?}"), "a".to_owned());
+    Hello { role, caller, attempt: 0, disk, disk_id: 0, revision: REVISION }
 }
 
 /// Its home sends `input` over the first connection, and takes no other.
@@ -73,7 +73,7 @@ fn site(runtime: &Rc<Runtime>, role: Role, input: &[u8]) -> Rc<Site> {
     Site::new(runtime.clone(), membership, Arc::default(), listing, hello(role), dial)
 }
 
-fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
+pub(super) fn volume_over(runtime: &Rc<Runtime>, disk: Rc<dyn Device>) -> Rc<Volume> {
     let setup = VolumeSetup {
         memory: Arc::default(),
         is_remote_copy: true,
@@ -96,7 +96,7 @@ async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
     let rig = blank_rig();
     let started = rig.start(runtime, layout(), SETTINGS, Policy::OnWrite).await;
     let volume = started.expect("a blank cache starts").volume.clone();
-    let home = Home::new(runtime.clone(), Arc::default(), 0);
+    let home = Home::new(runtime.clone(), Arc::default(), 0, 1);
     home.clone().start(&volume);
     let serve =
         |role, input| home.clone().serve(volume.clone(), socket(runtime, input), hello(role));
@@ -108,7 +108,7 @@ async fn as_home(runtime: &Rc<Runtime>, from_gateway: &[u8], from_node: &[u8]) {
 }
 
 async fn as_node(runtime: &Rc<Runtime>, from_gateway: &[u8], from_home: &[u8]) {
-    let node = Node::new(site(runtime, Role::Node, from_home), Arc::new(NodeLoad::new(None)));
+    let node = Node::new(site(runtime, Role::Node, from_home), Arc::default(), None);
     let volume = volume_over(runtime, node.device());
     node.clone().start(&volume);
     runtime.sleep(2 * MILLISECOND_NS).await;
@@ -117,7 +117,7 @@ async fn as_node(runtime: &Rc<Runtime>, from_gateway: &[u8], from_home: &[u8]) {
 }
 
 async fn as_gateway(runtime: &Rc<Runtime>, from_home: &[u8]) {
-    let gateway = Gateway::new(site(runtime, Role::Gateway, from_home), false, false);
+    let gateway = Gateway::new(site(runtime, Role::Gateway, from_home), false, false, 1);
     let volume = volume_over(runtime, gateway.device());
     gateway.start(&volume);
     let _ = volume.submit(Request::Write { payload: volume.payload(0..512), fua: true }).await;
@@ -159,7 +159,10 @@ mod tests {
             bytes.extend(frame.encode());
             bytes.extend(vec![
                 id as u8;
-                512 * usize::from(matches!(kind, Kind::Write | Kind::Data))
+                512 * usize::from(matches!(
+                    kind,
+                    Kind::Write | Kind::Data | Kind::Resume
+                ))
             ]);
         }
         let place = random.usize(..2 * bytes.len());
@@ -175,7 +178,7 @@ mod tests {
             let random = &mut Rng::with_seed(seed);
             let first = script(random, if seed % 2 == 0 { &Kind::ALL[..6] } else { &[Read] });
             let seconds: [&[Kind]; 2] =
-                [&[Read, Renew, Invalidated], &[Done, Done, Data, Invalidate]];
+                [&[Read, Renew, Invalidated, Resume], &[Done, Renewed, Data, Invalidate]];
             peer_protocol(&[first, script(random, seconds[seed as usize % 2])].concat());
         }
     }

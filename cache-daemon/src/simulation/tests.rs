@@ -19,12 +19,15 @@ use crate::units::{KIB, MIB, SECOND_NS};
 
 mod background;
 mod cleaning;
+mod cluster;
 mod commits;
 mod devices;
 mod formats;
 mod identities;
 mod last_copies;
+mod members;
 mod mirrors;
+mod network;
 mod ordering;
 mod peers;
 mod starts;

@@ -10,7 +10,7 @@ use prometheus::proto::{
 
 use super::benefit::{OwnerGain, Prospect, WINDOWS};
 use super::cache::{CacheStatus, MemberState};
-use super::cluster::ClusterStatus;
+use super::cluster::{ClusterStatus, HomeState};
 use super::snapshot::{DiskCounters, Snapshot};
 use super::status::{CurvePoint, DiskStatus, Fault, ProbeStatus, TuningStatus, spelling};
 use crate::config::cluster::Layer;
@@ -474,6 +474,15 @@ impl ClusterStatus {
             &[("role", &spelling(self.role))],
             self.etcd_connected.into(),
         );
+        for state in HomeState::ALL {
+            let count = self.catalogue.iter().filter(|disk| disk.home_state == state).count();
+            let help = "Disks in etcd, by the state of their homes.";
+            page.add("cluster_disks", help, &[("home", &spelling(state))], count as f64);
+        }
+        for (cause, &count) in self.refused_peers.iter().filter(|_| self.address.is_some()) {
+            let help = "Connections of peers that were refused.";
+            page.add("cluster_refused_peers_total", help, &[("cause", cause)], count as f64);
+        }
         for layer in [Layer::A, Layer::B] {
             let count = self.nodes.iter().filter(|node| node.layer == layer).count();
             page.add(

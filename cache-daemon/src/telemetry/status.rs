@@ -285,7 +285,7 @@ pub fn curve_points(curve: &crate::model::curve::Curve) -> Vec<CurvePoint> {
     CURVE_SIZES.map(point).into()
 }
 
-fn faults(
+pub fn faults(
     stats: &Stats,
     health: &Health,
     ranges: &TroubledRanges,

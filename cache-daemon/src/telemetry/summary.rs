@@ -32,7 +32,10 @@ impl Status {
         self.disks.retain(|disk| disk.name == name);
         self.probe.watched.retain(|disk| disk.name == name);
         self.benefit = self.disks.first().and_then(|disk| disk.benefit);
-        self.cluster.iter_mut().for_each(|cluster| cluster.disks.retain(|disk| disk.name == name));
+        for cluster in self.cluster.iter_mut() {
+            cluster.disks.retain(|disk| disk.name == name);
+            cluster.catalogue.retain(|disk| disk.name == name);
+        }
         for configuration in self.configuration.iter_mut() {
             configuration.differences.retain(|it| it.disk.as_ref().is_none_or(|disk| disk == name));
         }

@@ -54,9 +54,11 @@ fn a_disk_that_changes_while_it_is_away_or_its_node_is() {
         cluster.home.host.write_at("data.img", 0, &noise(seed, DISK_BYTES))
     };
     let expect = |cluster: &Cluster, seed: u64| {
-        assert!(
-            cluster.gateways[0].connect().read(0, DISK_BYTES).unwrap() == noise(seed, DISK_BYTES)
-        );
+        // A client that comes before the gateway has learnt of a change is fenced.
+        let read = || cluster.gateways[0].connect().read(0, DISK_BYTES);
+        assert!(eventually(|| read()
+            .inspect(|it| assert!(*it == noise(seed, DISK_BYTES)))
+            .is_ok()));
         cluster.wait_for_leases();
         assert!(warm(&cluster.gateways[0], 0..DISK_BYTES) == noise(seed, DISK_BYTES));
     };
@@ -95,13 +97,13 @@ fn a_disk_that_changes_while_it_is_away_or_its_node_is() {
         }
         cluster.home.connect().write(0, &noise(seed, DISK_BYTES)).unwrap();
         cluster.nodes[0].restart();
-        assert_eq!(cluster.nodes[0].status()["disks"][0]["cached_bytes"], 0);
         expect(&cluster, seed);
+        assert_eq!(cluster.nodes[0].count("stale_stripes"), DISK_BYTES / MIB);
     }
 }
 
 #[test]
-fn a_node_that_falls_far_behind_drops_everything() {
+fn a_node_that_falls_far_behind_is_cut_off_and_drops_what_it_has_missed() {
     let mut cluster = Cluster::start(DISK_BYTES, "", &["a"], 1);
     warm(&cluster.gateways[0], 0..DISK_BYTES);
     cluster.nodes[0].signal(Signal::SIGSTOP);
@@ -110,5 +112,5 @@ fn a_node_that_falls_far_behind_drops_everything() {
     client.write(MIB, &[2; 512]).unwrap();
     cluster.nodes[0].signal(Signal::SIGCONT);
     assert!(warm(&cluster.gateways[0], 0..DISK_BYTES) == cluster.home.host.read("data.img"));
-    assert_eq!(cluster.nodes[0].count("resets"), 1);
+    assert_eq!(cluster.nodes[0].count("stale_stripes"), 2);
 }

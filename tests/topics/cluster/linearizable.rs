@@ -82,7 +82,7 @@ fn it_holds_while_nodes_are_killed_frozen_and_cut_off() {
             advance_on_nodes(&cluster, &history);
         }
         assert!(cluster.home.count("lease_waits") > waits);
-        assert!(cluster.nodes[victim].count("resets") > 0);
+        assert!(cluster.nodes[victim].count("stale_stripes") > 0);
 
         cluster.nodes[victim].kill();
         history.advance();
@@ -152,6 +152,62 @@ fn it_holds_while_the_home_or_etcd_restarts() {
     check_linearizable(&history.finish()).unwrap();
 }
 
+/// Its stripes follow from its address, which it keeps.
+fn warm_node(layer: &str) -> String {
+    format!("{layer} {FLASH} --ram 0 --admission on-miss --peer-listen {}:9734", Etcd::own_host())
+}
+
+#[test]
+fn it_holds_while_hot_stripes_are_spread_nodes_return_warm_and_etcd_loses_its_leader() {
+    let mut etcds = Vec::from(Etcd::start_three());
+    let urls = Vec::from_iter(etcds.iter().map(|it| it.url.clone())).join(",");
+    let mut home = Member::home(&urls, &vec![0; DISK_BYTES as usize], "");
+    home.restart();
+    let gateways = [(); 2].map(|()| Member::start(&format!("gateway --etcd {urls}"))).into();
+    assert!(eventually(|| etcds.iter().any(Etcd::is_leader)));
+    etcds.sort_by_cached_key(Etcd::is_leader);
+    let mut cluster = Cluster { gateways, nodes: Vec::new(), home, etcd: etcds.pop().unwrap() };
+    ["a", "b", "a", "b"].iter().for_each(|layer| cluster.add_node(&urls, &warm_node(layer)));
+    let history = record(&cluster);
+    history.heat_up();
+    let advance_spread = |cluster: &Cluster| {
+        assert!(eventually(|| cluster.gateways.iter().all(|it| it.count("hot_stripes") > 0)));
+        advance_on_nodes(cluster, &history);
+    };
+    advance_spread(&cluster);
+
+    // This stripe is never written, so every node that has had it returns with it.
+    let mut reader = cluster.gateways[0].connect();
+    assert!(eventually(|| {
+        (0..500).for_each(|_| drop(reader.read(3 * MIB, 4096).unwrap()));
+        cluster.nodes.iter().all(|node| node.disk_count("cached_bytes") > 0)
+    }));
+    for (victim, is_clean) in [(0, true), (1, false)] {
+        if is_clean {
+            cluster.nodes[victim].stop()
+        } else {
+            cluster.nodes[victim].kill()
+        }
+        if !is_clean {
+            cluster.etcd.kill();
+        }
+        history.advance();
+        cluster.nodes[victim].restart();
+        advance_spread(&cluster);
+        let node = &cluster.nodes[victim];
+        assert!(!is_clean || node.log().contains("the cache is warm"), "{}", node.log());
+        assert_eq!(node.count("resets"), 0);
+    }
+    assert!(etcds.iter().any(Etcd::is_leader));
+    cluster.home.stop();
+    cluster.home.restart();
+    advance_spread(&cluster);
+    assert!(cluster.nodes.iter().all(|node| node.count("resets") == 0));
+
+    assert_eq!(history.failed_writes(), 0);
+    check_linearizable(&history.finish()).unwrap();
+}
+
 /// A greeting, or a frame with its data.
 fn next_message(home: &mut TcpStream) -> io::Result<Vec<u8>> {
     let mut take = |message: &mut Vec<u8>, count: u64| {
@@ -189,6 +245,30 @@ fn the_check_fails_when_invalidations_are_taken_out() {
     advance_on_nodes(&cluster, &history);
     assert!(eventually(|| cluster.nodes[0].count("invalidations") > 50));
     advance_on_nodes(&cluster, &history);
+    mentions(&check_linearizable(&history.finish()).unwrap_err(), &["meanwhile"]);
+}
+
+/// Tells a node that returns that nothing has changed. Only that answer has data and the id 0.
+fn without_changes(home: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let mut message = next_message(home)?;
+    if message[1] == DATA && message[8..16] == [0; 8] {
+        message[32..].fill(0);
+    }
+    Ok(message)
+}
+
+#[test]
+fn the_check_fails_when_a_warm_node_does_not_check_its_stripes() {
+    let to_home = Proxy::start_with("", without_changes);
+    let mut cluster = start_behind(&to_home, "");
+    cluster.add_node(&cluster.etcd.url.clone(), &warm_node("a"));
+    super::warm(&cluster.gateways[0], 0..MIB);
+    assert!(eventually(|| cluster.nodes[0].disk_count("cached_bytes") == MIB));
+    cluster.nodes[0].stop();
+    let history = record(&cluster);
+    (0..3).for_each(|_| history.advance());
+    cluster.nodes[0].restart();
+    (0..2).for_each(|_| advance_on_nodes(&cluster, &history));
     mentions(&check_linearizable(&history.finish()).unwrap_err(), &["meanwhile"]);
 }
 

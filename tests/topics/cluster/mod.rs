@@ -1,16 +1,21 @@
 //! Homes, nodes and gateways as real processes, around a real etcd.
 
 mod coherence;
+mod connections;
+mod etcd;
 mod flushes;
 mod linearizable;
 mod names;
+mod routing;
 mod serving;
+mod settings;
 mod tls;
+mod warmth;
 
 use std::ops::Range;
 
 use support::cluster::Member;
-use support::{KIB, Nbd, eventually};
+use support::{KIB, MIB, Nbd, eventually};
 
 const PIECE_BYTES: u64 = 64 * KIB;
 
@@ -26,4 +31,14 @@ fn warm(gateway: &Member, bytes: Range<u64>) -> Vec<u8> {
     let mut passes = || (0..4).for_each(|_| data = read_in_pieces(&mut client, bytes.clone()));
     assert!(eventually(|| gateway.node_share(&mut passes) == 1.0));
     data
+}
+
+/// A home, not started yet, of the disks d0, d1 and so on.
+fn home_of_many(etcd_url: &str, count: usize) -> Member {
+    let mut home = Member::new(&format!("serve --etcd {etcd_url} --ram 0"));
+    for index in 0..count {
+        home.host.sparse_file(&format!("d{index}.img"), 8 * MIB);
+        home.line += &format!(" --disk d{index}=d{index}.img");
+    }
+    home
 }

@@ -22,6 +22,9 @@ fn members_with_certificates_work_together_and_others_are_refused() {
     let (own, foreign, etcd_host) = (Host::new(), Host::new(), Etcd::own_host());
     let [flag, foreign_flag] = [&own, &foreign].map(|host| make_certificates(host, &etcd_host));
     let etcd = Etcd::start_secure(&etcd_host, &own.path("store1"));
+    etcd.enable_accounts("secret");
+    let password = own.write("password", "secret");
+    let flag = format!("{flag} --etcd-user cache --etcd-password-file {}", password.display());
     let mut home = Member::home(&etcd.url, &noise(1, 40 * MIB), &flag);
     home.restart();
     let [mut node, mut gateway] = ["node --layer a", "gateway"]

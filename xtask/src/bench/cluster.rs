@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::ValueEnum;
 use support::cluster::{Cluster, Member};
-use support::{KIB, MIB, Signal};
+use support::{KIB, MIB, Proxy, Signal};
 
 use super::speed::fio::{self, Target};
 use crate::packages::{install_missing, package};
@@ -19,6 +19,9 @@ const SECONDS: u32 = 5;
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Part {
     Scaling,
+    HotStripe,
+    SlowNode,
+    Restart,
     Loss,
     Absorption,
     Simulation,
@@ -32,9 +35,12 @@ pub fn run(only: Option<Part>) -> Result<()> {
     }
     Part::value_variants().iter().filter(|&&part| is_wanted(part)).try_for_each(|part| match part {
         Part::Scaling => scaling(),
+        Part::HotStripe => hot_stripe(),
+        Part::SlowNode => slow_node(),
+        Part::Restart => restart(),
         Part::Loss => loss(),
         Part::Absorption => absorption(),
-        Part::Simulation => shell::run(&mut cargo("run --locked --example balance")),
+        Part::Simulation => shell::run(&mut cargo("run --locked --release --example balance")),
     })
 }
 
@@ -52,13 +58,12 @@ fn total(members: &[Member], key: &str) -> f64 {
 }
 
 /// The reads a second that nodes have answered. Those that went to the home do not count.
-fn rate_of(layers: &str) -> Result<f64> {
+fn rate_of(layers: &str, reads: &str) -> Result<f64> {
     let flags = layers.chars().map(|layer| format!("{layer} --rate-limit {READS_PER_NODE}"));
     let flags: Vec<String> = flags.collect();
     let cluster = Cluster::start(DISK_BYTES, "", &Vec::from_iter(flags.iter().map(|it| &**it)), 2);
     // One seed, so that both gateways have the same hot blocks.
-    let job =
-        format!("--iodepth=64 --random_distribution=zipf:0.99 --randseed={}", fastrand::u32(1..));
+    let job = format!("--iodepth=64 {reads} --randseed={}", fastrand::u32(1..));
     drive(&cluster, &job, 1)?;
     let sources = || ["node_bytes", "home_bytes"].map(|key| total(&cluster.gateways, key));
     let (before, rate, after) = (sources(), drive(&cluster, &job, SECONDS)?, sources());
@@ -73,10 +78,65 @@ fn scaling() -> Result<()> {
     );
     println!("|---|---|---|---|---|---|");
     for round in 1..=ROUNDS {
-        let (one, two_hashes, one_hash) =
-            (rate_of("a")?, rate_of("abababab")?, rate_of("aaaaaaaa")?);
+        let rate = |layers: &str| rate_of(layers, "--random_distribution=zipf:0.99");
+        let (one, two_hashes, one_hash) = (rate("a")?, rate("abababab")?, rate("aaaaaaaa")?);
         let cells = |rate: f64| format!("{rate:.0} | {:.1}%", 100.0 * rate / (8.0 * one));
         println!("| {round} | {one:.0} | {} | {} |", cells(two_hashes), cells(one_hash));
+    }
+    Ok(())
+}
+
+fn hot_stripe() -> Result<()> {
+    announce(&format!("Reads of one stripe, with each node limited to {READS_PER_NODE} a second"));
+    println!("| Round | Two nodes | Eight nodes |\n|---|---|---|");
+    for round in 1..=ROUNDS {
+        let (two, eight) = (rate_of("ab", "--size=1M")?, rate_of("abababab", "--size=1M")?);
+        println!("| {round} | {two:.0} | {eight:.0} |");
+    }
+    Ok(())
+}
+
+fn slow_node() -> Result<()> {
+    announce("One reader of 16 MiB, through two nodes, of which one is late by turns");
+    println!("| Late by, ms | Reads a second | The late node's share |\n|---|---|---|");
+    let (mut cluster, proxy) = (Cluster::start(16 * MIB, "", &["a"], 1), Proxy::start(""));
+    cluster.add_node(&cluster.etcd.url.clone(), &format!("b --peer-advertise {}", proxy.address));
+    proxy.set_target(&cluster.nodes[1].peer_address());
+    drive(&cluster, "--iodepth=16", SECONDS)?;
+    for late_ms in [0, 50].repeat(ROUNDS) {
+        proxy.set_round_trip(Duration::from_millis(late_ms));
+        let reads = || [&cluster.nodes[1], &cluster.gateways[0]].map(|it| it.disk_count("reads"));
+        let (before, rate, after) = (reads(), drive(&cluster, "--iodepth=1", SECONDS)?, reads());
+        let share = (after[0] - before[0]) as f64 / (after[1] - before[1]) as f64;
+        println!("| {late_ms} | {rate:.0} | {:.1}% |", 100.0 * share);
+    }
+    Ok(())
+}
+
+/// The share of the disk that one pass gets from the node's flash.
+fn flash_share(cluster: &Cluster) -> f64 {
+    let (gateway, node) = (&cluster.gateways[0], &cluster.nodes[0]);
+    let mut client = gateway.connect();
+    let mut read = |start: u64| drop(client.read(start, 64 * KIB).expect("no read fails"));
+    while gateway.node_share(|| read(0)) < 1.0 {}
+    let before_bytes = node.disk_count("flash_read_bytes");
+    (0..DISK_BYTES).step_by(64 * KIB as usize).for_each(read);
+    (node.disk_count("flash_read_bytes") - before_bytes) as f64 / DISK_BYTES as f64
+}
+
+fn restart() -> Result<()> {
+    announce("The hits of the first pass after a restart, with all of the disk on a node's flash");
+    println!("| Restart | Hits |\n|---|---|");
+    let node = "a --cache cache.img --cache-size 512M --ram 0 --admission on-miss";
+    let mut cluster = Cluster::start(DISK_BYTES, "", &[node], 1);
+    for (is_home, is_clean) in [(false, true), (false, false), (true, true), (true, false)] {
+        while flash_share(&cluster) < 1.0 {}
+        let member = if is_home { &mut cluster.home } else { &mut cluster.nodes[0] };
+        is_clean.then(|| member.stop());
+        member.restart();
+        let who = if is_home { "home" } else { "node" };
+        let how = if is_clean { "stopped" } else { "killed" };
+        println!("| The {who} is {how} | {:.1}% |", 100.0 * flash_share(&cluster));
     }
     Ok(())
 }

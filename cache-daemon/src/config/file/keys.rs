@@ -8,6 +8,8 @@ use toml::de::{DeTable, DeValue, ValueDeserializer};
 use toml::{Spanned, Table, Value};
 
 use super::{Fault, NOT_UTF8, excerpt, is_invisible};
+use crate::config::cluster::Role;
+use crate::config::roles::NodeOptions;
 use crate::config::serve::{Config, DiskSpec, check_name};
 use crate::engine::format::layout::MAX_DISKS;
 
@@ -26,12 +28,14 @@ const DISK_KEYS: [&str; 12] = [
     "max-quota",
 ];
 const LISTS: [&str; 4] = ["etcd", "nbd", "pin", "watch"];
+const NUMBERS: [&str; 3] = ["capacity", "max-connections", "rate-limit"];
 /// Their values are words of the product, in any letter case.
-const WORDS: [&str; 11] = [
+const WORDS: [&str; 12] = [
     "admission",
     "background-fill",
     "drain-rate",
     "io-timeout",
+    "layer",
     "max-dirty-age",
     "metrics",
     "mode",
@@ -42,7 +46,7 @@ const WORDS: [&str; 11] = [
 ];
 
 static FLAGS: LazyLock<clap::Command> =
-    LazyLock::new(|| Config::augment_args(clap::Command::new("serve")));
+    LazyLock::new(|| NodeOptions::augment_args(Config::augment_args(clap::Command::new("any"))));
 
 fn flag(spelt: &str) -> Option<&'static clap::Arg> {
     let key = canonical(spelt);
@@ -79,12 +83,16 @@ fn read_entries(
     Ok(values)
 }
 
-pub fn read(file: DeTable, is_wanted: impl Fn(&str) -> bool) -> Result<Config, Fault> {
+pub fn read(role: Role, file: DeTable, is_wanted: impl Fn(&str) -> bool) -> Result<Config, Fault> {
     let file: DeTable =
         file.into_iter().filter(|it| is_wanted(&canonical(it.0.get_ref()))).collect();
     let table = read_entries(file, |key, offset, value| {
         if flag(key).is_none() {
-            return Err(Fault(offset, explain_unknown(key, value.get_ref())));
+            return Err(Fault(offset, explain_unknown(role, key, value.get_ref())));
+        } else if !role.takes(key) {
+            let owner = [Role::Home, Role::Node].into_iter().find(|it| it.takes(key));
+            let (own, other) = (role.command(), owner.unwrap_or(role).command());
+            return Err(Fault(offset, format!("{key} is a key of {other}, not of {own}; drop it")));
         } else if key == "disk" {
             return read_disks(value);
         }
@@ -100,7 +108,7 @@ pub fn read(file: DeTable, is_wanted: impl Fn(&str) -> bool) -> Result<Config, F
 
 fn to_config(table: Table) -> Result<Config, toml::de::Error> {
     let (options, cluster) = (table.clone().try_into()?, table.clone().try_into()?);
-    Ok(Config { options, cluster, ..table.try_into()? })
+    Ok(Config { options, cluster, node: table.clone().try_into()?, ..table.try_into()? })
 }
 
 /// A repeatable key may have one value or a list.
@@ -108,25 +116,31 @@ fn items(value: Spanned<DeValue>) -> Vec<Spanned<DeValue>> {
     value.get_ref().as_array().map_or_else(|| vec![value.clone()], |list| list.to_vec())
 }
 
-fn explain_unknown(key: &str, value: &DeValue) -> String {
-    let known: Vec<&str> = FLAGS.get_arguments().filter_map(clap::Arg::get_long).collect();
+fn explain_unknown(role: Role, key: &str, value: &DeValue) -> String {
+    let keys = FLAGS.get_arguments().filter_map(clap::Arg::get_long);
+    let known: Vec<&str> = keys.filter(|key| role.takes(key)).collect();
     match value {
+        DeValue::Table(_) if role != Role::Home => {
+            format!("there is no section {:?}; drop the line", excerpt(key))
+        }
+        _ if role != Role::Home => suggest(role, key, &known),
         DeValue::Table(_) => {
             format!("there is no section {:?}; drop the line, or write [[disk]]", excerpt(key))
         }
         _ if DISK_KEYS.contains(&key) => format!("{key} belongs to a disk; put [[disk]] above it"),
         _ if key.ends_with("-dirty") => format!("{key} answers one refusal; give it as a flag"),
-        _ => suggest(key, &known),
+        _ => suggest(role, key, &known),
     }
 }
 
-fn suggest(key: &str, known: &[&str]) -> String {
+fn suggest(role: Role, key: &str, known: &[&str]) -> String {
     let key = excerpt(key);
     let distances = known.iter().map(|it| (strsim::osa_distance(&key, it), it));
     match distances.min().filter(|&(distance, _)| distance <= 2) {
         Some((_, nearest)) => format!("{key:?} is not a key; did you mean {nearest}?"),
         None if known.len() > DISK_KEYS.len() => {
-            format!("{key:?} is not a key; the keys are the flags in ringcache serve --help")
+            let command = role.command();
+            format!("{key:?} is not a key; the keys are the flags in ringcache {command} --help")
         }
         None => format!("{key:?} is not a key; the keys are {}", known.join(", ")),
     }
@@ -146,7 +160,9 @@ fn read_value(
         {
             (if is_on { "on" } else { "off" }).into()
         }
-        Ok(Value::Integer(id)) if key == "socket-group" => id.to_string().into(),
+        Ok(Value::Integer(id)) if ["socket-group", "etcd-user"].contains(&key) => {
+            id.to_string().into()
+        }
         Ok(Value::Array(_) | Value::Table(_)) => return Err(fault("it takes one value; give one")),
         Ok(other) => other,
         Err(error) => return Err(fault(error.message())),
@@ -154,6 +170,7 @@ fn read_value(
     check(value.clone()).map(|()| value).map_err(|error| match error.message() {
         _ if is_switch(key) => fault("write true or false"),
         _ if key == "max-connections" => fault("write a number from 1 to 65535"),
+        _ if NUMBERS.contains(&key) => fault("write a whole number from 1 to 4294967295"),
         message => fault(message),
     })
 }
@@ -179,7 +196,7 @@ fn read_text(key: &str, text: String) -> Result<Value, String> {
     Ok(match text.to_lowercase().as_str() {
         "true" | "yes" | "on" if is_switch(key) => true.into(),
         "false" | "no" | "off" if is_switch(key) => false.into(),
-        number if key == "max-connections" => number.parse().map_or(text.into(), Value::Integer),
+        number if NUMBERS.contains(&key) => number.parse().map_or(text.into(), Value::Integer),
         _ => text.into(),
     })
 }
@@ -214,7 +231,10 @@ fn read_disk(table: DeTable) -> Result<Result<DiskSpec, String>, Fault> {
     let table = read_entries(table, |key, offset, value| {
         if !DISK_KEYS.contains(&key) {
             let misplaced = || format!("{key} is for all disks; move it above the first [[disk]]");
-            return Err(Fault(offset, flag(key).map_or(suggest(key, &DISK_KEYS), |_| misplaced())));
+            return Err(Fault(
+                offset,
+                flag(key).map_or(suggest(Role::Home, key, &DISK_KEYS), |_| misplaced()),
+            ));
         }
         read_value(key, value, |value| {
             let entries = [("name", "a".into()), ("path", "a".into()), (key, value)];

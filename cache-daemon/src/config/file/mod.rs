@@ -1,4 +1,4 @@
-//! Reads the TOML file of `serve`. Every error names its line.
+//! Reads the TOML file of `serve`, `node` or `gateway`. Every error names its line.
 //!
 //! What an editor changes unasked is undone. What a person wrote in another syntax is refused, with
 //! the line to write instead.
@@ -14,6 +14,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use toml::de::DeTable;
 
+use super::cluster::Role;
 use super::serve::Config;
 use crate::units::MIB;
 
@@ -26,12 +27,13 @@ struct Fault(usize, String);
 /// The service's configuration.
 pub const SERVICE_FILE: &str = "/etc/ringcache/ringcache.toml";
 /// What the order of a boot and udev depend on.
-const DEVICE_KEYS: [&str; 10] = [
+const DEVICE_KEYS: [&str; 11] = [
     "cache",
     "cache-mirror",
     "cluster-certificates",
     "disk",
     "etcd",
+    "etcd-password-file",
     "run-dir",
     "state-dir",
     "tls-certificates",
@@ -46,7 +48,8 @@ pub fn read_file(path: &Path) -> Result<Config> {
 /// Only the devices and folders. So a mistake elsewhere does no harm, and no host name is looked up.
 pub fn read_devices(path: &Path) -> Result<Config> {
     let read = || {
-        parse_keys(&read_bytes(path)?, |key| DEVICE_KEYS.contains(&key)).map_err(|it| anyhow!(it))
+        parse_keys(Role::Home, &read_bytes(path)?, |key| DEVICE_KEYS.contains(&key))
+            .map_err(|it| anyhow!(it))
     };
     read().with_context(|| path.display().to_string())
 }
@@ -63,10 +66,18 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Config, String> {
-    parse_keys(bytes, |_| true)
+    parse_for(Role::Home, bytes)
 }
 
-fn parse_keys(bytes: &[u8], is_wanted: impl Fn(&str) -> bool) -> Result<Config, String> {
+pub fn parse_for(role: Role, bytes: &[u8]) -> Result<Config, String> {
+    parse_keys(role, bytes, |_| true)
+}
+
+fn parse_keys(
+    role: Role,
+    bytes: &[u8],
+    is_wanted: impl Fn(&str) -> bool,
+) -> Result<Config, String> {
     let text = crate::text::to_string(bytes).or_else(|error| {
         // A code page does no harm in a comment, and is refused anywhere else.
         if bytes.contains(&0) { Err(error) } else { Ok(String::from_utf8_lossy(bytes).into()) }
@@ -76,7 +87,7 @@ fn parse_keys(bytes: &[u8], is_wanted: impl Fn(&str) -> bool) -> Result<Config, 
         text = syntax::with_plain_punctuation(&text);
     }
     let table = DeTable::parse(&text).map_err(|error| syntax::explain(&text, &error));
-    table.and_then(|table| keys::read(table.into_inner(), is_wanted)).map_err(
+    table.and_then(|table| keys::read(role, table.into_inner(), is_wanted)).map_err(
         |Fault(offset, message)| {
             let line = text.as_bytes()[..offset].split(|&byte| byte == b'\n').count();
             format!("line {line}: {}", crate::text::printable(&message))
@@ -99,6 +110,8 @@ fn excerpt(text: &str) -> String {
 impl Config {
     /// Takes from the file at `path` what the flags left open.
     pub fn or_file(self, path: &Path) -> Result<Self> {
-        Ok(self.or(read_file(path).with_context(|| path.display().to_string())?))
+        let parse = |bytes: Vec<u8>| parse_for(self.duty.role(), &bytes).map_err(|it| anyhow!(it));
+        let file = read_bytes(path).and_then(parse).with_context(|| path.display().to_string())?;
+        Ok(self.or(file))
     }
 }

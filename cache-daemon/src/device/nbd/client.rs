@@ -3,16 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
 
-use super::doubts::{Change, Contents, Doubts, server_of};
+use super::doubts::{Change, Contents, Doubts};
 use super::export::{
-    CAN_FLUSH, CAN_TRIM, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Shape, connect,
+    CAN_FLUSH, CAN_TRIM, CAN_ZERO, CAN_ZERO_FAST, IS_ROTATIONAL, NbdExport, Negotiated, Shape,
+    connect,
 };
 use super::replies::{Replies, is_refusal, zeroes_in};
 use super::request::{
@@ -93,7 +93,7 @@ impl Shared {
 
 impl NbdDevice {
     pub fn open(ring: &Rc<Ring>, runtime: &Rc<Runtime>, export: Arc<NbdExport>) -> Rc<dyn Device> {
-        let socket = export.first_connection.lock().ok().and_then(|mut socket| socket.take());
+        let first = export.first_connection.lock().ok().and_then(|mut first| first.take());
         let (connection, connecting, lost_ns, failure, unflushed, has_flushed) = Default::default();
         let (ring, runtime) = (ring.clone(), runtime.clone());
         let shared = Shared {
@@ -112,14 +112,13 @@ impl NbdDevice {
             has_flushed,
         };
         let device = Self(Rc::new(shared));
-        socket.into_iter().for_each(|socket| device.adopt(socket));
+        first.into_iter().for_each(|first| device.adopt(first));
         let this = device.clone();
         device.0.runtime.spawn(async move { drop(this.flush_server().await) });
         Rc::new(device)
     }
 
-    fn adopt(&self, socket: OwnedFd) {
-        let server = server_of(&socket);
+    fn adopt(&self, Negotiated { socket, server, .. }: Negotiated) {
         let socket = Box::new(RingSocket::new(self.0.ring.clone(), socket));
         let (channel, reader) = Channel::open(&self.0.runtime, socket);
         let (calls, replies, unanswered_changes) = Default::default();
@@ -139,7 +138,7 @@ impl NbdDevice {
         });
     }
 
-    async fn connect(&self) -> io::Result<(OwnedFd, Shape)> {
+    async fn connect(&self) -> io::Result<Negotiated> {
         let uri = self.0.export.uri.clone();
         from_elsewhere(self.0.ring.clone(), |giver| {
             let _ = helper_thread().spawn(move || giver.give(connect(&uri)));
@@ -150,7 +149,7 @@ impl NbdDevice {
     /// A server tells its size only to a new connection. The one in use stays, since some servers
     /// end with their last.
     async fn ask_size(&self) -> io::Result<u64> {
-        let (socket, shape) = self.connect().await.map_err(|error| {
+        let Negotiated { socket, shape, .. } = self.connect().await.map_err(|error| {
             io::Error::other(format!(
                 "a second connection, which would tell its size, fails ({error}); restart its server"
             ))
@@ -160,14 +159,14 @@ impl NbdDevice {
     }
 
     async fn reconnect(&self) -> io::Result<()> {
-        let (socket, shape) = self.connect().await?;
+        let new = self.connect().await?;
         let used = Shape { size_bytes: self.size_bytes(), ..self.0.export.shape };
-        let Some(shape) = used.carried_on(shape, self.0.export.is_read_only) else {
-            say_goodbye(&socket);
+        let Some(shape) = used.carried_on(new.shape, self.0.export.is_read_only) else {
+            say_goodbye(&new.socket);
             return Err(io::Error::other("the export has changed; detach and attach the disk"));
         };
         self.0.shape.set(shape);
-        self.adopt(socket);
+        self.adopt(new);
         Ok(())
     }
 

@@ -11,9 +11,12 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::unistd::Pid;
 use twox_hash::XxHash3_64;
 
+use super::doubts::server_of;
 use super::request::say_goodbye;
+use super::secure;
 use super::uri::{NbdUri, Server};
 use crate::device::channel::violation;
 use crate::device::tcp;
@@ -27,6 +30,7 @@ const MAX_TRANSFER_BYTES: u64 = 32 * MIB;
 
 const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 const FIXED_NEWSTYLE: u64 = 1;
+const OPT_STARTTLS: u32 = 5;
 const OPT_GO: u32 = 7;
 const OPT_STRUCTURED_REPLY: u32 = 8;
 const OPT_SET_META_CONTEXT: u32 = 10;
@@ -74,19 +78,26 @@ impl Shape {
     }
 }
 
+pub(super) struct Negotiated {
+    pub socket: OwnedFd,
+    pub shape: Shape,
+    /// With TLS, the socket does not lead to it.
+    pub server: Option<Pid>,
+}
+
 pub struct NbdExport {
     pub uri: NbdUri,
     pub shape: Shape,
     pub is_read_only: bool,
     /// For the worker to take.
-    pub(super) first_connection: Mutex<Option<OwnedFd>>,
+    pub(super) first_connection: Mutex<Option<Negotiated>>,
     /// NBD has no locks. These names keep out at least the other daemons of this host.
     _locks: Vec<UnixDatagram>,
 }
 
 impl Drop for NbdExport {
     fn drop(&mut self) {
-        if let Ok(Some(socket)) = self.first_connection.get_mut() {
+        if let Ok(Some(Negotiated { socket, .. })) = self.first_connection.get_mut() {
             say_goodbye(socket);
         }
     }
@@ -101,7 +112,7 @@ fn spellings(uri: &NbdUri) -> BTreeSet<String> {
             .collect(),
     };
     let aliases = servers.into_iter().map(|server| NbdUri { server, ..uri.clone() });
-    aliases.chain([uri.clone()]).map(|uri| uri.to_string()).collect()
+    aliases.chain([uri.clone()]).map(|uri| uri.identity()).collect()
 }
 
 fn lock(spelling: String) -> io::Result<UnixDatagram> {
@@ -123,7 +134,7 @@ impl NbdExport {
             }
             _ => anyhow!("cannot lock {uri}: {error}"),
         })?;
-        let (socket, shape) = connect(&uri)
+        let first @ Negotiated { shape, .. } = connect(&uri)
             .map_err(|error| anyhow!("cannot open {uri}: {error}; check the URI and its server"))?;
         ensure!(
             shape.sector_bytes <= BLOCK_BYTES,
@@ -131,28 +142,50 @@ impl NbdExport {
             shape.sector_bytes
         );
         let is_read_only = read_only || shape.flags & IS_READ_ONLY != 0;
-        let first_connection = Mutex::new(Some(socket));
+        let first_connection = Mutex::new(Some(first));
         Ok(Self { uri, shape, is_read_only, first_connection, _locks: locks })
     }
 }
 
-pub(super) fn connect(uri: &NbdUri) -> io::Result<(OwnedFd, Shape)> {
+pub(super) fn connect(uri: &NbdUri) -> io::Result<Negotiated> {
     let mut stream: UnixStream = match &uri.server {
         Server::Unix(path) => UnixStream::connect(path)?,
         // Only calls that any stream socket takes are made from here on.
         Server::Tcp(host, port) => OwnedFd::from(connect_tcp(host, *port)?).into(),
     };
+    let server = server_of(&stream);
     let set_patience = |stream: &UnixStream, patience: Option<Duration>| {
         stream.set_read_timeout(patience).and(stream.set_write_timeout(patience))
     };
     set_patience(&stream, Some(PATIENCE))?;
-    let shape = negotiate(&mut stream, &uri.export).map_err(|error| match error.kind() {
+    let mut open = || {
+        greet(&mut stream)?;
+        if let Some(security) = &uri.security {
+            if !matches!(ask(&mut stream, OPT_STARTTLS, &[])?[..], [(REP_ACK, _)]) {
+                return Err(io::Error::other("the server offers no TLS"));
+            }
+            let host = if let Server::Tcp(host, _) = &uri.server { host } else { "localhost" };
+            stream = secure::start(stream.try_clone()?, security, host, PATIENCE)?;
+            set_patience(&stream, Some(PATIENCE))?;
+        }
+        negotiate(&mut stream, &uri.export)
+    };
+    let shape = open().map_err(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof
+        | io::ErrorKind::BrokenPipe
+        | io::ErrorKind::ConnectionReset
+            if uri.security.is_some() =>
+        {
+            io::Error::other(
+                "the server has hung up, perhaps for lack of a client-cert.pem that it trusts",
+            )
+        }
         io::ErrorKind::WouldBlock => io::Error::other("the server does not answer"),
         io::ErrorKind::UnexpectedEof => io::Error::other("the server has hung up"),
         _ => error,
     })?;
     set_patience(&stream, None)?;
-    Ok((stream.into(), shape))
+    Ok(Negotiated { socket: stream.into(), shape, server })
 }
 
 fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
@@ -215,12 +248,15 @@ fn ask_for_block_status(stream: &mut (impl Read + Write), export: &str) -> io::R
     )
 }
 
-fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape> {
+fn greet(stream: &mut (impl Read + Write)) -> io::Result<()> {
     let greeting = [number(stream, 8)?, number(stream, 8)?].map(u64::to_be_bytes).concat();
     if greeting != b"NBDMAGICIHAVEOPT" || number(stream, 2)? & FIXED_NEWSTYLE == 0 {
         return Err(violation("no greeting of fixed newstyle NBD"));
     }
-    stream.write_all(&(FIXED_NEWSTYLE as u32).to_be_bytes())?;
+    stream.write_all(&(FIXED_NEWSTYLE as u32).to_be_bytes())
+}
+
+fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape> {
     let has_block_status = ask_for_block_status(stream, export)?;
     let wishes = [1, INFO_BLOCK_SIZE as u16].map(u16::to_be_bytes).concat();
 
@@ -253,7 +289,11 @@ fn negotiate(stream: &mut (impl Read + Write), export: &str) -> io::Result<Shape
             }
             (REP_ACK, _) => break,
             (ERR_UNKNOWN, _) => return Err(io::Error::other("the server has no such export")),
-            (ERR_TLS_REQD, _) => return Err(io::Error::other("the server requires TLS")),
+            (ERR_TLS_REQD, _) => {
+                return Err(io::Error::other(
+                    "the server requires TLS, for which the URI begins with nbds",
+                ));
+            }
             _ => {
                 let text: String = String::from_utf8_lossy(body).chars().take(200).collect();
                 return Err(io::Error::other(format!("the server refuses ({kind:#x}) {text:?}")));

@@ -5,4 +5,5 @@ mod doubts;
 pub mod export;
 mod replies;
 mod request;
+pub mod secure;
 pub mod uri;

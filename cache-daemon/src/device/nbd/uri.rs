@@ -1,4 +1,4 @@
-//! `nbd://HOST[:PORT]/EXPORT` and `nbd+unix:///EXPORT?socket=PATH`.
+//! `nbd://HOST[:PORT]/EXPORT` and `nbd+unix:///EXPORT?socket=PATH`, and the same with `nbds` for TLS.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -8,6 +8,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use crate::device::tcp;
 
 const DEFAULT_PORT: u16 = 10809;
+/// Where libnbd looks too.
+const DEFAULT_CERTIFICATES: &str = "/etc/pki/libnbd";
 const MAX_NAME_BYTES: usize = 4096;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
@@ -22,6 +24,22 @@ pub enum Server {
 pub struct NbdUri {
     pub server: Server,
     pub export: String,
+    /// Present for TLS.
+    pub security: Option<Security>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Security {
+    /// An absolute path.
+    certificates: Option<PathBuf>,
+    /// What the server's certificate must name, in place of its host.
+    pub hostname: Option<String>,
+}
+
+impl Security {
+    pub fn certificates(&self) -> &Path {
+        self.certificates.as_deref().unwrap_or(DEFAULT_CERTIFICATES.as_ref())
+    }
 }
 
 impl NbdUri {
@@ -31,7 +49,7 @@ impl NbdUri {
         let (scheme, rest) = text.split_once("://")?;
         let next = match scheme.split('+').next()? {
             "nbd" => "write nbd://HOST[:PORT]/EXPORT or nbd+unix:///EXPORT?socket=PATH",
-            "nbds" => "TLS to a disk is not supported, so use nbd:// through a tunnel",
+            "nbds" => "write nbds://HOST[:PORT]/EXPORT?tls-certificates=DIR",
             _ => return None,
         };
         Some(Self::parse(scheme, rest).ok_or_else(|| format!("cannot use {text:?}; {next}")))
@@ -41,31 +59,57 @@ impl NbdUri {
         let decode = |text: &str| Some(percent_decode_str(text).decode_utf8().ok()?.into_owned());
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, export) = rest.split_once('/').unwrap_or((rest, ""));
-        let server = match scheme {
-            "nbd" if query.is_empty() => {
+        let (scheme, transport) = scheme.split_at(scheme.find('+').unwrap_or(scheme.len()));
+        let (mut socket, mut security) = (None, (scheme == "nbds").then(Security::default));
+        for parameter in query.split('&').filter(|_| !query.is_empty()) {
+            let (key, value) = parameter.split_once('=')?;
+            let path = || std::path::absolute(decode(value)?).ok();
+            let is_repeated = match key {
+                "socket" => socket.replace(path()?).is_some(),
+                "tls-certificates" => security.as_mut()?.certificates.replace(path()?).is_some(),
+                "tls-hostname" => security.as_mut()?.hostname.replace(decode(value)?).is_some(),
+                _ => return None,
+            };
+            (!is_repeated).then_some(())?;
+        }
+        let server = match (transport, socket) {
+            ("", None) => {
                 let (host, port) = tcp::host_and_port(authority, Some(DEFAULT_PORT))?;
                 Server::Tcp(host.to_ascii_lowercase(), port)
             }
-            "nbd+unix" if authority.is_empty() && !query.contains('&') => {
-                Server::Unix(std::path::absolute(decode(query.strip_prefix("socket=")?)?).ok()?)
-            }
+            ("+unix", Some(path)) if authority.is_empty() => Server::Unix(path),
             _ => return None,
         };
-        Some(Self { server, export: decode(export).filter(|it| it.len() <= MAX_NAME_BYTES)? })
+        let export = decode(export).filter(|it| it.len() <= MAX_NAME_BYTES)?;
+        Some(Self { server, export, security })
+    }
+
+    /// It leaves TLS out, so that a disk keeps its cached data when that is turned on.
+    pub fn identity(&self) -> String {
+        Self { security: None, ..self.clone() }.to_string()
     }
 }
 
-/// One spelling for each export, which also serves as its identity.
+/// One spelling for each URI.
 impl fmt::Display for NbdUri {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let scheme = if self.security.is_some() { "nbds" } else { "nbd" };
         let export = utf8_percent_encode(&self.export, ESCAPED);
-        match &self.server {
-            Server::Tcp(host, port) => write!(out, "nbd://{}/{export}", tcp::address(host, *port)),
-            Server::Unix(path) => {
-                let path = path.to_string_lossy();
-                write!(out, "nbd+unix:///{export}?socket={}", utf8_percent_encode(&path, ESCAPED))
+        let socket = match &self.server {
+            Server::Tcp(host, port) => {
+                write!(out, "{scheme}://{}/{export}", tcp::address(host, *port)).map(|()| None)
             }
-        }
+            Server::Unix(path) => write!(out, "{scheme}+unix:///{export}").map(|()| Some(path)),
+        }?;
+        let Security { certificates, hostname } = self.security.clone().unwrap_or_default();
+        let values =
+            [socket.cloned(), certificates].map(|it| Some(it?.to_string_lossy().into_owned()));
+        let keys = ["socket", "tls-certificates", "tls-hostname"].into_iter();
+        let given =
+            keys.zip(values.into_iter().chain([hostname])).filter_map(|it| Some((it.0, it.1?)));
+        given.zip(['?', '&', '&']).try_for_each(|((key, value), mark)| {
+            write!(out, "{mark}{key}={}", utf8_percent_encode(&value, ESCAPED))
+        })
     }
 }
 
@@ -83,6 +127,11 @@ mod tests {
             ("nbd://Store", "nbd://store:10809/"),
             ("nbd://[::1]/a%20b", "nbd://[::1]:10809/a%20b"),
             ("nbd://[::1]:7//a", "nbd://[::1]:7//a"),
+            (
+                "nbds://a?tls-hostname=b&tls-certificates=/c",
+                "nbds://a:10809/?tls-certificates=/c&tls-hostname=b",
+            ),
+            ("nbds+unix://?tls-hostname=b&socket=/s", "nbds+unix:///?socket=/s&tls-hostname=b"),
             ("nbd+unix://?socket=/run/a%26b", "nbd+unix:///?socket=/run/a%26b"),
         ] {
             assert_eq!(spelt(given), Some(Ok(expected.to_owned())));
@@ -92,7 +141,14 @@ mod tests {
 
     #[test]
     fn other_forms_are_refused_and_paths_left_alone() {
-        for text in ["nbd://", "nbd://a:b/", "nbd://a/?tls=on", "nbd+unix:///a", "nbds://a/"] {
+        for text in [
+            "nbd://",
+            "nbd://a:b/",
+            "nbd://a/?tls=on",
+            "nbd+unix:///a",
+            "nbd://a/?tls-certificates=/c",
+            "nbds://a/?tls-verify-peer=false",
+        ] {
             assert!(matches!(spelt(text), Some(Err(_))), "{text}");
         }
         assert_eq!(

@@ -10,6 +10,7 @@ use super::zero_ranges::ZeroState;
 use super::{Flash, Staleness};
 use crate::device::retry::PASSING_NS;
 use crate::engine::format::layout::Format;
+use crate::engine::format::record::HomeVersion;
 use crate::engine::ranges::ByteRanges;
 use crate::units::MILLISECOND_NS;
 
@@ -154,6 +155,17 @@ impl Flash {
             return Ok(());
         }
         self.make_drops_durable().await
+    }
+
+    pub async fn home_version(&self) -> Option<HomeVersion> {
+        self.record.lock().await.home_version
+    }
+
+    /// A failure leaves the earlier version, which still holds, since a failed log admits nothing.
+    pub async fn note_home_version(&self, version: Option<HomeVersion>) {
+        if self.make_drops_durable().await.is_ok() && !self.has_failed() {
+            let _ = self.update_record(|record| record.home_version = version).await;
+        }
     }
 
     /// Says, wherever that still can be said, that the log no longer describes the disk.

@@ -64,7 +64,7 @@ async fn load(flash: &Flash, pause_ns: u64) {
 
 impl Flash {
     /// Returns false if the log fails or stops first.
-    pub(super) async fn until_nothing_is_hidden(&self) -> bool {
+    pub async fn until_nothing_is_hidden(&self) -> bool {
         self.wait_for(|| !self.log.borrow().has_hidden_blocks() || self.has_failed()).await
             && !self.has_failed()
     }

@@ -49,6 +49,16 @@ pub struct Record {
     pub anchor: Option<Anchor>,
     /// The sequence of the head that this session has found. Earlier sessions count no further.
     pub resumed_sequence: Option<u64>,
+    /// On a node: the log lacks no drop for a change that this covers.
+    pub home_version: Option<HomeVersion>,
+}
+
+/// A point in the history of a disk whose home is another host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HomeVersion {
+    /// Random for each run of the home, and never 0.
+    pub run: u64,
+    pub number: u32,
 }
 
 /// Where the search for the log's head may begin.
@@ -101,6 +111,9 @@ struct Stored {
     anchor_number: U32,
     /// One more than that, or zero.
     resumed_sequence: U64,
+    /// Zero for no version.
+    home_run: U64,
+    home_number: U32,
 }
 
 const MAY_BE_DIRTY: u32 = 1;
@@ -127,6 +140,7 @@ impl Record {
             stale_position: 0,
             anchor: None,
             resumed_sequence: None,
+            home_version: None,
             closed: self.closed.map(|closed| Closed { end_entry: 0, ..closed }),
             ..self.clone()
         }
@@ -159,6 +173,8 @@ impl Record {
             stamp_digest: digest.into(),
             stale_position: self.stale_position.into(),
             resumed_sequence: self.resumed_sequence.map_or(0, |sequence| sequence + 1).into(),
+            home_run: self.home_version.map_or(0, |version| version.run).into(),
+            home_number: self.home_version.map_or(0, |version| version.number).into(),
             ..Stored::new_zeroed()
         };
         if let Some(Anchor::At { sequence, session, number }) = self.anchor {
@@ -201,6 +217,10 @@ impl Record {
             generation: Generation { number, id: if id == 0 { cache_id } else { id } },
             noted_id: stored.noted_id.get(),
             resumed_sequence: stored.resumed_sequence.get().checked_sub(1),
+            home_version: (stored.home_run != 0).then(|| HomeVersion {
+                run: stored.home_run.get(),
+                number: stored.home_number.get(),
+            }),
             anchor: flag(ANCHORED).then(|| match stored.anchor_session.get() {
                 0 => Anchor::NoSegment,
                 session => Anchor::At {

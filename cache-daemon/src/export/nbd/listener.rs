@@ -17,10 +17,10 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 use super::disk::Negotiated;
 use super::handshake::{ExportInfo, Handshake, Stream, find};
 use super::request::Dialect;
+use crate::device::tls::{self, Tls};
 use crate::engine::writers::{Client, Writers};
 use crate::export::limits::{Caller, ConnectionLimit, Peer, Permit};
 use crate::export::listen::accept;
-use crate::export::tls::{self, Tls};
 use crate::export::writers::let_writer_leave;
 use crate::host::clients;
 

@@ -19,13 +19,14 @@ use crate::cluster::membership::Listing;
 use crate::cluster::node::Node;
 use crate::cluster::registry::Departure;
 use crate::cluster::site::Site;
-use crate::cluster::wire::Hello;
+use crate::cluster::wire::{Hello, REVISION};
 use crate::cluster::{LEASE_WAIT_NS, Part, lease_clock_ns};
 use crate::config::cluster::Role;
 use crate::device::Device;
 use crate::device::ring_socket::RingSocket;
 use crate::engine::volume::Volume;
 use crate::export::limits::Permit;
+use crate::host::process::random_seed;
 use crate::host::stamp::boot;
 use crate::lifecycle::export::{Claim, Export, Offer, Release, Step};
 use crate::lifecycle::identity::Identity;
@@ -60,6 +61,7 @@ struct Owned {
     name: String,
     identity: Identity,
     opened: Instant,
+    is_private: bool,
 }
 
 pub struct Peers {
@@ -87,17 +89,19 @@ impl Peers {
         Rc::new(Self { peering, cluster, runtime, owned, part, volume, has_started, is_claimed })
     }
 
-    /// `opened` is when this process came to hold the disk.
+    /// `opened` is when this process came to hold the disk, and one that `is_private` looks as if no
+    /// other host could reach it.
     pub fn at_home(
         cluster: &Cluster,
         runtime: &Rc<Runtime>,
         name: &str,
         identity: &Identity,
         opened: Instant,
+        is_private: bool,
     ) -> Rc<Self> {
         let peering = Arc::<Peering>::default();
-        let home = Home::new(runtime.clone(), peering.counters.clone(), boot());
-        let owned = Owned { name: name.to_owned(), identity: identity.clone(), opened };
+        let home = Home::new(runtime.clone(), peering.counters.clone(), boot(), random_seed());
+        let owned = Owned { name: name.to_owned(), identity: identity.clone(), opened, is_private };
         Self::new(cluster, runtime, peering, Some(owned), home)
     }
 
@@ -119,16 +123,17 @@ impl Peers {
             attempt: lease_clock_ns(),
             disk: listing.name.clone(),
             disk_id: listing.id,
+            revision: REVISION,
         };
         let (membership, dial) =
             (member.membership.clone(), network.clone().to_peers(ring.clone()));
         let site =
             Site::new(runtime.clone(), membership, peering.counters.clone(), listing, hello, dial);
         let (device, part): (Rc<dyn Device>, Rc<dyn Part>) = if member.duty.role() == Role::Node {
-            let node = Node::new(site, member.load.clone());
+            let node = Node::new(site, member.load.clone(), member.idle_permit());
             (node.device(), node)
         } else {
-            let gateway = Gateway::new(site, is_read_only, has_block_device);
+            let gateway = Gateway::new(site, is_read_only, has_block_device, random_seed());
             (gateway.device(), gateway)
         };
         (Self::new(cluster, runtime, peering, None, part), device)
@@ -171,7 +176,10 @@ impl Export for Peers {
                 return Ok(Claim::Taken);
             };
             self.peering.id.store(listing.id, Relaxed);
-            let claim = self.call(async move |it| it.claim(listing, is_change_noted).await).await?;
+            let is_private = owned.is_private;
+            let claim = self
+                .call(async move |it| it.claim(listing, is_change_noted, is_private).await)
+                .await?;
             if claim == Claim::WasElsewhere {
                 return Ok(claim);
             }
@@ -208,6 +216,14 @@ impl Export for Peers {
             );
             self.call(async move |member| member.relist(listing).await).await
         })
+    }
+
+    fn continue_history(&self, saved: &[u8]) {
+        self.part.continue_history(saved);
+    }
+
+    fn history(&self) -> Option<Vec<u8>> {
+        self.part.history()
     }
 
     fn connections(&self) -> u64 {

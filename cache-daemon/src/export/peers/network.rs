@@ -19,8 +19,8 @@ use crate::config::cluster::{ACCEPT_RISK, ClusterOptions};
 use crate::device::handoff::from_elsewhere;
 use crate::device::ring_socket::{RingSocket, Socket};
 use crate::device::tcp;
-use crate::export::tls;
-use crate::export::tls::Tls;
+use crate::device::tls;
+use crate::device::tls::Tls;
 use crate::runtime::ring::Ring;
 use crate::text::printable;
 

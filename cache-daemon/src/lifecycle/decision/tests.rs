@@ -25,7 +25,7 @@ fn evidence() -> Evidence {
         log: Some(LogFacts { dirty_bytes: 4096, may_be_dirty: true, ..LogFacts::default() }),
         change: Change::Disproved,
         survivors: vec![survivor],
-        is_remote_copy: false,
+        is_lost_copy: false,
     }
 }
 

@@ -11,7 +11,7 @@ use nix::sys::socket::Shutdown;
 use super::Host;
 use crate::cluster::Part;
 use crate::cluster::home::Home;
-use crate::cluster::wire::{FRAME_BYTES, Frame, Hello, Kind};
+use crate::cluster::wire::{FRAME_BYTES, Frame, Kind};
 use crate::config::cluster::Role;
 use crate::device::Io;
 use crate::device::buffer::Buffer;
@@ -19,6 +19,7 @@ use crate::device::ring_socket::{Piece, Socket};
 use crate::device::simulated::Spell;
 use crate::engine::settings::Mode::WriteThrough;
 use crate::simulation::fuzzing::ScriptedSocket;
+use crate::simulation::peer_fuzzing::hello;
 use crate::units::{MIB, SECOND_NS};
 
 /// Counts the bytes that are sent to a peer that never hangs up.
@@ -52,10 +53,8 @@ fn a_lease_is_renewed_behind_any_amount_of_fills_from_a_hung_disk() {
         let frames = (0..FILLS).map(fill).chain([Frame::new(Kind::Renew, FILLS)]);
         let script = ScriptedSocket(RefCell::new(frames.flat_map(|it| it.encode()).collect()));
         let socket = Box::new(CountingSocket(script, sent_bytes.clone()));
-        let (caller, disk) = ("node".to_owned(), "a".to_owned());
-        let hello = Hello { role: Role::Node, caller, attempt: 0, disk, disk_id: 0 };
-        let home = Home::new(runtime.clone(), Arc::default(), 0);
-        runtime.spawn(home.serve(volume, socket, hello));
+        let home = Home::new(runtime.clone(), Arc::default(), 0, 1);
+        runtime.spawn(home.serve(volume, socket, hello(Role::Node)));
         runtime.sleep(SECOND_NS / 10).await;
         // The greeting and the lease.
         assert_eq!(sent_bytes.get(), 2 * FRAME_BYTES);

@@ -9,8 +9,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::Handle;
 use tokio_rustls::rustls::client::{Resumption, WebPkiServerVerifier};
+use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateRevocationListDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName,
+};
 use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::server::TlsStream;
@@ -23,6 +26,8 @@ const AUTHORITIES: &str = "ca-cert.pem";
 const REVOCATIONS: &str = "ca-crl.pem";
 const CERTIFICATE: &str = "server-cert.pem";
 const KEY: &str = "server-key.pem";
+const CLIENT_CERTIFICATE: &str = "client-cert.pem";
+const CLIENT_KEY: &str = "client-key.pem";
 
 const MAX_FILE_BYTES: u64 = 16 * MIB;
 const MAX_THREADS: usize = 4;
@@ -82,54 +87,119 @@ fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>> {
     Ok(found)
 }
 
-fn read_folder(folder: &Path) -> Result<(TlsAcceptor, TlsConnector)> {
-    let [authorities, revocations, certificate, key] =
-        [AUTHORITIES, REVOCATIONS, CERTIFICATE, KEY].map(|name| folder.join(name));
-    let unusable = |path: &Path, error: &dyn std::fmt::Display| {
-        anyhow!("cannot use {}: {error}; make it anew, as docs/nbd.md shows", path.display())
-    };
-    let mut roots = RootCertStore::empty();
-    for root in read_pem(&authorities, "the certificate that signs the clients'")? {
-        roots.add(root).map_err(|error| unusable(&authorities, &error))?;
+fn unusable(path: &Path, error: &dyn std::fmt::Display) -> anyhow::Error {
+    anyhow!("cannot use {}: {error}; make it anew, as docs/nbd.md shows", path.display())
+}
+
+fn is_absent(path: &Path) -> bool {
+    path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+}
+
+/// Whom a folder trusts.
+struct Trust {
+    provider: Arc<CryptoProvider>,
+    roots: Arc<RootCertStore>,
+    revoked: Vec<CertificateRevocationListDer<'static>>,
+    revocations: PathBuf,
+}
+
+impl Trust {
+    /// `others` are those whose certificates it is to check.
+    fn read(folder: &Path, others: &str) -> Result<Self> {
+        let [authorities, revocations] = [AUTHORITIES, REVOCATIONS].map(|name| folder.join(name));
+        let mut roots = RootCertStore::empty();
+        for root in read_pem(&authorities, &format!("the certificate that signs the {others}"))? {
+            roots.add(root).map_err(|error| unusable(&authorities, &error))?;
+        }
+        let revoked = match is_absent(&revocations) {
+            true => Vec::new(),
+            false => read_pem(&revocations, "a list of revoked certificates")?,
+        };
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange, and builds far quicker")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        Ok(Self { provider, roots: Arc::new(roots), revoked, revocations })
     }
-    let revoked: Vec<CertificateRevocationListDer> = match revocations.symlink_metadata() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        _ => read_pem(&revocations, "a list of revoked certificates")?,
-    };
-    #[allow(deprecated, reason = "it lacks post-quantum key exchange, and builds far quicker")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let roots = Arc::new(roots);
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
-        .with_crls(revoked.clone())
-        .build()
-        .map_err(|error| unusable(&revocations, &error))?;
-    let server_verifier = WebPkiServerVerifier::builder_with_provider(roots, provider.clone())
-        .with_crls(revoked)
-        .build()
-        .map_err(|error| unusable(&revocations, &error))?;
-    let chain = read_pem(&certificate, "the server's certificate")?;
-    let secret: PrivateKeyDer = read_pem(&key, "a private key without a passphrase")?.remove(0);
-    let mut config = ServerConfig::builder_with_provider(provider.clone())
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(verifier)
-        .with_single_cert(chain.clone(), secret.clone_key())
-        .map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => anyhow!(
-                "{} is not the key of {CERTIFICATE}; put a matching pair there",
-                key.display()
-            ),
-            rustls::Error::InvalidCertificate(_) => unusable(&certificate, &error),
-            _ => unusable(&key, &error),
-        })?;
-    // A resumed session would skip the check of its certificate.
-    config.session_storage = Arc::new(NoServerSessionStorage {});
-    config.send_tls13_tickets = 0;
-    let mut calling = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_webpki_verifier(server_verifier)
-        .with_client_auth_cert(chain, secret)?;
-    calling.resumption = Resumption::disabled();
-    Ok((Arc::new(config).into(), Arc::new(calling).into()))
+
+    fn acceptor(&self, own: &OwnCertificate) -> Result<TlsAcceptor> {
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(self.roots.clone(), self.provider.clone())
+                .with_crls(self.revoked.clone())
+                .build()
+                .map_err(|error| unusable(&self.revocations, &error))?;
+        let mut config = ServerConfig::builder_with_provider(self.provider.clone())
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(own.chain.clone(), own.secret.clone_key())
+            .map_err(|error| own.explain(&error))?;
+        // A resumed session would skip the check of its certificate.
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Ok(Arc::new(config).into())
+    }
+
+    fn connector(&self, own: Option<&OwnCertificate>) -> Result<TlsConnector> {
+        let verifier =
+            WebPkiServerVerifier::builder_with_provider(self.roots.clone(), self.provider.clone())
+                .with_crls(self.revoked.clone())
+                .build()
+                .map_err(|error| unusable(&self.revocations, &error))?;
+        let builder = ClientConfig::builder_with_provider(self.provider.clone())
+            .with_safe_default_protocol_versions()?
+            .with_webpki_verifier(verifier);
+        let mut config = match own {
+            Some(own) => builder
+                .with_client_auth_cert(own.chain.clone(), own.secret.clone_key())
+                .map_err(|error| own.explain(&error))?,
+            None => builder.with_no_client_auth(),
+        };
+        config.resumption = Resumption::disabled();
+        Ok(Arc::new(config).into())
+    }
+}
+
+struct OwnCertificate {
+    chain: Vec<CertificateDer<'static>>,
+    secret: PrivateKeyDer<'static>,
+    name: &'static str,
+    paths: [PathBuf; 2],
+}
+
+impl OwnCertificate {
+    fn read(folder: &Path, [name, key]: [&'static str; 2], owner: &str) -> Result<Self> {
+        let paths = [name, key].map(|name| folder.join(name));
+        let chain = read_pem(&paths[0], &format!("the {owner}'s certificate"))?;
+        let secret = read_pem(&paths[1], "a private key without a passphrase")?.remove(0);
+        Ok(Self { chain, secret, name, paths })
+    }
+
+    fn explain(&self, error: &rustls::Error) -> anyhow::Error {
+        let [certificate, key] = &self.paths;
+        match error {
+            rustls::Error::InconsistentKeys(_) => {
+                anyhow!(
+                    "{} is not the key of {}; put a matching pair there",
+                    key.display(),
+                    self.name
+                )
+            }
+            rustls::Error::InvalidCertificate(_) => unusable(certificate, error),
+            _ => unusable(key, error),
+        }
+    }
+}
+
+fn read_folder(folder: &Path) -> Result<(TlsAcceptor, TlsConnector)> {
+    let trust = Trust::read(folder, "clients'")?;
+    let own = OwnCertificate::read(folder, [CERTIFICATE, KEY], "server")?;
+    Ok((trust.acceptor(&own)?, trust.connector(Some(&own))?))
+}
+
+/// For a disk's server, which may ask for no certificate.
+pub fn nbd_connector(folder: &Path) -> Result<TlsConnector> {
+    let (trust, names) = (Trust::read(folder, "server's")?, [CLIENT_CERTIFICATE, CLIENT_KEY]);
+    let has_own = !names.iter().all(|name| is_absent(&folder.join(name)));
+    let own = has_own.then(|| OwnCertificate::read(folder, names, "client")).transpose()?;
+    trust.connector(own.as_ref())
 }
 
 /// Why a client's TLS handshake failed, and the next step.
@@ -163,10 +233,15 @@ pub fn explain(error: &io::Error) -> String {
 /// Threads of their own, so that busy clients do not hold up the control plane. They last as long
 /// as the process.
 pub fn threads() -> io::Result<Handle> {
+    static THREADS: Mutex<Option<Handle>> = Mutex::new(None);
+    let mut threads = locked(&THREADS);
+    if let Some(threads) = &*threads {
+        return Ok(threads.clone());
+    }
     let count = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.worker_threads(count).thread_name("tls").enable_all().build()?;
-    Ok(Box::leak(Box::new(runtime)).handle().clone())
+    Ok(threads.insert(Box::leak(Box::new(runtime)).handle().clone()).clone())
 }
 
 /// Copies until either side ends, and then closes `to`.
