@@ -378,8 +378,7 @@ impl<S: Clone + 'static> Attach<S> {
             }
         }
         if self.uses_epoch() {
-            let Offer { epoch, shape } = &mut self.offer;
-            self.markers.add_size_to_epoch(epoch, shape.size_bytes).await;
+            self.markers.add_size_to_epoch(&mut self.offer).await;
         }
         Ok(())
     }

@@ -36,9 +36,19 @@ impl Offer {
         let first_line =
             self.epoch.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
         let rest = str::from_utf8(&self.epoch[first_line.len()..]).unwrap_or_default();
+        let first_line = if first_line == b"\n" { &[] } else { first_line };
         rest.trim_end()
             .parse()
             .map_or((&self.epoch, self.shape.size_bytes), |size| (first_line, size))
+    }
+
+    /// `None` if the epoch has its second line. The first epoch of version 0.1.0 is empty, and gets a
+    /// blank first line.
+    pub fn epoch_with_size(&self) -> Option<Vec<u8>> {
+        let first_line: &[u8] = if self.epoch.is_empty() { b"\n" } else { &self.epoch };
+        let is_alone =
+            first_line.iter().position(|&byte| byte == b'\n') == Some(first_line.len() - 1);
+        is_alone.then(|| [first_line, format!("{}\n", self.shape.size_bytes).as_bytes()].concat())
     }
 }
 
@@ -135,4 +145,20 @@ pub(super) async fn all_survivors(exports: &[Rc<dyn Export>]) -> Result<Vec<Surv
         survivors.extend(export.survivors().await?);
     }
     Ok(survivors)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_epochs_of_version_0_1_0_name_the_same_disk_after_an_upgrade_and_a_growth() {
+        for released in [&b""[..], b"00000000000000ff\n"] {
+            let shape = |size_bytes: u64| Shape { size_bytes, ..Shape::default() };
+            let upgraded = Offer { shape: shape(512), epoch: released.to_vec() }.epoch_with_size();
+            let grown = Offer { shape: shape(1024), epoch: upgraded.unwrap() };
+            assert_eq!(grown.lasting_facts(), (released, 512));
+            assert_eq!(grown.epoch_with_size(), None);
+        }
+    }
 }

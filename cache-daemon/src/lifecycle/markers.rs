@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use twox_hash::XxHash3_64;
 
+use super::export::Offer;
 use super::identity::Identity;
 use super::rest::Rest;
 use crate::device::Stamp;
@@ -554,13 +555,12 @@ impl Markers {
         self.write(EPOCH, epoch.clone()).await.map(|()| epoch)
     }
 
-    /// Adds the size that the disk has now to an epoch, unless that has one. See `Offer::epoch`.
-    pub async fn add_size_to_epoch(&self, epoch: &mut Vec<u8>, size_bytes: u64) {
-        let longer = [epoch, format!("{size_bytes}\n").as_bytes()].concat();
-        let has_one_line =
-            epoch.iter().position(|&byte| byte == b'\n') == epoch.len().checked_sub(1);
-        if has_one_line && self.write(EPOCH, longer.clone()).await.is_ok() {
-            *epoch = longer;
+    /// Adds the size that the disk has now to its epoch, unless that has one.
+    pub async fn add_size_to_epoch(&self, offer: &mut Offer) {
+        if let Some(longer) = offer.epoch_with_size()
+            && self.write(EPOCH, longer.clone()).await.is_ok()
+        {
+            offer.epoch = longer;
         }
     }
 
