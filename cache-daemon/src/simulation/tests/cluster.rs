@@ -19,10 +19,10 @@ use crate::units::{BLOCK_BYTES, MIB, MILLISECOND_NS, SECOND_NS};
 const SEEDS: u64 = 90;
 const STRIPES: u64 = DISK_BYTES.div_ceil(MIB);
 
-fn run<T: 'static>(
+fn run(
     (mode, traces, seed): (Option<Mode>, Traces, u64),
-    work: impl AsyncFnOnce(&Rc<Cluster>) -> T + 'static,
-) -> T {
+    work: impl AsyncFnOnce(&Rc<Cluster>) + 'static,
+) {
     let mut executor = VirtualExecutor::default();
     let (runtime, cluster) =
         (executor.runtime(), Cluster::new(executor.runtime(), mode, traces, seed));
@@ -32,7 +32,9 @@ fn run<T: 'static>(
         work(&own).await
     };
     let goes_on = || runtime.now_ns() < 3600 * SECOND_NS && !cluster.has_panicked.get();
-    executor.run_while(main, goes_on).unwrap_or_else(|| panic!("seed {seed} has failed or hung"))
+    let has_ended = executor.run_while(main, goes_on).is_some();
+    assert!(has_ended && !cluster.has_panicked.get(), "seed {seed} has failed or hung");
+    cluster.free_memory();
 }
 
 fn some_bytes(stripe: u64, blocks: u64, random: &mut Rng) -> Range<u64> {

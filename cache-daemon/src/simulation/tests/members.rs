@@ -33,6 +33,7 @@ use crate::lifecycle::start::Choices;
 use crate::policy::plan::Policy;
 use crate::runtime::event::Event;
 use crate::runtime::executor::Runtime;
+use crate::simulation::checker::Checker;
 use crate::simulation::clients::Client;
 use crate::simulation::drive::{Drive, new_disk};
 use crate::simulation::fuzzing::SETTINGS;
@@ -202,6 +203,14 @@ impl Cluster {
         let (nodes, network) = (["a:1", "b:1"].map(node).into(), Network::new(seed));
         let (disk_id, has_panicked, random) = (Cell::new(0), Cell::new(false), random.into());
         Rc::new(Self { runtime, network, home, nodes, disk_id, has_panicked, random })
+    }
+
+    /// A daemon that is killed leaves cycles of references, which would keep every device's bytes.
+    pub fn free_memory(&self) {
+        for medium in self.nodes.iter().chain([&self.home]).flat_map(|host| host.rig.media()) {
+            medium.replace(Medium::new(Vec::new(), 512, 0, 0));
+        }
+        self.drive().checker.replace(Checker::new(0, 0));
     }
 
     pub fn drive(&self) -> &Rc<Drive> {
