@@ -21,7 +21,9 @@ impl Host {
         }
         let line = format!("nbdkit -f -U store.sock -P store.pid {arguments}");
         let mut server = Process::spawn(&mut self.tool(&line)).unwrap();
-        server.wait_until(|_| self.path("store.pid").exists()).unwrap();
+        server
+            .wait_until(|_| self.path("store.pid").metadata().is_ok_and(|it| it.len() > 0))
+            .unwrap();
         server
     }
 

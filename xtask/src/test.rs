@@ -34,6 +34,9 @@ const TOOLS: &[Package] = &[
 
 /// The names of the tests that boot a guest begin with this.
 const GUEST_TESTS: &str = "guest::";
+/// These mostly wait for leases, so they run apart, and more at a time than there are cores.
+const CLUSTER_TESTS: &str = "cluster::";
+const CLUSTER_THREADS: &str = "6";
 
 #[derive(clap::Args)]
 pub struct Selection {
@@ -68,14 +71,21 @@ pub fn run(selection: &Selection) -> Result<()> {
     announce("Building the tests");
     let binary = build_ringcache(&["--locked", "--workspace", "--all-targets"])?;
     announce("Running the tests");
-    let mut tests = cargo("test --locked --workspace --no-fail-fast");
-    tests.args(filter).env(BINARY_VARIABLE, binary);
-    if selection.quick {
-        tests.args(["--", "--skip", GUEST_TESTS]);
-    }
+    let run_tests = |arguments: &[&str]| {
+        let mut tests = cargo("test --locked --workspace --no-fail-fast --");
+        tests.args(arguments).env(BINARY_VARIABLE, &binary);
+        if selection.quick {
+            tests.args(["--skip", GUEST_TESTS]);
+        }
+        shell::run(&mut tests)
+    };
     std::thread::scope(|scope| {
         let release = filter.is_none().then(|| scope.spawn(check_release_build));
-        let tested = shell::run(&mut tests);
+        let tested = match filter {
+            Some(filter) => run_tests(&[filter]),
+            None => run_tests(&[CLUSTER_TESTS, "--test-threads", CLUSTER_THREADS])
+                .and(run_tests(&["--skip", CLUSTER_TESTS])),
+        };
         tested.and(release.map_or(Ok(()), |it| it.join().expect("it only runs cargo")))
     })
 }
