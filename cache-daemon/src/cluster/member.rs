@@ -111,7 +111,11 @@ impl Member {
             None => gateway_name(run_dir)?,
         };
         let urls = Vec::from_iter(options.etcd.iter().map(|url| url.0.clone()));
-        let memory = Memory { folder, etcd_urls: urls.iter().map(ToString::to_string).collect() };
+        let memory = Memory {
+            folder,
+            etcd_urls: urls.iter().map(ToString::to_string).collect(),
+            peer_port: port,
+        };
         let etcd = Arc::new(Etcd::new(urls, Account::of(options), connect));
         let membership = learn_state(&etcd, &memory).await?;
         let (followed, asked) = (membership.clone(), etcd.clone());

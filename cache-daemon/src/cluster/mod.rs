@@ -18,7 +18,7 @@ mod link;
 pub mod load;
 pub mod member;
 pub mod membership;
-mod memory;
+pub mod memory;
 mod meter;
 mod names;
 pub mod node;

@@ -1,5 +1,6 @@
 //! Start-up and shutdown.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -25,6 +26,7 @@ use super::tuning::Tuning;
 use super::turns::Turns;
 use super::watch::Watch;
 use crate::cluster::member::Member;
+use crate::cluster::memory::last_peer_port;
 use crate::config::cluster::Role;
 use crate::config::serve::Config;
 use crate::engine::format::layout::Format;
@@ -251,11 +253,13 @@ async fn join_cluster(
         return Ok((None, None));
     }
     let network = Network::new(options)?;
+    let last_port = last_peer_port(folder).await;
     let reserve = || {
-        listen::reserve_tcp(
-            options.listen_address().map_err(|error| anyhow!(error))?,
-            "--peer-listen",
-        )
+        let address = options.listen_address().map_err(|error| anyhow!(error))?;
+        let at =
+            |port: u16| listen::reserve_tcp(SocketAddr::new(address.ip(), port), "--peer-listen");
+        let as_before = last_port.filter(|_| address.port() == 0).and_then(|port| at(port).ok());
+        as_before.map_or_else(|| listen::reserve_tcp(address, "--peer-listen"), Ok)
     };
     let socket = (duty.role() != Role::Gateway).then(reserve).transpose()?;
     let port = socket.as_ref().map(TcpSocket::local_addr).transpose()?.map(|it| it.port());

@@ -86,7 +86,8 @@ fn members_log_in_and_follow_accounts_that_are_turned_on() {
 
 #[test]
 fn each_role_starts_without_etcd_and_does_what_is_safe() {
-    let (store, peer_listen) = (Host::new(), format!("--peer-listen {}:9734", Etcd::own_host()));
+    // The home must find its last port again, for the gateway to find it.
+    let (store, peer_listen) = (Host::new(), format!("--peer-listen {}:0", Etcd::own_host()));
     store.write("a.img", noise(2, MIB));
     let _server = store.nbd_server("", "");
     let shared =

@@ -29,8 +29,13 @@ fn flash_stays_warm_across_restarts_of_the_node_and_clean_ones_of_the_home() {
         [(false, Member::stop), (false, Member::kill), (true, Member::stop)];
     for (is_home, end) in steps {
         let member = if is_home { &mut cluster.home } else { &mut cluster.nodes[0] };
+        let address = member.peer_address();
         end(member);
         member.restart();
+        // Another program may have taken its port, and the old one stays in etcd for a while.
+        if member.peer_address() != address {
+            assert!(eventually(|| !cluster.gateways[0].status().to_string().contains(&address)));
+        }
         let share = flash_share(&cluster);
         assert!(share >= 0.9, "{share}");
     }
